@@ -1,0 +1,75 @@
+"""Chemistry, medicine and epidemics."""
+
+from __future__ import annotations
+
+import casadi as ca
+
+from transcribe.modelling.problem import Problem
+
+
+def catalyst_mixing() -> Problem:
+    """The best blend of two catalysts along a reactor, from the COPS collection; singular."""
+    p = Problem("catalyst_mixing")
+    x1 = p.state("x1", initial=1)
+    x2 = p.state("x2", initial=0)
+    u = p.control("u", bounds=(0, 1))
+    p.horizon(1)
+    p.dynamics(x1=u * (10 * x2 - x1), x2=u * (x1 - 10 * x2) - (1 - u) * x2)
+    p.minimize(p.final(x1 + x2) - 1)
+    return p
+
+
+def tumour_antiangiogenesis() -> Problem:
+    """The smallest tumour for a limited dose of an inhibitor, as in pycollo's tests."""
+    p = Problem("tumour_antiangiogenesis")
+    xi, b, d, G, mu = 0.084, 5.85, 0.00873, 0.15, 0.02
+    most = ((b - mu) / d) ** 1.5
+    tumour = p.state("p", initial=most / 2, bounds=(0.1, most), guess=[most / 2, most])
+    vessels = p.state("q", initial=most / 4, bounds=(0.1, most), guess=[most / 4, most])
+    u = p.control("u", bounds=(0, 75), guess=75)
+    p.horizon(p.variable("tf", bounds=(0.1, 5), guess=1))
+    p.dynamics(
+        p=-xi * tumour * ca.log(tumour / vessels),
+        q=vessels * (b - mu - d * tumour ** (2 / 3) - G * u),
+    )
+    p.subject_to(p.integral(u) <= 15, name="dose")
+    p.minimize(p.final(tumour))
+    return p
+
+
+def tuberculosis_two_strain() -> Problem:
+    """Case finding and case holding against two strains, from Betts's examples."""
+    p = Problem("tuberculosis_two_strain")
+    N, mu, k1, k2, r1, r2 = 30000, 0.0143, 0.5, 1, 2, 1
+    relapse, resistance = 0.4, 0.1
+    S, T = p.state("S", initial=19000), p.state("T", initial=250)
+    L1, L2 = p.state("L1", initial=9000), p.state("L2", initial=500)
+    I1, I2 = p.state("I1", initial=1000), p.state("I2", initial=250)
+    u1, u2 = p.control("u1", bounds=(0.05, 0.95)), p.control("u2", bounds=(0.05, 0.95))
+    p.horizon(5)
+    f1, f2, failing = 13 * I1 / N, 0.029 * I2 / N, (1 - u2) * r2 * I1
+    p.dynamics(
+        S=mu * N - (f1 + f2 + mu) * S,
+        T=u1 * r1 * L1 + r2 * I1 - (relapse + resistance) * failing - (f1 + f2 + mu) * T,
+        L1=f1 * (S + T) + relapse * failing - (mu + k1 + u1 * r1 + f2) * L1,
+        L2=resistance * failing + f2 * (S + L1 + T) - (mu + k2) * L2,
+        I1=k1 * L1 - (mu + r2) * I1,
+        I2=k2 * L2 - mu * I2,
+    )
+    p.minimize(p.integral(L2 + I2 + 50 / 2 * u1**2 + 500 / 2 * u2**2))
+    return p
+
+
+def sir_lockdown() -> Problem:
+    """The fewest infections for a limited amount of lockdown, from the EpiPolicies examples."""
+    p = Problem("sir_lockdown")
+    S = p.state("S", initial=0.99, bounds=(0, 1))
+    I = p.state("I", initial=0.01, bounds=(0, 1))
+    C = p.state("C", initial=0, bounds=(0, 1))
+    u = p.control("u", bounds=(0, 0.5))
+    p.horizon(100)
+    infections = 0.5 * (1 - u) * S * I
+    p.dynamics(S=-infections, I=infections - 0.25 * I, C=infections)
+    p.subject_to(p.integral(u) <= 10, name="budget")
+    p.minimize(p.final(C))
+    return p

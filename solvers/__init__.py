@@ -1,0 +1,1 @@
+"""IPOPT, the refinement loop, indirect cross-checks, sweeps and fits."""

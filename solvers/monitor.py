@@ -1,0 +1,84 @@
+"""Watch over a solve: Ctrl-C, the time limit, and a progress line."""
+
+from __future__ import annotations
+
+import signal
+import sys
+import threading
+import time
+from types import FrameType
+from typing import Any
+
+_QUIET_SECONDS = 2.0
+
+
+def someone_is_watching() -> bool:
+    """Whether output goes to a terminal or a notebook."""
+    return "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())
+
+
+class Monitor:
+    """A context manager around one whole solve."""
+
+    def __init__(self, name: str, time_limit: float | None, progress: bool | None) -> None:
+        self.iterations = 0
+        self.stage = "starting"
+        self._name = name
+        self._started = time.monotonic()
+        self._time_limit = time_limit
+        show = someone_is_watching() if progress is None else progress
+        self._show_after = (0.0 if progress else _QUIET_SECONDS) if show else float("inf")
+        self._line: Any = None
+        self._interrupted = False
+        self._previous_handler: Any = None
+
+    def __enter__(self) -> Monitor:
+        # CasADi would swallow the KeyboardInterrupt, so it is raised after the solver returns.
+        in_main_thread = threading.current_thread() is threading.main_thread()
+        if in_main_thread and signal.getsignal(signal.SIGINT) is signal.default_int_handler:
+            self._previous_handler = signal.signal(signal.SIGINT, self._interrupt)
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        if self._previous_handler is not None:
+            signal.signal(signal.SIGINT, self._previous_handler)
+        if self._line is not None:
+            self._line.close()
+        self.raise_if_interrupted()
+
+    @property
+    def out_of_time(self) -> bool:
+        self.raise_if_interrupted()
+        return self._is_late()
+
+    def should_stop(self, after_step: bool) -> bool:
+        """Called by the NLP solver at its first point and after each step."""
+        self.iterations += after_step
+        if time.monotonic() - self._started >= self._show_after:
+            self._show()
+        return self._interrupted or self._is_late()
+
+    def raise_if_interrupted(self) -> None:
+        if self._interrupted:
+            self._interrupted = False
+            raise KeyboardInterrupt
+
+    def _is_late(self) -> bool:
+        return self._time_limit is not None and time.monotonic() - self._started > self._time_limit
+
+    def _interrupt(self, _number: int, frame: FrameType | None) -> None:
+        while frame is not None:
+            if frame.f_globals.get("__name__", "").startswith(("casadi", __package__ + ".nlp")):
+                self._interrupted = True
+                return
+            frame = frame.f_back
+        raise KeyboardInterrupt
+
+    def _show(self) -> None:
+        if self._line is None:
+            from tqdm import tqdm
+
+            layout = "{desc}: {n} iterations{postfix} [{elapsed}]"
+            self._line = tqdm(desc=self._name, bar_format=layout, leave=False)
+        self._line.set_postfix_str(self.stage, refresh=False)
+        self._line.update(self.iterations - self._line.n)

@@ -1,0 +1,124 @@
+"""The choice of NLP solver, and the options that it is given."""
+
+from __future__ import annotations
+
+import json, os
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import casadi as ca
+
+from transcribe.errors import ModelError
+from transcribe.modelling.case import as_mapping
+
+_COMMON = {
+    "print_time": False,
+    "show_eval_warnings": False,
+    "error_on_fail": False,
+}
+
+_IPOPT = {
+    "print_level": 0,
+    "sb": "yes",
+    # Otherwise a stray ipopt.opt in the working folder is read.
+    "option_file_name": "",
+    # Otherwise x**1.5 is evaluated at a negative x.
+    "bound_relax_factor": 0.0,
+    # The programme arrives scaled.
+    "nlp_scaling_method": "none",
+    "diverging_iterates_tol": 1e15,
+    "mumps_pivot_order": 6,
+    "mumps_permuting_scaling": 0,
+    "mumps_scaling": 0,
+    "mumps_mem_percent": 100,
+    "min_refinement_steps": 0,
+}
+
+_QUIET = {
+    "sqpmethod": {
+        "print_header": False,
+        "print_iteration": False,
+        "print_status": False,
+        "qpsol": "qrqp",
+        "qpsol_options": {
+            "print_iter": False,
+            "print_header": False,
+            "print_info": False,
+            "error_on_fail": False,
+        },
+    },
+    "knitro": {"knitro": {"outlev": 0}},
+}
+
+
+class Effort(NamedTuple):
+    """What is asked of one run. `barrier` is the first barrier parameter of a warm start, or
+    None for a cold one; `gap` is the last, and `residual` bounds the scaled infeasibilities."""
+
+    barrier: float | None
+    gap: float
+    residual: float
+    iterations: int
+
+
+class Plugin:
+    """A CasADi NLP plugin, with the user's options for it."""
+
+    def __init__(self, name: str, options: Mapping[str, Any] | None) -> None:
+        if not isinstance(name, str) or not ca.has_nlpsol(name):
+            raise ModelError(
+                f"The solver {name!r} is not available: CasADi has no such plugin, or cannot load "
+                "the library behind it. Install it where the system finds its shared library, or "
+                "leave `solver` out to use IPOPT."
+            )
+        self.name, self.is_ipopt = name, name == "ipopt"
+        self.also_converged = ("Search_Direction_Becomes_Too_Small",) if self.is_ipopt else ()
+        given = as_mapping(options, "options")
+        self.user = {key.removeprefix(name + "."): value for key, value in given.items()}
+        self.user |= self.user.pop(name, {})
+
+    def options(self, effort: Effort) -> dict[str, Any]:
+        if not self.is_ipopt:
+            own = ca.nlpsol_options(self.name)
+            if self.name in own:
+                inner = _QUIET.get(self.name, {}).get(self.name, {})
+                return _COMMON | {self.name: inner | self.user}
+            return _COMMON | _QUIET.get(self.name, {}) | self.user
+        tuned = _IPOPT | _tolerances(effort) | _starting(effort)
+        tuned |= json.loads(os.environ.get("COLD" if effort.barrier is None else "WARM", "{}"))
+        tuned |= json.loads(os.environ.get("BOTH", "{}"))
+        derivatives = {"no_nlp_grad": True, "calc_lam_p": False}
+        return _COMMON | derivatives | {"ipopt": tuned | self.user}
+
+
+def _tolerances(effort: Effort) -> dict[str, Any]:
+    loose = 100 * effort.residual
+    return {
+        "max_iter": effort.iterations,
+        "tol": effort.residual,
+        "constr_viol_tol": effort.residual,
+        "compl_inf_tol": 3 * effort.gap,
+        "mu_min": effort.gap / 4,
+        # The defaults would accept a constraint violation of 1e-2.
+        "acceptable_tol": loose,
+        "acceptable_constr_viol_tol": loose,
+        "acceptable_compl_inf_tol": 100 * effort.gap,
+        "acceptable_iter": 6,
+    }
+
+
+def _starting(effort: Effort) -> dict[str, Any]:
+    if effort.barrier is None:
+        return {"mu_strategy": "adaptive", "bound_push": 1e-3, "bound_frac": 1e-2}
+    push = min(effort.barrier**0.5, 1e-2) * float(os.environ.get("PUSH", 0.1))
+    return {
+        "mu_strategy": "adaptive",
+        "mu_init": effort.barrier,
+        "warm_start_init_point": "yes",
+        "warm_start_bound_push": push,
+        "warm_start_bound_frac": push,
+        "warm_start_slack_bound_push": push,
+        "warm_start_slack_bound_frac": push,
+        "warm_start_mult_bound_push": push,
+        "warm_start_mult_init_max": 1e20,
+    }

@@ -1,0 +1,154 @@
+"""Refine the mesh until the solution is as accurate as was asked."""
+
+from __future__ import annotations
+
+import dataclasses, os
+
+import numpy as np
+
+from transcribe.arrays import Array, widen
+from transcribe.collocation.mesh import Mesh, remesh
+from transcribe.solvers.passes import Pass, Settings, run_pass, E
+from transcribe.trajectory import Trajectory
+
+_MOST_PASSES = 30
+_MOST_PARTS = E("PARTS",6)
+_AIM = E("AIM",0.4)
+
+
+def allowed_violation(tol: float) -> float:
+    """How far a limit may be exceeded between mesh points, relative to its size."""
+    return 10 * tol
+
+
+def allowed_drift(tol: float) -> float:
+    """The error that one interval may add to a state, even one that the cost does not feel."""
+    return min(30 * tol, 1e-2)
+
+
+def shortfall(found: Pass, tol: float) -> float:
+    """The worst of error, violation and drift, each over what is allowed; 1 or less is done."""
+    estimate = found.estimate
+    ratios = (
+        estimate.error / tol,
+        estimate.violation.max() / allowed_violation(tol),
+        estimate.drift.max() / allowed_drift(tol),
+    )
+    return float(np.max(np.nan_to_num(ratios, nan=np.inf, posinf=np.inf)))
+
+
+def first_pass(start: Trajectory, settings: Settings, protect: bool = True) -> Pass:
+    settings.monitor.stage = f"{start.mesh.intervals} intervals"
+    return run_pass(start, start.mesh, settings, max(E("FIRST",1e-5), settings.tol), protect=protect)
+
+
+def refine(found: Pass, settings: Settings) -> Pass:
+    """The best pass that the budget allows, starting from a converged one."""
+    best, stale, polishes = None, 0, 0
+    for number in range(_MOST_PASSES):
+        miss = shortfall(found, settings.tol)
+        stale = 0 if best is None or miss < 0.7 * shortfall(best, settings.tol) else stale + 1
+        if best is None or miss <= max(shortfall(best, settings.tol), 1):
+            best = found
+        if miss <= 1 and found.is_rescaled:
+            if polishes >= 2 or not _has_loose_switch(found, settings.tol):
+                break
+            polishes += 1
+        if stale >= 6 or settings.monitor.out_of_time:
+            break
+        mesh = _next_mesh(found, settings, may_coarsen=number < 4 and not stale)
+        if mesh is None:
+            break
+        following = next_pass(found, mesh, settings)
+        if not following.converged:
+            break
+        found = following
+    assert best is not None
+    return best
+
+
+def next_pass(found: Pass, mesh: Mesh, settings: Settings) -> Pass:
+    """Solve on `mesh` from an earlier pass: warm and as stated if that works, else with care."""
+    guess, error = found.trajectory, found.estimate.error
+    settings.monitor.stage = f"{mesh.intervals} intervals, error {error:.0e}"
+    growth = mesh.intervals / guess.mesh.intervals
+    expected = min(error, 1.0) / growth ** (2 * settings.scheme.order) if settings.adaptive else 0.0
+    accuracy = E("ACC",1e-2) * max(settings.tol, expected)
+    attempt = run_pass(guess, mesh, settings, accuracy, distance=min(error, 1.0))
+    if _is_sound(attempt, found) or settings.monitor.out_of_time:
+        return attempt
+    careful = run_pass(guess, mesh, settings, accuracy, protect=True)
+    if careful.converged and careful.protected:
+        released = run_pass(careful.trajectory, mesh, settings, accuracy, distance=accuracy)
+        careful = released if _is_sound(released, careful) else careful
+    if attempt.converged and not (careful.converged and careful.estimate.error < attempt.estimate.error):
+        return attempt
+    return careful
+
+
+def _is_sound(attempt: Pass, earlier: Pass) -> bool:
+    """Whether a pass converged without leaving the region that the earlier one was in."""
+    if not attempt.converged:
+        return False
+    return attempt.estimate.error < max(100 * earlier.estimate.error, 1e-3)
+
+
+def _next_mesh(found: Pass, settings: Settings, may_coarsen: bool) -> Mesh | None:
+    """Spread the error evenly. Cutting an interval into n parts divides its error by n^order."""
+    estimate, mesh = found.estimate, found.trajectory.mesh
+    order, tol = settings.scheme.order, settings.tol
+    with np.errstate(all="ignore"):
+        errors = np.nan_to_num(estimate.local / estimate.cost_size, nan=1.0, posinf=1.0)
+        roots = errors ** (1 / (order + 1))
+        needs = (
+            roots * (roots.sum() / (_AIM * tol)) ** (1 / order),
+            (estimate.violation / (_AIM * allowed_violation(tol))) ** (1 / min(order, 3)),
+            (estimate.drift / (_AIM * allowed_drift(tol))) ** (1 / order),
+        )
+    parts = np.nan_to_num(np.max(needs, axis=0), nan=_MOST_PARTS)
+    # Far from the goal the worst intervals spoil the others' estimates, so all are cut less.
+    if parts.max() > _MOST_PARTS:
+        parts = np.minimum(parts, _MOST_PARTS)
+    parts = np.maximum(parts, 0.5 if may_coarsen else 1.0)
+    switches, corners = _anchors(found, parts)
+    timeline = found.trajectory.timeline
+    finer = remesh(mesh, timeline, parts, switches, corners)
+    if finer.intervals <= settings.max_intervals:
+        return finer
+    room = settings.max_intervals - len(switches) - len(corners) - timeline.segments
+    if room < 1.1 * mesh.intervals:
+        return None
+    return remesh(mesh, timeline, parts * room / parts.sum(), switches, corners)
+
+
+def _anchors(found: Pass, parts: Array) -> tuple[Array, Array]:
+    """The places of the switches and corners that matter most, merged where they coincide."""
+    mesh = found.trajectory.mesh
+    sharp = [each for story in found.stories for each in story[1:] if each.is_sharp]
+    if not sharp:
+        return np.zeros(0), np.zeros(0)
+    sharp.sort()
+    places, jumps = np.array([(each.place, each.jump) for each in sharp]).T
+    count = np.interp(places, mesh.edges, np.arange(mesh.intervals + 1))
+    group = np.cumsum(np.diff(count, prepend=-1) > 0.3) - 1
+    weights = jumps + 1e-6
+    places = np.bincount(group, weights * places) / np.bincount(group, weights)
+    is_switch = np.bincount(group, jumps) > 0
+
+    interval = np.clip(np.searchsorted(mesh.edges, places) - 1, 0, mesh.intervals - 1)
+    clear = np.abs(places - np.round(places)) > np.where(is_switch, 1e-3, 0.1) * mesh.widths[interval]
+    nearest = np.round(np.interp(places, mesh.edges, np.arange(mesh.intervals + 1))).astype(int)
+    rank = np.argsort(np.argsort(-(widen(parts)[interval] + 2 * mesh.jumps[nearest])))
+    kept = clear & (rank < max(12, mesh.intervals // 3))
+    return places[kept & is_switch], places[kept & ~is_switch]
+
+
+def _has_loose_switch(found: Pass, tol: float) -> bool:
+    """Whether a control still jumps inside an interval, or well away from where it may."""
+    trajectory = found.trajectory
+    switches = trajectory.time(_anchors(found, np.ones(trajectory.mesh.intervals))[0])
+    if not 0 < len(switches) <= 6:
+        return False
+    allowed = trajectory.time(trajectory.mesh.edges[trajectory.mesh.jumps])
+    distance = np.abs(switches[:, None] - allowed).min(axis=1)
+    return bool(distance.max() > 0.3 * np.sqrt(tol) * np.ptp(trajectory.knot_times))

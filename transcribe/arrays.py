@@ -1,0 +1,105 @@
+"""Numerical helpers that every layer uses."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import casadi as ca
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+
+TINY = 1e-300
+
+
+def stack(columns: Sequence[ca.SX]) -> ca.SX:
+    """Columns one above the other, as a dense SX even when there are none."""
+    return ca.densify(ca.vertcat(ca.SX(0, 1), *columns))
+
+
+def nonzeros(matrix: ca.SX) -> tuple[ca.SX, Array, Array]:
+    """A sparse matrix's entries as a column, with their rows and columns."""
+    rows, columns = matrix.sparsity().get_triplet()
+    values = ca.sparsity_cast(matrix, ca.Sparsity.dense(len(rows), 1)) if rows else ca.SX(0, 1)
+    return values, np.array(rows, dtype=int), np.array(columns, dtype=int)
+
+
+def depends(expression: ca.SX, symbols: ca.SX) -> Array:
+    """For each row of `expression`, whether it varies with any of `symbols`."""
+    if expression.numel() == 0 or symbols.numel() == 0:
+        return np.zeros(expression.numel(), dtype=bool)
+    return np.array(ca.which_depends(expression, symbols, 1, True), dtype=bool)
+
+
+def rows(column: ca.SX, indices: Array) -> ca.SX:
+    return column[indices.tolist()] if len(indices) else ca.SX(0, 1)
+
+
+def used(symbols: ca.SX, expression: ca.SX) -> Array:
+    """For each of `symbols`, whether `expression` varies with it."""
+    if expression.numel() == 0 or symbols.numel() == 0:
+        return np.zeros(symbols.numel(), dtype=bool)
+    return np.array(ca.which_depends(expression, symbols, 1, False), dtype=bool)
+
+
+@functools.cache
+def gauss_rule(count: int) -> tuple[Array, Array]:
+    """Gauss-Legendre points and weights on [0, 1]."""
+    points, weights = np.polynomial.legendre.leggauss(count)
+    return (points + 1) / 2, weights / 2
+
+
+def widen(values: Array) -> Array:
+    """Each row's maximum with its two neighbours."""
+    wide = values.copy()
+    wide[1:] = np.maximum(wide[1:], values[:-1])
+    wide[:-1] = np.maximum(wide[:-1], values[1:])
+    return wide
+
+
+class Batch:
+    """A CasADi function evaluated on many rows at once, on numpy's own memory.
+
+    The `inputs` take one row a point; `shared` is one vector for all points, and comes last.
+    """
+
+    def __init__(self, inputs: Sequence[ca.SX], shared: ca.SX, outputs: Sequence[ca.SX]) -> None:
+        dense = [ca.densify(ca.vec(output)) for output in outputs]
+        self.function = ca.Function("batch", [*inputs, shared], dense)
+        self._input_sizes = [symbol.numel() for symbol in inputs]
+        self._output_sizes = [output.numel() for output in dense]
+        self._latest = (1, self.function)
+
+    def mapped(self, count: int) -> ca.Function:
+        """The function of `count` points."""
+        latest = self._latest
+        if latest[0] != count:
+            is_shared = [False] * len(self._input_sizes) + [True]
+            function = self.function.map(count, is_shared, [False] * len(self._output_sizes))
+            self._latest = latest = (count, function)
+        return latest[1]
+
+    def __call__(self, *arguments: Array) -> list[Array]:
+        count = len(arguments[0])
+        results = [np.empty((count, size)) for size in self._output_sizes]
+        if count == 0:
+            return results
+        buffer, run = self.mapped(count).buffer()
+        # The list keeps converted copies alive until the call returns.
+        contiguous = [np.ascontiguousarray(argument, dtype=float) for argument in arguments]
+        for index, argument in enumerate(contiguous):
+            if argument.size:
+                buffer.set_arg(index, argument.data)
+        for index, result in enumerate(results):
+            if result.size:
+                buffer.set_res(index, result.data)
+        run()
+        return results
+
+    def once(self, *arguments: Array) -> list[Array]:
+        """The outputs at a single point."""
+        rows = [np.reshape(argument, (1, -1)) for argument in arguments]
+        return [result[0] for result in self(*rows)]

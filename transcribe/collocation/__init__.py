@@ -1,0 +1,1 @@
+"""Schemes, meshes and the nonlinear programme that they make of a model."""

@@ -1,0 +1,221 @@
+"""Where each control changes from one kind of arc to another.
+
+A control in which H is curved meets its bound continuously, at the time when H's minimiser
+does. A control in which H is linear jumps; on a mesh the jump is smeared over a few intervals,
+and the sharp one with the same area is a far better estimate than any node.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from transcribe.arrays import Array
+from transcribe.evidence.estimate import FRACTIONS, WEIGHTS, Estimate
+from transcribe.modelling.hamiltonian import hamiltonian
+from transcribe.trajectory import Trajectory
+
+KINDS = ("lower", "upper", "constrained", "interior", "singular")
+LOWER, UPPER, CONSTRAINED, INTERIOR, SINGULAR = range(5)
+
+_AT_BOUND = 2e-3
+_SMEAR = 3
+
+
+class Junction(NamedTuple):
+    """From `place` on, the control is on an arc of this `kind`. `jump` is relative to its size;
+    `is_sharp` says that the place was located and is not just a mesh point."""
+
+    place: float
+    kind: int
+    jump: float = 0.0
+    is_sharp: bool = False
+
+
+def stories(trajectory: Trajectory, estimate: Estimate) -> list[list[Junction]]:
+    """For each control, its junctions in order; the first is at the start."""
+    model, mesh = trajectory.model, trajectory.mesh
+    shape = (mesh.intervals, len(FRACTIONS), model.nu)
+    values = trajectory.controls.at_fractions(FRACTIONS)
+    targets = estimate.descent.target.reshape(shape)
+    sizes = estimate.control_sizes
+    bounds = trajectory.case.controls
+    on_limit, margins = _limits_felt(trajectory, estimate)
+    # H is as good as linear if its minimiser sweeps the whole range within one interval.
+    is_curved = np.median(np.ptp(targets, axis=1), axis=0) < sizes
+    is_curved &= np.any(estimate.descent.curvature > 0, axis=0) & ~model.held
+
+    found = []
+    for control in range(model.nu):
+        lower, upper, size = bounds.lower[control], bounds.upper[control], sizes[control]
+        if lower == upper:
+            found.append([Junction(0.0, LOWER)])
+        elif is_curved[control]:
+            target = targets[..., control]
+            excess = [(lower - target) / size - 1e-7, (target - upper) / size - 1e-7]
+            found.append(_crossings(trajectory, np.array([*excess, -margins[..., control]])))
+        else:
+            own = values[..., control]
+            free = INTERIOR if model.held[control] else SINGULAR
+            kinds = np.where(on_limit[:, control], CONSTRAINED, free)
+            kinds[upper - own.min(axis=1) < _AT_BOUND * size] = UPPER
+            kinds[own.max(axis=1) - lower < _AT_BOUND * size] = LOWER
+            if model.held[control]:
+                found.append(_steps(trajectory, kinds, own[:, 0]))
+            else:
+                found.append(_switches(trajectory, kinds, own @ WEIGHTS, (lower, upper), size))
+    return found
+
+
+def _limits_felt(trajectory: Trajectory, estimate: Estimate) -> tuple[Array, Array]:
+    """For each control: the intervals in which a limit on it is active, and at each sample a
+    margin that is negative where one is."""
+    model, functions = trajectory.model, hamiltonian(trajectory.model)
+    count = trajectory.mesh.intervals
+    on_limit = np.zeros((count, model.nu), dtype=bool)
+    margins = np.full((count, len(FRACTIONS), model.nu), 1.0)
+    touched = np.flatnonzero(estimate.active.any(axis=0))
+    if not len(touched):
+        return on_limit, margins
+    only_mixed = functions.mixed[touched].all()
+    steering = functions.mixed_steering if only_mixed else functions.state_steering
+    for limit in touched:
+        slack = estimate.slack[..., limit]
+        closeness = np.clip(-4 * slack.min(), 3e-6, 1e-2)
+        if functions.mixed[limit] and not model.limits.equal[limit]:
+            margin = estimate.descent.margin[:, limit].reshape(slack.shape)
+            margin = margin / (np.abs(margin).max() or 1.0)
+        else:
+            margin = _only_where_pressed(slack - closeness, estimate.active[:, limit])
+        controls = steering.controls[steering.limits == limit]
+        along = (slack.max(axis=1) < max(closeness, 1e-4)) & (margin.min(axis=1) < closeness)
+        along |= (slack.max(axis=1) < max(closeness, 1e-4)) & estimate.active[:, limit]
+        on_limit[:, controls] |= along[:, None]
+        margins[..., controls] = np.minimum(margins[..., controls], margin[..., None])
+    return on_limit, margins
+
+
+def _only_where_pressed(margin: Array, active: Array) -> Array:
+    """Clear the stretches of negative margin that no multiplier presses on."""
+    inside = (margin < 0).ravel()
+    stretch = np.cumsum(np.diff(inside, prepend=False))
+    pressed = np.bincount(stretch, np.repeat(active, margin.shape[1]))[stretch] > 0
+    return np.where(pressed.reshape(margin.shape), margin, np.abs(margin))
+
+
+def _crossings(trajectory: Trajectory, excess: Array) -> list[Junction]:
+    """`excess` is positive where the control is on its lower bound, upper bound, or a limit."""
+    places = trajectory.mesh.places(FRACTIONS).ravel()
+    excess = np.nan_to_num(excess.reshape(3, -1), posinf=1e30, neginf=-1e30)
+    kinds = np.select(list(excess > 0), [LOWER, UPPER, CONSTRAINED], INTERIOR)
+    # A kind seen at a single mesh point only is a touch, not an arc.
+    starts = np.flatnonzero(np.diff(kinds, prepend=-1))
+    ends = np.append(starts[1:], len(kinds)) - 1
+    is_node = np.isin(starts % len(FRACTIONS), (0, len(FRACTIONS) - 1))
+    starts = starts[~is_node | (places[ends] > places[starts])]
+    junctions = [Junction(0.0, int(kinds[starts[0]]))]
+    for index in starts[1:]:
+        old, new = junctions[-1].kind, int(kinds[index])
+        if new != old:
+            before, after = excess[min(old, new), index - 1 : index + 1]
+            share = before / (before - after) if before * after < 0 else 0.5
+            place = places[index - 1] + share * (places[index] - places[index - 1])
+            junctions.append(Junction(float(place), new, 0.0, is_sharp=True))
+    return junctions
+
+
+def _steps(trajectory: Trajectory, kinds: Array, values: Array) -> list[Junction]:
+    """A held control has one kind for each value that it holds."""
+    piece = np.cumsum(np.diff(values, prepend=np.nan) != 0) - 1
+    first = np.flatnonzero(np.diff(piece, prepend=-1))
+    of_piece = np.minimum.reduceat(kinds, first)
+    changes = np.flatnonzero(np.diff(of_piece, prepend=-1))
+    return [Junction(float(trajectory.mesh.edges[first[i]]), int(of_piece[i])) for i in changes]
+
+
+class _Run(NamedTuple):
+    kind: int
+    first: int
+    stop: int
+
+    @property
+    def length(self) -> int:
+        return self.stop - self.first
+
+
+def _switches(
+    trajectory: Trajectory, kinds: Array, means: Array, bounds: tuple[float, float], size: float
+) -> list[Junction]:
+    starts = np.flatnonzero(np.diff(kinds, prepend=-1)).tolist()
+    stops = [*starts[1:], len(kinds)]
+    runs = [_Run(int(kinds[first]), first, stop) for first, stop in zip(starts, stops, strict=True)]
+    kept = [run for index, run in enumerate(runs) if not _is_smear(runs, index, means, bounds)]
+    junctions = [Junction(0.0, kept[0].kind)]
+    for before, after in zip(kept, kept[1:], strict=False):
+        if after.kind != junctions[-1].kind:
+            junction = _equal_area(trajectory, before, after, means, bounds, size)
+            junctions.append(junction._replace(place=max(junction.place, junctions[-1].place)))
+    return junctions
+
+
+def _is_smear(runs: list[_Run], index: int, means: Array, bounds: tuple[float, float]) -> bool:
+    """Whether a short run off the bounds is only the way from one arc to the next."""
+    run = runs[index]
+    if run.kind in (LOWER, UPPER) or run.length > _SMEAR + 1 or len(runs) == 1:
+        return False
+    neighbours = [runs[other] for other in (index - 1, index + 1) if 0 <= other < len(runs)]
+    kinds = {each.kind for each in neighbours}
+    if len(kinds) == 2:
+        return all(each.kind in (LOWER, UPPER) or each.length > run.length for each in neighbours)
+    (kind,) = kinds
+    if kind in (LOWER, UPPER):
+        width = np.ptp(bounds) if np.isfinite(bounds).all() else np.abs(means).max()
+        return bool(np.abs(means[run.first : run.stop] - bounds[kind]).max() < 0.05 * width)
+    return run.length <= 2 and all(each.length > run.length for each in neighbours)
+
+
+def _equal_area(
+    trajectory: Trajectory,
+    before: _Run,
+    after: _Run,
+    means: Array,
+    bounds: tuple[float, float],
+    size: float,
+) -> Junction:
+    mesh = trajectory.mesh
+    times = trajectory.time(mesh.edges)
+    centres = (times[:-1] + times[1:]) / 2
+
+    def side(run: _Run, inwards: int) -> tuple[int, float, float]:
+        """The window's edge in this run, and the line (value at that edge, slope) it follows."""
+        edge = run.first if inwards > 0 else run.stop
+        if run.kind in (LOWER, UPPER):
+            return edge, bounds[run.kind], 0.0
+        intervals = np.arange(run.first, run.stop)[::inwards]
+        intervals = intervals[mesh.segment[intervals] == mesh.segment[intervals[0]]]
+        skipped = min(_SMEAR, (len(intervals) - 1) // 2)
+        clean = intervals[skipped : max(min(skipped + 3, len(intervals) - 2), skipped + 1)]
+        run_up = centres[clean[-1]] - centres[clean[0]]
+        slope = (means[clean[-1]] - means[clean[0]]) / run_up if run_up else 0.0
+        edge += inwards * skipped
+        return edge, means[clean].mean() + slope * (times[edge] - centres[clean].mean()), slope
+
+    (first, left, left_slope), (stop, right, right_slope) = side(before, -1), side(after, 1)
+    span = times[stop] - times[first]
+    place, jump = float(mesh.edges[after.first]), abs(left - right) / size
+    if span <= 0:
+        return Junction(place, after.kind, jump, is_sharp=True)
+    # With s the time into the window, the area above the right line is  step·s + bend·s²/2.
+    right -= right_slope * span
+    excess = means[first:stop] @ np.diff(times[first : stop + 1]) - span * (right + right_slope * span / 2)
+    step, bend = left - right, left_slope - right_slope
+    root = np.sqrt(max(step**2 + 2 * bend * excess, 0.0))
+    if root < 0.02 * size:
+        return Junction(place, after.kind)
+    elapsed = 2 * excess / (step + np.copysign(root, step))
+    if not -0.01 * span <= elapsed <= 1.01 * span:
+        return Junction(place, after.kind)
+    window = slice(first, stop + 1)
+    place = float(np.interp(times[first] + elapsed, times[window], mesh.edges[window]))
+    return Junction(place, after.kind, root / size, is_sharp=True)

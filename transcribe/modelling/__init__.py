@@ -1,0 +1,1 @@
+"""The modelling language, and its compilation to numerical functions."""

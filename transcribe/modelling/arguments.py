@@ -1,0 +1,132 @@
+"""Read the arguments of declarations."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Mapping
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from transcribe.arrays import Array
+from transcribe.data.dates import as_times
+from transcribe.errors import ModelError, unknown_name
+from transcribe.modelling import values
+from transcribe.modelling.scope import CONSTANT, DECIDED, Scope
+from transcribe.modelling.statement import Pinned
+
+
+def unknown(
+    scope: Scope,
+    name: str,
+    bounds: Any,
+    size: int | None,
+    guess: Any,
+    scale: Any,
+    labels: Any,
+    ends: Mapping[str, Any],
+) -> dict[str, Any]:
+    """The fields of a state, control or variable, all of one size."""
+    columns, given = {}, {}
+    for which, value in ends.items():
+        what = f"The {which} value of {name!r}"
+        column, given[which] = values.as_partial_column(value, what, 0.0)
+        advice = "Relate it to the trajectory with p.subject_to."
+        columns[which] = scope.column(column, what, DECIDED, advice)
+    for which, value, missing in zip(
+        ("lower", "upper"), pair(bounds, f"bounds of {name!r}"), (-np.inf, np.inf), strict=True
+    ):
+        what = f"The {which} bound of {name!r}"
+        advice = "Bounds take numbers and parameters; write any other limit with p.subject_to."
+        column, _ = values.as_partial_column(value, what, missing)
+        columns[which] = scope.column(column, what, CONSTANT, advice)
+
+    sizes = {which: column.numel() for which, column in columns.items() if column.numel() != 1}
+    if size is not None:
+        sizes["size"] = values.as_count(size, f"The size of {name!r}")
+    if labels is not None:
+        sizes["labels"] = len(values.label_words(labels))
+    if len(set(sizes.values())) > 1 or 0 in sizes.values():
+        found = ", ".join(f"{count} from {which}" for which, count in sizes.items())
+        raise ModelError(f"{name!r} needs one size of at least 1, but gets {found}.")
+    size = max(sizes.values(), default=1)
+
+    if scale is not None:
+        scale = values.as_vector(scale, size, f"The scale of {name!r}")
+        if np.any(scale <= 0):
+            raise ModelError(f"The scale of {name!r} must be positive, but is {scale}.")
+    fields = {which: values.repeated(column, size) for which, column in columns.items()}
+    for which in ends:
+        fields[which] = Pinned(fields[which], np.broadcast_to(given[which], size))
+    return fields | {
+        "name": name,
+        "symbol": ca.SX.sym(name, size),
+        "labels": values.as_labels(name, labels, size),
+        "guess": values.as_guess(guess, size, f"The guess for {name!r}"),
+        "scale": scale,
+    }
+
+
+def pair(bounds: Any, what: str) -> tuple[Any, Any]:
+    """The two halves of `(lower, upper)`."""
+    if bounds is None:
+        return None, None
+    try:
+        lower, upper = () if isinstance(bounds, str | ca.SX | Mapping | set) else bounds
+    except (TypeError, ValueError):
+        raise ModelError(f"The {what} must be a pair (lower, upper), but got {bounds!r}.") from None
+    return lower, upper
+
+
+def series(
+    name: str, times: Any, data: Any, hold: str, origin: Any, unit: str | None
+) -> tuple[Array, Array]:
+    """A signal's times, and its values with one row a time."""
+    if hold not in ("step", "linear"):
+        raise unknown_name("kind of hold", hold, ("step", "linear"))
+    what = f"The times of signal {name!r}"
+    times = np.atleast_1d(values.as_numbers(as_times(times, origin, unit, what), what))
+    table = np.atleast_1d(values.as_numbers(data, f"The values of signal {name!r}"))
+    if times.ndim != 1 or table.ndim > 2 or len(table) != len(times) or table.size == 0:
+        raise ModelError(
+            f"Signal {name!r} has times of shape {times.shape} and values of shape "
+            f"{table.shape}; expected one value, or one row of values, for each time."
+        )
+    for index in np.flatnonzero(np.diff(times) <= 0)[:1]:
+        raise ModelError(
+            f"{what} must increase, but {times[index + 1]:g} follows {times[index]:g}. "
+            "Sort them and drop repeats."
+        )
+    return times, table.reshape(len(times), -1)
+
+
+def sized(column: ca.SX, size: int, what: str) -> ca.SX:
+    """`column` with exactly `size` rows; only a plain number is repeated."""
+    if column.numel() != size and not (column.numel() == 1 and column.is_constant()):
+        raise ModelError(f"{what} has size {column.numel()}, but the state has size {size}.")
+    return values.repeated(column, size)
+
+
+def entry_name(kind: str, name: str | None, taken: Collection[str]) -> str:
+    """The name of a constraint or an impulse; a numbered one if none is given."""
+    if name is None:
+        number = len(taken) + 1
+        while f"{kind} {number}" in taken:
+            number += 1
+        return f"{kind} {number}"
+    if not isinstance(name, str) or not name.strip():
+        raise ModelError(f"The name of the {kind} must be a non-empty string, but is {name!r}.")
+    if name in taken:
+        raise ModelError(f"The {kind} name {name!r} is already declared. Choose another.")
+    return name
+
+
+def is_symbolic(value: Any) -> bool:
+    if isinstance(value, list | tuple) or (isinstance(value, np.ndarray) and value.ndim == 1):
+        return len(value) > 0 and all(isinstance(item, ca.SX) for item in value)
+    return isinstance(value, ca.SX)
+
+
+def check_side(side: str) -> None:
+    if side not in ("left", "right"):
+        raise unknown_name("side", side, ("left", "right"))

@@ -1,0 +1,142 @@
+"""The parts of a model that belong to single moments: events, taps and conditions."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, NamedTuple
+
+import casadi as ca
+import numpy as np
+
+from transcribe.arrays import Batch, depends, rows, stack
+from transcribe.modelling.components import labels_of, row_names, slices, spread
+from transcribe.modelling.statement import Constraint, Reading
+
+if TYPE_CHECKING:
+    from transcribe.modelling.model import Model
+
+START, END, FIRST_IMPULSE = 0, 1, 2
+
+
+class Events:
+    """The declared times, numbered: start, end, impulses, times in `p.at`, dates of change."""
+
+    def __init__(self, model: Model, readings: Sequence[Reading]) -> None:
+        assert model.statement.horizon is not None
+        times = [*model.statement.horizon, *(each.time for each in model.impulses)]
+        self.names = ["The start", "The end"]
+        self.names += [f"Impulse {each.name!r}" for each in model.impulses]
+        self.of_reading: dict[Reading, int] = {}
+        for reading in readings:
+            if reading.time is not None:
+                self.of_reading[reading] = len(times)
+                times.append(reading.time)
+                self.names.append("p.at")
+            elif reading.when != "integral":
+                self.of_reading[reading] = START if reading.when == "initial" else END
+        self.changes: dict[str, range] = {}
+        first_date = len(times)
+        for control in model.controls:
+            if control.changes_at is not None:
+                dates = control.changes_at.elements()
+                self.changes[control.name] = range(len(times), len(times) + len(dates))
+                times += dates
+                self.names += [f"A change of {control.name!r}"] * len(dates)
+        self.times = stack(times)
+        self.free = depends(self.times, model.v)
+        # A fixed date of change may fall outside the horizon; every other event must not.
+        self.required = self.free | (np.arange(len(times)) < first_date)
+        self.impulses = range(FIRST_IMPULSE, FIRST_IMPULSE + len(model.impulses))
+        # Free events with the same expression are one moment, led by the first of them.
+        self.leader = np.arange(len(times))
+        free = np.flatnonzero(self.free)
+        for event in free:
+            self.leader[event] = next(
+                other for other in free if ca.is_equal(times[other], times[event], 8)
+            )
+        self.evaluate = Batch([model.v], model.p, [self.times])
+
+
+class Tap(NamedTuple):
+    """Just before or after an event: around one impulse if `own`, else around all at that time."""
+
+    event: int
+    after: bool
+    own: bool = False
+
+
+class Boundary:
+    """The objective's other terms and the point conditions, as a function of `inputs`.
+
+    `inputs` stacks the variables, the integrals, and each tap's states and controls. `data` has
+    each tap's signals as intercept and slope. `outputs` stacks objective, conditions and the free
+    events' times. The first two taps are the start and the end, then two for each impulse.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        objective: ca.SX,
+        readings: Sequence[Reading],
+        ties: Sequence[Constraint],
+    ) -> None:
+        events = model.events
+        self.taps = [Tap(START, False), Tap(END, True)]
+        self.taps += [Tap(event, after, True) for event in events.impulses for after in (False, True)]
+        values = [each for each in readings if each.when != "integral"]
+        tap_of = {each: Tap(events.of_reading[each], each.side == "right") for each in values}
+        number = {tap: index for index, tap in enumerate(dict.fromkeys([*self.taps, *tap_of.values()]))}
+        self.taps = list(number)
+        tapped = ca.SX.sym("tapped", model.nx + model.nu, len(number))
+        lines = ca.SX.sym("lines", 2 * model.ns, len(number))
+        running = stack([model.x, model.u, model.s, model.t])
+
+        def at_tap(expression: ca.SX, index: int) -> ca.SX:
+            time = events.times[self.taps[index].event]
+            intercept, slope = ca.vertsplit(lines[:, index], [0, model.ns, 2 * model.ns])
+            here = stack([tapped[:, index], intercept + slope * time, time])
+            return ca.substitute(expression, running, here)
+
+        state_labels = labels_of(model.states)
+        conditions: list[ca.SX] = []
+        self.names: list[str] = []
+        self.jumps: list[ca.SX] = []
+        for index, impulse in enumerate(model.impulses):
+            jump = stack([impulse.jump.get(each.name, each.symbol) for each in model.states])
+            self.jumps.append(jump)
+            before, after = 2 + 2 * index, 3 + 2 * index
+            conditions.append(at_tap(jump, before) - at_tap(model.x, after))
+            self.names += [f"the jump of {label!r} at {impulse.name!r}" for label in state_labels]
+            objective = objective + at_tap(impulse.cost, before)
+
+        # Values that depend on no variable are imposed as bounds, which is exact and cheaper.
+        self.pinned, self.is_fixed = [], []
+        for tap, which in enumerate(("initial", "final")):
+            ends = [getattr(state, which) for state in model.states]
+            value = stack([end.value for end in ends])
+            given = spread(model.states, lambda each, end=which: getattr(each, end).given, bool)
+            decided = given & depends(value, model.v)
+            self.pinned.append(value)
+            self.is_fixed.append(given & ~decided)
+            if decided.any():
+                chosen = np.flatnonzero(decided)
+                conditions.append(rows(value - at_tap(model.x, tap), chosen))
+                self.names += [f"the {which} value of {state_labels[i]!r}" for i in chosen]
+
+        self.first_constraint = len(self.names)
+        constraints = [*model.point_constraints, *ties]
+        self.constraint_rows = slices(model.point_constraints)
+        conditions += [each.residual for each in constraints]
+        equal = [np.ones(len(self.names), dtype=bool), *(each.equal for each in constraints)]
+        self.equal = np.concatenate(equal)
+        self.names += [name for each in constraints for name in row_names(each)]
+
+        outputs = stack([objective, *conditions, rows(events.times, np.flatnonzero(events.free))])
+        self.outputs = ca.substitute(
+            outputs,
+            stack([each.symbol for each in values]),
+            stack([at_tap(each.expression, number[tap_of[each]]) for each in values]),
+        )
+        self.inputs = stack([model.v, model.q, ca.vec(tapped)])
+        self.data = stack([ca.vec(lines)])
+        self.count = len(self.names)

@@ -1,0 +1,139 @@
+"""A model with numbers for its parameters."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import casadi as ca
+import numpy as np
+
+from transcribe.arrays import Array, Batch, stack
+from transcribe.errors import ModelError, unknown_name
+from transcribe.modelling import consistency
+from transcribe.modelling.components import labels_of, slices, spread
+from transcribe.modelling.model import Model, per_model
+from transcribe.modelling.values import as_numbers
+
+
+class Bounds(NamedTuple):
+    lower: Array
+    upper: Array
+
+    def clip(self, values: Array) -> Array:
+        return np.clip(values, self.lower, self.upper)
+
+
+class Case:
+    """`initial` and `final` are NaN where they are not fixed numbers."""
+
+    def __init__(self, model: Model, parameters: Array) -> None:
+        self.model, self.p = model, parameters
+        *bounds, initial, final, times = _constants(model)[0].once(np.zeros(model.nv), parameters)
+        self.states, self.controls, self.variables = (
+            Bounds(*bounds[index : index + 2]) for index in (0, 2, 4)
+        )
+        self.initial = np.where(model.boundary.is_fixed[0], initial, np.nan)
+        self.final = np.where(model.boundary.is_fixed[1], final, np.nan)
+        self._check(times)
+
+    def skipping(self, impulses: frozenset[str]) -> Case:
+        return Case(self.model.skipping(impulses), self.p)
+
+    def event_times(self, variables: Array) -> Array:
+        return self.model.events.evaluate.once(variables, self.p)[0]
+
+    def initial_values(self, variables: Array) -> Array:
+        """The declared initial values, NaN where they are free."""
+        values = _constants(self.model)[0].once(variables, self.p)[6]
+        return np.where(spread(self.model.states, lambda each: each.initial.given, bool), values, np.nan)
+
+    def gradient(self, weights: list[Array]) -> Array:
+        """d/dp of a weighted sum of: the lower and upper bounds of states, controls and
+        variables, the initial and final values, and the events' times."""
+        function = _constants(self.model)[1]
+        return function.once(np.zeros(self.model.nv), np.concatenate(weights), self.p)[0]
+
+    def _check(self, times: Array) -> None:
+        model = self.model
+        for name, bounds in (
+            ("states", self.states),
+            ("controls", self.controls),
+            ("variables", self.variables),
+        ):
+            consistency.check_bounds(labels_of(getattr(model, name)), *bounds)
+        labels = labels_of(model.states)
+        for which, values, fixed in zip(
+            ("initial", "final"), (self.initial, self.final), model.boundary.is_fixed, strict=True
+        ):
+            for index in np.flatnonzero(fixed & ~np.isfinite(values))[:1]:
+                raise ModelError(f"The {which} value of {labels[index]!r} is {values[index]}.")
+            consistency.check_within(which, labels, values, *self.states)
+        events = model.events
+        for index in np.flatnonzero(~events.free & ~np.isfinite(times))[:1]:
+            raise ModelError(f"{events.names[index]} is at t={times[index]}; it must be finite.")
+        earliest, latest = self.time_ranges()
+        required = np.flatnonzero(events.required)
+        names = [events.names[index] for index in required]
+        consistency.check_times(names, earliest[required], latest[required])
+
+    def time_ranges(self) -> tuple[Array, Array]:
+        """The range of each event's time; infinite where it is not affine in the variables."""
+        times, slopes, is_affine = _time_slopes(self.model, self.p)
+        with np.errstate(invalid="ignore"):
+            ends = [np.where(slopes == 0, 0.0, slopes * bound) for bound in self.variables]
+        earliest = np.where(is_affine, times + np.minimum(*ends).sum(axis=1), -np.inf)
+        latest = np.where(is_affine, times + np.maximum(*ends).sum(axis=1), np.inf)
+        return earliest, latest
+
+
+def bind(model: Model, parameters: Mapping[str, Any] | None, base: Array | None = None) -> Case:
+    """The case in which `parameters` replace the declared values, or those of `base`."""
+    values = (model.declared_parameters if base is None else base).copy()
+    declared = {each.name: each for each in model.statement.parameters}
+    places = slices(model.statement.parameters)
+    for name, value in as_mapping(parameters, "parameters").items():
+        if name not in declared:
+            raise unknown_name("parameter", name, declared)
+        numbers, shape = as_numbers(value, f"Parameter {name!r}"), declared[name].value.shape
+        if numbers.size != 1 and numbers.squeeze().shape != declared[name].value.squeeze().shape:
+            raise ModelError(f"Parameter {name!r} has shape {numbers.shape}; expected {shape}.")
+        values[places[name]] = numbers.ravel(order="F")
+    return Case(model, values)
+
+
+def as_mapping(value: Any, argument: str) -> dict[str, Any]:
+    """A dict from a mapping, a pandas Series or None."""
+    if value is not None and not hasattr(value, "items"):
+        raise ModelError(f"{argument}= takes a dict from names to values, but got {value!r}.")
+    return {} if value is None else dict(value.items())
+
+
+@per_model
+def _constants(model: Model) -> tuple[Batch, Batch]:
+    columns = [
+        stack([getattr(item, end) for item in items])
+        for items in (model.states, model.controls, model.variables)
+        for end in ("lower", "upper")
+    ]
+    columns += [*model.boundary.pinned, model.events.times]
+    everything = stack(columns)
+    weights = ca.SX.sym("weights", everything.numel())
+    gradient = ca.jtimes(everything, model.p, weights, True) if model.p.numel() else model.p
+    return Batch([model.v], model.p, columns), Batch([model.v, weights], model.p, [gradient])
+
+
+@per_model
+def _time_jacobian(model: Model) -> tuple[Batch, Array]:
+    times = model.events.times
+    if not model.nv:
+        return Batch([model.v], model.p, [times, model.v]), np.ones(times.numel(), dtype=bool)
+    is_curved = np.array(ca.which_depends(times, model.v, 2, True), dtype=bool)
+    return Batch([model.v], model.p, [times, ca.jacobian(times, model.v).T]), ~is_curved
+
+
+def _time_slopes(model: Model, parameters: Array) -> tuple[Array, Array, Array]:
+    function, is_affine = _time_jacobian(model)
+    times, slopes = function.once(np.zeros(model.nv), parameters)
+    slopes = np.where(is_affine[:, None], slopes.reshape(len(times), model.nv), 0.0)
+    return np.where(is_affine, times, 0.0), slopes, is_affine

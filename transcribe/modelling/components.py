@@ -1,0 +1,33 @@
+"""From named vectors to the components of their stack."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from transcribe.arrays import Array
+from transcribe.modelling.statement import Constraint, Named
+
+
+def spread(items: Sequence[Any], value: Callable[[Any], Any], dtype: type = float) -> Array:
+    """`value(item)` for every component of every item."""
+    parts = [np.broadcast_to(value(item), item.size) for item in items]
+    return np.concatenate([[], *parts]).astype(dtype)
+
+
+def slices(items: Sequence[Named | Constraint]) -> dict[str, slice]:
+    """Where each item sits in the stacked vector."""
+    ends = np.cumsum([0, *(item.size for item in items)]).tolist()
+    return {item.name: slice(ends[index], ends[index + 1]) for index, item in enumerate(items)}
+
+
+def labels_of(items: Sequence[Named]) -> list[str]:
+    return [label for item in items for label in item.labels]
+
+
+def row_names(constraint: Constraint) -> list[str]:
+    size = constraint.size
+    suffixes = [""] if size == 1 else [f"[{index}]" for index in range(size)]
+    return [repr(constraint.name + suffix) for suffix in suffixes]

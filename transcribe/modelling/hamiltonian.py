@@ -1,0 +1,131 @@
+"""The Hamiltonian H = running cost + weights·integrands + λ·f and its derivatives.
+
+The limits g are adjoined with densities ν, so that λ' = -∂(H + ν·g)/∂x.
+"""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import NamedTuple
+
+import casadi as ca
+import numpy as np
+
+from transcribe.arrays import Array, Batch, depends, nonzeros, rows, stack
+from transcribe.modelling.model import Model, per_model
+
+
+class Steering(NamedTuple):
+    """The non-zeros of how each limit responds to the controls, with their places."""
+
+    evaluate: Batch
+    limits: Array
+    controls: Array
+
+
+class Hamiltonian:
+    """Every function takes rows of (x, u, t, signals), and those with multipliers then rows of
+    (λ, ν). What is shared is (variables, parameters), then the integrals' weights if needed."""
+
+    def __init__(self, model: Model) -> None:
+        self._model = model
+        self._limits = model.limits.residual
+        self._point = [model.x, model.u, model.t, model.s]
+        self._constants = stack([model.v, model.p])
+        self._costate = ca.SX.sym("costate", model.nx)
+        self._density = ca.SX.sym("density", self._limits.numel())
+        self._weights = ca.SX.sym("weights", model.nq)
+        self._running = model.running_cost + ca.dot(self._weights, model.integrands)
+        self._value = self._running + ca.dot(self._costate, model.rates)
+        self._adjoined = self._value + ca.dot(self._density, self._limits)
+        self.mixed = depends(self._limits, rows(model.u, np.flatnonzero(~model.held)))
+
+    @cached_property
+    def flows(self) -> Batch:
+        """Rates, running cost, integrands and limits."""
+        model = self._model
+        outputs = [model.rates, model.running_cost, model.integrands, self._limits]
+        return Batch(self._point, self._constants, outputs)
+
+    @cached_property
+    def adjoint(self) -> Batch:
+        """H, and the gradient of H + ν·g in the states."""
+        return self._with_multipliers([self._value, self._gradient(self._adjoined, self._model.x)])
+
+    @cached_property
+    def in_variables(self) -> Batch:
+        """The gradient of H + ν·g in the variables."""
+        return self._with_multipliers([self._gradient(self._adjoined, self._model.v)])
+
+    @cached_property
+    def in_controls(self) -> Batch:
+        """The gradient of H in the controls, and the diagonal of the Hessian of H + ν·g."""
+        slope = self._gradient(self._value, self._model.u)
+        return self._with_multipliers([slope, _diagonal(self._control_hessian)])
+
+    @cached_property
+    def control_hessian(self) -> Batch:
+        return self._with_multipliers([self._control_hessian])
+
+    @cached_property
+    def stiffness(self) -> Batch:
+        """A bound on how strongly the cost curves when a control moves the state by its own
+        direction B = ∂f/∂u:  |B|ᵀ|H_xx||B| + 2 |H_ux||f_x||B|, for each control."""
+        model = self._model
+        push = ca.fabs(ca.jacobian(model.rates, model.u))
+        in_states = self._gradient(self._adjoined, model.x)
+        bend = ca.fabs(ca.jacobian(in_states, model.x))
+        cross = ca.fabs(ca.jacobian(in_states, model.u))
+        drift = ca.fabs(ca.jacobian(model.rates, model.x))
+        total = ca.sum1(push * (bend @ push)) + 2 * ca.sum1(cross * (drift @ push))
+        return self._with_multipliers([total])
+
+    @cached_property
+    def limit_terms(self) -> Batch:
+        """Each limit's largest Σ|z ∂g/∂z| over one kind of input z: the size of what it weighs."""
+        terms = ca.SX(self._limits.numel(), 1)
+        for inputs in (self._model.x, self._model.u, self._model.s, self._model.v):
+            if inputs.numel():
+                terms = ca.fmax(terms, ca.fabs(ca.jacobian(self._limits, inputs)) @ ca.fabs(inputs))
+        return Batch(self._point, self._constants, [terms])
+
+    @cached_property
+    def mixed_steering(self) -> Steering:
+        return self._steering(self._limits)
+
+    @cached_property
+    def state_steering(self) -> Steering:
+        """For limits on states, the first derivative along the flow that a control appears in."""
+        model = self._model
+        derivative, found = self._limits, depends(self._limits, model.u)
+        for _ in range(min(model.nx, 4)):
+            if found.all():
+                break
+            along = ca.jtimes(derivative, model.x, model.rates).elements()
+            pairs = zip(found, derivative.elements(), along, strict=True)
+            derivative = stack([old if done else new for done, old, new in pairs])
+            found = depends(derivative, model.u)
+        return self._steering(derivative)
+
+    @cached_property
+    def _control_hessian(self) -> ca.SX:
+        return ca.jacobian(self._gradient(self._adjoined, self._model.u), self._model.u)
+
+    def _steering(self, expression: ca.SX) -> Steering:
+        values, limits, controls = nonzeros(ca.jacobian(expression, self._model.u))
+        return Steering(Batch(self._point, self._constants, [values]), limits, controls)
+
+    def _with_multipliers(self, outputs: list[ca.SX]) -> Batch:
+        inputs = [*self._point, self._costate, self._density]
+        return Batch(inputs, stack([self._constants, self._weights]), outputs)
+
+    @staticmethod
+    def _gradient(scalar: ca.SX, symbols: ca.SX) -> ca.SX:
+        return stack([ca.gradient(scalar, symbols)]) if symbols.numel() else symbols
+
+
+def _diagonal(matrix: ca.SX) -> ca.SX:
+    return ca.diag(matrix) if matrix.numel() else ca.SX(0, 1)
+
+
+hamiltonian = per_model(Hamiltonian)

@@ -1,0 +1,320 @@
+"""The modelling language."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any, Literal
+
+import casadi as ca
+import numpy as np
+
+from transcribe.errors import ModelError, unknown_name
+from transcribe.modelling import arguments, consistency
+from transcribe.modelling.model import Model
+from transcribe.modelling.scope import (
+    ANYTHING,
+    DECIDED,
+    TIMELESS,
+    Owner,
+    Scope,
+    split_comparison,
+)
+from transcribe.modelling.statement import (
+    Constraint,
+    Control,
+    Impulse,
+    Named,
+    Parameter,
+    Reading,
+    Side,
+    Signal,
+    State,
+    Statement,
+    Unknown,
+)
+from transcribe.modelling.values import as_labels, as_numbers
+
+_TIME_ADVICE = "A time is a number, or an expression of parameters and variables."
+
+
+class Problem:
+    """An optimal control problem, declared piece by piece in CasADi SX symbols.
+
+    Vectors take their size from `initial`, `bounds`, `labels` or `size`. `bounds` is
+    `(lower, upper)`, where None is no bound. `guess` and `scale` are never required; a guess is
+    a value, the `[start, end]` of a straight line, or a function of time.
+    """
+
+    def __init__(self, name: str = "problem") -> None:
+        self.__setstate__(Statement(str(name), ca.SX.sym("t")))
+
+    @property
+    def name(self) -> str:
+        """The name that reports and plots carry."""
+        return self._statement.name
+
+    @property
+    def t(self) -> ca.SX:
+        """The symbol for time."""
+        return ca.SX(self._statement.t)
+
+    def __getitem__(self, name: str) -> ca.SX:
+        """The symbol that was declared under `name`."""
+        symbols = {item.name: item.symbol for item in self._statement.named}
+        if name not in symbols:
+            raise unknown_name("symbol", name, symbols)
+        return ca.SX(symbols[name])
+
+    def parameter(self, name: str, value: Any, *, labels: Any = None) -> ca.SX:
+        """A constant (scalar, vector or matrix) that `parameters=` can change at solve time."""
+        self._check_new(name)
+        numbers = as_numbers(value, f"The value of parameter {name!r}")
+        if numbers.ndim > 2 or numbers.size == 0:
+            raise ModelError(
+                f"Parameter {name!r} has shape {numbers.shape}; expected a scalar, a vector "
+                "or a matrix."
+            )
+        symbol = ca.SX.sym(name, *numbers.shape)
+        labels = as_labels(name, labels, numbers.size)
+        return self._declare("parameter", Parameter(name, symbol, labels, numbers))
+
+    def state(
+        self,
+        name: str,
+        initial: Any = None,
+        *,
+        final: Any = None,
+        bounds: Any = None,
+        size: int | None = None,
+        guess: Any = None,
+        scale: Any = None,
+        labels: Any = None,
+    ) -> ca.SX:
+        """A quantity with a rate of change. An `initial` or `final` of None leaves it free."""
+        self._check_new(name)
+        ends = {"initial": initial, "final": final}
+        fields = arguments.unknown(self._scope, name, bounds, size, guess, scale, labels, ends)
+        return self._declare("state", State(**fields))
+
+    def control(
+        self,
+        name: str,
+        bounds: Any = None,
+        *,
+        size: int | None = None,
+        guess: Any = None,
+        scale: Any = None,
+        labels: Any = None,
+        changes_at: Any = None,
+    ) -> ca.SX:
+        """A decision over time; with `changes_at`, constant between those times."""
+        self._check_new(name)
+        fields = arguments.unknown(self._scope, name, bounds, size, guess, scale, labels, {})
+        if changes_at is not None:
+            what = f"changes_at of {name!r}"
+            changes_at = self._scope.column(changes_at, what, DECIDED, _TIME_ADVICE)
+        return self._declare("control", Control(**fields, changes_at=changes_at))
+
+    def variable(
+        self,
+        name: str,
+        bounds: Any = None,
+        *,
+        size: int | None = None,
+        guess: Any = None,
+        scale: Any = None,
+        labels: Any = None,
+    ) -> ca.SX:
+        """A decision that is a number, such as a final time or the size of an impulse."""
+        self._check_new(name)
+        fields = arguments.unknown(self._scope, name, bounds, size, guess, scale, labels, {})
+        line = fields["guess"]
+        if callable(line) or (line is not None and np.any(line[0] != line[1])):
+            raise ModelError(f"Variable {name!r} does not change in time; give one guess for it.")
+        return self._declare("variable", Unknown(**fields))
+
+    def signal(
+        self,
+        name: str,
+        times: Any,
+        values: Any,
+        hold: Literal["step", "linear"] = "step",
+        *,
+        labels: Any = None,
+        origin: Any = None,
+        unit: str | None = None,
+    ) -> ca.SX:
+        """Data over time, one row of `values` a time; the last value holds from then on.
+
+        `times` may be dates, given the date of t=0 as `origin` and a `unit` such as "days".
+        """
+        self._check_new(name)
+        times, values = arguments.series(name, times, values, hold, origin, unit)
+        symbol = ca.SX.sym(name, values.shape[1])
+        labels = as_labels(name, labels, values.shape[1])
+        return self._declare("signal", Signal(name, symbol, labels, times, values, hold))
+
+    def horizon(self, end: Any, start: Any = 0) -> None:
+        """The span of time. Either end is free if it depends on a variable."""
+        if self._statement.horizon is not None:
+            raise ModelError("The horizon is already set. To vary it, make its end a parameter.")
+        span = (
+            self._scope.scalar(start, "The start of the horizon", DECIDED, _TIME_ADVICE),
+            self._scope.scalar(end, "The end of the horizon", DECIDED, _TIME_ADVICE),
+        )
+        times = [(f"Impulse {each.name!r}", each.time) for each in self._statement.impulses]
+        consistency.check_declared_times(dataclasses.replace(self._statement, horizon=span), times)
+        self._edit(horizon=span)
+
+    def dynamics(self, /, **rates: Any) -> None:
+        """The rate of change of states, by name. May be called once for each."""
+        for name in rates.keys() & self._statement.rates.keys():
+            raise ModelError(f"State {name!r} already has a rate; a state takes exactly one.")
+        checked = self._by_state(rates, "The rate of {!r}", ANYTHING)
+        self._edit(rates=self._statement.rates | checked)
+
+    def impulse(
+        self,
+        at: Any,
+        jump: Mapping[str, Any],
+        *,
+        cost: Any = 0,
+        name: str | None = None,
+        optional: bool = False,
+    ) -> None:
+        """A sudden change: `jump` gives states their values just after time `at`.
+
+        In `jump` and `cost`, states mean their values just before. `cost` is added to a minimised
+        objective and taken off a maximised one. Impulses at free times keep the order in which
+        they are declared. With `optional=True` the solver decides whether it happens.
+        """
+        others = self._statement.impulses
+        name = arguments.entry_name("impulse", name, [each.name for each in others])
+        what = f"impulse {name!r}"
+        if not isinstance(jump, Mapping):
+            raise ModelError(f"The jump of {what} must be a dict such as {{'S': S * (1 - c)}}.")
+        time = self._scope.scalar(at, f"The time of {what}", DECIDED, _TIME_ADVICE)
+        allowed = ANYTHING - {"control"}
+        advice = "Declare the size of an impulse with p.variable."
+        after = self._by_state(jump, "The jump of {!r}", allowed, advice)
+        price = self._scope.scalar(cost, f"The cost of {what}", allowed, advice)
+        consistency.check_declared_times(self._statement, [(f"Impulse {name!r}", time)])
+        self._edit(impulses=(*others, Impulse(name, time, after, price, bool(optional))))
+
+    def subject_to(self, constraint: Any, name: str | None = None) -> None:
+        """Require a comparison; at all times if it has states, controls, signals or time."""
+        others = self._statement.constraints
+        name = arguments.entry_name("constraint", name, [each.name for each in others])
+        what = f"Constraint {name!r}"
+        if not isinstance(constraint, ca.MX) and not arguments.is_symbolic(constraint):
+            raise ModelError(
+                f"{what} is {constraint!r}, with no symbol in it; expected a comparison such as "
+                "I <= 100. Write a <= x <= b as two constraints."
+            )
+        if isinstance(constraint, ca.SX):
+            constraint = ca.vec(constraint)
+        residual, equal = split_comparison(self._scope.column(constraint, what), what)
+        self._edit(constraints=(*others, Constraint(name, residual, equal)))
+
+    def minimize(self, objective: Any) -> None:
+        """Make `objective` as small as possible."""
+        self._set_objective(objective, 1)
+
+    def maximize(self, objective: Any) -> None:
+        """Make `objective` as large as possible."""
+        self._set_objective(objective, -1)
+
+    def integral(self, expression: Any) -> ca.SX:
+        """The integral of `expression` over the horizon."""
+        return self._read("integral", expression)
+
+    def initial(self, expression: Any) -> ca.SX:
+        """`expression` at the start, before any impulse there."""
+        return self._read("initial", expression)
+
+    def final(self, expression: Any) -> ca.SX:
+        """`expression` at the end, after any impulse there."""
+        return self._read("final", expression, side="right")
+
+    def at(self, time: Any, expression: Any, *, side: Side = "left") -> ca.SX:
+        """`expression` at `time`. At an impulse, states are those just before, or with
+        `side="right"` just after; controls and signals are those in force from `time` on."""
+        arguments.check_side(side)
+        moment = self._scope.scalar(time, "The time in p.at", DECIDED, _TIME_ADVICE)
+        consistency.check_declared_times(self._statement, [("p.at", moment)])
+        return self._read("at", expression, moment, side)
+
+    def __repr__(self) -> str:
+        kinds = ("states", "controls", "variables", "parameters", "signals")
+        groups = {kind: getattr(self._statement, kind) for kind in (*kinds, "impulses")}
+        parts = [
+            f"{kind}: {', '.join(item.name for item in items)}"
+            for kind, items in groups.items()
+            if items
+        ]
+        return f"<Problem {self.name!r}{'; ' if parts else ''}{'; '.join(parts)}>"
+
+    def __getstate__(self) -> Statement:
+        return self._statement
+
+    def __setstate__(self, statement: Statement) -> None:
+        self._statement = statement
+        self._scope = Scope(statement)
+        self._model: Model | None = None
+
+    def _edit(self, **changes: Any) -> None:
+        self._statement = dataclasses.replace(self._statement, **changes)
+        self._model = None
+
+    def _check_new(self, name: str) -> None:
+        if not isinstance(name, str) or not name.strip():
+            raise ModelError(f"A name must be a non-empty string, but is {name!r}.")
+        if name == "t":
+            raise ModelError("The name 't' is kept for time, which is p.t. Choose another.")
+        if any(item.name == name for item in self._statement.named):
+            raise ModelError(f"The name {name!r} is already declared. Choose another.")
+
+    def _declare(self, kind: str, item: Named) -> ca.SX:
+        if isinstance(item, Unknown):
+            consistency.check_unknown(self._statement, item)
+        self._edit(**{kind + "s": (*getattr(self._statement, kind + "s"), item)})
+        self._scope.add(item.symbol, Owner(kind, item.name))
+        return ca.SX(item.symbol)
+
+    def _by_state(
+        self, values: Mapping[str, Any], what: str, allowed: frozenset[str], advice: str = ""
+    ) -> dict[str, ca.SX]:
+        states = {state.name: state for state in self._statement.states}
+        columns = {}
+        for name, value in values.items():
+            if not isinstance(name, str) or name not in states:
+                raise unknown_name("state", name, states)
+            column = self._scope.column(value, what.format(name), allowed, advice)
+            columns[name] = arguments.sized(column, states[name].size, what.format(name))
+        return columns
+
+    def _set_objective(self, objective: Any, sense: int) -> None:
+        if self._statement.objective is not None:
+            raise ModelError("The objective is already set; add all its terms in one expression.")
+        advice = "That varies in time: put it inside p.integral(...), p.final(...) or p.at(...)."
+        expression = self._scope.scalar(objective, "The objective", TIMELESS, advice)
+        self._edit(objective=expression, sense=sense)
+
+    def _read(
+        self, when: Any, expression: Any, time: ca.SX | None = None, side: Side = "left"
+    ) -> ca.SX:
+        column = self._scope.column(expression, f"The expression in p.{when}")
+        symbol = ca.SX.sym(f"{when}#{len(self._statement.readings)}", column.numel())
+        self._statement.readings.append(Reading(symbol, column, when, time, side))
+        return ca.SX(symbol)
+
+
+def compiled(problem: Problem) -> Model:
+    """The problem's model, which is kept until the problem is edited."""
+    if not isinstance(problem, Problem):
+        hint = " Call it to get one." if callable(problem) else ""
+        raise ModelError(f"Expected a Problem, but got {type(problem).__name__}.{hint}")
+    if problem._model is None:
+        problem._model = Model(problem._statement)
+    return problem._model

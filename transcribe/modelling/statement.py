@@ -1,0 +1,178 @@
+"""Plain records of what a user has declared."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any, Literal
+
+import casadi as ca
+import numpy as np
+
+from transcribe.arrays import Array
+
+Side = Literal["left", "right"]
+
+
+@dataclass(frozen=True, eq=False)
+class Named:
+    """Anything with a name and a symbol; `labels` has one entry a component."""
+
+    name: str
+    symbol: ca.SX
+    labels: tuple[str, ...]
+
+    @property
+    def size(self) -> int:
+        return int(self.symbol.numel())
+
+
+@dataclass(frozen=True, eq=False)
+class Parameter(Named):
+    value: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Signal(Named):
+    times: Array
+    values: Array
+    hold: str
+
+    def line(self, times: Array) -> tuple[Array, Array]:
+        """Intercept and slope of the piece in force from each of `times` on."""
+        piece = np.clip(np.searchsorted(self.times, times, side="right") - 1, 0, None)
+        slopes = np.zeros_like(self.values)
+        if self.hold == "linear":
+            slopes[:-1] = np.diff(self.values, axis=0) / np.diff(self.times)[:, None]
+        return self.values[piece] - slopes[piece] * self.times[piece, None], slopes[piece]
+
+
+@dataclass(frozen=True, eq=False)
+class Pinned:
+    """An initial or final value: `value` counts only in the components that are `given`."""
+
+    value: ca.SX
+    given: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Unknown(Named):
+    """A variable, and what states and controls share with one.
+
+    `guess` is the two ends of a straight line, or a function of time.
+    """
+
+    lower: ca.SX
+    upper: ca.SX
+    guess: Array | Callable[[float], Any] | None
+    scale: Array | None
+
+
+@dataclass(frozen=True, eq=False)
+class State(Unknown):
+    initial: Pinned
+    final: Pinned
+
+
+@dataclass(frozen=True, eq=False)
+class Control(Unknown):
+    changes_at: ca.SX | None
+
+
+@dataclass(frozen=True, eq=False)
+class Reading:
+    """A number read off the trajectory, which `symbol` stands for: an integral, or a value."""
+
+    symbol: ca.SX
+    expression: ca.SX
+    when: Literal["integral", "initial", "final", "at"]
+    time: ca.SX | None = None
+    side: Side = "left"
+
+
+@dataclass(frozen=True, eq=False)
+class Constraint:
+    """`residual` <= 0, or == 0 in the rows that are `equal`."""
+
+    name: str
+    residual: ca.SX
+    equal: Array
+
+    @property
+    def size(self) -> int:
+        return len(self.equal)
+
+
+@dataclass(frozen=True, eq=False)
+class Impulse:
+    name: str
+    time: ca.SX
+    jump: dict[str, ca.SX]
+    cost: ca.SX
+    optional: bool
+
+
+@dataclass(frozen=True, eq=False)
+class Statement:
+    """A whole problem. Editing a problem makes a new statement, so old solutions keep theirs.
+
+    `readings` alone is shared and only grows: asking for one does not change the problem.
+    """
+
+    name: str
+    t: ca.SX
+    parameters: tuple[Parameter, ...] = ()
+    signals: tuple[Signal, ...] = ()
+    states: tuple[State, ...] = ()
+    controls: tuple[Control, ...] = ()
+    variables: tuple[Unknown, ...] = ()
+    rates: dict[str, ca.SX] = field(default_factory=dict)
+    horizon: tuple[ca.SX, ca.SX] | None = None
+    constraints: tuple[Constraint, ...] = ()
+    impulses: tuple[Impulse, ...] = ()
+    objective: ca.SX | None = None
+    sense: int = 1
+    readings: list[Reading] = field(default_factory=list)
+
+    @property
+    def named(self) -> tuple[Named, ...]:
+        return (*self.states, *self.controls, *self.variables, *self.parameters, *self.signals)
+
+    def map_expressions(self, change: Callable[[ca.SX], Any]) -> Statement:
+        """A copy with `change` applied to every expression, symbols included."""
+        return Statement(**_map_leaves(vars(self), ca.SX, change))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # SX does not pickle, and symbols keep their identity only if serialised together.
+        expressions: list[ca.SX] = []
+
+        def set_aside(expression: ca.SX) -> _Slot:
+            expressions.append(expression)
+            return _Slot(len(expressions) - 1)
+
+        skeleton = vars(self.map_expressions(set_aside))
+        serializer = ca.StringSerializer()
+        serializer.pack(expressions)
+        return _restore, (skeleton, serializer.encode())
+
+
+class _Slot(int):
+    """The place of an expression in a pickled statement."""
+
+
+def _restore(skeleton: dict[str, Any], encoded: str) -> Statement:
+    expressions = ca.StringDeserializer(encoded).unpack()
+    return Statement(**_map_leaves(skeleton, _Slot, expressions.__getitem__))
+
+
+def _map_leaves(tree: Any, kind: type, change: Callable[[Any], Any]) -> Any:
+    if isinstance(tree, kind):
+        return change(tree)
+    if isinstance(tree, Named | Pinned | Reading | Constraint | Impulse):
+        return dataclasses.replace(tree, **_map_leaves(vars(tree), kind, change))
+    if isinstance(tree, dict):
+        return {key: _map_leaves(value, kind, change) for key, value in tree.items()}
+    if isinstance(tree, tuple | list):
+        return type(tree)(_map_leaves(value, kind, change) for value in tree)
+    return tree

@@ -1,0 +1,173 @@
+"""One order of a model's events, which cuts the horizon into segments at knots.
+
+Free times move during a solve but the order does not. Places on a timeline are therefore given
+as progress: the segment's number plus the fraction of it that has passed.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from transcribe.arrays import Array
+from transcribe.errors import ModelError
+from transcribe.modelling.boundary import END, START
+from transcribe.modelling.case import Case
+
+_SAME_TIME = 1e-12
+_TOUCHING = 1e-5
+
+
+@dataclass
+class Knot:
+    """`signal_time` is the signal breakpoint here, if any; `is_step` if a signal jumps at it."""
+
+    time: float
+    events: list[int] = field(default_factory=list)
+    free: bool = False
+    signal_time: float = -np.inf
+    is_step: bool = False
+
+
+class Timeline:
+    """The order that the events have when they are at `event_times`.
+
+    `lines` has each segment's signals as intercepts, then slopes. `room` is how far a free
+    start or end can move outwards before it meets a breakpoint that is not on the timeline.
+    """
+
+    def __init__(self, case: Case, event_times: Array) -> None:
+        model = case.model
+        self.model = model
+        self.event_times = _admissible_times(case, event_times)
+        ordered = _ordered_knots(case, self.event_times)
+        first, last = (
+            next(index for index, knot in enumerate(ordered) if event in knot.events)
+            for event in (START, END)
+        )
+        self.knots = ordered[first : last + 1]
+        self.segments = len(self.knots) - 1
+        self.times = np.array([knot.time for knot in self.knots])
+        self.free = np.array([knot.free for knot in self.knots])
+        self.room = (
+            ordered[first - 1].time if first else -np.inf,
+            ordered[last + 1].time if last + 1 < len(ordered) else np.inf,
+        )
+        self.knot_of = {
+            event: index for index, knot in enumerate(self.knots) for event in knot.events
+        }
+        self.impulses = [
+            sorted(event for event in knot.events if event in model.events.impulses)
+            for knot in self.knots
+        ]
+        self.may_jump = np.array([knot.is_step or bool(knot.events) for knot in self.knots])
+        self.order = tuple((tuple(knot.events), knot.signal_time) for knot in self.knots), first
+
+        clock = np.maximum.accumulate([knot.signal_time for knot in ordered])[first:last]
+        for signal in model.statement.signals:
+            if clock[0] < signal.times[0]:
+                raise ModelError(
+                    f"Signal {signal.name!r} starts at t={signal.times[0]:g}, after the horizon "
+                    f"does at t={self.times[0]:g}. Give it a value from the start."
+                )
+        lines = [signal.line(clock) for signal in model.statement.signals]
+        parts = [line[part] for part in (0, 1) for line in lines]
+        self.lines = np.hstack([np.zeros((self.segments, 0)), *parts])
+
+    def pieces(self, control: str) -> Array:
+        """For each segment, how many times a control with `changes_at` has changed."""
+        changes = np.zeros(self.segments + 1, dtype=int)
+        dates = self.model.events.changes[control]
+        changes[[self.knot_of[event] for event in dates if event in self.knot_of]] = 1
+        return np.cumsum(changes[:-1]) - changes[0]
+
+    def signals(self, segments: Array, times: Array) -> Array:
+        intercepts, slopes = np.split(self.lines[segments], 2, axis=-1)
+        return intercepts + slopes * times[..., None]
+
+    def tap_knots(self) -> Array:
+        return np.array([self.knot_of[tap.event] for tap in self.model.boundary.taps])
+
+    def tap_links(self) -> list[tuple[int, int]]:
+        """Each tap's knot, and its place in the chain of states through that knot's impulses."""
+        links = []
+        for tap in self.model.boundary.taps:
+            knot = self.knot_of[tap.event]
+            here = self.impulses[knot]
+            links.append((knot, here.index(tap.event) + tap.after if tap.own else -int(tap.after)))
+        return links
+
+    def tap_lines(self) -> Array:
+        """The boundary terms' data: the signals in force from each tap on."""
+        return self.lines[np.minimum(self.tap_knots(), self.segments - 1)].ravel()
+
+
+def reorderings(case: Case, timeline: Timeline, event_times: Array) -> Iterator[Timeline]:
+    """The orders reached by moving one free time past whatever it is pressed against."""
+    events = case.model.events
+    step = _TOUCHING * (event_times[END] - event_times[START])
+    for event in np.unique(events.leader[events.free]):
+        for direction in (-step, step):
+            moved = Timeline(case, event_times + direction * (events.leader == event))
+            if moved.order != timeline.order:
+                yield moved
+
+
+def _ordered_knots(case: Case, times: Array) -> list[Knot]:
+    events = case.model.events
+    marks = [Knot(times[event], [event]) for event in np.flatnonzero(~events.free).tolist()]
+    for signal in case.model.statement.signals:
+        is_step = signal.hold == "step"
+        changed = np.any(np.diff(signal.values, axis=0, prepend=np.nan) != 0, axis=1)
+        marks += [
+            Knot(time, signal_time=time, is_step=is_step and bool(change))
+            for time, change in zip(signal.times.tolist(), changed, strict=True)
+        ]
+
+    knots: list[Knot] = []
+    tolerance = _SAME_TIME * (times[END] - times[START])
+    for mark in sorted(marks, key=lambda mark: mark.time):
+        if knots and mark.time - knots[-1].time <= tolerance:
+            same = knots[-1]
+            if START in mark.events or END in mark.events:
+                same.time = mark.time
+            same.events = sorted(same.events + mark.events)
+            same.signal_time = max(same.signal_time, mark.signal_time)
+            same.is_step |= mark.is_step
+        else:
+            knots.append(mark)
+    for leader in np.unique(events.leader[events.free]):
+        knots.append(Knot(times[leader], np.flatnonzero(events.leader == leader).tolist(), True))
+
+    def position(knot: Knot) -> tuple[float, int]:
+        if START in knot.events or END in knot.events:
+            return knot.time, 1 if START in knot.events else 4
+        if not events.required[knot.events].any() and not times[START] < knot.time < times[END]:
+            return knot.time, 0 if knot.time <= times[START] else 5
+        return knot.time, 3 if knot.free else 2
+
+    return sorted(knots, key=position)
+
+
+def _admissible_times(case: Case, event_times: Array) -> Array:
+    """Move free times so that events are inside the horizon and free impulses stay in order."""
+    events = case.model.events
+    earliest, latest = case.time_ranges()
+    times = np.where(events.free, np.clip(event_times, earliest, latest), event_times)
+    impulses = [event for event in events.impulses if events.free[event]]
+    for place, event in enumerate(impulses):
+        # Bounds that leave no room for the declared order overrule it.
+        before = [times[other] for other in impulses[:place] if earliest[other] < latest[event]]
+        times[events.leader[event]] = times[event] = max([times[event], *before])
+    inside = events.required.copy()
+    inside[[START, END]] = False
+    if events.free[START]:
+        times[START] = np.min(np.minimum(latest, np.where(events.free, np.inf, times))[inside], initial=times[START])
+    if events.free[END]:
+        times[END] = np.max(np.maximum(earliest, np.where(events.free, -np.inf, times))[inside], initial=times[END])
+        times[END] = max(times[END], times[START])
+    times[START] = min(times[START], times[END])
+    times[events.free] = np.clip(times, times[START], times[END])[events.free]
+    return times

@@ -1,0 +1,1 @@
+"""Solutions, with their tables, plots and files."""

@@ -1,0 +1,1 @@
+"""Integration of a model under a fixed policy."""

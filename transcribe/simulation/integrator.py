@@ -1,0 +1,117 @@
+"""Adaptive integration of a model's rates and integrals, by SciPy's LSODA."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Callable
+
+import casadi as ca
+import numpy as np
+from scipy.integrate import ODEintWarning, odeint
+
+from transcribe.arrays import Array, Batch, stack
+from transcribe.modelling.model import Model, per_model
+
+Inputs = Array | Callable[[float], Array]
+
+
+class IntegrationFailure(ArithmeticError):
+    """The integrator stopped at `time`, with the model at `state`."""
+
+    def __init__(self, time: float, state: Array) -> None:
+        super().__init__(f"integration failed at t={time:g}")
+        self.time, self.state = time, state
+
+
+class Flow:
+    """The rates of y = (states, running cost, integrals).
+
+    `law` gives the controls as an expression in the model's symbols; where it has the control's
+    own symbol, the value is an input.
+    """
+
+    def __init__(self, model: Model, law: ca.SX | None = None) -> None:
+        self.size = model.nx + 1 + model.nq
+        law = model.u if law is None else law
+        rates = stack([model.rates, model.running_cost, model.integrands])
+        intercept, slope = ca.SX.sym("intercept", model.ns), ca.SX.sym("slope", model.ns)
+        rates = ca.substitute(ca.substitute(rates, model.u, law), model.s, intercept + slope * model.t)
+        moving = stack([model.x, ca.SX.sym("integrals", 1 + model.nq), model.t, model.u])
+        fixed = stack([intercept, slope, model.v, model.p])
+        self._rates = ca.Function("rates", [moving, fixed], [stack([rates])])
+        point = [model.x, model.u, model.t, model.s]
+        self.controls = Batch(point, stack([model.v, model.p]), [law])
+
+    def rates(self, inputs: Inputs, fixed: Array) -> Callable[[Array, float], Array]:
+        """The right-hand side, for a segment's signal lines, the variables and the parameters."""
+        size = self.size
+        moving, result = np.zeros(self._rates.numel_in(0)), np.zeros(size)
+        buffer, run = self._rates.buffer()
+        buffer.set_arg(0, moving.data)
+        buffer.set_res(0, result.data)
+        if fixed.size:
+            buffer.set_arg(1, fixed.data)
+        if not callable(inputs):
+            moving[size + 1 :] = inputs
+
+        # The last argument keeps alive what `run` points to.
+        def evaluate(y: Array, t: float, _: object = (buffer, fixed)) -> Array:
+            moving[:size], moving[size] = y, t
+            if callable(inputs):
+                moving[size + 1 :] = inputs(t)
+            run()
+            return result
+
+        return evaluate
+
+    def advance(
+        self,
+        start: Array,
+        times: Array,
+        inputs: Inputs,
+        fixed: Array,
+        accuracy: float,
+        longest_step: float = 0.0,
+    ) -> Array:
+        """y at each of the sorted `times`, from `start` at the first of them."""
+        span = times[-1] - times[0]
+        if span <= 1e-13 * abs(times[-1]):
+            return np.tile(start, (len(times), 1))
+        rates = self.rates(inputs, fixed)
+        first = rates(start, times[0])
+        if not np.isfinite(first).all():
+            raise IntegrationFailure(times[0], start)
+        size = np.where(start != 0, np.abs(start), np.abs(first) * span)
+        size = np.where(size > 0, size, 1e-6 * np.min(size[size > 0], initial=1.0))
+        # Compartments need relative accuracy however small they get, but a state that is only
+        # round-off cannot have it: hence a second try.
+        for floor in (1e-9, 1e-1):
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore", ODEintWarning)
+                path, info = odeint(
+                    rates,
+                    start,
+                    times,
+                    rtol=accuracy,
+                    atol=np.maximum(accuracy * floor * size, 1e-280),
+                    tcrit=times[-1:],
+                    hmax=longest_step,
+                    mxstep=int(100 / accuracy**0.25),
+                    full_output=True,
+                )
+            arrived = np.append(True, info["tcur"] >= times[1:] - 1e-9 * span)
+            good = np.logical_and.accumulate(arrived & np.isfinite(path).all(axis=1))
+            if good[-1] and info["message"] == "Integration successful.":
+                return path
+        last = max(int(good[:-1].sum()) - 1, 0)
+        raise IntegrationFailure(times[last], path[last])
+
+
+open_loop = per_model(Flow)
+
+
+@per_model
+def jump_maps(model: Model) -> list[Batch]:
+    """For each impulse, (x, t, signals) -> the states just after it."""
+    point, constants = [model.x, model.t, model.s], stack([model.v, model.p])
+    return [Batch(point, constants, [jump]) for jump in model.boundary.jumps]

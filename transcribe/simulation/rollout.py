@@ -1,0 +1,117 @@
+"""The trajectory of a model under a fixed policy."""
+
+from __future__ import annotations
+
+import dataclasses
+from typing import NamedTuple
+
+import numpy as np
+
+from transcribe.arrays import Array
+from transcribe.collocation.mesh import Mesh
+from transcribe.collocation.transcription import boundary_kernel
+from transcribe.curves import Curve
+from transcribe.modelling.boundary import FIRST_IMPULSE
+from transcribe.modelling.case import Case
+from transcribe.modelling.timeline import Timeline
+from transcribe.simulation.integrator import Flow, Inputs, jump_maps
+from transcribe.trajectory import Trajectory, flat
+
+
+class Policy(NamedTuple):
+    flow: Flow
+    inputs: Inputs
+    initial: Array
+    variables: Array
+
+
+def roll_out(
+    case: Case,
+    timeline: Timeline,
+    mesh: Mesh,
+    policy: Policy,
+    fractions: tuple[float, ...],
+    accuracy: float,
+) -> Trajectory:
+    """Integrate, and keep the polynomials through `fractions` of each interval of `mesh`."""
+    model, nx = case.model, case.model.nx
+    constants = np.concatenate([policy.variables, case.p])
+    times = np.interp(mesh.places(fractions), np.arange(timeline.segments + 1), timeline.times)
+    path = np.empty((*times.shape, policy.flow.size))
+    first = np.flatnonzero(mesh.is_knot)
+    y = np.concatenate([policy.initial, np.zeros(1 + model.nq)])
+    chains = []
+    for knot in range(timeline.segments + 1):
+        chains.append(through_impulses(timeline, knot, timeline.times[knot], y[:nx], constants))
+        y = np.concatenate([chains[-1][-1], y[nx:]])
+        if knot < timeline.segments:
+            here = slice(first[knot], first[knot + 1])
+            fixed = np.concatenate([timeline.lines[knot], constants])
+            # A function of time may hide a short pulse, which a long step would miss.
+            longest = np.ptp(times[here], axis=1).max() if callable(policy.inputs) else 0.0
+            piece = policy.flow.advance(
+                y, times[here].ravel(), policy.inputs, fixed, accuracy, longest
+            )
+            path[here], y = piece.reshape(path[here].shape), piece[-1]
+
+    signals = timeline.signals(mesh.segment[:, None], times)
+    inputs = inputs_at(policy.inputs, times, model.nu)
+    (controls,) = policy.flow.controls(
+        flat(path[..., :nx]), inputs, times.reshape(-1, 1), flat(signals), constants
+    )
+    trajectory = Trajectory(
+        case=case,
+        timeline=timeline,
+        mesh=mesh,
+        knot_times=timeline.times,
+        states=Curve.through(mesh.edges, fractions, path[..., :nx]),
+        controls=Curve.through(mesh.edges, fractions, controls.reshape(*times.shape, model.nu)),
+        tap_states=tap_states(timeline, chains),
+        variables=policy.variables,
+        integrals=y[nx + 1 :],
+        cost=np.nan,
+        compartments=np.zeros(nx, dtype=bool),
+    )
+    return dataclasses.replace(trajectory, cost=float(y[nx] + boundary_terms(trajectory)[0]))
+
+
+def inputs_at(inputs: Inputs, times: Array, size: int) -> Array:
+    """One row for each of `times` (intervals, fractions), from the left at an interval's end."""
+    if not callable(inputs):
+        return np.broadcast_to(inputs, (times.size, size))
+    inside = times.copy()
+    inside[:, 0] = np.nextafter(times[:, 0], times[:, -1])
+    inside[:, -1] = np.nextafter(times[:, -1], times[:, 0])
+    return np.array([inputs(time) for time in inside.ravel().tolist()]).reshape(times.size, size)
+
+
+def through_impulses(
+    timeline: Timeline, knot: int, time: float, state: Array, constants: Array
+) -> list[Array]:
+    """The states before the impulses at a knot, and after each of them."""
+    chain = [state]
+    for event in timeline.impulses[knot]:
+        moment = np.array([time])
+        signals = timeline.signals(np.array([min(knot, timeline.segments - 1)]), moment)
+        jump = jump_maps(timeline.model)[event - FIRST_IMPULSE]
+        chain.append(jump.once(chain[-1], moment, signals, constants)[0])
+    return chain
+
+
+def tap_states(timeline: Timeline, chains: list[list[Array]]) -> Array:
+    return np.array([chains[knot][link] for knot, link in timeline.tap_links()])
+
+
+def boundary_terms(trajectory: Trajectory) -> tuple[float, Array]:
+    """The objective without its running cost, and the residuals of the point conditions."""
+    (outputs,) = boundary_kernel(trajectory.model).values.once(
+        trajectory.boundary_inputs(), trajectory.timeline.tap_lines(), trajectory.case.p
+    )
+    return outputs[0], outputs[1 : 1 + trajectory.model.boundary.count]
+
+
+def echo_errors(trajectory: Trajectory) -> Array:
+    """For every variable, how far the reading that it echoes is from it; zero for the others."""
+    count = sum(echo.size for echo in trajectory.model.echoes)
+    residuals = boundary_terms(trajectory)[1]
+    return np.concatenate([np.zeros(trajectory.model.nv - count), residuals[len(residuals) - count :]])

@@ -1,0 +1,97 @@
+"""A solved or simulated trajectory in the model's standard form, as curves over progress."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from transcribe.arrays import Array
+from transcribe.collocation.mesh import Mesh
+from transcribe.curves import Curve
+from transcribe.modelling.case import Case
+from transcribe.modelling.model import Model
+from transcribe.modelling.timeline import Timeline
+
+
+@dataclass(frozen=True, eq=False)
+class Duals:
+    """Multipliers of the minimised objective.
+
+    `densities` has one component for each of the model's limits, per unit of time.
+    `integral_weights` is what each integrand counts for in the Hamiltonian. `conditions` belongs
+    to the point conditions, `variables` to their bounds (positive at the upper one), and
+    `durations` to the rule that no segment is shorter than zero.
+    """
+
+    costates: Curve
+    densities: Curve
+    integral_weights: Array
+    conditions: Array
+    variables: Array
+    durations: Array
+    sensitivities: Array
+
+
+class Samples(NamedTuple):
+    """The model's running inputs, one row a point."""
+
+    x: Array
+    u: Array
+    t: Array
+    s: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Trajectory:
+    """`cost` is the minimised objective. `compartments` marks the states that the dynamics keep
+    from going negative."""
+
+    case: Case
+    timeline: Timeline
+    mesh: Mesh
+    knot_times: Array
+    states: Curve
+    controls: Curve
+    tap_states: Array
+    variables: Array
+    integrals: Array
+    cost: float
+    compartments: Array
+    duals: Duals | None = None
+
+    @property
+    def model(self) -> Model:
+        return self.case.model
+
+    @cached_property
+    def steps(self) -> Array:
+        """The length of each interval in time."""
+        return self.mesh.widths * np.diff(self.knot_times)[self.mesh.segment]
+
+    @cached_property
+    def constants(self) -> Array:
+        """What the running terms share at all times: variables, then parameters."""
+        return np.concatenate([self.variables, self.case.p])
+
+    def time(self, progress: Array) -> Array:
+        return np.interp(progress, np.arange(len(self.knot_times)), self.knot_times)
+
+    def sample(self, fractions: tuple[float, ...]) -> Samples:
+        """The trajectory at the same `fractions` of every interval."""
+        times = self.time(self.mesh.places(fractions))
+        signals = self.timeline.signals(self.mesh.segment[:, None], times)
+        parts = (self.states.at_fractions(fractions), self.controls.at_fractions(fractions))
+        return Samples(*map(flat, (*parts, times[..., None], signals)))
+
+    def boundary_inputs(self) -> Array:
+        controls = self.controls(self.timeline.tap_knots().astype(float))
+        tapped = np.hstack([self.tap_states, controls]).ravel()
+        return np.concatenate([self.variables, self.integrals, tapped])
+
+
+def flat(values: Array) -> Array:
+    """(intervals, fractions, components) as one row a point."""
+    return values.reshape(values.shape[0] * values.shape[1], values.shape[2])
