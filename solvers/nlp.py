@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import casadi as ca
 import numpy as np
 
-from transcribe.arrays import Array
+from transcribe.arrays import Array, finite
 from transcribe.collocation.assembly import Assembly
 from transcribe.collocation.recovery import Point
 from transcribe.collocation.scaling import Scales
@@ -23,6 +23,14 @@ class Result(NamedTuple):
     converged: bool
     status: str
     iterations: int
+
+    @property
+    def is_infeasible(self) -> bool:
+        return "infeas" in self.status.lower() or self.status == "Not_Enough_Degrees_Of_Freedom"
+
+    @property
+    def met_nan(self) -> bool:
+        return self.status == "Invalid_Number_Detected"
 
 
 class Runner:
@@ -64,7 +72,8 @@ class Runner:
             if values.size:
                 buffer.set_res(solver.index_out(name), values.data)
         before = monitor.iterations
-        run()
+        with np.errstate(all="ignore"):
+            run()
         monitor.raise_if_interrupted()
         stats = buffer.stats()
         point = Point(
@@ -143,7 +152,8 @@ class _Scaled:
 
     def _slopes(self, w: Array) -> Array:
         if self._differentiated[0] != (key := w.tobytes()):
-            slopes = self.assembly.jacobian(w * self._scales.unknowns)
+            # sqrt(x) at a fixed x = 0 must not stop the solve; elsewhere the estimate objects.
+            slopes = finite(self.assembly.jacobian(w * self._scales.unknowns))
             self._differentiated = key, slopes * self._jacobian_scale
         return self._differentiated[1]
 
@@ -171,7 +181,7 @@ class _Scaled:
             scales = self._scales
             multipliers = np.concatenate([each for each in inputs[2:] if each is not None])
             curvature = self.assembly.hessian(inputs[0] * scales.unknowns, multipliers / scales.rows)
-            outputs[0][:] = curvature * self._hessian_scale
+            outputs[0][:] = finite(curvature) * self._hessian_scale
 
     def _iteration(self, _: list[Any], outputs: list[Any]) -> None:
         outputs[0][:] = self._monitor.should_stop(after_step=not self._is_starting)

@@ -8,11 +8,13 @@ from functools import cached_property
 
 import numpy as np
 
-from transcribe.arrays import Array, widen
+from transcribe.arrays import Array, finite
 from transcribe.collocation import recovery
 from transcribe.collocation.layout import path_kinds
 from transcribe.collocation.mesh import Mesh
-from transcribe.collocation.scaling import Scales, control_sizes, scales
+from transcribe.collocation.magnitudes import Magnitudes, magnitudes
+from transcribe.collocation.projection import projected
+from transcribe.collocation.scaling import Scales, scales
 from transcribe.collocation.schemes import Scheme
 from transcribe.collocation.transcription import Transcription
 from transcribe.evidence.estimate import Estimate, estimate
@@ -38,11 +40,17 @@ class Settings:
     plugin: Plugin
     monitor: Monitor
 
+    @property
+    def accuracy(self) -> float:
+        """What a last pass is solved to. On a fixed mesh every digit of the scheme is wanted."""
+        return E("ACC",1e-2) * self.tol if self.adaptive else 1e-10
+
 
 @dataclass(frozen=True, eq=False)
 class Pass:
     """`protected` says that provisional bounds kept the compartments positive, and
-    `is_rescaled` that the scales came from a solution and not from a guess."""
+    `is_rescaled` that the scales came from a solution and not from a guess. `start` is the
+    guess behind the first pass of its line, and `stop` is why refinement ended short, if it did."""
 
     trajectory: Trajectory
     result: Result
@@ -50,14 +58,25 @@ class Pass:
     cost_variation: float
     protected: bool
     is_rescaled: bool
+    start: Trajectory
+    stop: str = ""
 
     @cached_property
     def estimate(self) -> Estimate:
-        return estimate(self.trajectory, self.scheme, self.cost_variation)
+        return estimate(self.trajectory, self.scheme, magnitudes(self.trajectory), self.cost_variation)
 
     @cached_property
     def stories(self) -> list[list[Junction]]:
         return stories(self.trajectory, self.estimate)
+
+    @property
+    def lowest(self) -> float:
+        """The least that the true cost may be, by a cautious reading of the estimate."""
+        return self.trajectory.cost - 3 * self.estimate.error * self.estimate.cost_size
+
+    @property
+    def highest(self) -> float:
+        return 2 * self.trajectory.cost - self.lowest
 
     @property
     def converged(self) -> bool:
@@ -80,8 +99,9 @@ def run_pass(
     program, runner = _program(guess, mesh, settings.scheme)
     w = recovery.to_unknowns(program, guess)
     program.penalise(*np.zeros((2, mesh.intervals, guess.model.nu)))
-    scaling = scales(program, w, guess)
-    program.penalise(*_penalty_weights(guess, mesh, scaling.cost, settings.adaptive))
+    sizes = magnitudes(guess)
+    scaling = scales(program, w, guess, sizes)
+    program.penalise(*_penalty_weights(guess, mesh, sizes.controls, scaling.cost, settings.adaptive))
     bounds = _bounds(program, w, guess, protect)
     if distance is None or guess.duals is None:
         distance, start = None, recovery.Point(w, np.zeros(program.layout.rows), 0 * w)
@@ -92,12 +112,14 @@ def run_pass(
     with np.errstate(all="ignore"):
         trajectory = recovery.to_trajectory(program, result.point.w, guess.compartments)
         trajectory = recovery.with_duals(program, result.point, trajectory)
+        if settings.adaptive:
+            trajectory = projected(trajectory, settings.scheme, sizes.controls)
     guess.model.cache[_program] = program, runner
     is_protected = bool(np.any(bounds[0].lower != program.bounds().lower))
-    found = Pass(trajectory, result, settings.scheme, scaling.cost, is_protected, guess.duals is not None)
+    found = Pass(trajectory, result, settings.scheme, scaling.cost, is_protected, guess.duals is not None, guess)
     if os.environ.get("V"):
         e=found.estimate
-        print(f"  N={mesh.intervals} it={result.iterations} {result.status[:12]} J={trajectory.cost:.10g} err={e.error:.1e} int={np.abs(e.integration).sum()/e.cost_size:.1e}({e.integration.sum()/e.cost_size:.1e}) opt={e.optimality.sum()/e.cost_size:.1e} viol={e.violation.max():.0e} drift={e.drift.max():.0e} jumps={mesh.jumps.sum()-2} prot={is_protected} mu={effort.barrier} {effort.gap:.0e} t={__import__('time').monotonic()-settings.monitor._started:.3f}")
+        print(f"  N={mesh.intervals} it={result.iterations} {result.status[:12]} J={trajectory.cost:.10g} err={e.error:.1e} int={np.abs(e.integration).sum()/e.cost_size:.1e}({e.integration.sum()/e.cost_size:.1e}) opt={e.gap.sum()/e.cost_size:.1e} sl={e.slackness.sum()/e.cost_size:.0e} el={e.elsewhere/e.cost_size:.0e} viol={e.violation.max():.0e} drift={e.drift.max():.0e} jumps={mesh.jumps.sum()-2} prot={is_protected} mu={effort.barrier} {effort.gap:.0e} t={__import__('time').monotonic()-settings.monitor._started:.3f}")
     return found
 
 
@@ -163,7 +185,7 @@ def _effort(
 
 
 def _penalty_weights(
-    guess: Trajectory, mesh: Mesh, cost_variation: float, adaptive: bool
+    guess: Trajectory, mesh: Mesh, sizes: Array, cost_variation: float, adaptive: bool
 ) -> tuple[Array, Array]:
     """Weights on the squares of each control's rise and bulge over each interval.
 
@@ -174,22 +196,18 @@ def _penalty_weights(
     model, duals = guess.model, guess.duals
     steps = (mesh.widths * np.diff(guess.knot_times)[mesh.segment])[:, None]
     shares = steps / (steps.sum() or 1.0)
-    per_size = cost_variation / control_sizes(guess) ** 2
+    per_size = cost_variation / sizes ** 2
     bulge = E("BULGE",1e-2) * shares * per_size
     if not adaptive or not model.nu:
         return 0 * bulge, bulge
     if duals is None:
         return E("RISE0",1e-1) * shares**3 * per_size, bulge
     middle = (0.5,)
-    arguments = (
-        *guess.sample(middle),
-        flat(duals.costates.at_fractions(middle)),
-        flat(duals.densities.at_fractions(middle)),
-        np.concatenate([guess.constants, duals.integral_weights]),
-    )
+    arguments = (*guess.sample(middle), *guess.multipliers(middle))
     old = np.searchsorted(guess.mesh.edges, mesh.places(middle)[:, 0]) - 1
     functions = hamiltonian(model)
-    stiffness = np.nan_to_num(functions.stiffness(*arguments)[0], posinf=0.0)[old]
-    curvature = np.nan_to_num(functions.in_controls(*arguments)[1], posinf=0.0)[old]
-    rise = E("RISE",1e-2) * stiffness * steps**3 - np.maximum(curvature, 0) * steps / 24
-    return np.maximum(rise, 0), bulge
+    stiffness, leverage = map(finite, functions.stiffness(*arguments))
+    curvature = np.maximum(finite(functions.in_controls(*arguments)[1]), 0)
+    is_flat = curvature.max(axis=0) * sizes < 1e-2 * leverage.max(axis=0)
+    rise = E("RISE",1e-2) * stiffness[old] * steps**3 - curvature[old] * steps / 24
+    return np.where(is_flat, np.maximum(rise, 0), 0.0), bulge

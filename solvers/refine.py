@@ -12,6 +12,8 @@ from transcribe.solvers.passes import Pass, Settings, run_pass, E
 from transcribe.trajectory import Trajectory
 
 _MOST_PASSES = 30
+_MOST_STALE = 5
+_ABSURD = 0.2
 _MOST_PARTS = E("PARTS",6)
 _AIM = E("AIM",0.4)
 
@@ -37,34 +39,42 @@ def shortfall(found: Pass, tol: float) -> float:
     return float(np.max(np.nan_to_num(ratios, nan=np.inf, posinf=np.inf)))
 
 
-def first_pass(start: Trajectory, settings: Settings, protect: bool = True) -> Pass:
-    settings.monitor.stage = f"{start.mesh.intervals} intervals"
-    return run_pass(start, start.mesh, settings, max(E("FIRST",1e-5), settings.tol), protect=protect)
+def is_accurate(found: Pass, settings: Settings) -> bool:
+    """A fixed mesh has no tolerance to meet, but its answer must at least be of the right size."""
+    if not settings.adaptive:
+        return found.is_rescaled and found.estimate.error < _ABSURD
+    return found.is_rescaled and shortfall(found, settings.tol) <= 1
 
 
-def refine(found: Pass, settings: Settings) -> Pass:
+def refine(first: Pass, settings: Settings) -> Pass:
     """The best pass that the budget allows, starting from a converged one."""
-    best, stale, polishes = None, 0, 0
-    for number in range(_MOST_PASSES):
-        miss = shortfall(found, settings.tol)
-        stale = 0 if best is None or miss < 0.7 * shortfall(best, settings.tol) else stale + 1
-        if best is None or miss <= max(shortfall(best, settings.tol), 1):
-            best = found
-        if miss <= 1 and found.is_rescaled:
+    if not settings.adaptive:
+        found = first if first.is_rescaled else next_pass(first, first.trajectory.mesh, settings)
+        return dataclasses.replace(found if found.converged else first, start=first.start)
+
+    found, best, stale, polishes, stop = first, first, 0, 0, "stalled"
+    for _ in range(_MOST_PASSES):
+        if is_accurate(found, settings):
             if polishes >= 2 or not _has_loose_switch(found, settings.tol):
                 break
             polishes += 1
-        if stale >= 6 or settings.monitor.out_of_time:
+        mesh = _next_mesh(found, settings, may_coarsen=not stale)
+        if mesh is None or settings.monitor.out_of_time:
+            stop = "budget"
             break
-        mesh = _next_mesh(found, settings, may_coarsen=number < 4 and not stale)
-        if mesh is None:
+        found = next_pass(found, mesh, settings)
+        if not found.converged:
+            stop = "infeasible" if found.result.is_infeasible else "stalled"
             break
-        following = next_pass(found, mesh, settings)
-        if not following.converged:
+        miss, least = shortfall(found, settings.tol), shortfall(best, settings.tol)
+        stale = 0 if miss < 0.7 * least else stale + 1
+        if miss <= max(least, 1) or not best.is_rescaled:
+            best = found
+        if stale >= _MOST_STALE:
             break
-        found = following
-    assert best is not None
-    return best
+    if is_accurate(best, settings):
+        return best
+    return dataclasses.replace(best, start=first.start, stop=stop)
 
 
 def next_pass(found: Pass, mesh: Mesh, settings: Settings) -> Pass:
@@ -72,9 +82,11 @@ def next_pass(found: Pass, mesh: Mesh, settings: Settings) -> Pass:
     guess, error = found.trajectory, found.estimate.error
     settings.monitor.stage = f"{mesh.intervals} intervals, error {error:.0e}"
     growth = mesh.intervals / guess.mesh.intervals
-    expected = min(error, 1.0) / growth ** (2 * settings.scheme.order) if settings.adaptive else 0.0
-    accuracy = E("ACC",1e-2) * max(settings.tol, expected)
-    attempt = run_pass(guess, mesh, settings, accuracy, distance=min(error, 1.0))
+    accuracy, distance = settings.accuracy, 1e-5
+    if settings.adaptive:
+        distance = min(error, 1.0)
+        accuracy *= max(1.0, distance / growth ** (2 * settings.scheme.order) / settings.tol)
+    attempt = run_pass(guess, mesh, settings, accuracy, distance=distance)
     if _is_sound(attempt, found) or settings.monitor.out_of_time:
         return attempt
     careful = run_pass(guess, mesh, settings, accuracy, protect=True)
@@ -100,16 +112,20 @@ def _next_mesh(found: Pass, settings: Settings, may_coarsen: bool) -> Mesh | Non
     with np.errstate(all="ignore"):
         errors = np.nan_to_num(estimate.local / estimate.cost_size, nan=1.0, posinf=1.0)
         roots = errors ** (1 / (order + 1))
+        # Far from the goal the worst intervals spoil the others' estimates, so a nearer one is set.
+        gain = _MOST_PARTS ** -(order + E("GAIN",0.5))
+        goals = (
+            max(_AIM * tol, gain * errors.sum()),
+            max(_AIM * allowed_violation(tol), gain * estimate.violation.max()),
+            max(_AIM * allowed_drift(tol), gain * estimate.drift.max()),
+        )
         needs = (
-            roots * (roots.sum() / (_AIM * tol)) ** (1 / order),
-            (estimate.violation / (_AIM * allowed_violation(tol))) ** (1 / min(order, 3)),
-            (estimate.drift / (_AIM * allowed_drift(tol))) ** (1 / order),
+            roots * (roots.sum() / goals[0]) ** (1 / order),
+            (estimate.violation / goals[1]) ** (1 / min(order, 3)),
+            (estimate.drift / goals[2]) ** (1 / order),
         )
     parts = np.nan_to_num(np.max(needs, axis=0), nan=_MOST_PARTS)
-    # Far from the goal the worst intervals spoil the others' estimates, so all are cut less.
-    if parts.max() > _MOST_PARTS:
-        parts = np.minimum(parts, _MOST_PARTS)
-    parts = np.maximum(parts, 0.5 if may_coarsen else 1.0)
+    parts = np.clip(parts, 0.5 if may_coarsen else 1.0, 1.5 * _MOST_PARTS)
     switches, corners = _anchors(found, parts)
     timeline = found.trajectory.timeline
     finer = remesh(mesh, timeline, parts, switches, corners)
@@ -117,7 +133,7 @@ def _next_mesh(found: Pass, settings: Settings, may_coarsen: bool) -> Mesh | Non
         return finer
     room = settings.max_intervals - len(switches) - len(corners) - timeline.segments
     if room < 1.1 * mesh.intervals:
-        return None
+        return None if found.is_rescaled else mesh
     return remesh(mesh, timeline, parts * room / parts.sum(), switches, corners)
 
 

@@ -9,17 +9,20 @@ from __future__ import annotations
 import numpy as np
 
 from transcribe.arrays import TINY, Array, rows, used
+from transcribe.collocation.mesh import even_mesh
+from transcribe.modelling.timeline import Timeline
 from transcribe.modelling.boundary import END, START
 from transcribe.modelling.case import Bounds, Case
 from transcribe.modelling.components import spread
 from transcribe.modelling.hamiltonian import hamiltonian
 from transcribe.simulation.rollout import boundary_terms
 from transcribe.solvers.monitor import Monitor
-from transcribe.solvers.starts import Recipe, plain_variables, start_from, straight_lines
+from transcribe.solvers.starts import Recipe, inside, plain_variables, start_from, straight_lines
 from transcribe.trajectory import Trajectory
 
 _SAMPLES = 24
 _MOST_SWEPT = 8
+_FEASIBLE = -7
 _LEVELS = np.array([0, 0.003, 0.01, 0.03, 0.06, 0.12, 0.2, 0.3, 0.45, 0.6, 0.8, 1])
 
 
@@ -36,7 +39,8 @@ def promising_variables(case: Case, monitor: Monitor) -> list[list[Array]]:
 
 def merit(case: Case, variables: Array) -> tuple[float, float]:
     """Roughly how infeasible a simulation is, in powers of two; then its cost."""
-    trajectory = start_from(case, variables, Recipe(), intervals=8, least=2)
+    timeline = Timeline(case, case.event_times(variables))
+    trajectory = start_from(case, timeline, even_mesh(timeline, 8), variables, Recipe())
     if trajectory is None or not np.isfinite(trajectory.cost):
         return np.inf, np.inf
     with np.errstate(all="ignore"):
@@ -64,8 +68,9 @@ def _horizons(case: Case) -> list[Array]:
     is_guessed = spread(model.variables, lambda each: each.guess is not None, bool)
     in_end = used(model.v, model.events.times[END])
     if not in_end.any():
-        return [plain]
-    lines = straight_lines(case, plain, Recipe(), intervals=1, least=1)
+        return [plain, inside(case.variables)]
+    timeline = Timeline(case, case.event_times(plain))
+    lines = straight_lines(case, timeline, even_mesh(timeline, 1), plain, Recipe())
     samples = lines.sample((0.0,))
     rates = np.abs(hamiltonian(model).flows(*samples, lines.constants)[0][0])
     with np.errstate(all="ignore"):
@@ -73,13 +78,19 @@ def _horizons(case: Case) -> list[Array]:
     pace = np.max(paces[np.isfinite(paces)], initial=0.0) or 1.0
     lower = np.where(np.isfinite(case.variables.lower), case.variables.lower, 0.0)
     width = case.variables.upper - lower
-    lengths = [np.minimum(each / pace, 0.9 * width) for each in (3, 0.3, 30, 0.03)]
+    lengths = [np.minimum(each / pace, 0.9 * width) for each in (3, 10, 1, 0.3, 30, 0.03)]
     others = [np.where(in_end, lower + each, plain) for each in lengths]
     if is_guessed[in_end].all():
-        return [plain, *others[:2]]
+        return [plain, others[0], others[3]]
     is_narrow = np.isfinite(width[in_end]).all() and np.all(width[in_end] * pace < 300)
     distinct = list({each.tobytes(): each for each in [plain] * int(is_narrow) + others}.values())
-    return sorted(distinct, key=lambda each: merit(case, each)[0])
+    scores = []
+    for each in distinct:
+        scores.append(merit(case, each)[0])
+        if scores[-1] <= _FEASIBLE:
+            break
+    scores += [1e9] * (len(distinct) - len(scores))
+    return [distinct[index] for index in np.argsort(scores, kind="stable")]
 
 
 def _search(case: Case, plain: Array, inner: Array, monitor: Monitor) -> list[Array]:

@@ -9,7 +9,7 @@ import numpy as np
 
 from transcribe.arrays import Array
 from transcribe.collocation.mesh import Mesh, even_mesh
-from transcribe.collocation.scaling import control_allowance, control_reach, declared_scales
+from transcribe.collocation.magnitudes import control_allowance, magnitudes
 from transcribe.curves import Curve
 from transcribe.modelling.case import Bounds, Case
 from transcribe.modelling.components import slices
@@ -33,15 +33,6 @@ class Recipe:
     effort: float | Array = 0.5
     simulate: bool = True
     obey: bool = True
-
-
-RECIPES = (
-    Recipe(),
-    Recipe(simulate=False),
-    Recipe(effort=0.95, obey=False),
-    Recipe(effort=0.03, obey=False),
-    Recipe(effort=-0.5, simulate=False, obey=False),
-)
 
 
 def inside(bounds: Bounds) -> Array:
@@ -89,11 +80,10 @@ def plain_variables(case: Case) -> Array:
 
 
 def start_from(
-    case: Case, variables: Array, recipe: Recipe, intervals: int, least: int
+    case: Case, timeline: Timeline, mesh: Mesh, variables: Array, recipe: Recipe
 ) -> Trajectory | None:
-    """A trajectory by `recipe` on an even mesh, or None if the simulation breaks down."""
-    lines = straight_lines(case, variables, recipe, intervals, least)
-    timeline, mesh = lines.timeline, lines.mesh
+    """A trajectory by `recipe`, or None if the simulation breaks down."""
+    lines = straight_lines(case, timeline, mesh, variables, recipe)
     inputs = _control_guess(lines, recipe)
     if not recipe.simulate:
         values = inputs_at(inputs, lines.time(mesh.places(FRACTIONS)), case.model.nu)
@@ -163,12 +153,10 @@ def find_compartments(trajectory: Trajectory) -> Array:
 
 
 def straight_lines(
-    case: Case, variables: Array, recipe: Recipe, intervals: int, least: int
+    case: Case, timeline: Timeline, mesh: Mesh, variables: Array, recipe: Recipe
 ) -> Trajectory:
     """States at their initial values and controls as near zero as they can be."""
     model = case.model
-    timeline = Timeline(case, case.event_times(variables))
-    mesh = even_mesh(timeline, intervals, least)
     initial = np.where(np.isnan(case.final), inside(case.states), case.final)
     if recipe.obey:
         given = guessed(model.states, initial, (timeline.times[0], timeline.times[-1]))
@@ -194,8 +182,7 @@ def _control_guess(resting: Trajectory, recipe: Recipe) -> Inputs:
     """Controls a share of the way from rest to as much as is allowed or could matter."""
     model, bounds = resting.model, resting.case.controls
     rest = bounds.clip(np.zeros(model.nu))
-    declared = declared_scales(model.controls)
-    reach = np.where(np.isnan(declared), control_reach(resting), declared)
+    reach = magnitudes(resting).reach
     is_two_sided = (bounds.lower < 0) & (bounds.upper > 0)
     upwards = np.where(is_two_sided, np.sign(recipe.effort) > 0, rest < bounds.upper)
     room = np.where(upwards, bounds.upper - rest, rest - bounds.lower)

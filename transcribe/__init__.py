@@ -1,4 +1,34 @@
-from pathlib import Path
-if not (Path(__file__).parent / "solvers").is_dir():
-    __path__.append(str(Path(__file__).parent.parent))
+"""Optimal control by direct transcription: write the mathematics, get the answer and the evidence."""
+
+from pathlib import Path as _Path
+
+# In a checkout, `solvers` and `problems` lie beside this folder; once installed, inside it.
+if not (_Path(__file__).parent / "solvers").is_dir():
+    __path__.append(str(_Path(__file__).parent.parent))
+
+from transcribe import problems, solvers
+from transcribe.errors import AccuracyWarning, DataError, ModelError, SolveError
+from transcribe.evidence.check import check
 from transcribe.modelling.problem import Problem
+from transcribe.results.compare import compare
+from transcribe.results.solution import Solution, load
+from transcribe.simulation.simulate import simulate
+from transcribe.solvers.solve import solve
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "AccuracyWarning",
+    "DataError",
+    "ModelError",
+    "Problem",
+    "Solution",
+    "SolveError",
+    "check",
+    "compare",
+    "load",
+    "problems",
+    "simulate",
+    "solve",
+    "solvers",
+]

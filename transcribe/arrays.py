@@ -45,6 +45,17 @@ def used(symbols: ca.SX, expression: ca.SX) -> Array:
     return np.array(ca.which_depends(expression, symbols, 1, False), dtype=bool)
 
 
+def finite(values: Array) -> Array:
+    """`values` with zero for NaN and the infinities."""
+    return np.where(np.isfinite(values), values, 0.0)
+
+
+def lobatto_points(count: int) -> tuple[float, ...]:
+    """Gauss-Lobatto points on [0, 1], which include both ends."""
+    inner = np.polynomial.Legendre.basis(count - 1).deriv().roots()
+    return (0.0, *((inner - inner[::-1]) / 4 + 0.5).tolist(), 1.0)
+
+
 @functools.cache
 def gauss_rule(count: int) -> tuple[Array, Array]:
     """Gauss-Legendre points and weights on [0, 1]."""

@@ -22,8 +22,8 @@ class Duals:
 
     `densities` has one component for each of the model's limits, per unit of time.
     `integral_weights` is what each integrand counts for in the Hamiltonian. `conditions` belongs
-    to the point conditions, `variables` to their bounds (positive at the upper one), and
-    `durations` to the rule that no segment is shorter than zero.
+    to the point conditions, `variables` and `times` to the bounds on variables and knots (positive
+    at the upper one), and `durations` to the rule that no segment is shorter than zero.
     """
 
     costates: Curve
@@ -31,6 +31,7 @@ class Duals:
     integral_weights: Array
     conditions: Array
     variables: Array
+    times: Array
     durations: Array
     sensitivities: Array
 
@@ -83,8 +84,26 @@ class Trajectory:
         """The trajectory at the same `fractions` of every interval."""
         times = self.time(self.mesh.places(fractions))
         signals = self.timeline.signals(self.mesh.segment[:, None], times)
-        parts = (self.states.at_fractions(fractions), self.controls.at_fractions(fractions))
+        controls = self.case.controls.clip(self.controls.at_fractions(fractions))
+        parts = (self.states.at_fractions(fractions), controls)
         return Samples(*map(flat, (*parts, times[..., None], signals)))
+
+    def multipliers(self, fractions: tuple[float, ...]) -> tuple[Array, Array, Array]:
+        """Costates and densities to go with `sample`, then what the Hamiltonian's points share."""
+        duals = self.duals
+        assert duals is not None
+        densities = flat(duals.densities.at_fractions(fractions))
+        return (
+            flat(duals.costates.at_fractions(fractions)),
+            np.where(self.model.limits.equal, densities, np.maximum(densities, 0)),
+            np.concatenate([self.constants, duals.integral_weights]),
+        )
+
+    def node_inputs(self, fractions: tuple[float, ...]) -> tuple[Array, Array]:
+        """Inputs and data for the node kernel, with a duration of one."""
+        x, u, t, _ = self.sample(fractions)
+        inputs = np.hstack([x, u, np.tile(self.variables, (len(t), 1)), t, np.ones_like(t)])
+        return inputs, np.repeat(self.timeline.lines[self.mesh.segment], len(fractions), axis=0)
 
     def boundary_inputs(self) -> Array:
         controls = self.controls(self.timeline.tap_knots().astype(float))

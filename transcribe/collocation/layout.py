@@ -19,12 +19,14 @@ from transcribe.modelling.timeline import Timeline
 
 class PathKinds(NamedTuple):
     """Path rows that cannot jump with the controls, are constant on a segment, or are settled by
-    the initial or final values alone; and the controls that need a free midpoint."""
+    the initial or final values alone; the controls that need a free midpoint, and those of them
+    that an equality holds."""
 
     continuous: Array
     steady: Array
     settled: tuple[Array, Array]
     curved: Array
+    tied: Array
 
 
 @per_model
@@ -34,7 +36,7 @@ def path_kinds(model: Model) -> PathKinds:
     ramps = stack([each.symbol for each in signals if each.hold == "linear"])
     flowing = stack([model.x, model.t, ramps, rows(model.u, np.flatnonzero(~model.held))])
     unsettled = [
-        stack([model.u, model.v, model.t if model.events.free.any() else steps[:0], loose])
+        stack([model.u, model.v, *[model.t] * bool(model.events.free.any()), loose])
         for loose in (rows(model.x, np.flatnonzero(~fixed)) for fixed in model.boundary.is_fixed)
     ]
     on_states = ~depends(model.path, model.u)
@@ -45,6 +47,7 @@ def path_kinds(model: Model) -> PathKinds:
         settled=(~depends(model.path, unsettled[0]), ~depends(model.path, unsettled[1])),
         # A straight line cannot follow a curved constraint, which would cost two orders.
         curved=(used(model.u, model.path) | np.any(on_states & equal)) & ~model.held,
+        tied=used(model.u, rows(model.path, np.flatnonzero(equal))),
     )
 
 
@@ -105,9 +108,16 @@ class Layout:
         self.size = counter.count
 
     def _control_indices(self, counter: _Counter) -> Array:
-        """Three Bernstein coefficients an interval; the middle one only for curved controls."""
+        """Three unknowns an interval, the middle one only for curved controls.
+
+        They are the Bernstein coefficients, so that bounds on them hold throughout the interval.
+        Under an equality the middle one is the midpoint's value instead: a control on a circle
+        could otherwise never pass from one side of it to the other.
+        """
         model, mesh = self.model, self.mesh
         self.curved = path_kinds(model).curved & (self.shape[1] > 2)
+        from_midpoint = np.where(path_kinds(model).tied[:, None], [-0.5, 2, -0.5], [0, 1, 0])
+        self.middle_coefficient = np.where(self.curved[:, None], from_midpoint, [0.5, 0, 0.5]).T
         is_new = np.ones((mesh.intervals, 3, model.nu), dtype=bool)
         is_new[1:, 0] = mesh.jumps[1:-1, None]
         is_new[:, 1] = self.curved

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from transcribe.arrays import TINY, Array
+from transcribe.arrays import TINY, Array, finite
 from transcribe.collocation.layout import Layout
 from transcribe.collocation.transcription import Transcription
 from transcribe.curves import Curve
@@ -34,8 +34,7 @@ def to_trajectory(program: Transcription, w: Array, compartments: Array) -> Traj
     states = scheme.state_interpolant @ w[layout.states]
     states += scheme.rate_interpolant @ increments[..., :-1]
     controls = w[layout.controls]
-    straight = (controls[:, 0] + controls[:, 2]) / 2
-    controls[:, 1] = np.where(layout.curved, controls[:, 1], straight)
+    controls[:, 1] = np.sum(layout.middle_coefficient * controls, axis=1)
     other_terms = program.assembly.outputs(program.boundary, w)[0, 0]
     return Trajectory(
         case=program.case,
@@ -81,6 +80,7 @@ def with_duals(program: Transcription, point: Point, trajectory: Trajectory) -> 
         integral_weights=integral_weights,
         conditions=point.rows[layout.conditions],
         variables=point.bounds[layout.variables],
+        times=point.bounds[layout.times] * program.timeline.free,
         durations=durations,
         sensitivities=_sensitivities(program, point),
     )
@@ -118,7 +118,10 @@ def _costates(
 
     def gradient(costates: Array) -> Array:
         adjoint = hamiltonian(trajectory.model).adjoint
-        return adjoint(*samples, flat(costates), densities, constants)[1].reshape(costates.shape)
+        slopes = adjoint(*samples, flat(costates), densities, constants)[1]
+        # A fixed end may sit where a derivative is infinite, as sqrt(x) does at 0.
+        slopes[[0, -1]] = finite(slopes[[0, -1]])
+        return slopes.reshape(costates.shape)
 
     weights = scheme.weights[ends, None]
     at_stages = scheme.rate_defects.T[ends] @ defects / weights
@@ -156,13 +159,9 @@ def _sensitivities(program: Transcription, point: Point) -> Array:
     on_events = np.zeros(len(case.model.events.free))
     for knot, weight in zip(timeline.knots, on_knots, strict=True):
         if knot.events and not knot.free:
-            on_events[knot.events] = weight * _event_shares(knot.events)
-    return in_parameters + case.gradient([*on_bounds, *ends, on_events])
-
-
-def _event_shares(events: list[int]) -> Array:
-    """Events at one time move together; the first of them speaks for all."""
-    return (np.arange(len(events)) == 0).astype(float)
+            on_events[knot.events[0]] = weight
+    total = in_parameters + case.gradient([*on_bounds, *ends, on_events])
+    return np.where(timeline.is_torn_by(case), np.nan, total)
 
 
 def to_unknowns(program: Transcription, guess: Trajectory) -> Array:
@@ -173,7 +172,9 @@ def to_unknowns(program: Transcription, guess: Trajectory) -> Array:
     w[layout.tap_states] = guess.tap_states
     left, middle, right = _at_stages(guess.controls, layout, (0.0, 0.5, 1.0)).transpose(1, 0, 2)
     w[layout.controls[:, 0]], w[layout.controls[:, 2]] = left, right
-    w[layout.controls[:, 1]] = 2 * middle - (left + right) / 2
+    on_left, on_middle, on_right = layout.middle_coefficient
+    rest = 2 * middle - (0.5 + on_left) * left - (0.5 + on_right) * right
+    w[layout.controls[:, 1]] = rest / np.maximum(on_middle, 1)
     w[layout.variables], w[layout.integrals] = guess.variables, guess.integrals
     times = np.where(program.timeline.free, guess.knot_times, program.timeline.times)
     w[layout.times], w[layout.durations] = times, np.diff(times)

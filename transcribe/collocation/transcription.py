@@ -150,10 +150,9 @@ class Transcription:
         return Block(kernel, select, spread, layout.timeline.lines[segment])
 
     def _control_weights(self) -> Array:
-        """A control at each stage from its three coefficients: (stages, 3, controls)."""
-        points = self.layout.scheme.points
-        straight = np.insert(basis(1, points), 1, 0.0, axis=1)[..., None]
-        return np.where(self.layout.curved, basis(2, points)[..., None], straight)
+        """A control at each stage from its three unknowns: (stages, 3, controls)."""
+        weights = basis(2, self.layout.scheme.points)[..., None]
+        return weights * np.array([[1], [0], [1]]) + weights[:, 1:2] * self.layout.middle_coefficient
 
     def _boundary_block(self) -> Block:
         layout = self.layout
@@ -173,11 +172,12 @@ class Transcription:
         layout = self.layout
         rising = layout.controls[:, :, ~layout.model.held].transpose(0, 2, 1).reshape(-1, 3)
         bulging = layout.controls[:, :, layout.curved].transpose(0, 2, 1).reshape(-1, 3)
+        bulge = layout.middle_coefficient.T[layout.curved] / 2 - [0.25, 0, 0.25]
         terms = np.arange(len(rising) + len(bulging))
         select = sparse(
             (len(terms), layout.size),
             (terms[: len(rising), None], rising, np.array([-1, 0, 1])),
-            (terms[len(rising) :, None], bulging, np.array([-0.25, 0.5, -0.25])),
+            (terms[len(rising) :, None], bulging, np.tile(bulge, (layout.mesh.intervals, 1))),
         )
         spread = sparse((len(terms), layout.rows), (terms, 0, 1))
         return Block(_PENALTY, select, spread, np.zeros((len(terms), 1)))

@@ -11,32 +11,32 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from transcribe.arrays import TINY, Array, widen
-from transcribe.collocation.scaling import control_sizes
+from transcribe.arrays import TINY, Array, lobatto_points, widen
+from transcribe.collocation.magnitudes import Magnitudes
 from transcribe.collocation.schemes import Scheme
 from transcribe.evidence.descent import Descent, descend
 from transcribe.modelling.hamiltonian import hamiltonian
 from transcribe.simulation.rollout import boundary_terms
-from transcribe.trajectory import Samples, Trajectory, flat
+from transcribe.trajectory import Samples, Trajectory
 
 # Lobatto's five points include every scheme's own, and come near the peaks of its errors.
-_OFFSET = (3 / 7) ** 0.5 / 2
-FRACTIONS = (0.0, 0.5 - _OFFSET, 0.5, 0.5 + _OFFSET, 1.0)
+FRACTIONS = lobatto_points(5)
 WEIGHTS = np.array([9, 49, 64, 49, 9]) / 180
 
 
 @dataclass(frozen=True, eq=False)
 class Estimate:
-    """The first four fields have one entry an interval.
+    """The first five fields have one entry an interval.
 
-    `integration` and `optimality` are in the cost's units. `violation` is the worst excess over
-    a limit, and `drift` the worst error that the interval adds to a state, both relative.
+    `integration`, the `gap` in H and the `slackness` of limits on states are in the cost's units,
+    as is the slackness `elsewhere`. `violation` is the worst excess over a limit, and `drift` the worst error that the interval adds to a state, both relative.
     `slack` is relative, with shape (intervals, fractions, limits), and `active` marks the limits
     that hold the solution back in each interval.
     """
 
     integration: Array
-    optimality: Array
+    gap: Array
+    slackness: Array
     violation: Array
     drift: Array
     elsewhere: float
@@ -49,7 +49,7 @@ class Estimate:
 
     @property
     def local(self) -> Array:
-        return np.abs(self.integration) + np.abs(self.optimality)
+        return np.abs(self.integration) + self.gap + self.slackness
 
     @property
     def error(self) -> float:
@@ -59,7 +59,7 @@ class Estimate:
 
 
 @np.errstate(all="ignore")
-def estimate(trajectory: Trajectory, scheme: Scheme, cost_variation: float) -> Estimate:
+def estimate(trajectory: Trajectory, scheme: Scheme, sizes: Magnitudes, cost_variation: float) -> Estimate:
     """`cost_variation` is how much the cost changes when the trajectory changes by its own size."""
     model, duals, steps = trajectory.model, trajectory.duals, trajectory.steps
     assert duals is not None
@@ -70,35 +70,32 @@ def estimate(trajectory: Trajectory, scheme: Scheme, cost_variation: float) -> E
 
     rates, running, integrands, limits = functions.flows(*samples, trajectory.constants)
     rates, running = by_interval(rates), by_interval(running[:, 0] + integrands @ duals.integral_weights)
-    costates = duals.costates.at_fractions(FRACTIONS)
+    multipliers = trajectory.multipliers(FRACTIONS)
+    costates, densities = map(by_interval, multipliers[:2])
     residuals = steps[:, None, None] * rates - trajectory.states.changes().at_fractions(FRACTIONS)
     stages = [FRACTIONS.index(point) for point in scheme.points]
     integration = np.sum(costates * residuals, axis=2) @ WEIGHTS
     integration += steps * (running @ WEIGHTS - running[:, stages] @ scheme.weights)
 
-    densities = duals.densities.at_fractions(FRACTIONS)
-    densities = np.where(model.limits.equal, densities, np.maximum(densities, 0))
     limit_sizes = sizes_of_limits(trajectory, samples, limits)
     slack = -by_interval(limits) / limit_sizes
     masses = steps[:, None] * (WEIGHTS @ densities)
     active = _active(trajectory, masses * limit_sizes / cost_variation, slack)
 
-    sizes = control_sizes(trajectory)
-    constants = np.concatenate([trajectory.constants, duals.integral_weights])
     pinned = np.repeat(active & ~functions.mixed, len(FRACTIONS), axis=0)
-    multipliers = (flat(costates), flat(densities), constants)
-    descent = descend(trajectory, samples, multipliers, limits, pinned, sizes)
+    descent = descend(trajectory, samples, multipliers, limits, pinned, sizes.controls)
     slackness = np.abs(masses * (WEIGHTS @ by_interval(limits)))[:, ~functions.mixed].sum(axis=1)
-    optimality = np.abs(steps * (by_interval(descent.gap) @ WEIGHTS)) + slackness
+    gap = np.abs(steps * (by_interval(descent.gap) @ WEIGHTS))
 
     excess = np.where(model.limits.equal, np.abs(slack), -slack)
-    magnitudes = np.maximum(np.abs(samples.x).max(axis=0), TINY)
+    magnitudes = np.maximum(np.abs(samples.x).max(axis=0), sizes.states)
     drift = np.abs(WEIGHTS @ residuals) + (WEIGHTS @ np.abs(residuals)) / 20
     elsewhere = _point_errors(trajectory)
-    total = np.abs(integration).sum() + optimality.sum() + elsewhere
+    total = np.abs(integration).sum() + gap.sum() + slackness.sum() + elsewhere
     return Estimate(
         integration=integration,
-        optimality=optimality,
+        gap=gap,
+        slackness=slackness,
         violation=np.max(excess, axis=(1, 2), initial=0.0),
         drift=np.max(drift / magnitudes, axis=1, initial=0.0),
         elsewhere=elsewhere,
@@ -107,7 +104,7 @@ def estimate(trajectory: Trajectory, scheme: Scheme, cost_variation: float) -> E
         active=active,
         descent=descent,
         hamiltonian=running + np.sum(costates * rates, axis=2),
-        control_sizes=sizes,
+        control_sizes=sizes.controls,
     )
 
 

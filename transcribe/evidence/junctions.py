@@ -43,8 +43,9 @@ def stories(trajectory: Trajectory, estimate: Estimate) -> list[list[Junction]]:
     bounds = trajectory.case.controls
     on_limit, margins = _limits_felt(trajectory, estimate)
     # H is as good as linear if its minimiser sweeps the whole range within one interval.
-    is_curved = np.median(np.ptp(targets, axis=1), axis=0) < sizes
-    is_curved &= np.any(estimate.descent.curvature > 0, axis=0) & ~model.held
+    sweeps = np.abs(np.diff(bounds.clip(targets), axis=1)).max(axis=(0, 1))
+    is_curved = (sweeps < 0.6 * sizes) & ~model.held
+    is_curved &= np.mean(estimate.descent.curvature > 0, axis=0) > 0.5
 
     found = []
     for control in range(model.nu):

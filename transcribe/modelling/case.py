@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import casadi as ca
 import numpy as np
 
-from transcribe.arrays import Array, Batch, stack
+from transcribe.arrays import Array, Batch, depends, stack
 from transcribe.errors import ModelError, unknown_name
 from transcribe.modelling import consistency
 from transcribe.modelling.components import labels_of, slices, spread
@@ -72,19 +73,27 @@ class Case:
         events = model.events
         for index in np.flatnonzero(~events.free & ~np.isfinite(times))[:1]:
             raise ModelError(f"{events.names[index]} is at t={times[index]}; it must be finite.")
-        earliest, latest = self.time_ranges()
+        earliest, latest = self.time_ranges
         required = np.flatnonzero(events.required)
         names = [events.names[index] for index in required]
         consistency.check_times(names, earliest[required], latest[required])
 
-    def time_ranges(self) -> tuple[Array, Array]:
+    def time_slopes(self, variables: Array) -> Array:
+        """d(event times)/d(variables)."""
+        slopes = _time_jacobian(self.model)[0].once(variables, self.p)[0]
+        return slopes.reshape(len(self.model.events.free), self.model.nv)
+
+    @cached_property
+    def time_ranges(self) -> Bounds:
         """The range of each event's time; infinite where it is not affine in the variables."""
-        times, slopes, is_affine = _time_slopes(self.model, self.p)
+        origin, is_affine = np.zeros(self.model.nv), _time_jacobian(self.model)[1]
+        times, slopes = self.event_times(origin), self.time_slopes(origin)
         with np.errstate(invalid="ignore"):
             ends = [np.where(slopes == 0, 0.0, slopes * bound) for bound in self.variables]
-        earliest = np.where(is_affine, times + np.minimum(*ends).sum(axis=1), -np.inf)
-        latest = np.where(is_affine, times + np.maximum(*ends).sum(axis=1), np.inf)
-        return earliest, latest
+            return Bounds(
+                np.where(is_affine, times + np.minimum(*ends).sum(axis=1), -np.inf),
+                np.where(is_affine, times + np.maximum(*ends).sum(axis=1), np.inf),
+            )
 
 
 def bind(model: Model, parameters: Mapping[str, Any] | None, base: Array | None = None) -> Case:
@@ -125,15 +134,6 @@ def _constants(model: Model) -> tuple[Batch, Batch]:
 
 @per_model
 def _time_jacobian(model: Model) -> tuple[Batch, Array]:
-    times = model.events.times
-    if not model.nv:
-        return Batch([model.v], model.p, [times, model.v]), np.ones(times.numel(), dtype=bool)
-    is_curved = np.array(ca.which_depends(times, model.v, 2, True), dtype=bool)
-    return Batch([model.v], model.p, [times, ca.jacobian(times, model.v).T]), ~is_curved
-
-
-def _time_slopes(model: Model, parameters: Array) -> tuple[Array, Array, Array]:
-    function, is_affine = _time_jacobian(model)
-    times, slopes = function.once(np.zeros(model.nv), parameters)
-    slopes = np.where(is_affine[:, None], slopes.reshape(len(times), model.nv), 0.0)
-    return np.where(is_affine, times, 0.0), slopes, is_affine
+    slopes = ca.jacobian(model.events.times, model.v)
+    is_curved = depends(ca.vec(ca.densify(slopes.T)), model.v).reshape(slopes.shape).any(axis=1)
+    return Batch([model.v], model.p, [slopes.T]), ~is_curved

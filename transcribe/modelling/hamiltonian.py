@@ -70,7 +70,7 @@ class Hamiltonian:
     @cached_property
     def stiffness(self) -> Batch:
         """A bound on how strongly the cost curves when a control moves the state by its own
-        direction B = ∂f/∂u:  |B|ᵀ|H_xx||B| + 2 |H_ux||f_x||B|, for each control."""
+        direction B = ∂f/∂u:  |B|ᵀ|H_xx||B| + 2 |H_ux||f_x||B|, for each control; and |λ|ᵀ|B|."""
         model = self._model
         push = ca.fabs(ca.jacobian(model.rates, model.u))
         in_states = self._gradient(self._adjoined, model.x)
@@ -78,7 +78,7 @@ class Hamiltonian:
         cross = ca.fabs(ca.jacobian(in_states, model.u))
         drift = ca.fabs(ca.jacobian(model.rates, model.x))
         total = ca.sum1(push * (bend @ push)) + 2 * ca.sum1(cross * (drift @ push))
-        return self._with_multipliers([total])
+        return self._with_multipliers([total, ca.fabs(self._costate).T @ push])
 
     @cached_property
     def limit_terms(self) -> Batch:

@@ -61,6 +61,7 @@ class Model:
 
         objective = statement.sense * (0 if statement.objective is None else statement.objective)
         readings, self.echoes, ties = self._sort_readings(ca.SX(objective))
+        self.readings = readings
         self.variables = (*statement.variables, *self.echoes)
         self.v = _symbols(self.variables)
         self.nv = self.v.numel()

@@ -63,9 +63,9 @@ class Scope:
             found[id(owner)] = owner
         return list(found.values())
 
-    def readings(self, expression: ca.SX) -> list[Reading]:
+    def readings(self, expression: ca.SX, what: str = "It") -> list[Reading]:
         """The readings that `expression` uses directly."""
-        return [owner.reading for owner in self.owners(expression, "It") if owner.reading]
+        return [owner.reading for owner in self.owners(expression, what) if owner.reading]
 
     def is_running(self, expression: ca.SX) -> bool:
         """Whether `expression` has a value at each time, and not just one."""

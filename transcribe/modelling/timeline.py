@@ -32,16 +32,17 @@ class Knot:
 
 
 class Timeline:
-    """The order that the events have when they are at `event_times`.
+    """The order that the events have when they are at `event_times`, which unless `as_given` are
+    first moved to where a solution could have them.
 
     `lines` has each segment's signals as intercepts, then slopes. `room` is how far a free
     start or end can move outwards before it meets a breakpoint that is not on the timeline.
     """
 
-    def __init__(self, case: Case, event_times: Array) -> None:
+    def __init__(self, case: Case, event_times: Array, as_given: bool = False) -> None:
         model = case.model
         self.model = model
-        self.event_times = _admissible_times(case, event_times)
+        self.event_times = event_times if as_given else _admissible_times(case, event_times)
         ordered = _ordered_knots(case, self.event_times)
         first, last = (
             next(index for index, knot in enumerate(ordered) if event in knot.events)
@@ -86,6 +87,20 @@ class Timeline:
     def signals(self, segments: Array, times: Array) -> Array:
         intercepts, slopes = np.split(self.lines[segments], 2, axis=-1)
         return intercepts + slopes * times[..., None]
+
+    def is_torn_by(self, case: Case) -> Array:
+        """The parameters that would pull apart events at one knot, leaving a kink in the cost."""
+        events = self.model.events
+        torn = np.zeros(len(case.p), dtype=bool)
+        for knot in self.knots:
+            is_end = START in knot.events or END in knot.events
+            members = [event for event in knot.events if events.required[event] or not is_end]
+            slopes = [events.parameters_of[event] for event in members]
+            if knot.is_step and not is_end:
+                slopes.append(np.zeros_like(torn))
+            if not knot.free and len(slopes) > 1:
+                torn |= np.any(slopes, axis=0) & ~np.all(slopes, axis=0)
+        return torn
 
     def tap_knots(self) -> Array:
         return np.array([self.knot_of[tap.event] for tap in self.model.boundary.taps])
@@ -154,7 +169,7 @@ def _ordered_knots(case: Case, times: Array) -> list[Knot]:
 def _admissible_times(case: Case, event_times: Array) -> Array:
     """Move free times so that events are inside the horizon and free impulses stay in order."""
     events = case.model.events
-    earliest, latest = case.time_ranges()
+    earliest, latest = case.time_ranges
     times = np.where(events.free, np.clip(event_times, earliest, latest), event_times)
     impulses = [event for event in events.impulses if events.free[event]]
     for place, event in enumerate(impulses):

@@ -42,8 +42,11 @@ class Flow:
         point = [model.x, model.u, model.t, model.s]
         self.controls = Batch(point, stack([model.v, model.p]), [law])
 
-    def rates(self, inputs: Inputs, fixed: Array) -> Callable[[Array, float], Array]:
-        """The right-hand side, for a segment's signal lines, the variables and the parameters."""
+    def rates(self, inputs: Inputs, fixed: Array, last: float = np.inf) -> Callable[[Array, float], Array]:
+        """The right-hand side, for a segment's signal lines, the variables and the parameters.
+
+        Inputs are not read after time `last`, where they may already belong to what follows.
+        """
         size = self.size
         moving, result = np.zeros(self._rates.numel_in(0)), np.zeros(size)
         buffer, run = self._rates.buffer()
@@ -58,7 +61,7 @@ class Flow:
         def evaluate(y: Array, t: float, _: object = (buffer, fixed)) -> Array:
             moving[:size], moving[size] = y, t
             if callable(inputs):
-                moving[size + 1 :] = inputs(t)
+                moving[size + 1 :] = inputs(min(t, last))
             run()
             return result
 
@@ -77,7 +80,7 @@ class Flow:
         span = times[-1] - times[0]
         if span <= 1e-13 * abs(times[-1]):
             return np.tile(start, (len(times), 1))
-        rates = self.rates(inputs, fixed)
+        rates = self.rates(inputs, fixed, np.nextafter(times[-1], times[0]))
         first = rates(start, times[0])
         if not np.isfinite(first).all():
             raise IntegrationFailure(times[0], start)

@@ -37,6 +37,7 @@ def roll_out(
     model, nx = case.model, case.model.nx
     constants = np.concatenate([policy.variables, case.p])
     times = np.interp(mesh.places(fractions), np.arange(timeline.segments + 1), timeline.times)
+    inputs = inputs_at(policy.inputs, times, model.nu)
     path = np.empty((*times.shape, policy.flow.size))
     first = np.flatnonzero(mesh.is_knot)
     y = np.concatenate([policy.initial, np.zeros(1 + model.nq)])
@@ -55,7 +56,6 @@ def roll_out(
             path[here], y = piece.reshape(path[here].shape), piece[-1]
 
     signals = timeline.signals(mesh.segment[:, None], times)
-    inputs = inputs_at(policy.inputs, times, model.nu)
     (controls,) = policy.flow.controls(
         flat(path[..., :nx]), inputs, times.reshape(-1, 1), flat(signals), constants
     )

@@ -1,0 +1,78 @@
+"""Fit the first mesh to the start, so that a short outbreak in a long horizon is seen at all."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from transcribe.arrays import TINY, Array, finite
+from transcribe.collocation.mesh import Mesh, even_mesh, remesh
+from transcribe.collocation.transcription import node_kernel
+from transcribe.modelling.case import Case
+from transcribe.modelling.hamiltonian import hamiltonian
+from transcribe.modelling.timeline import Timeline
+from transcribe.solvers.passes import Settings, E
+from transcribe.solvers.starts import FRACTIONS, Recipe, polished, start_from
+from transcribe.trajectory import Trajectory
+
+_INTERVALS = int(E("N0",20))
+_DEFECT = E("DEFECT",1e-3)
+_NONE = np.zeros(0)
+
+
+def first_mesh(timeline: Timeline, settings: Settings, density: int = 1) -> Mesh:
+    if not settings.adaptive:
+        return even_mesh(timeline, settings.intervals or _INTERVALS)
+    intervals = min(density * (settings.intervals or _INTERVALS), settings.max_intervals)
+    return even_mesh(timeline, intervals, least=max(min(4, intervals // timeline.segments), 1))
+
+
+@np.errstate(all="ignore")
+def prepared_start(
+    case: Case, variables: Array, recipe: Recipe, settings: Settings, density: int = 1
+) -> Trajectory | None:
+    """A start by `recipe`, on a mesh that can carry it; None if the simulation breaks down."""
+    timeline = Timeline(case, case.event_times(variables))
+    mesh = first_mesh(timeline, settings, density)
+    most = min(settings.max_intervals, mesh.intervals + 10 * _INTERVALS) if settings.adaptive else 0
+    for attempt in range(4):
+        raw = start_from(case, timeline, mesh, variables, recipe)
+        if raw is None:
+            return None
+        finer = remesh(mesh, timeline, _parts(raw), _NONE, _NONE) if recipe.simulate else mesh
+        if attempt == 3 or not mesh.intervals < finer.intervals <= most:
+            break
+        mesh = finer
+    assert raw is not None
+    start = polished(raw, recipe)
+    graded = _graded(start)
+    if mesh.intervals < graded.intervals <= most:
+        raw = start_from(case, timeline, graded, variables, recipe)
+        return start if raw is None else polished(raw, recipe)
+    return start
+
+
+def _parts(simulated: Trajectory) -> Array:
+    """Cut the intervals over which Simpson's rule misses the simulation's change."""
+    samples, shape = simulated.sample(FRACTIONS), (simulated.mesh.intervals, 3, simulated.model.nx)
+    rates = hamiltonian(simulated.model).flows(*samples, simulated.constants)[0].reshape(shape)
+    x = samples.x.reshape(shape)
+    defects = x[:, 2] - x[:, 0] - simulated.steps[:, None] * (np.array([1, 4, 1]) / 6 @ rates)
+    relative = finite(np.abs(defects) / (np.abs(samples.x).max(axis=0) + TINY))
+    return np.clip(np.ceil((np.max(relative, axis=1, initial=0.0) / _DEFECT) ** 0.25), 1, 5)
+
+
+def _graded(start: Trajectory) -> Mesh:
+    """Halve the intervals at the two ends down to the fastest decay there: where the horizon is
+    much longer than that, the optimum has boundary layers that no simulation shows."""
+    mesh, jacobian = start.mesh, node_kernel(start.model).jacobian
+    inputs, lines = start.node_inputs((0.0, 1.0))
+    (slopes,) = jacobian.evaluate(inputs[[0, -1]], lines[[0, -1]], start.case.p)
+    own = (jacobian.rows == jacobian.columns) & (jacobian.rows < start.model.nx)
+    stiffness = np.max(np.abs(finite(slopes[:, own])), axis=1, initial=0.0) * start.steps[[0, -1]]
+    levels = np.where(stiffness > 8, np.minimum(np.log2(stiffness + 1), 30), 0).astype(int)
+    if not levels.any():
+        return mesh
+    near_start = mesh.edges[0] + mesh.widths[0] * 0.5 ** np.arange(1, levels[0] + 1)
+    near_end = mesh.edges[-1] - mesh.widths[-1] * 0.5 ** np.arange(1, levels[1] + 1)
+    edges = np.unique(np.concatenate([mesh.edges, near_start, near_end]))
+    return Mesh(edges, np.isin(edges, mesh.edges[mesh.jumps]))

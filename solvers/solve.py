@@ -1,0 +1,204 @@
+"""`solve`: from a problem to a solution, a warning or an explanation."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from transcribe.collocation.schemes import scheme_named
+from transcribe.errors import AccuracyWarning, ModelError, SolveError, listing
+from transcribe.modelling.case import Case, bind
+from transcribe.modelling.model import Model
+from transcribe.modelling.problem import Problem, compiled
+from transcribe.modelling.values import as_count, as_positive
+from transcribe.results.describe import describe
+from transcribe.results.solution import Origin, Solution
+from transcribe.solvers import diagnosis, reuse
+from transcribe.solvers.conflict import find_conflict
+from transcribe.solvers.monitor import Monitor
+from transcribe.solvers.passes import Pass, Settings
+from transcribe.solvers.plugins import Plugin
+from transcribe.solvers.refine import allowed_violation, is_accurate
+from transcribe.solvers.search import Outcome, search
+
+DEFAULT_TOL = 1e-6
+MOST_INTERVALS = 1_000_000
+MOST_VALUES = 5_000_000
+MOST_OPTIONAL_IMPULSES = 10
+
+
+def solve(
+    problem: Problem,
+    *,
+    tol: float | None = None,
+    scheme: str = "hermite-simpson",
+    intervals: int | None = None,
+    parameters: Mapping[str, Any] | None = None,
+    guess: Solution | None = None,
+    max_intervals: int | None = None,
+    time_limit: float | None = None,
+    solver: str = "ipopt",
+    options: Mapping[str, Any] | None = None,
+    progress: bool | None = None,
+) -> Solution:
+    """Find a local optimum, refining the mesh until the cost's relative error is under `tol`.
+
+    tol: 1e-6 unless given. With `intervals` and no `tol`, that even mesh is the only one; with
+        both, it is the first.
+    scheme: "hermite-simpson" or "trapezoidal".
+    parameters: values that replace the declared ones for this solve.
+    guess: an earlier solution or simulation, matched by name.
+    max_intervals, time_limit: the budget, the latter in seconds. When it runs out, the best
+        solution so far is returned as "inaccurate", with an AccuracyWarning.
+    solver, options: a CasADi NLP plugin and its options, such as {"print_level": 5} for IPOPT.
+    progress: whether to show a progress line; by default, in long solves that someone watches.
+
+    Raises ModelError for a faulty problem, and SolveError when there is no solution to return.
+    """
+    model = compiled(problem)
+    settings = make_settings(
+        model, tol, scheme, intervals, max_intervals, time_limit, solver, options, progress
+    )
+    case = bind(model, parameters)
+    if guess is not None:
+        if not isinstance(guess, Solution):
+            raise ModelError(
+                f"guess= takes a Solution, but got {type(guess).__name__}. Make one with "
+                "tr.simulate, or give guess= where states and controls are declared."
+            )
+        reuse.check_fit(case, guess._record)
+    with settings.monitor, np.errstate(all="ignore"):
+        outcome = _explained(search(case, settings, guess), case, settings)
+        solution, doubt = conclude(outcome, settings)
+    if doubt:
+        warnings.warn(doubt, AccuracyWarning, stacklevel=2)
+    return solution
+
+
+def make_settings(
+    model: Model,
+    tol: float | None = None,
+    scheme: str = "hermite-simpson",
+    intervals: int | None = None,
+    max_intervals: int | None = None,
+    time_limit: float | None = None,
+    solver: str = "ipopt",
+    options: Mapping[str, Any] | None = None,
+    progress: bool | None = None,
+) -> Settings:
+    """Check the arguments of `solve`, and refuse at once what is too large."""
+    diagnosis.check_solvable(model)
+    if len(model.optional) > MOST_OPTIONAL_IMPULSES:
+        raise ModelError(
+            f"The problem has {len(model.optional)} optional impulses, and the limit is "
+            f"{MOST_OPTIONAL_IMPULSES}, since every combination is solved. Make some of them "
+            "compulsory, with a size that may be zero."
+        )
+    most = min(MOST_INTERVALS, MOST_VALUES // (model.nx + model.nu))
+    if intervals is not None and (intervals := as_count(intervals, "intervals")) > most:
+        raise ModelError(
+            f"intervals={intervals:,} is past the limit of {most:,} for a model of this size. "
+            "Leave it out and give tol= instead."
+        )
+    if tol is not None and (tol := as_positive(tol, "tol")) >= 1:
+        raise ModelError(f"tol is a relative error and must be below 1, but is {tol:g}.")
+    budget = max(min(20_000, most // 10), 2 * (intervals or 0))
+    if max_intervals is not None:
+        budget = as_count(max_intervals, "max_intervals")
+        if budget < (intervals or 0):
+            raise ModelError(f"intervals={intervals} is more than max_intervals={budget}.")
+    if time_limit is not None:
+        time_limit = as_positive(time_limit, "time_limit")
+    return Settings(
+        scheme=scheme_named(scheme),
+        tol=tol or DEFAULT_TOL,
+        intervals=intervals,
+        adaptive=intervals is None or tol is not None,
+        max_intervals=min(budget, most),
+        plugin=Plugin(solver, options),
+        monitor=Monitor(model.statement.name, time_limit, progress),
+    )
+
+
+def conclude(outcome: Outcome, settings: Settings) -> tuple[Solution, str | None]:
+    """The solution, and the reason for calling it inaccurate if there is one."""
+    found = outcome.best or outcome.failures[-1]
+    doubt = _doubt(outcome, settings)
+    return as_solution(found, "inaccurate" if doubt else "optimal", settings), doubt
+
+
+def as_solution(found: Pass, status: str, settings: Settings) -> Solution:
+    error = found.estimate.error if found.converged else np.inf
+    iterations = settings.monitor.iterations
+    record = describe(found.trajectory, found.estimate, status, error, found.scheme.name, iterations)
+    return Solution(record, Origin(found.trajectory, settings.tol, found.cost_variation))
+
+
+def _explained(outcome: Outcome, case: Case, settings: Settings) -> Outcome:
+    """Raise the reason why there is no solution, unless looking for it turns one up."""
+    best = outcome.best
+    if (best is not None and is_accurate(best, settings)) or settings.monitor.out_of_time:
+        return outcome
+    passes = outcome.failures if best is None else [best]
+
+    def failure(message: str, found: Pass = passes[-1]) -> SolveError:
+        return SolveError(message, as_solution(found, "failed", settings))
+
+    for found in passes:
+        if message := diagnosis.unbounded(found, found.start):
+            raise failure(message, found)
+    if best is not None and best.stop != "infeasible":
+        return outcome
+    if message := diagnosis.undefined(passes):
+        raise failure(message)
+    conflict = find_conflict(passes[0].start, settings)
+    if conflict is not None and conflict.message:
+        raise SolveError(conflict.message, conflict.nearest)
+    if conflict is not None and (second := search(case, settings, conflict.nearest)).best:
+        return second
+    if best is not None or settings.monitor.out_of_time:
+        return outcome
+    if conflict is not None and not settings.adaptive and passes[0].result.is_infeasible:
+        raise failure(
+            f"The constraints cannot be met on {settings.intervals} intervals, though they can on "
+            "a finer mesh. Give more intervals, or leave `intervals` out."
+        )
+    raise failure(diagnosis.unconverged(passes[-1], len(passes)))
+
+
+def _doubt(outcome: Outcome, settings: Settings) -> str | None:
+    found, late = outcome.best, settings.monitor.out_of_time
+    if found is None:
+        return "time_limit ran out before any solve converged; this is only the last iterate."
+    estimate, count = found.estimate, found.trajectory.mesh.intervals
+    if outcome.unsettled and found.trajectory.model.optional:
+        skipped = listing(sorted(outcome.unsettled[0])) or "none"
+        why = "time_limit ran out" if late else "the solver failed"
+        return f"A better choice of optional impulses may exist: {why} with {skipped} skipped."
+    if found.stop == "rival":
+        return "Another choice or timing of the impulses may be better, but could not be resolved."
+    if is_accurate(found, settings):
+        return None
+    if not settings.adaptive:
+        return (
+            f"On {count} intervals the cost's estimated relative error is {estimate.error:.1e}. "
+            "Give more intervals, or leave `intervals` out."
+        )
+    trouble = f"the cost's estimated relative error is {estimate.error:.1e}"
+    worst = estimate.local
+    if estimate.error <= settings.tol:
+        is_violated = estimate.violation.max() > allowed_violation(settings.tol)
+        worst = estimate.violation if is_violated else estimate.drift
+        what = "a constraint is violated" if is_violated else "a state may be off"
+        trouble += f", but {what} by a relative {worst.max():.1e}"
+    time = found.trajectory.time(found.trajectory.mesh.places((0.5,)))[np.argmax(worst), 0]
+    advice = "Refining does not help; look there for a kink, a jump or a control that needs bounds"
+    if late or found.stop == "budget":
+        advice = f"Raise {'time_limit' if late else 'max_intervals'}, or loosen tol"
+    return (
+        f"tol={settings.tol:g} was not reached: on {count} intervals {trouble}, most of all near "
+        f"t={time:.4g}. {advice}."
+    )

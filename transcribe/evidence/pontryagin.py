@@ -1,0 +1,137 @@
+"""Residuals of Pontryagin's conditions, derived from the model.
+
+Each is in the cost's units: the residual times the size of the quantity that it belongs to.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from transcribe.arrays import Array, finite
+from transcribe.collocation.magnitudes import Magnitudes
+from transcribe.collocation.transcription import boundary_kernel
+from transcribe.evidence.estimate import FRACTIONS, WEIGHTS, Estimate
+from transcribe.modelling.hamiltonian import hamiltonian
+from transcribe.trajectory import Trajectory
+
+
+class BoundaryGradient(NamedTuple):
+    """Of the boundary terms' Lagrangian, in the variables and in each tap's states."""
+
+    variables: Array
+    taps: Array
+
+
+def boundary_gradient(trajectory: Trajectory, conditions: Array) -> BoundaryGradient:
+    model, kernel = trajectory.model, boundary_kernel(trajectory.model)
+    weights = np.zeros(kernel.output_size)
+    weights[0], weights[1 : 1 + len(conditions)] = 1.0, conditions
+    (gradient,) = kernel.gradient.once(
+        trajectory.boundary_inputs(), trajectory.timeline.tap_lines(), weights, trajectory.case.p
+    )
+    tapped = gradient[model.nv + model.nq : kernel.input_size].reshape(len(model.boundary.taps), -1)
+    return BoundaryGradient(gradient[: model.nv], tapped[:, : model.nx])
+
+
+def outer_costates(trajectory: Trajectory) -> Array:
+    """The costates before any impulse at the start, and after any at the end."""
+    duals, impulses = trajectory.duals, trajectory.timeline.impulses
+    assert duals is not None
+    ends = np.array([duals.costates.coefficients[0, 0], duals.costates.coefficients[-1, -1]])
+    if impulses[0] or impulses[-1]:
+        # An impulse's two taps come straight after those of the one before, as its event does.
+        taps = boundary_gradient(trajectory, duals.conditions).taps
+        if impulses[0]:
+            ends[0] = taps[2 * impulses[0][0] - 2]
+        if impulses[-1]:
+            ends[1] = -taps[2 * impulses[-1][-1] - 1]
+    return ends
+
+
+def adjoint_residuals(trajectory: Trajectory, sizes: Magnitudes) -> Array:
+    """For each interval, the change of λ over it plus ∫ ∂H/∂x, and any break in λ before it."""
+    duals, mesh = trajectory.duals, trajectory.mesh
+    assert duals is not None
+    samples = trajectory.sample(FRACTIONS)
+    slopes = hamiltonian(trajectory.model).adjoint(*samples, *trajectory.multipliers(FRACTIONS))[1]
+    shape = (mesh.intervals, len(FRACTIONS), trajectory.model.nx)
+    costates = duals.costates.coefficients
+    integrals = trajectory.steps[:, None] * (WEIGHTS @ finite(slopes).reshape(shape))
+    residuals = np.abs(costates[:, -1] - costates[:, 0] + integrals)
+    residuals[1:] += np.abs(costates[1:, 0] - costates[:-1, -1]) * ~mesh.is_knot[1:-1, None]
+    nearby = np.abs(samples.x).reshape(shape).max(axis=1)
+    local = np.where(trajectory.compartments, np.minimum(nearby, sizes.states), sizes.states)
+    return np.max(residuals * local, axis=1, initial=0.0)
+
+
+def knot_residuals(trajectory: Trajectory, sizes: Magnitudes) -> Array:
+    """For each knot: transversality at the two ends, and the jump condition where it applies.
+
+    Every state in a knot's chain must balance the costate that leaves it, the one that arrives,
+    and the gradient of the boundary terms, unless it is fixed or rests on a bound.
+    """
+    duals, timeline, case = trajectory.duals, trajectory.timeline, trajectory.case
+    assert duals is not None
+    first, costates = np.flatnonzero(trajectory.mesh.is_knot), duals.costates.coefficients
+    balances = [np.zeros((len(each) + 1, case.model.nx)) for each in timeline.impulses]
+    for knot, chain in enumerate(balances):
+        if knot:
+            chain[0] -= costates[first[knot] - 1, -1]
+        if knot < timeline.segments:
+            chain[-1] += costates[first[knot], 0]
+    links = timeline.tap_links()
+    for (knot, link), slope in zip(links, boundary_gradient(trajectory, duals.conditions).taps, strict=True):
+        balances[knot][link] += slope
+    for (knot, link), state in zip(links, trajectory.tap_states, strict=True):
+        room = np.minimum(state - case.states.lower, case.states.upper - state)
+        balances[knot][link] *= room > 1e-6 * sizes.states
+    balances[0][0] *= np.isnan(case.initial)
+    balances[-1][-1] *= np.isnan(case.final)
+    return np.array([np.max(np.abs(chain) * sizes.states, initial=0.0) for chain in balances])
+
+
+def variable_residuals(trajectory: Trajectory, estimate: Estimate, sizes: Magnitudes) -> Array:
+    """The Lagrangian's derivative in each variable. Moving a knot adds H before it less H after
+    it, which for a free final time gives H(T) + ∂cost/∂T = 0."""
+    model, duals, timeline = trajectory.model, trajectory.duals, trajectory.timeline
+    assert duals is not None
+    arguments = (*trajectory.sample(FRACTIONS), *trajectory.multipliers(FRACTIONS))
+    weights = (trajectory.steps[:, None] * WEIGHTS).ravel()
+    total = weights @ hamiltonian(model).in_variables(*arguments)[0]
+    total += boundary_gradient(trajectory, duals.conditions).variables + duals.variables
+
+    first = np.flatnonzero(trajectory.mesh.is_knot)
+    before = np.append(0.0, estimate.hamiltonian[first[1:] - 1, -1] + duals.durations)
+    after = np.append(estimate.hamiltonian[first[:-1], 0] + duals.durations, 0.0)
+    events = [knot.events[0] for knot in timeline.knots if knot.free]
+    slopes = trajectory.case.time_slopes(trajectory.variables)[events]
+    total += (before - after + duals.times)[timeline.free] @ slopes
+    is_fixed = (np.ptp(trajectory.case.variables, axis=0) == 0) | model.idle_variables
+    return np.where(is_fixed, 0.0, np.abs(total) * sizes.variables)
+
+
+def distant_gains(trajectory: Trajectory, estimate: Estimate) -> Array:
+    """For each interval, what H would gain by moving one control anywhere within its bounds.
+
+    This finds a better minimum of H that the local model in the error estimate cannot see.
+    """
+    model, functions = trajectory.model, hamiltonian(trajectory.model)
+    middle, bounds = (0.5,), trajectory.case.controls
+    x, u, t, s = trajectory.sample(middle)
+    multipliers = trajectory.multipliers(middle)
+    now = functions.adjoint(x, u, t, s, *multipliers)[0][:, 0]
+    curvature = estimate.descent.curvature
+    is_testable = np.isfinite(bounds.upper - bounds.lower) & ~model.held & np.any(curvature != 0, axis=0)
+    gains = np.zeros(len(now))
+    for control in np.flatnonzero(is_testable):
+        for level in np.linspace(bounds.lower[control], bounds.upper[control], 17):
+            trial = np.where(np.arange(model.nu) == control, level, u)
+            limits = functions.flows(x, trial, t, s, trajectory.constants)[3]
+            excess = np.where(model.limits.equal, np.abs(limits), limits)
+            is_allowed = np.all(excess[:, functions.mixed] <= 0, axis=1)
+            gain = finite(now - functions.adjoint(x, trial, t, s, *multipliers)[0][:, 0])
+            gains = np.maximum(gains, gain * is_allowed)
+    is_pinned = np.any(estimate.active & ~functions.mixed, axis=1)
+    return trajectory.steps * gains * ~is_pinned

@@ -1,0 +1,80 @@
+"""Integrate a solution's controls again, independently of the scheme that found them."""
+
+from __future__ import annotations
+
+import dataclasses
+from typing import NamedTuple
+
+import numpy as np
+
+from transcribe.arrays import Array, lobatto_points
+from transcribe.curves import Curve, basis
+from transcribe.simulation.integrator import Inputs, open_loop
+from transcribe.simulation.rollout import boundary_terms, tap_states, through_impulses
+from transcribe.trajectory import Trajectory
+
+FRACTIONS = lobatto_points(9)
+_ACCURACY = 1e-11
+
+
+class Replay(NamedTuple):
+    """`deviation` is each interval's relative distance from the solution's states at its end."""
+
+    trajectory: Trajectory
+    deviation: Array
+    restarts: int
+
+
+def replay(solved: Trajectory, sizes: Array, restart_at: float) -> Replay:
+    """Unstable dynamics magnify any error, so where the states stray by more than `restart_at`
+    the integration starts again from the solution, and the costate prices the difference."""
+    model, timeline, mesh, nx = solved.model, solved.timeline, solved.mesh, solved.model.nx
+    flow, times = open_loop(model), solved.time(mesh.places(FRACTIONS))
+    path, deviation = np.empty((*times.shape, flow.size)), np.zeros(mesh.intervals)
+    y = np.concatenate([solved.tap_states[0], np.zeros(1 + model.nq)])
+    chains: list[list[Array]] = []
+    restarts = 0
+
+    def cross_knot() -> None:
+        knot = len(chains)
+        time = solved.knot_times[knot]
+        chains.append(through_impulses(timeline, knot, time, y[:nx].copy(), solved.constants))
+        y[:nx] = chains[-1][-1]
+
+    for interval in range(mesh.intervals):
+        if mesh.is_knot[interval]:
+            cross_knot()
+        fixed = np.concatenate([timeline.lines[mesh.segment[interval]], solved.constants])
+        control = _polynomial(solved, interval, times[interval])
+        path[interval] = flow.advance(y, times[interval], control, fixed, _ACCURACY)
+        y = path[interval, -1].copy()
+        stray = y[:nx] - solved.states.coefficients[interval, -1]
+        deviation[interval] = np.max(np.abs(stray) / sizes, initial=0.0)
+        if deviation[interval] > restart_at and solved.duals is not None and interval < mesh.intervals - 1:
+            y[:nx] -= stray
+            y[nx] += solved.duals.costates.coefficients[interval, -1] @ stray
+            restarts += 1
+    cross_knot()
+    replayed = dataclasses.replace(
+        solved,
+        states=Curve.through(mesh.edges, FRACTIONS, path[..., :nx]),
+        tap_states=tap_states(timeline, chains),
+        integrals=y[nx + 1 :],
+    )
+    cost = float(y[nx] + boundary_terms(replayed)[0])
+    return Replay(dataclasses.replace(replayed, cost=cost), deviation, restarts)
+
+
+def _polynomial(solved: Trajectory, interval: int, times: Array) -> Inputs:
+    coefficients = solved.controls.coefficients[interval]
+    degree = len(coefficients) - 1
+    powers, binomials = np.arange(degree + 1), basis(degree, (0.5,))[0] * 2**degree
+    lower, upper = solved.case.controls if solved.duals is not None else (-np.inf, np.inf)
+    start, length = times[0], times[-1] - times[0]
+
+    def at(time: float) -> Array:
+        theta = (time - start) / length
+        value = (binomials * theta**powers * (1 - theta) ** powers[::-1]) @ coefficients
+        return np.minimum(np.maximum(value, lower), upper)
+
+    return at

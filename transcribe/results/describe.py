@@ -1,0 +1,199 @@
+"""Turn a trajectory in standard form into a record in the user's terms."""
+
+from __future__ import annotations
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from transcribe.arrays import Array
+from transcribe.curves import Curve
+from transcribe.evidence.estimate import FRACTIONS, Estimate
+from transcribe.evidence.junctions import KINDS, Junction, stories
+from transcribe.evidence.pontryagin import outer_costates
+from transcribe.modelling.components import slices
+from transcribe.results.record import Arc, Constant, Record, Series
+from transcribe.trajectory import Trajectory
+
+_COLLAPSED = 1e-6
+
+
+def describe(
+    trajectory: Trajectory,
+    estimate: Estimate | None,
+    status: str,
+    error: float,
+    scheme: str,
+    iterations: int,
+) -> Record:
+    """`estimate` is None for a trajectory without multipliers."""
+    model, statement = trajectory.model, trajectory.model.statement
+    times = _InTime(trajectory)
+    series = _named_series(trajectory, times, clip_controls=status != "simulated")
+    taken = {
+        impulse.name: float(trajectory.knot_times[trajectory.timeline.knot_of[event]])
+        for impulse, event in zip(model.impulses, model.events.impulses, strict=True)
+    }
+    record = Record(
+        name=statement.name,
+        status=status,
+        cost=statement.sense * trajectory.cost + 0.0,
+        error=error,
+        scheme=scheme,
+        iterations=iterations,
+        edges=times.edges,
+        jumps=_jumps(series, times.may_jump) | np.isin(times.edges, list(taken.values())),
+        series=series,
+        constants=_constants(trajectory),
+        impulses={impulse.name: taken.get(impulse.name) for impulse in statement.impulses},
+        costates={},
+        path_multipliers={},
+        point_multipliers={},
+        hamiltonian=None,
+        arcs={},
+    )
+    if estimate is None:
+        return record
+    return dataclasses.replace(record, **_dual_fields(trajectory, estimate, times))
+
+
+class _InTime:
+    """Curves over progress as series over time, without the intervals that take no time."""
+
+    def __init__(self, trajectory: Trajectory) -> None:
+        edges = trajectory.time(trajectory.mesh.edges)
+        self._kept = np.diff(edges) > 0
+        if not self._kept.any():
+            self._kept[0], edges[1:] = True, np.nextafter(edges[0], np.inf)
+        self.edges = np.append(edges[:-1][self._kept], edges[-1])
+        self.may_jump = np.isin(self.edges, edges[trajectory.mesh.jumps])
+        durations = np.diff(trajectory.knot_times)
+        is_free = trajectory.timeline.free[:-1] | trajectory.timeline.free[1:]
+        collapsed = is_free & (durations < _COLLAPSED * durations.sum())
+        self.collapsed = collapsed[trajectory.mesh.segment]
+
+    def series(
+        self, kind: str, labels: Any, coefficients: Array, ends: Array | None = None, **more: Any
+    ) -> Series:
+        if ends is None:
+            coefficients = self._without_collapsed(coefficients)
+        coefficients = coefficients[self._kept]
+        if ends is None:
+            ends = np.array([coefficients[0, 0], coefficients[-1, -1]])
+        more.setdefault("bounds", np.repeat([[-np.inf], [np.inf]], len(labels), axis=1))
+        return Series(kind, list(labels), coefficients, ends, **more)
+
+    def _without_collapsed(self, coefficients: Array) -> Array:
+        """Controls mean nothing in a segment of no length, so they take a neighbour's value."""
+        real = np.flatnonzero(~self.collapsed)
+        if not self.collapsed.any() or not len(real):
+            return coefficients
+        following = np.searchsorted(real, np.flatnonzero(self.collapsed))
+        values = np.vstack([coefficients[real, 0], coefficients[real[-1:], -1]])
+        mended = coefficients.copy()
+        mended[self.collapsed] = values[following, None]
+        return mended
+
+
+def _named_series(trajectory: Trajectory, times: _InTime, clip_controls: bool) -> dict[str, Series]:
+    model, case = trajectory.model, trajectory.case
+    signals = trajectory.sample((0.0, 1.0)).s.reshape(trajectory.mesh.intervals, 2, model.ns)
+    series = {}
+    for state, part in _with_slices(model.states):
+        series[state.name] = times.series(
+            "state",
+            state.labels,
+            trajectory.states.coefficients[..., part],
+            trajectory.tap_states[:2, part],
+            bounds=np.array(case.states)[:, part],
+        )
+    for control, part in _with_slices(model.controls):
+        series[control.name] = times.series(
+            "control",
+            control.labels,
+            trajectory.controls.coefficients[..., part],
+            bounds=np.array(case.controls)[:, part],
+            is_clipped=clip_controls,
+        )
+    for signal, part in _with_slices(model.statement.signals):
+        series[signal.name] = times.series("signal", signal.labels, signals[..., part])
+    return series
+
+
+def _constants(trajectory: Trajectory) -> dict[str, Constant]:
+    statement, duals = trajectory.model.statement, trajectory.duals
+    constants = {}
+    values = np.where(trajectory.model.idle_variables & bool(trajectory.model.skipped), np.nan, trajectory.variables)
+    for variable, part in _with_slices(statement.variables):
+        constants[variable.name] = Constant("variable", list(variable.labels), values[part])
+    for parameter, part in _with_slices(statement.parameters):
+        shape = parameter.value.shape
+        value = trajectory.case.p[part].reshape(shape, order="F")
+        slope = None if duals is None else duals.sensitivities[part].reshape(shape, order="F")
+        slope = None if slope is None else np.asarray(statement.sense * slope)
+        constants[parameter.name] = Constant("parameter", list(parameter.labels), value, slope)
+    return constants
+
+
+def _dual_fields(trajectory: Trajectory, estimate: Estimate, times: _InTime) -> dict[str, Any]:
+    model, duals = trajectory.model, trajectory.duals
+    assert duals is not None
+    sense = model.statement.sense
+    costates, outer = sense * duals.costates.coefficients, sense * outer_costates(trajectory)
+    path = {}
+    for constraint, part in _with_slices(model.path_constraints):
+        floor = np.where(constraint.equal, -np.inf, 0.0)
+        path[constraint.name] = times.series(
+            "multiplier",
+            [constraint.name] * constraint.size,
+            duals.densities.coefficients[..., part],
+            bounds=np.array([floor, np.full(constraint.size, np.inf)]),
+            is_clipped=True,
+        )
+    conditions = duals.conditions[model.boundary.first_constraint :]
+    values = sense * estimate.hamiltonian[..., None]
+    told = stories(trajectory, estimate)
+    return {
+        "costates": {
+            state.name: times.series("costate", state.labels, costates[..., part], outer[:, part])
+            for state, part in _with_slices(model.states)
+        },
+        "path_multipliers": path,
+        "point_multipliers": {
+            name: conditions[part] for name, part in model.boundary.constraint_rows.items()
+        },
+        "hamiltonian": times.series(
+            "hamiltonian", ["H"], Curve.through(times.edges, FRACTIONS, values).coefficients
+        ),
+        "arcs": {
+            control.name: [_arcs(trajectory, story) for story in told[part]]
+            for control, part in _with_slices(model.controls)
+        },
+    }
+
+
+def _arcs(trajectory: Trajectory, story: list[Junction]) -> list[Arc]:
+    starts = trajectory.time(np.array([junction.place for junction in story])).tolist()
+    first, last = trajectory.knot_times[[0, -1]].tolist()
+    arcs: list[Arc] = []
+    for junction, start, end in zip(story, starts, [*starts[1:], last], strict=True):
+        kind = KINDS[junction.kind]
+        if arcs and (kind == arcs[-1].kind or end - start < _COLLAPSED * (last - first)):
+            arcs[-1] = arcs[-1]._replace(end=end)
+        elif end - start >= _COLLAPSED * (last - first):
+            arcs.append(Arc(kind, arcs[-1].end if arcs else first, end))
+    return arcs
+
+
+def _jumps(series: dict[str, Series], may_jump: Array) -> Array:
+    jumps = np.zeros(len(may_jump), dtype=bool)
+    for each in series.values():
+        values = each.coefficients
+        steps = np.abs(values[1:, 0] - values[:-1, -1])
+        jumps[1:-1] |= np.any(steps > 1e-6 * np.abs(values).max(axis=(0, 1)), axis=1)
+    return jumps & may_jump
+
+
+def _with_slices(items: Any) -> Any:
+    return zip(items, slices(items).values(), strict=True)

@@ -1,0 +1,77 @@
+"""Everything a solution shows, as plain data in the user's names, units and signs."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from transcribe.arrays import Array
+from transcribe.curves import Curve
+
+
+class Arc(NamedTuple):
+    """A stretch of time on which a control is of one `kind`: "lower" or "upper" (on that bound),
+    "constrained", "interior" or "singular"."""
+
+    kind: str
+    start: float
+    end: float
+
+
+@dataclass(frozen=True, eq=False)
+class Series:
+    """A function of time. `coefficients` are those of a Curve on the record's edges; `ends` has
+    the values before the start and after the end, which impulses there make different."""
+
+    kind: str
+    labels: list[str]
+    coefficients: Array
+    ends: Array
+    bounds: Array
+    is_clipped: bool = False
+
+    def __call__(self, edges: Array, times: Array, left: Array | bool) -> Array:
+        left = np.broadcast_to(left, times.shape)
+        values = Curve(edges, self.coefficients)(times, left)
+        values[(times <= edges[0]) & left] = self.ends[0]
+        values[(times >= edges[-1]) & ~left] = self.ends[1]
+        return np.clip(values, *self.bounds) if self.is_clipped else values
+
+
+@dataclass(frozen=True, eq=False)
+class Constant:
+    """A variable or a parameter; the latter may have the cost's `sensitivity` to it."""
+
+    kind: str
+    labels: list[str]
+    value: Array
+    sensitivity: Array | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Record:
+    """`jumps` marks the edges at which something jumps. `arcs` has a list for each component."""
+
+    name: str
+    status: str
+    cost: float
+    error: float
+    scheme: str
+    iterations: int
+    edges: Array
+    jumps: Array
+    series: dict[str, Series]
+    constants: dict[str, Constant]
+    impulses: dict[str, float | None]
+    costates: dict[str, Series]
+    path_multipliers: dict[str, Series]
+    point_multipliers: dict[str, Array]
+    hamiltonian: Series | None
+    arcs: dict[str, list[list[Arc]]]
+
+    def mesh_times(self) -> tuple[Array, Array]:
+        """The edges, twice where something jumps, and whether each is taken from the left."""
+        times = np.repeat(self.edges, 1 + self.jumps)
+        return times, np.append(np.diff(times) == 0, False)

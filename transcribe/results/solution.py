@@ -1,0 +1,217 @@
+"""The result of a solve or a simulation."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import casadi as ca
+import numpy as np
+
+from transcribe.arrays import Array
+from transcribe.errors import ModelError, unknown_name
+from transcribe.modelling.arguments import check_side
+from transcribe.modelling.statement import Side
+from transcribe.modelling.values import as_numbers
+from transcribe.results import expressions, storage, summary
+from transcribe.results.record import Arc, Record, Series
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from transcribe.trajectory import Trajectory
+
+_NEAR = 1e-6
+
+
+class Origin(NamedTuple):
+    """What a solution came from, for checks and warm starts. A file does not keep it."""
+
+    trajectory: Trajectory
+    tol: float
+    cost_variation: float
+
+
+class Solution:
+    """Values, multipliers and evidence. It never changes, whatever happens to its problem.
+
+    Wherever a method takes `t`, that is a time or an array of times and defaults to `.t`; results
+    have time on the first axis. At a jump the value is the one just after, or with `side="left"`
+    just before. A name may also be one component's label, such as "S[north]".
+    """
+
+    def __init__(self, record: Record, origin: Origin | None = None) -> None:
+        self._record, self._origin = record, origin
+
+    @property
+    def cost(self) -> float:
+        """The value of the objective."""
+        return self._record.cost
+
+    @property
+    def error(self) -> float:
+        """The estimated relative error of the cost."""
+        return self._record.error
+
+    @property
+    def status(self) -> str:
+        """One of "optimal", "inaccurate", "simulated" and, inside a SolveError, "failed"."""
+        return self._record.status
+
+    @property
+    def iterations(self) -> int:
+        """The NLP solver's iterations over all meshes and starts."""
+        return self._record.iterations
+
+    @property
+    def t(self) -> Array:
+        """The mesh times. One at which something jumps appears twice: before, then after."""
+        return self._record.mesh_times()[0]
+
+    @property
+    def impulses(self) -> dict[str, float | None]:
+        """The time of each impulse, or None for an optional one that does not happen."""
+        return dict(self._record.impulses)
+
+    def __getitem__(self, name: str) -> Any:
+        """A state, control or signal at the mesh times; or a variable's or parameter's value."""
+        return self(name)
+
+    def __call__(self, what: str | ca.SX, t: Any = None, *, side: Side = "right") -> Any:
+        """A name, or any expression in the problem's symbols, at times `t`."""
+        record = self._record
+        times, left = self._times(t, side)
+        if not isinstance(what, str):
+            model = None if self._origin is None else self._origin.trajectory.model
+            values, is_running = expressions.evaluate(record, model, what, times.ravel(), left)
+            return _shaped(values, times.shape) if is_running or t is not None else _plain(values[0])
+        item, part = find("quantity", what, record.series | record.constants)
+        if isinstance(item, Series):
+            return self._read(item, part, t, side)
+        value = item.value if item.value.ndim != 1 and part == slice(None) else item.value.ravel()[part]
+        if t is None:
+            return _plain(value)
+        return _shaped(np.tile(value.ravel(), (times.size, 1)), times.shape)
+
+    def costate(self, state: str, t: Any = None, *, side: Side = "right") -> Any:
+        """λ = ∂cost/∂state, for minimize and maximize alike."""
+        self._need_multipliers("costates")
+        return self._read(*find("state", state, self._record.costates), t, side)
+
+    def multiplier(self, constraint: str, t: Any = None, *, side: Side = "right") -> Any:
+        """How much the objective improves for each unit by which the constraint is eased.
+
+        For a constraint that holds at all times this is per unit of time. For `a == b` it is for
+        each unit added to b.
+        """
+        record = self._record
+        self._need_multipliers("multipliers")
+        if constraint in record.point_multipliers:
+            return _plain(record.point_multipliers[constraint])
+        if constraint not in record.path_multipliers:
+            names = [*record.path_multipliers, *record.point_multipliers]
+            raise unknown_name("constraint", constraint, names)
+        return self._read(record.path_multipliers[constraint], slice(None), t, side)
+
+    def hamiltonian(self, t: Any = None, *, side: Side = "right") -> Any:
+        """H = L + λ·f, where L has each integrand with the weight that the optimum gives it."""
+        return self._read(self._need_multipliers("Hamiltonian"), slice(None), t, side)
+
+    def sensitivity(self, parameter: str) -> Any:
+        """d(optimal cost)/d(parameter), in the parameter's shape."""
+        self._need_multipliers("sensitivities")
+        constants = self._record.constants
+        parameters = {name: each for name, each in constants.items() if each.kind == "parameter"}
+        item, part = find("parameter", parameter, parameters)
+        slope = item.sensitivity if part == slice(None) else item.sensitivity.ravel()[part]
+        if np.isnan(slope).any():
+            raise ModelError(
+                f"The cost has no single derivative in {parameter!r} here: it moves a time that "
+                "coincides with another event, or the model is not differentiable in it. "
+                "Change it slightly and solve again."
+            )
+        return _plain(slope)
+
+    def arcs(self, control: str) -> Any:
+        """The control's story as a list of arcs; for a vector, one list for each component."""
+        self._need_multipliers("arcs")
+        controls = {name: self._record.series[name] for name in self._record.arcs}
+        item, part = find("control", control, controls)
+        name = next(name for name, each in controls.items() if each is item)
+        stories: list[list[Arc]] = [list(story) for story in self._record.arcs[name][part]]
+        return stories[0] if len(stories) == 1 else stories
+
+    def to_frame(self, t: Any = None) -> pd.DataFrame:
+        """States, controls and signals, one column a component, indexed by time."""
+        import pandas as pd
+
+        times, left = self._times(t, "right")
+        series = self._record.series.values()
+        values = np.hstack([each(self._record.edges, times.ravel(), left) for each in series])
+        labels = [label for each in series for label in each.labels]
+        return pd.DataFrame(values, index=pd.Index(times.ravel(), name="t"), columns=labels)
+
+    def plot(self, names: str | Sequence[str] | None = None, *, ax: Any = None) -> Any:
+        """Draw states and controls, or just `names`, a panel each, with bounds and impulses.
+
+        `ax` is one matplotlib Axes for all of them, or one for each. Returns the axes.
+        """
+        from transcribe.results.plots import plot_solutions
+
+        return plot_solutions({"": self}, names, ax)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write one file, which `load` reads. An existing file is replaced whole or not at all."""
+        storage.write(self._record, path)
+
+    def __repr__(self) -> str:
+        return summary.as_text(*summary.of_record(self._record))
+
+    def _repr_html_(self) -> str:
+        return summary.as_html(*summary.of_record(self._record))
+
+    def _read(self, series: Series, part: slice, t: Any, side: Side) -> Any:
+        times, left = self._times(t, side)
+        return _shaped(series(self._record.edges, times.ravel(), left)[:, part], times.shape)
+
+    def _times(self, t: Any, side: Side) -> tuple[Array, Array | bool]:
+        check_side(side)
+        if t is None:
+            return self._record.mesh_times()
+        times, (start, end) = as_numbers(t, "The time"), self._record.edges[[0, -1]]
+        slack = _NEAR * (end - start)
+        for time in times[(times < start - slack) | (times > end + slack)][:1]:
+            raise ModelError(f"t={time:g} is outside the horizon [{start:g}, {end:g}].")
+        return times, side == "left"
+
+    def _need_multipliers(self, what: str) -> Series:
+        if self._record.hamiltonian is None:
+            raise ModelError(f"A {self.status} trajectory has no {what}; tr.solve gives them.")
+        return self._record.hamiltonian
+
+
+def load(path: str | os.PathLike[str]) -> Solution:
+    """Read a solution that `Solution.save` wrote. Nothing in the file is executed."""
+    return Solution(storage.read(path))
+
+
+def find(kind: str, name: str, items: dict[str, Any]) -> tuple[Any, slice]:
+    """The item called `name`, or the one with a component of that label; and which part of it."""
+    if isinstance(name, str) and name in items:
+        return items[name], slice(None)
+    for item in items.values():
+        if name in item.labels:
+            index = item.labels.index(name)
+            return item, slice(index, index + 1)
+    labels = [label for item in items.values() for label in item.labels if "[" in str(name)]
+    raise unknown_name(kind, name, labels or items)
+
+
+def _shaped(values: Array, shape: tuple[int, ...]) -> Any:
+    values = values.reshape(*shape, *([] if values.shape[1] == 1 else values.shape[1:]))
+    return values if values.ndim else float(values)
+
+
+def _plain(value: Array) -> Any:
+    return float(value.item()) if value.size == 1 else value.copy()

@@ -1,0 +1,69 @@
+"""Short tables for the terminal and for notebooks."""
+
+from __future__ import annotations
+
+import html
+from collections.abc import Sequence
+
+import numpy as np
+
+from transcribe.arrays import Array
+from transcribe.results.record import Arc, Record
+
+Rows = Sequence[Sequence[str]]
+
+_MOST_SHOWN = 6
+
+
+def of_record(record: Record) -> tuple[str, Rows]:
+    """A solution's title and rows."""
+    start, end = record.edges[[0, -1]]
+    rows = [("cost", f"{record.cost:.10g}  (estimated relative error {record.error:.1e})")]
+    method = f"{len(record.edges) - 1} intervals, {record.scheme}"
+    if record.iterations:
+        method += f", {record.iterations} iterations"
+    rows.append(("time", f"{start:.6g} to {end:.6g}  ({method})"))
+    for name, constant in record.constants.items():
+        if constant.kind == "variable" and not np.isnan(constant.value).all():
+            rows.append((name, numbers(constant.value)))
+    for name, time in record.impulses.items():
+        rows.append((name, "does not happen" if time is None else f"at t={time:.6g}"))
+    for name, series in record.series.items():
+        if series.kind == "state":
+            rows.append((name, f"{numbers(series.ends[0])} to {numbers(series.ends[1])}"))
+        elif len(record.arcs.get(name, ())) == 1:
+            rows.append((name, _story(record.arcs[name][0])))
+        elif series.kind == "control":
+            values = series(record.edges, *record.mesh_times())
+            rows.append((name, f"between {values.min():.4g} and {values.max():.4g}"))
+    return f"Solution of {record.name!r}: {record.status}", rows
+
+
+def numbers(values: Array) -> str:
+    words = [f"{value:.6g}" for value in values.ravel()[:_MOST_SHOWN]]
+    if values.size == 1:
+        return words[0]
+    return "[" + ", ".join(words + ["..."] * (values.size > _MOST_SHOWN)) + "]"
+
+
+def as_text(title: str, rows: Rows) -> str:
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    lines = ["  " + "  ".join(map(str.ljust, row, widths)) for row in rows]
+    return "\n".join([title, *map(str.rstrip, lines)])
+
+
+def as_html(title: str, rows: Rows) -> str:
+    """Everything is escaped, and shielded from the notebook's TeX."""
+
+    def cells(row: Sequence[str]) -> str:
+        return "".join(f'<td style="text-align:left">{html.escape(cell)}</td>' for cell in row)
+
+    body = "".join(f"<tr>{cells(row)}</tr>" for row in rows)
+    heading = f"<b>{html.escape(title)}</b>"
+    return f'<div class="tex2jax_ignore mathjax_ignore">{heading}<table>{body}</table></div>'
+
+
+def _story(arcs: list[Arc]) -> str:
+    parts = [f"{arc.kind} until {arc.end:.4g}" for arc in arcs[:-1][:_MOST_SHOWN]]
+    parts += ["..."] * (len(arcs) - 1 > _MOST_SHOWN)
+    return ", ".join([*parts, *(f"then {arc.kind}" if parts else f"{arc.kind} throughout" for arc in arcs[-1:])])
