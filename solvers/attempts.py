@@ -11,7 +11,12 @@ import numpy as np
 from transcribe.arrays import Array
 from transcribe.modelling.case import Case
 from transcribe.solvers.first_mesh import prepared_start
-from transcribe.solvers.passes import Pass, Settings, run_pass, E
+from transcribe.solvers.passes import Pass, run_pass
+from transcribe.solvers.settings import Settings
+from transcribe.solvers.plugins import E
+from transcribe.solvers import logarithms
+from transcribe.solvers.refine import refine, solve_again
+from transcribe.collocation.schemes import HERMITE_SIMPSON
 from transcribe.solvers.starts import Recipe
 from transcribe.trajectory import Trajectory
 
@@ -25,6 +30,7 @@ class Attempt(NamedTuple):
     choice: int = 0
 
 
+_DECADES = E('DEC',12)
 _ATTEMPTS = (
     Attempt(Recipe()),
     Attempt(Recipe(simulate=False)),
@@ -37,18 +43,44 @@ _ATTEMPTS = (
 
 def first_passes(case: Case, choices: list[Array], settings: Settings) -> Iterator[Pass]:
     """One pass for each attempt, converged or not, while there is time."""
-    tried = False
-    for attempt in _ATTEMPTS:
+    # Values of the variables that the fixed list does not reach get a plain attempt each.
+    others = [Attempt(Recipe(), density=2, choice=index) for index in range(3, len(choices))]
+    tried, logs_tried = False, False
+    for attempt in (*_ATTEMPTS, *others):
         if tried and settings.monitor.out_of_time:
             return
         variables = choices[attempt.choice % len(choices)]
         start = prepared_start(case, variables, attempt.recipe, settings, attempt.density)
-        if start is not None:
-            tried = True
-            yield first_pass(start, settings, attempt.protect)
+        if start is None:
+            continue
+        may_use_logs = not logs_tried and start.extinct is None and logarithms.positive_states(start).any()
+        logs_first = may_use_logs and attempt.recipe.simulate and logarithms.spans_decades(start, _DECADES)
+        if logs_first:
+            yield from _by_logarithms(start, attempt.recipe, settings)
+        yield first_pass(start, settings, attempt.protect, iterations=500 if tried else 150)
+        if may_use_logs and not logs_first:
+            yield from _by_logarithms(start, attempt.recipe, settings)
+        tried, logs_tried = True, logs_tried or may_use_logs
 
 
-def first_pass(start: Trajectory, settings: Settings, protect: bool = True) -> Pass:
+def first_pass(start: Trajectory, settings: Settings, protect: bool = True, iterations: int = 500) -> Pass:
     """A rough solve: its mesh is too coarse, or its scales too uncertain, to deserve more."""
     settings.monitor.stage = f"{start.mesh.intervals} intervals"
-    return run_pass(start, start.mesh, settings, E("FIRST",1e-5), protect=protect)
+    return run_pass(start, start.mesh, settings, E("FIRST",1e-5), protect=protect, iterations=iterations)
+
+
+def _by_logarithms(like: Trajectory, recipe: Recipe, settings: Settings) -> Iterator[Pass]:
+    """At most one pass, started from a rough solution in logarithms."""
+    chosen = logarithms.positive_states(like)
+    rough = dataclasses.replace(
+        settings, scheme=HERMITE_SIMPSON, tol=1e-3, adaptive=True, intervals=None, max_intervals=2 * like.mesh.intervals + 200
+    )
+    start = prepared_start(logarithms.in_logarithms(like.case, chosen), like.variables, recipe, rough)
+    if start is None or not (found := first_pass(start, rough, iterations=200)).converged:
+        return
+    logs = refine(found, rough).trajectory
+    mesh = logarithms.mesh_for_exponentials(logs, chosen, settings.max_intervals)
+    guess = logarithms.from_logarithms(logs, chosen, mesh, like)
+    if guess.timeline.order == like.timeline.order:
+        found = solve_again(guess, mesh if settings.adaptive else like.mesh, settings, 1e-3)
+        yield dataclasses.replace(found, start=like)

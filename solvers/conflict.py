@@ -19,7 +19,9 @@ from transcribe.modelling.model import Model
 from transcribe.modelling.statement import Constraint, Pinned, Reading, Unknown
 from transcribe.results.describe import describe
 from transcribe.results.solution import Origin, Solution
-from transcribe.solvers.passes import Pass, Settings
+from transcribe.solvers.passes import Pass
+from transcribe.solvers.settings import Settings
+from transcribe.solvers.plugins import E
 from transcribe.solvers.search import search
 from transcribe.trajectory import Trajectory
 

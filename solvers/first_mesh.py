@@ -10,7 +10,8 @@ from transcribe.collocation.transcription import node_kernel
 from transcribe.modelling.case import Case
 from transcribe.modelling.hamiltonian import hamiltonian
 from transcribe.modelling.timeline import Timeline
-from transcribe.solvers.passes import Settings, E
+from transcribe.solvers.settings import Settings
+from transcribe.solvers.plugins import E
 from transcribe.solvers.starts import FRACTIONS, Recipe, polished, start_from
 from transcribe.trajectory import Trajectory
 
@@ -57,7 +58,11 @@ def _parts(simulated: Trajectory) -> Array:
     rates = hamiltonian(simulated.model).flows(*samples, simulated.constants)[0].reshape(shape)
     x = samples.x.reshape(shape)
     defects = x[:, 2] - x[:, 0] - simulated.steps[:, None] * (np.array([1, 4, 1]) / 6 @ rates)
-    relative = finite(np.abs(defects) / (np.abs(samples.x).max(axis=0) + TINY))
+    # An error in a positive state that is still to grow will grow with it.
+    here = np.abs(x).max(axis=1)
+    to_come = np.maximum.accumulate(here[::-1])[::-1]
+    growth = np.where((x > 0).all(axis=(0, 1)), to_come / here, 1.0)
+    relative = finite(np.abs(defects) * growth / (to_come[0] + TINY))
     return np.clip(np.ceil((np.max(relative, axis=1, initial=0.0) / _DEFECT) ** 0.25), 1, 5)
 
 

@@ -15,7 +15,9 @@ from transcribe.modelling.timeline import reorderings
 from transcribe.results.describe import describe
 from transcribe.solvers.attempts import first_pass
 from transcribe.solvers.first_mesh import first_mesh
-from transcribe.solvers.passes import Pass, Settings
+from transcribe.solvers.passes import Pass
+from transcribe.solvers.settings import Settings
+from transcribe.solvers.plugins import E
 from transcribe.solvers.refine import refine
 from transcribe.solvers.reuse import sampled
 

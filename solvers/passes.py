@@ -8,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-from transcribe.arrays import Array, finite
+from transcribe.arrays import HAIR, Array, finite
 from transcribe.collocation import recovery
 from transcribe.collocation.layout import path_kinds
 from transcribe.collocation.mesh import Mesh
@@ -23,33 +23,16 @@ from transcribe.modelling.case import Bounds
 from transcribe.modelling.hamiltonian import hamiltonian
 from transcribe.solvers.monitor import Monitor
 from transcribe.solvers.nlp import Result, Runner
-from transcribe.solvers.plugins import Effort, Plugin
+from transcribe.solvers.plugins import Effort, E
+from transcribe.solvers import extinction
+from transcribe.solvers.penalties import penalty_weights
+from transcribe.solvers.settings import Settings
 from transcribe.trajectory import Trajectory, flat
-
-E=lambda k,d: float(os.environ.get(k,d))
-
-@dataclass(frozen=True)
-class Settings:
-    """What the user asked for. With `adaptive` false the first mesh is the only one."""
-
-    scheme: Scheme
-    tol: float
-    intervals: int | None
-    adaptive: bool
-    max_intervals: int
-    plugin: Plugin
-    monitor: Monitor
-
-    @property
-    def accuracy(self) -> float:
-        """What a last pass is solved to. On a fixed mesh every digit of the scheme is wanted."""
-        return E("ACC",1e-2) * self.tol if self.adaptive else 1e-10
-
 
 @dataclass(frozen=True, eq=False)
 class Pass:
-    """`protected` says that provisional bounds kept the compartments positive, and
-    `is_rescaled` that the scales came from a solution and not from a guess. `start` is the
+    """`protected` says that provisional bounds kept the compartments positive.
+    `guessed_sizes` are those that it was scaled by, if they came from an earlier solution. `start` is the
     guess behind the first pass of its line, and `stop` is why refinement ended short, if it did."""
 
     trajectory: Trajectory
@@ -57,13 +40,30 @@ class Pass:
     scheme: Scheme
     cost_variation: float
     protected: bool
-    is_rescaled: bool
+    guessed_sizes: Magnitudes | None
     start: Trajectory
     stop: str = ""
 
     @cached_property
     def estimate(self) -> Estimate:
-        return estimate(self.trajectory, self.scheme, magnitudes(self.trajectory), self.cost_variation)
+        return estimate(self.trajectory, self.scheme, self.sizes, self.cost_variation)
+
+    @cached_property
+    def sizes(self) -> Magnitudes:
+        return magnitudes(self.trajectory)
+
+    @cached_property
+    def is_rescaled(self) -> bool:
+        """Whether the scales fitted the answer. If they were far too large, the solver's
+        tolerances meant little, and the estimate cannot be trusted."""
+        if self.guessed_sizes is None:
+            return False
+        cost = abs(self.trajectory.cost)
+        if cost > 1e-3 * self.cost_variation or cost < 1e-20 * self.cost_variation:
+            return True
+        is_zero = cost <= 3 * self.estimate.error * self.estimate.cost_size
+        before, after = (np.concatenate(each[:3]) for each in (self.guessed_sizes, self.sizes))
+        return is_zero or bool(np.all(before < 100 * after))
 
     @cached_property
     def stories(self) -> list[list[Junction]]:
@@ -91,6 +91,7 @@ def run_pass(
     *,
     distance: float | None = None,
     protect: bool = False,
+    iterations: int = 500,
 ) -> Pass:
     """Solve on `mesh` until the cost is good to `accuracy`.
 
@@ -101,25 +102,32 @@ def run_pass(
     program.penalise(*np.zeros((2, mesh.intervals, guess.model.nu)))
     sizes = magnitudes(guess)
     scaling = scales(program, w, guess, sizes)
-    program.penalise(*_penalty_weights(guess, mesh, sizes.controls, scaling.cost, settings.adaptive))
+    program.penalise(*penalty_weights(guess, mesh, sizes.controls, scaling.cost, settings.adaptive))
+    protect = protect and bool(np.any(guess.compartments & (guess.case.states.lower < 0)))
     bounds = _bounds(program, w, guess, protect)
+    extinct = None if guess.extinct is None else extinction.locate(program, guess)
+    if extinct is not None:
+        w[extinct.states], held = 0.0, np.append(extinct.states, extinct.variables)
+        bounds[0].lower[held] = bounds[0].upper[held] = w[held]
+        bounds[1].lower[extinct.rows], bounds[1].upper[extinct.rows] = -np.inf, np.inf
     if distance is None or guess.duals is None:
         distance, start = None, recovery.Point(w, np.zeros(program.layout.rows), 0 * w)
     else:
         start = recovery.to_point(program, w, guess.duals)
-    effort = _effort(guess, scaling, bounds, accuracy, distance)
+    effort = _effort(guess, scaling, bounds, accuracy, distance, iterations)
     result = runner.run(settings.plugin, effort, start, scaling, bounds, settings.monitor)
-    with np.errstate(all="ignore"):
-        trajectory = recovery.to_trajectory(program, result.point.w, guess.compartments)
-        trajectory = recovery.with_duals(program, result.point, trajectory)
-        if settings.adaptive:
-            trajectory = projected(trajectory, settings.scheme, sizes.controls)
+    point = result.point if extinct is None else extinction.with_multipliers(program, result.point, extinct)
+    trajectory = recovery.with_duals(program, point, recovery.to_trajectory(program, point.w, guess))
+    if settings.adaptive:
+        trajectory = projected(trajectory, settings.scheme, sizes.controls)
     guess.model.cache[_program] = program, runner
-    is_protected = bool(np.any(bounds[0].lower != program.bounds().lower))
-    found = Pass(trajectory, result, settings.scheme, scaling.cost, is_protected, guess.duals is not None, guess)
+    if extinct is not None and result.converged and extinction.pulls_inward(trajectory):
+        released = dataclasses.replace(trajectory, extinct=None, duals=None)
+        return run_pass(released, mesh, settings, accuracy, protect=True)
+    found = Pass(trajectory, result, settings.scheme, scaling.cost, protect, sizes if guess.duals else None, guess)
     if os.environ.get("V"):
         e=found.estimate
-        print(f"  N={mesh.intervals} it={result.iterations} {result.status[:12]} J={trajectory.cost:.10g} err={e.error:.1e} int={np.abs(e.integration).sum()/e.cost_size:.1e}({e.integration.sum()/e.cost_size:.1e}) opt={e.gap.sum()/e.cost_size:.1e} sl={e.slackness.sum()/e.cost_size:.0e} el={e.elsewhere/e.cost_size:.0e} viol={e.violation.max():.0e} drift={e.drift.max():.0e} jumps={mesh.jumps.sum()-2} prot={is_protected} mu={effort.barrier} {effort.gap:.0e} t={__import__('time').monotonic()-settings.monitor._started:.3f}")
+        print(f"  N={mesh.intervals} it={result.iterations} {result.status[:12]} J={trajectory.cost:.10g} err={e.error:.1e} int={np.abs(e.integration).sum()/e.cost_size:.1e}({e.integration.sum()/e.cost_size:.1e}) opt={e.gap.sum()/e.cost_size:.1e} sl={e.slackness.sum()/e.cost_size:.0e} el={e.elsewhere/e.cost_size:.0e} viol={e.violation.max():.0e} drift={e.drift.max():.0e} jumps={mesh.jumps.sum()-2} prot={protect} mu={effort.barrier} {effort.gap:.0e} t={__import__('time').monotonic()-settings.monitor._started:.3f}")
     return found
 
 
@@ -144,6 +152,10 @@ def _bounds(
         indices = layout.states[..., guess.compartments]
         indices = indices[(w[indices] > 0) & (unknowns.lower[indices] < 0)]
         unknowns.lower[indices] = 0.0
+    if not np.isfinite(program.assembly.outputs(program.nodes, w)[0]).all():
+        # x·log(x) and S·I/N have limits at an initial zero, which a hair above it gives.
+        zeros = layout.tap_states[0, guess.case.initial == 0]
+        w[zeros] = unknowns.lower[zeros] = unknowns.upper[zeros] = HAIR
     idle = layout.variables[model.idle_variables]
     unknowns.lower[idle] = unknowns.upper[idle] = w[idle]
 
@@ -164,6 +176,7 @@ def _effort(
     bounds: tuple[Bounds, Bounds],
     accuracy: float,
     distance: float | None,
+    iterations: int,
 ) -> Effort:
     """The barrier adds its parameter to the cost once for every inequality."""
     count = 1 + sum(
@@ -181,33 +194,4 @@ def _effort(
     gap = rounded(np.clip(accuracy * size / count, 1e-14, 1e-4))
     barrier = None if distance is None else max(rounded(np.clip(E("MU",1)*distance * size / count, 1e-12, 1e-2)), gap)
     residual = rounded(np.clip(accuracy*E("RES",1), 1e-10, 1e-4))
-    return Effort(barrier, gap, residual, 500 if distance is None else 200)
-
-
-def _penalty_weights(
-    guess: Trajectory, mesh: Mesh, sizes: Array, cost_variation: float, adaptive: bool
-) -> tuple[Array, Array]:
-    """Weights on the squares of each control's rise and bulge over each interval.
-
-    Where H is linear in a control, the scheme misjudges the cost of a zigzag by a term of order
-    stiffness·h³·rise², which may have the wrong sign; the penalty on the rise outweighs it. A free
-    midpoint has no curvature at all, so its bulge is charged at a fixed rate. Both vanish as h⁴.
-    """
-    model, duals = guess.model, guess.duals
-    steps = (mesh.widths * np.diff(guess.knot_times)[mesh.segment])[:, None]
-    shares = steps / (steps.sum() or 1.0)
-    per_size = cost_variation / sizes ** 2
-    bulge = E("BULGE",1e-2) * shares * per_size
-    if not adaptive or not model.nu:
-        return 0 * bulge, bulge
-    if duals is None:
-        return E("RISE0",1e-1) * shares**3 * per_size, bulge
-    middle = (0.5,)
-    arguments = (*guess.sample(middle), *guess.multipliers(middle))
-    old = np.searchsorted(guess.mesh.edges, mesh.places(middle)[:, 0]) - 1
-    functions = hamiltonian(model)
-    stiffness, leverage = map(finite, functions.stiffness(*arguments))
-    curvature = np.maximum(finite(functions.in_controls(*arguments)[1]), 0)
-    is_flat = curvature.max(axis=0) * sizes < 1e-2 * leverage.max(axis=0)
-    rise = E("RISE",1e-2) * stiffness[old] * steps**3 - curvature[old] * steps / 24
-    return np.where(is_flat, np.maximum(rise, 0), 0.0), bulge
+    return Effort(barrier, gap, residual, iterations)

@@ -11,6 +11,7 @@ import casadi as ca
 from transcribe.errors import ModelError
 from transcribe.modelling.case import as_mapping
 
+E=lambda k,d: float(os.environ.get(k,d))
 _COMMON = {
     "print_time": False,
     "show_eval_warnings": False,
@@ -27,7 +28,7 @@ _IPOPT = {
     # The programme arrives scaled.
     "nlp_scaling_method": "none",
     "diverging_iterates_tol": 1e15,
-    "mumps_pivot_order": 6,
+    "mumps_pivot_order": 0,
     "mumps_permuting_scaling": 0,
     "mumps_scaling": 0,
     "mumps_mem_percent": 100,
@@ -92,7 +93,7 @@ class Plugin:
 
 
 def _tolerances(effort: Effort) -> dict[str, Any]:
-    loose = 100 * effort.residual
+    loose = E('LOOSE',100) * effort.residual
     return {
         "max_iter": effort.iterations,
         "tol": effort.residual,
@@ -102,8 +103,8 @@ def _tolerances(effort: Effort) -> dict[str, Any]:
         # The defaults would accept a constraint violation of 1e-2.
         "acceptable_tol": loose,
         "acceptable_constr_viol_tol": loose,
-        "acceptable_compl_inf_tol": 100 * effort.gap,
-        "acceptable_iter": 6,
+        "acceptable_compl_inf_tol": E('AGAP',100) * effort.gap,
+        "acceptable_iter": int(E("AIT",6)),
     }
 
 

@@ -8,7 +8,10 @@ import numpy as np
 
 from transcribe.arrays import Array, widen
 from transcribe.collocation.mesh import Mesh, remesh
-from transcribe.solvers.passes import Pass, Settings, run_pass, E
+from transcribe.curves import Curve
+from transcribe.solvers.passes import Pass, run_pass
+from transcribe.solvers.settings import Settings
+from transcribe.solvers.plugins import E
 from transcribe.trajectory import Trajectory
 
 _MOST_PASSES = 30
@@ -48,11 +51,23 @@ def is_accurate(found: Pass, settings: Settings) -> bool:
 
 def refine(first: Pass, settings: Settings) -> Pass:
     """The best pass that the budget allows, starting from a converged one."""
-    if not settings.adaptive:
-        found = first if first.is_rescaled else next_pass(first, first.trajectory.mesh, settings)
-        return dataclasses.replace(found if found.converged else first, start=first.start)
+    found = _escaped(first, settings)
+    if settings.adaptive:
+        found = _adapted(found, settings)
+    for _ in range(0 if settings.adaptive else 3):
+        if not found.is_rescaled:
+            again = solve_again(found.trajectory, found.trajectory.mesh, settings, 1e-5)
+            found = again if again.converged else found
+    if found.protected and is_accurate(found, settings):
+        # The barrier on provisional bounds spoils the costates of nearly empty compartments.
+        guess, accuracy = found.trajectory, settings.accuracy
+        released = run_pass(guess, guess.mesh, settings, accuracy, distance=accuracy, iterations=30)
+        found = released if released.converged and is_accurate(released, settings) else found
+    return dataclasses.replace(found, start=first.start) if found.stop else found
 
-    found, best, stale, polishes, stop = first, first, 0, 0, "stalled"
+
+def _adapted(found: Pass, settings: Settings) -> Pass:
+    best, stale, polishes, stop = found, 0, 0, "stalled"
     for _ in range(_MOST_PASSES):
         if is_accurate(found, settings):
             if polishes >= 2 or not _has_loose_switch(found, settings.tol):
@@ -62,47 +77,59 @@ def refine(first: Pass, settings: Settings) -> Pass:
         if mesh is None or settings.monitor.out_of_time:
             stop = "budget"
             break
-        found = next_pass(found, mesh, settings)
+        error = found.estimate.error
+        settings.monitor.stage = f"{mesh.intervals} intervals, error {error:.0e}"
+        found = solve_again(found.trajectory, mesh, settings, error)
         if not found.converged:
             stop = "infeasible" if found.result.is_infeasible else "stalled"
             break
+        found = _escaped(found, settings)
         miss, least = shortfall(found, settings.tol), shortfall(best, settings.tol)
         stale = 0 if miss < 0.7 * least else stale + 1
         if miss <= max(least, 1) or not best.is_rescaled:
             best = found
         if stale >= _MOST_STALE:
             break
-    if is_accurate(best, settings):
-        return best
-    return dataclasses.replace(best, start=first.start, stop=stop)
+    return best if is_accurate(best, settings) else dataclasses.replace(best, stop=stop)
 
 
-def next_pass(found: Pass, mesh: Mesh, settings: Settings) -> Pass:
-    """Solve on `mesh` from an earlier pass: warm and as stated if that works, else with care."""
-    guess, error = found.trajectory, found.estimate.error
-    settings.monitor.stage = f"{mesh.intervals} intervals, error {error:.0e}"
-    growth = mesh.intervals / guess.mesh.intervals
-    accuracy, distance = settings.accuracy, 1e-5
+def solve_again(guess: Trajectory, mesh: Mesh, settings: Settings, error: float) -> Pass:
+    """Solve from a guess with multipliers and this relative error: warm and as stated if that
+    works, and else with more and more care."""
+    distance, accuracy = min(error, 1.0), settings.accuracy
     if settings.adaptive:
-        distance = min(error, 1.0)
-        accuracy *= max(1.0, distance / growth ** (2 * settings.scheme.order) / settings.tol)
-    attempt = run_pass(guess, mesh, settings, accuracy, distance=distance)
-    if _is_sound(attempt, found) or settings.monitor.out_of_time:
-        return attempt
-    careful = run_pass(guess, mesh, settings, accuracy, protect=True)
-    if careful.converged and careful.protected:
-        released = run_pass(careful.trajectory, mesh, settings, accuracy, distance=accuracy)
-        careful = released if _is_sound(released, careful) else careful
-    if attempt.converged and not (careful.converged and careful.estimate.error < attempt.estimate.error):
-        return attempt
-    return careful
+        # A mesh that cannot reach the tolerance does not deserve the last digits.
+        accuracy = max(accuracy, E("MID", 1e-2) * distance * _MOST_PARTS ** -(settings.scheme.order + 0.5))
+    ways = [(distance, False), (distance, True), (None, True), (None, False)]
+    if not np.any(guess.compartments & (guess.case.states.lower < 0)):
+        ways = [ways[0], ways[3]]
+    elif error > 3e-2:
+        ways = ways[1:]
+    tried = []
+    for warm, protect in ways:
+        found = run_pass(guess, mesh, settings, accuracy, distance=warm, protect=protect, iterations=300)
+        is_sound = found.converged and found.estimate.error < max(100 * error, 1e-3 if settings.adaptive else _ABSURD)
+        if is_sound or settings.monitor.out_of_time:
+            return found
+        tried.append(found)
+    return min(tried, key=lambda each: each.estimate.error if each.converged else np.inf)
 
 
-def _is_sound(attempt: Pass, earlier: Pass) -> bool:
-    """Whether a pass converged without leaving the region that the earlier one was in."""
-    if not attempt.converged:
-        return False
-    return attempt.estimate.error < max(100 * earlier.estimate.error, 1e-3)
+def _escaped(found: Pass, settings: Settings) -> Pass:
+    """Where the controls sit in a poor local minimum of H, move them to the better one."""
+    for _ in range(3):
+        trajectory, estimate = found.trajectory, found.estimate
+        loss = estimate.gap[estimate.is_trapped].sum() / estimate.cost_size
+        if loss < max(0.5 * settings.tol, 0.3 * estimate.error):
+            break
+        controls = trajectory.controls.coefficients.copy()
+        controls[estimate.is_trapped] = estimate.better_controls[estimate.is_trapped, None]
+        moved = dataclasses.replace(trajectory, controls=Curve(trajectory.mesh.edges, controls))
+        rival = run_pass(moved, trajectory.mesh, settings, settings.accuracy, distance=1e-3, protect=True)
+        if not (rival.converged and rival.trajectory.cost < trajectory.cost):
+            break
+        found = rival
+    return found
 
 
 def _next_mesh(found: Pass, settings: Settings, may_coarsen: bool) -> Mesh | None:

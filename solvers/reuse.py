@@ -26,7 +26,7 @@ from transcribe.trajectory import Trajectory
 
 def carried_over(case: Case, earlier: Trajectory) -> Trajectory | None:
     """`earlier` with its mesh and multipliers, if it has the same model and order of events."""
-    if earlier.model is not case.model or earlier.duals is None:
+    if earlier.model is not case.model or earlier.duals is None or earlier.extinct is not None:
         return None
     variables = case.variables.clip(earlier.variables)
     timeline = Timeline(case, case.event_times(variables))

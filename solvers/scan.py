@@ -78,7 +78,7 @@ def _horizons(case: Case) -> list[Array]:
     pace = np.max(paces[np.isfinite(paces)], initial=0.0) or 1.0
     lower = np.where(np.isfinite(case.variables.lower), case.variables.lower, 0.0)
     width = case.variables.upper - lower
-    lengths = [np.minimum(each / pace, 0.9 * width) for each in (3, 10, 1, 0.3, 30, 0.03)]
+    lengths = [np.minimum(each / pace, 0.9 * width) for each in (3, 10, 1, 0.3, 30, 0.03, 100)]
     others = [np.where(in_end, lower + each, plain) for each in lengths]
     if is_guessed[in_end].all():
         return [plain, others[0], others[3]]

@@ -19,15 +19,12 @@ from transcribe.results.solution import Origin, Solution
 from transcribe.solvers import diagnosis, reuse
 from transcribe.solvers.conflict import find_conflict
 from transcribe.solvers.monitor import Monitor
-from transcribe.solvers.passes import Pass, Settings
+from transcribe.solvers.passes import Pass
+from transcribe.solvers.settings import Settings, make_settings
 from transcribe.solvers.plugins import Plugin
 from transcribe.solvers.refine import allowed_violation, is_accurate
 from transcribe.solvers.search import Outcome, search
 
-DEFAULT_TOL = 1e-6
-MOST_INTERVALS = 1_000_000
-MOST_VALUES = 5_000_000
-MOST_OPTIONAL_IMPULSES = 10
 
 
 def solve(
@@ -59,6 +56,7 @@ def solve(
     Raises ModelError for a faulty problem, and SolveError when there is no solution to return.
     """
     model = compiled(problem)
+    diagnosis.check_solvable(model)
     settings = make_settings(
         model, tol, scheme, intervals, max_intervals, time_limit, solver, options, progress
     )
@@ -76,51 +74,6 @@ def solve(
     if doubt:
         warnings.warn(doubt, AccuracyWarning, stacklevel=2)
     return solution
-
-
-def make_settings(
-    model: Model,
-    tol: float | None = None,
-    scheme: str = "hermite-simpson",
-    intervals: int | None = None,
-    max_intervals: int | None = None,
-    time_limit: float | None = None,
-    solver: str = "ipopt",
-    options: Mapping[str, Any] | None = None,
-    progress: bool | None = None,
-) -> Settings:
-    """Check the arguments of `solve`, and refuse at once what is too large."""
-    diagnosis.check_solvable(model)
-    if len(model.optional) > MOST_OPTIONAL_IMPULSES:
-        raise ModelError(
-            f"The problem has {len(model.optional)} optional impulses, and the limit is "
-            f"{MOST_OPTIONAL_IMPULSES}, since every combination is solved. Make some of them "
-            "compulsory, with a size that may be zero."
-        )
-    most = min(MOST_INTERVALS, MOST_VALUES // (model.nx + model.nu))
-    if intervals is not None and (intervals := as_count(intervals, "intervals")) > most:
-        raise ModelError(
-            f"intervals={intervals:,} is past the limit of {most:,} for a model of this size. "
-            "Leave it out and give tol= instead."
-        )
-    if tol is not None and (tol := as_positive(tol, "tol")) >= 1:
-        raise ModelError(f"tol is a relative error and must be below 1, but is {tol:g}.")
-    budget = max(min(20_000, most // 10), 2 * (intervals or 0))
-    if max_intervals is not None:
-        budget = as_count(max_intervals, "max_intervals")
-        if budget < (intervals or 0):
-            raise ModelError(f"intervals={intervals} is more than max_intervals={budget}.")
-    if time_limit is not None:
-        time_limit = as_positive(time_limit, "time_limit")
-    return Settings(
-        scheme=scheme_named(scheme),
-        tol=tol or DEFAULT_TOL,
-        intervals=intervals,
-        adaptive=intervals is None or tol is not None,
-        max_intervals=min(budget, most),
-        plugin=Plugin(solver, options),
-        monitor=Monitor(model.statement.name, time_limit, progress),
-    )
 
 
 def conclude(outcome: Outcome, settings: Settings) -> tuple[Solution, str | None]:

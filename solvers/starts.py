@@ -7,7 +7,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from transcribe.arrays import Array
+from transcribe.arrays import Array, finite
 from transcribe.collocation.mesh import Mesh, even_mesh
 from transcribe.collocation.magnitudes import control_allowance, magnitudes
 from transcribe.curves import Curve
@@ -19,6 +19,7 @@ from transcribe.modelling.timeline import Timeline
 from transcribe.modelling.values import as_vector
 from transcribe.simulation.integrator import IntegrationFailure, Inputs, jump_maps, open_loop
 from transcribe.simulation.rollout import Policy, echo_errors, inputs_at, roll_out
+from transcribe.solvers.extinction import find_extinct
 from transcribe.trajectory import Trajectory, flat
 
 FRACTIONS = (0.0, 0.5, 1.0)
@@ -30,7 +31,7 @@ class Recipe:
     """`effort` is how far into their range the controls start; `simulate` is false for straight
     lines; `obey` is false to ignore the user's guesses for states and controls."""
 
-    effort: float | Array = 0.5
+    effort: float | Array = 0.45
     simulate: bool = True
     obey: bool = True
 
@@ -97,7 +98,15 @@ def start_from(
             trajectory = roll_out(case, timeline, mesh, policy, FRACTIONS, _ACCURACY)
     except IntegrationFailure:
         return None
-    return trajectory
+    return None if _has_blown_up(trajectory) else trajectory
+
+
+def _has_blown_up(simulated: Trajectory) -> bool:
+    """Whether unstable dynamics have taken a state so far that it would only spoil the scales."""
+    largest = np.abs(simulated.states.coefficients).max(axis=(0, 1))
+    declared = np.abs(np.append(simulated.tap_states[0], finite(simulated.case.final)))
+    middle = np.abs(simulated.states(np.array([simulated.timeline.segments / 2]))[0])
+    return bool(np.any((largest > 1e8 * declared.max(initial=0.0)) & (largest > 1e3 * middle)))
 
 
 def polished(trajectory: Trajectory, recipe: Recipe) -> Trajectory:
@@ -124,7 +133,8 @@ def polished(trajectory: Trajectory, recipe: Recipe) -> Trajectory:
         states=Curve.through(mesh.edges, FRACTIONS, bent),
         tap_states=case.states.clip(taps),
     )
-    return dataclasses.replace(result, compartments=find_compartments(result))
+    result = dataclasses.replace(result, compartments=find_compartments(result))
+    return dataclasses.replace(result, extinct=find_extinct(result)) if recipe.simulate else result
 
 
 def find_compartments(trajectory: Trajectory) -> Array:
@@ -134,13 +144,14 @@ def find_compartments(trajectory: Trajectory) -> Array:
     samples = trajectory.sample((0.5,))
     largest = np.abs(samples.x).max(axis=0)
     is_kept = np.all(samples.x >= -1e-6 * largest, axis=0) & ~(case.final <= 0) & ~(case.initial < 0)
-    reach = 2 * np.abs(samples.u).max(axis=0) + 1e-9
+    reach = 1e3 * np.abs(samples.u).max(axis=0) + 1e-9
     extremes = [case.controls.clip(sign * reach) for sign in (-1, 1)]
     alternate = np.arange(model.nu) % 2 == 0
     extremes += [np.where(alternate, *extremes), np.where(alternate, *extremes[::-1])]
-    emptied = 1 - np.eye(model.nx)
     for turn, row in enumerate(np.linspace(0, len(samples.x) - 1, 8).astype(int)):
-        states = np.maximum(samples.x[row], 1e-9 * largest + 1e-30) * emptied
+        # States that have already failed may be negative, and so may drag others down.
+        signs = np.where(is_kept | (case.states.lower >= 0) | (turn % 2 == 0), 1.0, -1.0)
+        states = signs * np.maximum(np.abs(samples.x[row]), 1e-9 * largest + 1e-30) * (1 - np.eye(model.nx))
         u, t, s = (
             np.tile(part, (model.nx, 1))
             for part in (extremes[turn % 4], samples.t[row], samples.s[row])

@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 Array = NDArray[Any]
 
 TINY = 1e-300
+HAIR = 1e-100
 
 
 def stack(columns: Sequence[ca.SX]) -> ca.SX:

@@ -48,7 +48,7 @@ class Samples(NamedTuple):
 @dataclass(frozen=True, eq=False)
 class Trajectory:
     """`cost` is the minimised objective. `compartments` marks the states that the dynamics keep
-    from going negative."""
+    from going negative, and `extinct` those that stay empty, in each segment."""
 
     case: Case
     timeline: Timeline
@@ -61,6 +61,7 @@ class Trajectory:
     integrals: Array
     cost: float
     compartments: Array
+    extinct: Array | None = None
     duals: Duals | None = None
 
     @property

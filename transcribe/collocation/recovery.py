@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from transcribe.arrays import TINY, Array, finite
+from transcribe.arrays import HAIR, TINY, Array
 from transcribe.collocation.layout import Layout
 from transcribe.collocation.transcription import Transcription
 from transcribe.curves import Curve
@@ -26,7 +26,7 @@ class Point(NamedTuple):
     bounds: Array
 
 
-def to_trajectory(program: Transcription, w: Array, compartments: Array) -> Trajectory:
+def to_trajectory(program: Transcription, w: Array, guess: Trajectory) -> Trajectory:
     layout, model = program.layout, program.case.model
     mesh, scheme = layout.mesh, layout.scheme
     outputs = program.assembly.outputs(program.nodes, w)[layout.node_of_stage]
@@ -47,7 +47,8 @@ def to_trajectory(program: Transcription, w: Array, compartments: Array) -> Traj
         variables=w[layout.variables],
         integrals=w[layout.integrals],
         cost=float(other_terms + np.sum(increments[..., -1] @ scheme.weights)),
-        compartments=compartments,
+        compartments=guess.compartments,
+        extinct=guess.extinct,
     )
 
 
@@ -120,7 +121,7 @@ def _costates(
         adjoint = hamiltonian(trajectory.model).adjoint
         slopes = adjoint(*samples, flat(costates), densities, constants)[1]
         # A fixed end may sit where a derivative is infinite, as sqrt(x) does at 0.
-        slopes[[0, -1]] = finite(slopes[[0, -1]])
+        slopes[[0, -1]] = np.where(np.abs(slopes[[0, -1]]) < HAIR**-0.3, slopes[[0, -1]], 0.0)
         return slopes.reshape(costates.shape)
 
     weights = scheme.weights[ends, None]

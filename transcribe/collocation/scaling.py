@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from transcribe.arrays import TINY, Array, finite, widen
+from transcribe.arrays import HAIR, TINY, Array, finite, widen
 from transcribe.collocation.magnitudes import Magnitudes
 from transcribe.collocation.transcription import Transcription
 from transcribe.modelling.components import spread
@@ -60,11 +60,11 @@ def _state_scales(
     is_local = guess.compartments & spread(guess.model.states, lambda each: each.scale is None, bool)
     floor = (_DEEPEST_GUESSED if guess.duals is None else _DEEPEST_SOLVED) * sizes.states
     initial = np.abs(guess.tap_states[0])
-    floor = np.where(initial > 0, np.minimum(floor, initial), floor)
+    floor = np.where(initial > HAIR, np.minimum(floor, initial), floor)
     at_taps = np.clip(np.abs(guess.tap_states), floor, sizes.states)
     at_stages = np.clip(widen(flat(values)).reshape(values.shape), floor, sizes.states)
     return (
-        np.where(is_local & (guess.tap_states > 0), at_taps, sizes.states),
+        np.where(is_local & (guess.tap_states > HAIR), at_taps, sizes.states),
         np.where(is_local, at_stages, sizes.states),
     )
 

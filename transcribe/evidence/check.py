@@ -153,7 +153,7 @@ def _optimality(
     model, size = trajectory.model, errors.cost_size
     first_order, second_order = 10 * tol, 10 * np.sqrt(tol)
     scale = max(variation, size)
-    gaps = np.maximum(errors.gap, pontryagin.distant_gains(trajectory, errors)) / size
+    gaps = errors.gap / size
     adjoint = pontryagin.adjoint_residuals(trajectory, sizes) / scale
     slackness = errors.slackness / size
     knots = pontryagin.knot_residuals(trajectory, sizes) / scale

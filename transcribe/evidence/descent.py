@@ -21,6 +21,7 @@ from transcribe.modelling.hamiltonian import hamiltonian
 from transcribe.trajectory import Samples, Trajectory
 
 _FLAT = 1e-9
+_TRIALS = 16
 
 
 class Descent(NamedTuple):
@@ -57,7 +58,7 @@ def descend(
     steps that would move it do not count, since its multiplier can cancel their slope."""
     model = trajectory.model
     functions = hamiltonian(model)
-    slope, curvature = functions.in_controls(*samples, *multipliers)
+    slope, curvature, _ = functions.in_controls(*samples, *multipliers)
     reach = np.where(model.held, 0.0, sizes)
     bounds = trajectory.case.controls
     lower = np.minimum(np.maximum(bounds.lower - samples.u, -reach), 0)
@@ -127,3 +128,30 @@ def _best_multiplier(slope: Array, entries: Array, slack: Array, box: _Box, is_f
     share = np.clip(-below / np.where(above > below, above - below, np.inf), 0, 1)
     share = np.where(above < 0, 1.0, share)
     return corners[each, low] + share * (corners[each, high] - corners[each, low])
+
+
+def distant_minima(trajectory: Trajectory, sizes: Array) -> tuple[Array, Array]:
+    """At each interval's middle, the best that H gains by moving one control far, and the
+    controls that gain it. The quadratic model cannot see these, as with u³ at u = 0."""
+    model, functions = trajectory.model, hamiltonian(trajectory.model)
+    x, u, t, s = trajectory.sample((0.5,))
+    gains, best = np.zeros(len(u)), u.copy()
+    if not functions.may_have_rival_minima.any():
+        return gains, best
+    costates, densities, constants = trajectory.multipliers((0.5,))
+    now = functions.adjoint(x, u, t, s, costates, densities, constants)[0][:, 0]
+    x, t, s, costates, densities = (np.tile(each, (_TRIALS, 1)) for each in (x, t, s, costates, densities))
+    lower, upper = trajectory.case.controls
+    for control in np.flatnonzero(functions.may_have_rival_minima):
+        ends = np.clip(u[:, control] + [[-3], [3]] * np.array(sizes[control]), lower[control], upper[control])
+        trials = np.tile(u, (_TRIALS, 1))
+        trials[:, control] = np.linspace(*ends, _TRIALS).ravel()
+        limits = functions.flows(x, trials, t, s, trajectory.constants)[3]
+        excess = np.where(model.limits.equal, np.abs(limits), limits)[:, functions.mixed]
+        values = functions.adjoint(x, trials, t, s, costates, densities, constants)[0][:, 0]
+        is_allowed = np.all(excess <= 0, axis=1) & np.isfinite(values)
+        gain = now - np.where(is_allowed, values, np.inf).reshape(_TRIALS, -1)
+        level, is_better = gain.argmax(axis=0), gain.max(axis=0) > gains
+        best[is_better] = trials.reshape(_TRIALS, *u.shape)[level, np.arange(len(u))][is_better]
+        gains = np.maximum(gains, gain.max(axis=0))
+    return gains, best

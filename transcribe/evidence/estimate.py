@@ -14,7 +14,7 @@ import numpy as np
 from transcribe.arrays import TINY, Array, lobatto_points, widen
 from transcribe.collocation.magnitudes import Magnitudes
 from transcribe.collocation.schemes import Scheme
-from transcribe.evidence.descent import Descent, descend
+from transcribe.evidence.descent import Descent, descend, distant_minima
 from transcribe.modelling.hamiltonian import hamiltonian
 from transcribe.simulation.rollout import boundary_terms
 from transcribe.trajectory import Samples, Trajectory
@@ -31,7 +31,8 @@ class Estimate:
     `integration`, the `gap` in H and the `slackness` of limits on states are in the cost's units,
     as is the slackness `elsewhere`. `violation` is the worst excess over a limit, and `drift` the worst error that the interval adds to a state, both relative.
     `slack` is relative, with shape (intervals, fractions, limits), and `active` marks the limits
-    that hold the solution back in each interval.
+    that hold the solution back in each interval. Where an interval `is_trapped`, H is much lower
+    at the distant `better_controls`.
     """
 
     integration: Array
@@ -41,6 +42,8 @@ class Estimate:
     drift: Array
     elsewhere: float
     cost_size: float
+    is_trapped: Array
+    better_controls: Array
     slack: Array
     active: Array
     descent: Descent
@@ -86,6 +89,10 @@ def estimate(trajectory: Trajectory, scheme: Scheme, sizes: Magnitudes, cost_var
     descent = descend(trajectory, samples, multipliers, limits, pinned, sizes.controls)
     slackness = np.abs(masses * (WEIGHTS @ by_interval(limits)))[:, ~functions.mixed].sum(axis=1)
     gap = np.abs(steps * (by_interval(descent.gap) @ WEIGHTS))
+    gains, better_controls = distant_minima(trajectory, sizes.controls)
+    distant = steps * gains * ~np.any(active & ~functions.mixed, axis=1)
+    is_trapped = distant > 10 * gap + 1e-12 * cost_variation
+    gap = np.where(is_trapped, distant, gap)
 
     excess = np.where(model.limits.equal, np.abs(slack), -slack)
     magnitudes = np.maximum(np.abs(samples.x).max(axis=0), sizes.states)
@@ -100,6 +107,8 @@ def estimate(trajectory: Trajectory, scheme: Scheme, sizes: Magnitudes, cost_var
         drift=np.max(drift / magnitudes, axis=1, initial=0.0),
         elsewhere=elsewhere,
         cost_size=cost_size(trajectory.cost, total, cost_variation),
+        is_trapped=is_trapped,
+        better_controls=better_controls,
         slack=slack,
         active=active,
         descent=descent,

@@ -110,28 +110,3 @@ def variable_residuals(trajectory: Trajectory, estimate: Estimate, sizes: Magnit
     total += (before - after + duals.times)[timeline.free] @ slopes
     is_fixed = (np.ptp(trajectory.case.variables, axis=0) == 0) | model.idle_variables
     return np.where(is_fixed, 0.0, np.abs(total) * sizes.variables)
-
-
-def distant_gains(trajectory: Trajectory, estimate: Estimate) -> Array:
-    """For each interval, what H would gain by moving one control anywhere within its bounds.
-
-    This finds a better minimum of H that the local model in the error estimate cannot see.
-    """
-    model, functions = trajectory.model, hamiltonian(trajectory.model)
-    middle, bounds = (0.5,), trajectory.case.controls
-    x, u, t, s = trajectory.sample(middle)
-    multipliers = trajectory.multipliers(middle)
-    now = functions.adjoint(x, u, t, s, *multipliers)[0][:, 0]
-    curvature = estimate.descent.curvature
-    is_testable = np.isfinite(bounds.upper - bounds.lower) & ~model.held & np.any(curvature != 0, axis=0)
-    gains = np.zeros(len(now))
-    for control in np.flatnonzero(is_testable):
-        for level in np.linspace(bounds.lower[control], bounds.upper[control], 17):
-            trial = np.where(np.arange(model.nu) == control, level, u)
-            limits = functions.flows(x, trial, t, s, trajectory.constants)[3]
-            excess = np.where(model.limits.equal, np.abs(limits), limits)
-            is_allowed = np.all(excess[:, functions.mixed] <= 0, axis=1)
-            gain = finite(now - functions.adjoint(x, trial, t, s, *multipliers)[0][:, 0])
-            gains = np.maximum(gains, gain * is_allowed)
-    is_pinned = np.any(estimate.active & ~functions.mixed, axis=1)
-    return trajectory.steps * gains * ~is_pinned

@@ -35,6 +35,9 @@ def replay(solved: Trajectory, sizes: Array, restart_at: float) -> Replay:
     chains: list[list[Array]] = []
     restarts = 0
 
+    def distance(first: Array, second: Array) -> float:
+        return float(np.max(np.abs(first - second) / sizes, initial=0.0))
+
     def cross_knot() -> None:
         knot = len(chains)
         time = solved.knot_times[knot]
@@ -46,14 +49,14 @@ def replay(solved: Trajectory, sizes: Array, restart_at: float) -> Replay:
             cross_knot()
         fixed = np.concatenate([timeline.lines[mesh.segment[interval]], solved.constants])
         control = _polynomial(solved, interval, times[interval])
+        own_start, own_end = solved.states.coefficients[interval, [0, -1]]
         path[interval] = flow.advance(y, times[interval], control, fixed, _ACCURACY)
+        if distance(path[interval, -1, :nx], own_end) > restart_at and interval and solved.duals:
+            y[nx] += solved.duals.costates.coefficients[interval, 0] @ (y[:nx] - own_start)
+            y[:nx], restarts = own_start, restarts + 1
+            path[interval] = flow.advance(y, times[interval], control, fixed, _ACCURACY)
         y = path[interval, -1].copy()
-        stray = y[:nx] - solved.states.coefficients[interval, -1]
-        deviation[interval] = np.max(np.abs(stray) / sizes, initial=0.0)
-        if deviation[interval] > restart_at and solved.duals is not None and interval < mesh.intervals - 1:
-            y[:nx] -= stray
-            y[nx] += solved.duals.costates.coefficients[interval, -1] @ stray
-            restarts += 1
+        deviation[interval] = distance(y[:nx], own_end)
     cross_knot()
     replayed = dataclasses.replace(
         solved,

@@ -59,9 +59,16 @@ class Hamiltonian:
 
     @cached_property
     def in_controls(self) -> Batch:
-        """The gradient of H in the controls, and the diagonal of the Hessian of H + ν·g."""
+        """The gradient of H in the controls, the diagonal of the Hessian of H + ν·g, and
+        the leverage |λ|ᵀ|∂f/∂u| that the gradient would have if its terms did not cancel."""
         slope = self._gradient(self._value, self._model.u)
-        return self._with_multipliers([slope, _diagonal(self._control_hessian)])
+        leverage = ca.fabs(self._costate).T @ ca.fabs(ca.jacobian(self._model.rates, self._model.u))
+        return self._with_multipliers([slope, _diagonal(self._control_hessian), leverage])
+
+    @cached_property
+    def may_have_rival_minima(self) -> Array:
+        """The controls in which H is more than quadratic."""
+        return depends(stack([_diagonal(self._control_hessian)]), self._model.u) & ~self._model.held
 
     @cached_property
     def control_hessian(self) -> Batch:
@@ -70,7 +77,7 @@ class Hamiltonian:
     @cached_property
     def stiffness(self) -> Batch:
         """A bound on how strongly the cost curves when a control moves the state by its own
-        direction B = ∂f/∂u:  |B|ᵀ|H_xx||B| + 2 |H_ux||f_x||B|, for each control; and |λ|ᵀ|B|."""
+        direction B = ∂f/∂u:  |B|ᵀ|H_xx||B| + 2 |H_ux||f_x||B|, for each control."""
         model = self._model
         push = ca.fabs(ca.jacobian(model.rates, model.u))
         in_states = self._gradient(self._adjoined, model.x)
@@ -78,7 +85,7 @@ class Hamiltonian:
         cross = ca.fabs(ca.jacobian(in_states, model.u))
         drift = ca.fabs(ca.jacobian(model.rates, model.x))
         total = ca.sum1(push * (bend @ push)) + 2 * ca.sum1(cross * (drift @ push))
-        return self._with_multipliers([total, ca.fabs(self._costate).T @ push])
+        return self._with_multipliers([total])
 
     @cached_property
     def limit_terms(self) -> Batch:

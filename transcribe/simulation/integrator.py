@@ -9,7 +9,7 @@ import casadi as ca
 import numpy as np
 from scipy.integrate import ODEintWarning, odeint
 
-from transcribe.arrays import Array, Batch, stack
+from transcribe.arrays import HAIR, Array, Batch, stack
 from transcribe.modelling.model import Model, per_model
 
 Inputs = Array | Callable[[float], Array]
@@ -83,8 +83,11 @@ class Flow:
         rates = self.rates(inputs, fixed, np.nextafter(times[-1], times[0]))
         first = rates(start, times[0])
         if not np.isfinite(first).all():
-            raise IntegrationFailure(times[0], start)
-        size = np.where(start != 0, np.abs(start), np.abs(first) * span)
+            # x·log(x) and S·I/N have limits at zero, which a hair above it gives.
+            if not np.isfinite(rates(np.where(start == 0, HAIR, start), times[0])).all():
+                raise IntegrationFailure(times[0], start)
+            start = np.where(start == 0, HAIR, start)
+        size = np.where(np.abs(start) > HAIR, np.abs(start), np.abs(first) * span)
         size = np.where(size > 0, size, 1e-6 * np.min(size[size > 0], initial=1.0))
         # Compartments need relative accuracy however small they get, but a state that is only
         # round-off cannot have it: hence a second try.

@@ -1,0 +1,81 @@
+"""The arguments of a solve, checked."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from transcribe.collocation.schemes import Scheme, scheme_named
+from transcribe.errors import ModelError
+from transcribe.modelling.model import Model
+from transcribe.modelling.values import as_count, as_positive
+from transcribe.solvers.monitor import Monitor
+from transcribe.solvers.plugins import Plugin, E
+
+DEFAULT_TOL = 1e-6
+MOST_INTERVALS = 1_000_000
+MOST_VALUES = 5_000_000
+MOST_OPTIONAL_IMPULSES = 10
+
+
+@dataclass(frozen=True)
+class Settings:
+    """With `adaptive` false the first mesh is the only one."""
+
+    scheme: Scheme
+    tol: float
+    intervals: int | None
+    adaptive: bool
+    max_intervals: int
+    plugin: Plugin
+    monitor: Monitor
+
+    @property
+    def accuracy(self) -> float:
+        """What a last pass is solved to. On a fixed mesh every digit of the scheme is wanted."""
+        return E("ACC", 1e-2) * self.tol if self.adaptive else 1e-10
+
+
+def make_settings(
+    model: Model,
+    tol: float | None = None,
+    scheme: str = "hermite-simpson",
+    intervals: int | None = None,
+    max_intervals: int | None = None,
+    time_limit: float | None = None,
+    solver: str = "ipopt",
+    options: Mapping[str, Any] | None = None,
+    progress: bool | None = None,
+) -> Settings:
+    """Check the arguments of `solve`, and refuse at once what is too large."""
+    if len(model.optional) > MOST_OPTIONAL_IMPULSES:
+        raise ModelError(
+            f"The problem has {len(model.optional)} optional impulses, and the limit is "
+            f"{MOST_OPTIONAL_IMPULSES}, since every combination is solved. Make some of them "
+            "compulsory, with a size that may be zero."
+        )
+    most = min(MOST_INTERVALS, MOST_VALUES // (model.nx + model.nu))
+    if intervals is not None and (intervals := as_count(intervals, "intervals")) > most:
+        raise ModelError(
+            f"intervals={intervals:,} is past the limit of {most:,} for a model of this size. "
+            "Leave it out and give tol= instead."
+        )
+    if tol is not None and (tol := as_positive(tol, "tol")) >= 1:
+        raise ModelError(f"tol is a relative error and must be below 1, but is {tol:g}.")
+    budget = max(min(20_000, most // 10), 2 * (intervals or 0))
+    if max_intervals is not None:
+        budget = as_count(max_intervals, "max_intervals")
+        if budget < (intervals or 0):
+            raise ModelError(f"intervals={intervals} is more than max_intervals={budget}.")
+    if time_limit is not None:
+        time_limit = as_positive(time_limit, "time_limit")
+    return Settings(
+        scheme=scheme_named(scheme),
+        tol=tol or DEFAULT_TOL,
+        intervals=intervals,
+        adaptive=intervals is None or tol is not None,
+        max_intervals=min(budget, most),
+        plugin=Plugin(solver, options),
+        monitor=Monitor(model.statement.name, time_limit, progress),
+    )
