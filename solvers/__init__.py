@@ -1,1 +1,5 @@
 """IPOPT, the refinement loop, indirect cross-checks, sweeps and fits."""
+
+from transcribe.solvers import indirect
+
+__all__ = ["indirect"]

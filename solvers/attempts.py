@@ -66,7 +66,8 @@ def first_passes(case: Case, choices: list[Array], settings: Settings) -> Iterat
 def first_pass(start: Trajectory, settings: Settings, protect: bool = True, iterations: int = 500) -> Pass:
     """A rough solve: its mesh is too coarse, or its scales too uncertain, to deserve more."""
     settings.monitor.stage = f"{start.mesh.intervals} intervals"
-    return run_pass(start, start.mesh, settings, E("FIRST",1e-5), protect=protect, iterations=iterations)
+    accuracy = 1e-4 * min(1.0, 30 / start.mesh.intervals) ** 2
+    return run_pass(start, start.mesh, settings, max(accuracy, min(settings.accuracy, 1e-4), 1e-7), protect=protect, iterations=iterations)
 
 
 def _by_logarithms(like: Trajectory, recipe: Recipe, settings: Settings) -> Iterator[Pass]:

@@ -15,21 +15,6 @@ from transcribe.trajectory import Trajectory
 _RUNAWAY = 1e8
 
 
-@per_model
-def check_solvable(model: Model) -> None:
-    """Faults that only matter to an optimisation."""
-    if model.statement.objective is None:
-        raise ModelError("The problem has no objective. Set one with p.minimize or p.maximize.")
-    readings = [each.expression for each in model.readings]
-    is_used = used(model.u, stack([model.running_terms, *readings]))
-    idle = [name for name, part in slices(model.controls).items() if not is_used[part].any()]
-    if idle:
-        raise ModelError(
-            f"Control {listing(idle)} affects nothing: it appears in no rate, constraint or term "
-            "of the objective. Use it in p.dynamics, or remove it."
-        )
-
-
 def undefined(passes: list[Pass]) -> str | None:
     """If every attempt met NaN, or any ended at it, where the first such one did."""
     causes = [undefined_anywhere(each.trajectory) for each in passes]

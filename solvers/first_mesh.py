@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from transcribe.arrays import TINY, Array, finite
+from transcribe.arrays import TINY, Array, depends, finite
 from transcribe.collocation.mesh import Mesh, even_mesh, remesh
 from transcribe.collocation.transcription import node_kernel
+from transcribe.curves import Curve
 from transcribe.modelling.case import Case
 from transcribe.modelling.hamiltonian import hamiltonian
 from transcribe.modelling.timeline import Timeline
@@ -39,7 +40,8 @@ def prepared_start(
         raw = start_from(case, timeline, mesh, variables, recipe)
         if raw is None:
             return None
-        finer = remesh(mesh, timeline, _parts(raw), _NONE, _NONE) if recipe.simulate else mesh
+        parts = np.maximum(_parts(raw) if recipe.simulate else 1, _parts_for_forcing(raw))
+        finer = remesh(mesh, timeline, parts, _NONE, _NONE)
         if attempt == 3 or not mesh.intervals < finer.intervals <= most:
             break
         mesh = finer
@@ -64,6 +66,21 @@ def _parts(simulated: Trajectory) -> Array:
     growth = np.where((x > 0).all(axis=(0, 1)), to_come / here, 1.0)
     relative = finite(np.abs(defects) * growth / (to_come[0] + TINY))
     return np.clip(np.ceil((np.max(relative, axis=1, initial=0.0) / _DEFECT) ** 0.25), 1, 5)
+
+
+def _parts_for_forcing(start: Trajectory) -> Array:
+    """Cut the intervals in which a function of time does something between Simpson's points."""
+    model, count = start.model, start.mesh.intervals
+    if not depends(model.running_terms, model.t).any() or count > 500:
+        return np.ones(count)
+    fine = tuple(np.linspace(0, 1, 101).tolist())
+    x, u, t, s = start.sample(fine)
+    frozen = [np.repeat(each[50 :: len(fine)], len(fine), axis=0) for each in (x, u)]
+    terms = finite(np.hstack(hamiltonian(model).flows(*frozen, t, s, start.constants)))
+    terms = terms.reshape(count, len(fine), -1)
+    missed = np.abs(terms - Curve.through(start.mesh.edges, FRACTIONS, terms[:, ::50]).at_fractions(fine))
+    relative = missed.max(axis=1) / (np.abs(terms).max(axis=(0, 1)) + TINY)
+    return np.where(relative.max(axis=1) > 0.1, 5.0, 1.0)
 
 
 def _graded(start: Trajectory) -> Mesh:

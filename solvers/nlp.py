@@ -49,9 +49,11 @@ class Runner:
         scales: Scales,
         bounds: tuple[Bounds, Bounds],
         monitor: Monitor,
+        is_lost: Callable[[Array, Array], bool],
     ) -> Result:
-        """`bounds` is on the unknowns, then on the rows."""
-        self._scaled.rescale(scales, monitor, np.inf if effort.barrier is None else 1e4)
+        """`bounds` is on the unknowns, then on the rows. The solve is given up as soon as
+        `is_lost` is true of the scaled unknowns and rows."""
+        self._scaled.rescale(scales, monitor, is_lost)
         solver = self._build(plugin, effort, scales)
         on_rows, on_bounds = scales.rows[1:] / scales.rows[0], scales.unknowns / scales.rows[0]
         arguments = {
@@ -119,9 +121,8 @@ class _Scaled:
         self._in_objective = np.flatnonzero(assembly.jacobian_pattern.rows == 0)
         self._in_constraints = np.flatnonzero(assembly.jacobian_pattern.rows > 0)
 
-    def rescale(self, scales: Scales, monitor: Monitor, most_violation: float) -> None:
-        """The solve is stopped if a scaled constraint ever exceeds `most_violation`."""
-        self._most_violation = most_violation
+    def rescale(self, scales: Scales, monitor: Monitor, is_lost: Callable[[Array, Array], bool]) -> None:
+        self._is_lost = is_lost
         jacobian, hessian = self.assembly.jacobian_pattern, self.assembly.hessian_pattern
         self._scales, self._monitor = scales, monitor
         self._jacobian_scale = scales.unknowns[jacobian.columns] / scales.rows[jacobian.rows]
@@ -186,7 +187,7 @@ class _Scaled:
             outputs[0][:] = finite(curvature) * self._hessian_scale
 
     def _iteration(self, _: list[Any], outputs: list[Any]) -> None:
-        is_lost = np.max(self._valued[1][1:], initial=0.0) > self._most_violation
+        is_lost = self._is_lost(np.frombuffer(self._valued[0]), self._valued[1][1:])
         outputs[0][:] = self._monitor.should_stop(after_step=not self._is_starting) or is_lost
         self._is_starting = False
 

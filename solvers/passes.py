@@ -33,7 +33,8 @@ from transcribe.trajectory import Trajectory, flat
 class Pass:
     """`protected` says that provisional bounds kept the compartments positive.
     `guessed_sizes` are those that it was scaled by, if they came from an earlier solution. `start` is the
-    guess behind the first pass of its line, and `stop` is why refinement ended short, if it did."""
+    guess behind the first pass of its line, and `stop` is why refinement ended short, if it did.
+    `barrier` is the most that the solver's last barrier can have added to the cost."""
 
     trajectory: Trajectory
     result: Result
@@ -42,6 +43,7 @@ class Pass:
     protected: bool
     guessed_sizes: Magnitudes | None
     start: Trajectory
+    barrier: float
     stop: str = ""
 
     @cached_property
@@ -115,7 +117,15 @@ def run_pass(
     else:
         start = recovery.to_point(program, w, guess.duals)
     effort = _effort(guess, scaling, bounds, accuracy, distance, iterations)
-    result = runner.run(settings.plugin, effort, start, scaling, bounds, settings.monitor)
+    compartments = program.layout.states[..., guess.compartments].ravel()
+    too_low = -1e-2 * np.broadcast_to(sizes.states, program.layout.states.shape)[..., guess.compartments].ravel() / scaling.unknowns[compartments]
+
+    def is_lost(w: Array, rows: Array) -> bool:
+        # A warm start that runs away, or makes a population negative, seldom comes back.
+        is_warm = distance is not None and len(w) > 0
+        return is_warm and bool(np.max(rows, initial=0.0) > 1e4 or np.any(w[compartments] < too_low))
+
+    result = runner.run(settings.plugin, effort, start, scaling, bounds, settings.monitor, is_lost)
     point = result.point if extinct is None else extinction.with_multipliers(program, result.point, extinct)
     trajectory = recovery.with_duals(program, point, recovery.to_trajectory(program, point.w, guess))
     if settings.adaptive:
@@ -124,7 +134,7 @@ def run_pass(
     if extinct is not None and result.converged and extinction.pulls_inward(trajectory):
         released = dataclasses.replace(trajectory, extinct=None, duals=None)
         return run_pass(released, mesh, settings, accuracy, protect=True)
-    found = Pass(trajectory, result, settings.scheme, scaling.cost, protect, sizes if guess.duals else None, guess)
+    found = Pass(trajectory, result, settings.scheme, scaling.cost, protect, sizes if guess.duals else None, guess, effort.gap * _inequalities(bounds) * scaling.rows[0])
     if os.environ.get("V"):
         e=found.estimate
         print(f"  N={mesh.intervals} it={result.iterations} {result.status[:12]} J={trajectory.cost:.10g} err={e.error:.1e} int={np.abs(e.integration).sum()/e.cost_size:.1e}({e.integration.sum()/e.cost_size:.1e}) opt={e.gap.sum()/e.cost_size:.1e} sl={e.slackness.sum()/e.cost_size:.0e} el={e.elsewhere/e.cost_size:.0e} viol={e.violation.max():.0e} drift={e.drift.max():.0e} jumps={mesh.jumps.sum()-2} prot={protect} mu={effort.barrier} {effort.gap:.0e} t={__import__('time').monotonic()-settings.monitor._started:.3f}")
@@ -170,6 +180,11 @@ def _bounds(
     return unknowns, rows
 
 
+def _inequalities(bounds: tuple[Bounds, Bounds]) -> int:
+    sides = [np.isfinite(side) & (each.lower < each.upper) for each in bounds for side in each]
+    return int(sum(map(np.count_nonzero, sides)))
+
+
 def _effort(
     guess: Trajectory,
     scaling: Scales,
@@ -179,19 +194,15 @@ def _effort(
     iterations: int,
 ) -> Effort:
     """The barrier adds its parameter to the cost once for every inequality."""
-    count = 1 + sum(
-        np.count_nonzero(np.isfinite(side) & (each.lower < each.upper))
-        for each in bounds
-        for side in each
-    )
+    count = max(_inequalities(bounds), 1)
     size = abs(guess.cost) if guess.duals is not None else scaling.cost
     size = np.clip(size, 1e-6 * scaling.cost, scaling.cost) / scaling.rows[0]
 
     def rounded(value: float) -> float:
         # Equal options let a repeated solve keep its solver.
-        return float(10 ** np.floor(np.log10(value)))
+        return float(4 ** np.floor(np.log2(value) / 2))
 
     gap = rounded(np.clip(accuracy * size / count, 1e-14, 1e-4))
     barrier = None if distance is None else max(rounded(np.clip(E("MU",1)*distance * size / count, 1e-12, 1e-2)), gap)
-    residual = rounded(np.clip(accuracy*E("RES",1), 1e-10, 1e-4))
+    residual = rounded(np.clip(accuracy*E("RES",10), 1e-10, 1e-4))
     return Effort(barrier, gap, residual, iterations)

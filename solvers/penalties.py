@@ -26,7 +26,7 @@ def penalty_weights(
     steps = (mesh.widths * np.diff(guess.knot_times)[mesh.segment])[:, None]
     shares = steps / (steps.sum() or 1.0)
     per_size = cost_variation / sizes**2
-    bulge = E("BULGE", 1e-2) * shares * per_size
+    bulge = E("BULGE", 1e-4) * shares * per_size
     if not adaptive or not guess.model.nu:
         return 0 * bulge, bulge
     if guess.duals is None:

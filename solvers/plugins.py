@@ -93,18 +93,18 @@ class Plugin:
 
 
 def _tolerances(effort: Effort) -> dict[str, Any]:
-    loose = E('LOOSE',100) * effort.residual
+    loose = E('LOOSE',3) * effort.residual
     return {
         "max_iter": effort.iterations,
         "tol": effort.residual,
         "constr_viol_tol": effort.residual,
         "compl_inf_tol": 3 * effort.gap,
-        "mu_min": effort.gap / 4,
+        "mu_min": effort.gap * E("MM",1),
         # The defaults would accept a constraint violation of 1e-2.
         "acceptable_tol": loose,
         "acceptable_constr_viol_tol": loose,
-        "acceptable_compl_inf_tol": E('AGAP',100) * effort.gap,
-        "acceptable_iter": int(E("AIT",6)),
+        "acceptable_compl_inf_tol": E('AGAP',5) * effort.gap,
+        "acceptable_iter": int(E("AIT",2)),
     }
 
 

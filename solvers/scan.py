@@ -29,9 +29,7 @@ _LEVELS = np.array([0, 0.003, 0.01, 0.03, 0.06, 0.12, 0.2, 0.3, 0.45, 0.6, 0.8, 
 def promising_variables(case: Case, monitor: Monitor) -> list[list[Array]]:
     """Groups of values for the variables. Each group deserves a solve; within one, later values
     are for when earlier ones fail."""
-    events = case.model.events
-    horizons = _horizons(case)
-    inner = np.flatnonzero(events.free & (events.leader > END))
+    horizons, inner = horizon_choices(case), case.model.events.inner_free
     if not len(inner):
         return [horizons]
     return [[each] for each in _search(case, horizons[0], inner, monitor)]
@@ -62,7 +60,7 @@ def _infeasibility(trajectory: Trajectory) -> float:
     return float(np.nan_to_num(total + broken.sum() + (disorder.max() > 0), nan=np.inf))
 
 
-def _horizons(case: Case) -> list[Array]:
+def horizon_choices(case: Case) -> list[Array]:
     """A free final time with no guess is tried at multiples of the model's own time scale."""
     model, plain = case.model, plain_variables(case)
     is_guessed = spread(model.variables, lambda each: each.guess is not None, bool)
@@ -96,7 +94,7 @@ def _horizons(case: Case) -> list[Array]:
 def _search(case: Case, plain: Array, inner: Array, monitor: Monitor) -> list[Array]:
     model = case.model
     is_time = used(model.v, rows(model.events.times, inner))
-    box = _search_box(case, plain, is_time)
+    box = search_box(case, plain)
     movable = np.flatnonzero((box.upper > box.lower) & ~model.idle_variables)
     tried: dict[bytes, tuple[tuple[float, float], Array]] = {}
 
@@ -137,9 +135,10 @@ def _search(case: Case, plain: Array, inner: Array, monitor: Monitor) -> list[Ar
     return chosen
 
 
-def _search_box(case: Case, plain: Array, is_time: Array) -> Bounds:
+def search_box(case: Case, plain: Array) -> Bounds:
     """The variables' bounds, with times kept in the horizon and the unbounded left alone."""
     model, times = case.model, case.event_times(plain)
+    is_time = used(model.v, rows(model.events.times, model.events.inner_free))
     lower, upper = case.variables
     in_horizon = used(model.v, model.events.times[: END + 1])
     lower = np.where(is_time & ~np.isfinite(lower), times[START], lower)

@@ -19,7 +19,8 @@ from transcribe.solvers.ordering import has_many_dates, refine_in_best_order, wi
 from transcribe.solvers.passes import Pass, run_pass
 from transcribe.solvers.settings import Settings
 from transcribe.solvers.plugins import E
-from transcribe.solvers.refine import is_accurate, shortfall
+from transcribe.solvers.next_mesh import shortfall
+from transcribe.solvers.refine import is_accurate
 from transcribe.solvers.scan import promising_variables
 
 _ROUGH = 1e-3
@@ -104,11 +105,13 @@ def _highest(found: Pass) -> float:
 
 def _streams(case: Case, settings: Settings, guess: Solution | None) -> list[Iterator[Pass]]:
     """Each stream is a series of first passes aimed at one local optimum."""
-    if guess is not None:
-        impulses = guess.impulses
-        if all((impulses.get(name) is None) == (name in case.model.skipped) for name in case.model.optional):
-            return [_from_guess(case, settings, guess)]
-    return [first_passes(case, group, settings) for group in _variable_groups(case, settings)]
+    model, streams = case.model, []
+    if guess is not None and all((guess.impulses.get(name) is None) == (name in model.skipped) for name in model.optional):
+        streams.append(_from_guess(case, settings, guess))
+    # A guess says little about when an impulse is best under other parameters.
+    if not streams or len(model.events.inner_free):
+        streams += [first_passes(case, group, settings) for group in _variable_groups(case, settings)]
+    return streams
 
 
 def _variable_groups(case: Case, settings: Settings) -> list[list[Array]]:

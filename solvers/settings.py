@@ -7,8 +7,10 @@ from dataclasses import dataclass
 from typing import Any
 
 from transcribe.collocation.schemes import Scheme, scheme_named
-from transcribe.errors import ModelError
-from transcribe.modelling.model import Model
+from transcribe.errors import ModelError, listing
+from transcribe.arrays import stack, used
+from transcribe.modelling.components import slices
+from transcribe.modelling.model import Model, per_model
 from transcribe.modelling.values import as_count, as_positive
 from transcribe.solvers.monitor import Monitor
 from transcribe.solvers.plugins import Plugin, E
@@ -21,7 +23,8 @@ MOST_OPTIONAL_IMPULSES = 10
 
 @dataclass(frozen=True)
 class Settings:
-    """With `adaptive` false the first mesh is the only one."""
+    """With `adaptive` false the first mesh is the only one. `barrier_share` is the part of
+    `tol` that the NLP solver's own inexactness may use."""
 
     scheme: Scheme
     tol: float
@@ -30,11 +33,12 @@ class Settings:
     max_intervals: int
     plugin: Plugin
     monitor: Monitor
+    barrier_share: float
 
     @property
     def accuracy(self) -> float:
         """What a last pass is solved to. On a fixed mesh every digit of the scheme is wanted."""
-        return E("ACC", 1e-2) * self.tol if self.adaptive else 1e-10
+        return self.barrier_share * self.tol if self.adaptive else 1e-11
 
 
 def make_settings(
@@ -49,6 +53,7 @@ def make_settings(
     progress: bool | None = None,
 ) -> Settings:
     """Check the arguments of `solve`, and refuse at once what is too large."""
+    check_solvable(model)
     if len(model.optional) > MOST_OPTIONAL_IMPULSES:
         raise ModelError(
             f"The problem has {len(model.optional)} optional impulses, and the limit is "
@@ -78,4 +83,21 @@ def make_settings(
         max_intervals=min(budget, most),
         plugin=Plugin(solver, options),
         monitor=Monitor(model.statement.name, time_limit, progress),
+        # With many controls the optimum is a flat valley, and its last digits are dear.
+        barrier_share=min(0.02 * max(model.nu, 1), 0.3),
     )
+
+
+@per_model
+def check_solvable(model: Model) -> None:
+    """Faults that only matter to an optimisation."""
+    if model.statement.objective is None:
+        raise ModelError("The problem has no objective. Set one with p.minimize or p.maximize.")
+    readings = [each.expression for each in model.readings]
+    is_used = used(model.u, stack([model.running_terms, *readings]))
+    idle = [name for name, part in slices(model.controls).items() if not is_used[part].any()]
+    if idle:
+        raise ModelError(
+            f"Control {listing(idle)} affects nothing: it appears in no rate, constraint or term "
+            "of the objective. Use it in p.dynamics, or remove it."
+        )

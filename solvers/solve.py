@@ -22,7 +22,8 @@ from transcribe.solvers.monitor import Monitor
 from transcribe.solvers.passes import Pass
 from transcribe.solvers.settings import Settings, make_settings
 from transcribe.solvers.plugins import Plugin
-from transcribe.solvers.refine import allowed_violation, is_accurate
+from transcribe.solvers.next_mesh import allowed_violation
+from transcribe.solvers.refine import is_accurate
 from transcribe.solvers.search import Outcome, search
 
 
@@ -56,7 +57,6 @@ def solve(
     Raises ModelError for a faulty problem, and SolveError when there is no solution to return.
     """
     model = compiled(problem)
-    diagnosis.check_solvable(model)
     settings = make_settings(
         model, tol, scheme, intervals, max_intervals, time_limit, solver, options, progress
     )
@@ -68,19 +68,18 @@ def solve(
                 "tr.simulate, or give guess= where states and controls are declared."
             )
         reuse.check_fit(case, guess._record)
-    with settings.monitor, np.errstate(all="ignore"):
-        outcome = _explained(search(case, settings, guess), case, settings)
-        solution, doubt = conclude(outcome, settings)
+    solution, doubt = solve_case(case, settings, guess)
     if doubt:
         warnings.warn(doubt, AccuracyWarning, stacklevel=2)
     return solution
 
 
-def conclude(outcome: Outcome, settings: Settings) -> tuple[Solution, str | None]:
+def solve_case(case: Case, settings: Settings, guess: Solution | None) -> tuple[Solution, str | None]:
     """The solution, and the reason for calling it inaccurate if there is one."""
-    found = outcome.best or outcome.failures[-1]
-    doubt = _doubt(outcome, settings)
-    return as_solution(found, "inaccurate" if doubt else "optimal", settings), doubt
+    with settings.monitor, np.errstate(all="ignore"):
+        outcome = _explained(search(case, settings, guess), case, settings)
+        found, doubt = outcome.best or outcome.failures[-1], _doubt(outcome, settings)
+        return as_solution(found, "inaccurate" if doubt else "optimal", settings), doubt
 
 
 def as_solution(found: Pass, status: str, settings: Settings) -> Solution:

@@ -6,6 +6,7 @@ import dataclasses
 from collections.abc import Iterator, Sequence
 
 import numpy as np
+from scipy.interpolate import make_interp_spline
 
 from transcribe.arrays import Array, finite
 from transcribe.collocation.mesh import Mesh, even_mesh
@@ -29,11 +30,14 @@ _ACCURACY = 1e-4
 @dataclasses.dataclass(frozen=True)
 class Recipe:
     """`effort` is how far into their range the controls start; `simulate` is false for straight
-    lines; `obey` is false to ignore the user's guesses for states and controls."""
+    lines; `obey` is false to ignore the user's guesses for states and controls. `shape` replaces
+    the effort by rows of values, from -1 to 1 across the range, at even times."""
 
-    effort: float | Array = 0.45
+    # Not a half: the middle of a range is too often a point of symmetry.
+    effort: float = 0.45
     simulate: bool = True
     obey: bool = True
+    shape: Array | None = None
 
 
 def inside(bounds: Bounds) -> Array:
@@ -194,6 +198,12 @@ def _control_guess(resting: Trajectory, recipe: Recipe) -> Inputs:
     model, bounds = resting.model, resting.case.controls
     rest = bounds.clip(np.zeros(model.nu))
     reach = magnitudes(resting).reach
+    if recipe.shape is not None:
+        extent = np.maximum(np.minimum(20 * reach, 3 * control_allowance(resting)), 0)
+        ends = np.where(np.isfinite(np.ptp(bounds, axis=0)) & (np.ptp(bounds, axis=0) < 1e3 * reach), bounds, bounds.clip(rest + np.array([[-1], [1]]) * extent))
+        middle = np.where((ends[0] < 0) & (ends[1] > 0), 0.0, ends.mean(axis=0))
+        levels = middle + recipe.shape * np.where(recipe.shape > 0, ends[1] - middle, middle - ends[0])
+        return make_interp_spline(np.linspace(*resting.knot_times[[0, -1]], len(levels)), levels, k=1)
     is_two_sided = (bounds.lower < 0) & (bounds.upper > 0)
     upwards = np.where(is_two_sided, np.sign(recipe.effort) > 0, rest < bounds.upper)
     room = np.where(upwards, bounds.upper - rest, rest - bounds.lower)

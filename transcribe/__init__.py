@@ -14,6 +14,10 @@ from transcribe.results.compare import compare
 from transcribe.results.solution import Solution, load
 from transcribe.simulation.simulate import simulate
 from transcribe.solvers.solve import solve
+from transcribe.data.tables import read_table
+from transcribe.solvers.studies.fit import fit
+from transcribe.solvers.studies.multistart import multistart
+from transcribe.solvers.studies.sweep import sweep
 
 __version__ = "0.1.0"
 
@@ -26,6 +30,10 @@ __all__ = [
     "SolveError",
     "check",
     "compare",
+    "fit",
+    "multistart",
+    "read_table",
+    "sweep",
     "load",
     "problems",
     "simulate",

@@ -33,7 +33,7 @@ class Duals:
     variables: Array
     times: Array
     durations: Array
-    sensitivities: Array
+    sensitivities: Array | None
 
 
 class Samples(NamedTuple):

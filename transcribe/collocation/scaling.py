@@ -12,11 +12,6 @@ from transcribe.collocation.transcription import Transcription
 from transcribe.modelling.components import spread
 from transcribe.trajectory import Trajectory, flat
 
-import os
-# The smallest local scale of a compartment, relative to its largest value.
-_DEEPEST_GUESSED = float(os.environ.get("DEEP", 1e-4))
-_DEEPEST_SOLVED = float(os.environ.get("DEEP2", 1e-10))
-
 
 class Scales(NamedTuple):
     """The solver sees w / `unknowns` and F / `rows`. `cost` is how much the objective varies."""
@@ -48,7 +43,7 @@ def scales(program: Transcription, w: Array, guess: Trajectory, sizes: Magnitude
     rows = np.where(rows > 0, rows, 1.0)
     cost = np.sum(terms[pattern.rows == 0]) + _curvature(program, w, unknowns) or values[0] or 1.0
     # The gradient at each node is then of order one, as IPOPT's tolerances and barrier assume.
-    rows[0] = cost / len(layout.node_interval) * float(os.environ.get("OBJ", 1))
+    rows[0] = cost / len(layout.node_interval)
     return Scales(_power_of_two(unknowns[:-1]), _power_of_two(rows), float(cost))
 
 
@@ -58,15 +53,23 @@ def _state_scales(
     """At the taps and at the stages. Compartments span decades, so theirs follow their values."""
     values = np.abs(w[program.layout.states])
     is_local = guess.compartments & spread(guess.model.states, lambda each: each.scale is None, bool)
-    floor = (_DEEPEST_GUESSED if guess.duals is None else _DEEPEST_SOLVED) * sizes.states
-    initial = np.abs(guess.tap_states[0])
-    floor = np.where(initial > HAIR, np.minimum(floor, initial), floor)
+    floor = _smallest_that_matters(guess, sizes.states)
     at_taps = np.clip(np.abs(guess.tap_states), floor, sizes.states)
     at_stages = np.clip(widen(flat(values)).reshape(values.shape), floor, sizes.states)
     return (
         np.where(is_local & (guess.tap_states > HAIR), at_taps, sizes.states),
         np.where(is_local, at_stages, sizes.states),
     )
+
+
+def _smallest_that_matters(guess: Trajectory, sizes: Array) -> Array:
+    """Following a compartment all the way down would only make the solver fuss over its tail."""
+    initial = np.abs(guess.tap_states[0])
+    floor = np.minimum(np.where(initial > HAIR, initial, np.inf), 1e-4 * sizes)
+    if guess.duals is not None:
+        leverage = finite(np.abs(guess.duals.costates.coefficients)).max(axis=(0, 1))
+        floor = np.minimum(floor, np.maximum(1e-2 * abs(guess.cost) / (leverage + TINY), 1e-30 * sizes))
+    return floor
 
 
 def _curvature(program: Transcription, w: Array, unknowns: Array) -> float:

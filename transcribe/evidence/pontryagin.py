@@ -13,6 +13,8 @@ from transcribe.arrays import Array, finite
 from transcribe.collocation.magnitudes import Magnitudes
 from transcribe.collocation.transcription import boundary_kernel
 from transcribe.evidence.estimate import FRACTIONS, WEIGHTS, Estimate
+from transcribe.modelling.case import Case
+from transcribe.modelling.timeline import Timeline
 from transcribe.modelling.hamiltonian import hamiltonian
 from transcribe.trajectory import Trajectory
 
@@ -24,13 +26,17 @@ class BoundaryGradient(NamedTuple):
     taps: Array
 
 
-def boundary_gradient(trajectory: Trajectory, conditions: Array) -> BoundaryGradient:
-    model, kernel = trajectory.model, boundary_kernel(trajectory.model)
+def boundary_gradient(trajectory: Trajectory) -> BoundaryGradient:
+    assert trajectory.duals is not None
+    inputs, conditions = trajectory.boundary_inputs(), trajectory.duals.conditions
+    return gradient_at(trajectory.case, trajectory.timeline, inputs, conditions)
+
+
+def gradient_at(case: Case, timeline: Timeline, inputs: Array, conditions: Array) -> BoundaryGradient:
+    model, kernel = case.model, boundary_kernel(case.model)
     weights = np.zeros(kernel.output_size)
     weights[0], weights[1 : 1 + len(conditions)] = 1.0, conditions
-    (gradient,) = kernel.gradient.once(
-        trajectory.boundary_inputs(), trajectory.timeline.tap_lines(), weights, trajectory.case.p
-    )
+    (gradient,) = kernel.gradient.once(inputs, timeline.tap_lines(), weights, case.p)
     tapped = gradient[model.nv + model.nq : kernel.input_size].reshape(len(model.boundary.taps), -1)
     return BoundaryGradient(gradient[: model.nv], tapped[:, : model.nx])
 
@@ -42,7 +48,7 @@ def outer_costates(trajectory: Trajectory) -> Array:
     ends = np.array([duals.costates.coefficients[0, 0], duals.costates.coefficients[-1, -1]])
     if impulses[0] or impulses[-1]:
         # An impulse's two taps come straight after those of the one before, as its event does.
-        taps = boundary_gradient(trajectory, duals.conditions).taps
+        taps = boundary_gradient(trajectory).taps
         if impulses[0]:
             ends[0] = taps[2 * impulses[0][0] - 2]
         if impulses[-1]:
@@ -82,7 +88,7 @@ def knot_residuals(trajectory: Trajectory, sizes: Magnitudes) -> Array:
         if knot < timeline.segments:
             chain[-1] += costates[first[knot], 0]
     links = timeline.tap_links()
-    for (knot, link), slope in zip(links, boundary_gradient(trajectory, duals.conditions).taps, strict=True):
+    for (knot, link), slope in zip(links, boundary_gradient(trajectory).taps, strict=True):
         balances[knot][link] += slope
     for (knot, link), state in zip(links, trajectory.tap_states, strict=True):
         room = np.minimum(state - case.states.lower, case.states.upper - state)
@@ -100,7 +106,7 @@ def variable_residuals(trajectory: Trajectory, estimate: Estimate, sizes: Magnit
     arguments = (*trajectory.sample(FRACTIONS), *trajectory.multipliers(FRACTIONS))
     weights = (trajectory.steps[:, None] * WEIGHTS).ravel()
     total = weights @ hamiltonian(model).in_variables(*arguments)[0]
-    total += boundary_gradient(trajectory, duals.conditions).variables + duals.variables
+    total += boundary_gradient(trajectory).variables + duals.variables
 
     first = np.flatnonzero(trajectory.mesh.is_knot)
     before = np.append(0.0, estimate.hamiltonian[first[1:] - 1, -1] + duals.durations)

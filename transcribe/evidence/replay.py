@@ -33,7 +33,8 @@ def replay(solved: Trajectory, sizes: Array, restart_at: float) -> Replay:
     path, deviation = np.empty((*times.shape, flow.size)), np.zeros(mesh.intervals)
     y = np.concatenate([solved.tap_states[0], np.zeros(1 + model.nq)])
     chains: list[list[Array]] = []
-    restarts = 0
+    restarts, states = 0, solved.states.at_fractions(FRACTIONS)
+    costates = solved.duals.costates.at_fractions(FRACTIONS) if solved.duals else 0 * states
 
     def distance(first: Array, second: Array) -> float:
         return float(np.max(np.abs(first - second) / sizes, initial=0.0))
@@ -49,14 +50,22 @@ def replay(solved: Trajectory, sizes: Array, restart_at: float) -> Replay:
             cross_knot()
         fixed = np.concatenate([timeline.lines[mesh.segment[interval]], solved.constants])
         control = _polynomial(solved, interval, times[interval])
-        own_start, own_end = solved.states.coefficients[interval, [0, -1]]
-        path[interval] = flow.advance(y, times[interval], control, fixed, _ACCURACY)
-        if distance(path[interval, -1, :nx], own_end) > restart_at and interval and solved.duals:
-            y[nx] += solved.duals.costates.coefficients[interval, 0] @ (y[:nx] - own_start)
-            y[:nx], restarts = own_start, restarts + 1
-            path[interval] = flow.advance(y, times[interval], control, fixed, _ACCURACY)
-        y = path[interval, -1].copy()
-        deviation[interval] = distance(y[:nx], own_end)
+        for stride in (len(FRACTIONS) - 1, 1):
+            state, again = y.copy(), 0
+            for first in range(0, len(FRACTIONS) - 1, stride):
+                piece = slice(first, first + stride + 1)
+                own = states[interval, piece]
+                values = flow.advance(state, times[interval, piece], control, fixed, _ACCURACY)
+                if solved.duals and distance(values[-1, :nx], own[-1]) > restart_at:
+                    state[nx] += costates[interval, first] @ (state[:nx] - own[0])
+                    state[:nx], again = own[0], again + 1
+                    values = flow.advance(state, times[interval, piece], control, fixed, _ACCURACY)
+                path[interval, piece], state = values, values[-1].copy()
+            deviation[interval] = distance(state[:nx], states[interval, -1])
+            # One long interval can be unstable by itself; then it is taken in shorter pieces.
+            if deviation[interval] <= 10 * restart_at:
+                break
+        y, restarts = state, restarts + again
     cross_knot()
     replayed = dataclasses.replace(
         solved,

@@ -54,6 +54,7 @@ class Events:
             self.leader[event] = next(
                 other for other in free if ca.is_equal(times[other], times[event], 8)
             )
+        self.inner_free = np.flatnonzero(self.free & (self.leader > END))
         self.parameters_of = np.zeros((len(times), model.p.numel()), dtype=bool)
         if model.p.numel():
             self.parameters_of[tuple(ca.jacobian_sparsity(self.times, model.p).get_triplet())] = True

@@ -96,8 +96,12 @@ class Case:
             )
 
 
-def bind(model: Model, parameters: Mapping[str, Any] | None, base: Array | None = None) -> Case:
-    """The case in which `parameters` replace the declared values, or those of `base`."""
+def bind(model: Model, parameters: Mapping[str, Any] | None) -> Case:
+    return Case(model, parameter_values(model, parameters))
+
+
+def parameter_values(model: Model, parameters: Mapping[str, Any] | None, base: Array | None = None) -> Array:
+    """The declared values, or those of `base`, with `parameters` in their places."""
     values = (model.declared_parameters if base is None else base).copy()
     declared = {each.name: each for each in model.statement.parameters}
     places = slices(model.statement.parameters)
@@ -108,7 +112,7 @@ def bind(model: Model, parameters: Mapping[str, Any] | None, base: Array | None 
         if numbers.size != 1 and numbers.squeeze().shape != declared[name].value.squeeze().shape:
             raise ModelError(f"Parameter {name!r} has shape {numbers.shape}; expected {shape}.")
         values[places[name]] = numbers.ravel(order="F")
-    return Case(model, values)
+    return values
 
 
 def as_mapping(value: Any, argument: str) -> dict[str, Any]:

@@ -130,8 +130,9 @@ def _constants(trajectory: Trajectory) -> dict[str, Constant]:
     for parameter, part in _with_slices(statement.parameters):
         shape = parameter.value.shape
         value = trajectory.case.p[part].reshape(shape, order="F")
-        slope = None if duals is None else duals.sensitivities[part].reshape(shape, order="F")
-        slope = None if slope is None else np.asarray(statement.sense * slope)
+        slope = None
+        if duals is not None and duals.sensitivities is not None:
+            slope = (statement.sense * duals.sensitivities[part]).reshape(shape, order="F")
         constants[parameter.name] = Constant("parameter", list(parameter.labels), value, slope)
     return constants
 

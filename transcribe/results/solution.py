@@ -78,6 +78,9 @@ class Solution:
         """A state, control or signal at the mesh times; or a variable's or parameter's value."""
         return self(name)
 
+    # With __getitem__ alone, Python and pandas would take a solution for a sequence.
+    __iter__ = None
+
     def __call__(self, what: str | ca.SX, t: Any = None, *, side: Side = "right") -> Any:
         """A name, or any expression in the problem's symbols, at times `t`."""
         record = self._record
@@ -120,10 +123,11 @@ class Solution:
 
     def sensitivity(self, parameter: str) -> Any:
         """d(optimal cost)/d(parameter), in the parameter's shape."""
-        self._need_multipliers("sensitivities")
         constants = self._record.constants
         parameters = {name: each for name, each in constants.items() if each.kind == "parameter"}
         item, part = find("parameter", parameter, parameters)
+        if item.sensitivity is None:
+            raise ModelError("Only a solution from tr.solve has sensitivities.")
         slope = item.sensitivity if part == slice(None) else item.sensitivity.ravel()[part]
         if np.isnan(slope).any():
             raise ModelError(

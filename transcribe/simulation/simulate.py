@@ -52,9 +52,16 @@ def simulate(
     for name in skipped - set(model.optional):
         raise unknown_name("optional impulse", name, model.optional)
     case = bind(model.skipping(skipped), parameters)
-    values = _variables(case, as_mapping(variables, "variables"))
-    start = _initial_state(case, values, as_mapping(initial, "initial"))
-    flow, inputs = _controls(case, values, as_mapping(controls, "controls"))
+    given = {"controls": controls, "variables": variables, "initial": initial}
+    return simulate_case(case, *(as_mapping(value, name) for name, value in given.items()))
+
+
+def simulate_case(
+    case: Case, controls: dict[str, Any], variables: dict[str, Any], initial: dict[str, Any]
+) -> Solution:
+    values = _variables(case, variables)
+    start = _initial_state(case, values, initial)
+    flow, inputs = _controls(case, values, controls)
     policy = Policy(flow, inputs, start, values)
     try:
         with np.errstate(all="ignore"):

@@ -1,0 +1,101 @@
+"""Look for other local optima."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from transcribe.arrays import TINY, Array
+from transcribe.errors import SolveError
+from transcribe.modelling.case import Case, bind
+from transcribe.modelling.problem import Problem, compiled
+from transcribe.modelling.values import as_count
+from transcribe.results.solution import Solution
+from transcribe.solvers.attempts import first_pass
+from transcribe.solvers.first_mesh import prepared_start
+from transcribe.solvers.refine import is_accurate
+from transcribe.solvers.scan import horizon_choices, search_box
+from transcribe.solvers.search import settle
+from transcribe.solvers.settings import Settings
+from transcribe.solvers.solve import as_solution, solve_case
+from transcribe.solvers.starts import Recipe
+from transcribe.solvers.studies.options import progress_bar, quiet_settings
+
+_TURNING_POINTS = 5
+
+
+def multistart(
+    problem: Problem,
+    starts: int = 30,
+    seed: int | None = 0,
+    *,
+    parameters: Mapping[str, Any] | None = None,
+    progress: bool | None = None,
+    **options: Any,
+) -> list[Solution]:
+    """The distinct local optima reached from `starts` starts, best first.
+
+    The first start is that of `solve`, and the others are random policies. Only solutions that
+    reach the tolerance are listed. Other keywords go to `solve`.
+    """
+    model, starts = compiled(problem), as_count(starts, "starts")
+    case, generator = bind(model, parameters), np.random.default_rng(seed)
+    optima: list[Solution] = []
+    failure = SolveError(f"None of the {starts} starts reached the tolerance.")
+    with progress_bar(problem.name, "start", starts, progress) as bar:
+        for number in range(starts):
+            settings = quiet_settings(model, options)
+            try:
+                found = _from_random_start(case, settings, generator) if number else solve_case(case, settings, None)[0]
+            except SolveError as error:
+                found, failure = None, error
+            if found and found.status == "optimal" and not any(_is_same(found, each, settings.tol) for each in optima):
+                optima.append(found)
+            bar.update()
+    if not optima:
+        raise failure
+    return sorted(optima, key=lambda each: model.statement.sense * each.cost)
+
+
+def _from_random_start(case: Case, settings: Settings, generator: np.random.Generator) -> Solution | None:
+    case = case.skipping(frozenset(name for name in case.model.optional if generator.random() < 0.5))
+    strength = generator.choice([0.1, 0.3, 1.0])
+    lean = generator.uniform(-1, 1, case.model.nu)
+    shape = strength * (lean + generator.uniform(-1, 1, (_TURNING_POINTS, case.model.nu))) / 2
+    with settings.monitor, np.errstate(all="ignore"):
+        variables = _random_variables(case, generator)
+        recipe = Recipe(obey=False, shape=shape)
+        start = prepared_start(case, variables, recipe, settings) or prepared_start(
+            case, variables, dataclasses.replace(recipe, simulate=False), settings
+        )
+        found = start and settle([first_pass(start, settings, iterations=200)], settings, [])
+        return as_solution(found, "optimal", settings) if found and is_accurate(found, settings) else None
+
+
+def _random_variables(case: Case, generator: np.random.Generator) -> Array:
+    """Anywhere within their bounds; without bounds, within a factor of the usual start."""
+    usual = horizon_choices(case)[0]
+    lower, upper = search_box(case, usual)
+    within = lower + generator.random(len(usual)) * (upper - lower)
+    nearby = case.variables.clip(usual * generator.lognormal(-0.5, 1.0, len(usual)))
+    return np.where(upper > lower, within, nearby)
+
+
+def _is_same(first: Solution, second: Solution, tol: float) -> bool:
+    """Mirror images have the same cost, so the states are compared too."""
+    if [time is None for time in first.impulses.values()] != [time is None for time in second.impulses.values()]:
+        return False
+    assert first._origin is not None
+    size = max(abs(first.cost), 1e-4 * first._origin.cost_variation)
+    if abs(first.cost - second.cost) > 10 * (tol + first.error + second.error) * size:
+        return False
+    fractions = np.linspace(0, 1, 101)
+    for name, series in first._record.series.items():
+        if series.kind == "state":
+            one, other = (each(name, np.interp(fractions, [0, 1], each.t[[0, -1]])) for each in (first, second))
+            if np.abs(one - other).mean() > 0.02 * np.abs(one).max() + TINY:
+                return False
+    return True

@@ -1,0 +1,28 @@
+"""What the studies share: the options that they pass to each solve, and a progress bar."""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Mapping
+from typing import Any
+
+from transcribe.errors import unknown_name
+from transcribe.modelling.model import Model
+from transcribe.solvers.monitor import someone_is_watching
+from transcribe.solvers.settings import Settings, make_settings
+
+
+def quiet_settings(model: Model, options: Mapping[str, Any]) -> Settings:
+    """Settings for one solve, with a clock of its own and no progress line."""
+    known = list(inspect.signature(make_settings).parameters)[1:]
+    for name in options.keys() - known:
+        raise unknown_name("option of solve", name, known)
+    return make_settings(model, **options, progress=False)
+
+
+def progress_bar(name: str, unit: str, total: int | None, progress: bool | None, done: int = 0) -> Any:
+    from tqdm import tqdm
+
+    is_shown = someone_is_watching() if progress is None else progress
+    delay = 0 if progress else 2
+    return tqdm(desc=name, unit=unit, total=total, initial=done, disable=not is_shown, delay=delay, leave=False)
