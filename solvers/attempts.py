@@ -6,17 +6,15 @@ import dataclasses
 from collections.abc import Iterator
 from typing import NamedTuple
 
-import numpy as np
-
 from transcribe.arrays import Array
+from transcribe.collocation.schemes import HERMITE_SIMPSON
 from transcribe.modelling.case import Case
+from transcribe.solvers import logarithms
 from transcribe.solvers.first_mesh import prepared_start
 from transcribe.solvers.passes import Pass, run_pass
-from transcribe.solvers.settings import Settings
 from transcribe.solvers.plugins import E
-from transcribe.solvers import logarithms
 from transcribe.solvers.refine import refine, solve_again
-from transcribe.collocation.schemes import HERMITE_SIMPSON
+from transcribe.solvers.settings import Settings
 from transcribe.solvers.starts import Recipe
 from transcribe.trajectory import Trajectory
 

@@ -20,9 +20,8 @@ from transcribe.modelling.statement import Constraint, Pinned, Reading, Unknown
 from transcribe.results.describe import describe
 from transcribe.results.solution import Origin, Solution
 from transcribe.solvers.passes import Pass
-from transcribe.solvers.settings import Settings
-from transcribe.solvers.plugins import E
 from transcribe.solvers.search import search
+from transcribe.solvers.settings import Settings
 from transcribe.trajectory import Trajectory
 
 _TOL = 1e-4

@@ -4,11 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from transcribe.arrays import used, stack
-from transcribe.errors import ModelError, listing
 from transcribe.evidence.faults import undefined_anywhere
-from transcribe.modelling.components import labels_of, slices
-from transcribe.modelling.model import Model, per_model
+from transcribe.modelling.components import labels_of
 from transcribe.solvers.passes import Pass
 from transcribe.trajectory import Trajectory
 

@@ -5,14 +5,14 @@ from __future__ import annotations
 import numpy as np
 
 from transcribe.arrays import TINY, Array, depends, finite
+from transcribe.collocation.kernels import node_kernel
 from transcribe.collocation.mesh import Mesh, even_mesh, remesh
-from transcribe.collocation.transcription import node_kernel
 from transcribe.curves import Curve
 from transcribe.modelling.case import Case
 from transcribe.modelling.hamiltonian import hamiltonian
 from transcribe.modelling.timeline import Timeline
-from transcribe.solvers.settings import Settings
 from transcribe.solvers.plugins import E
+from transcribe.solvers.settings import Settings
 from transcribe.solvers.starts import FRACTIONS, Recipe, polished, start_from
 from transcribe.trajectory import Trajectory
 

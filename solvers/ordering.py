@@ -7,19 +7,18 @@ import dataclasses
 import casadi as ca
 import numpy as np
 
-from transcribe.arrays import Array
+from transcribe.arrays import Array, remembered
 from transcribe.modelling.case import Case
-from transcribe.modelling.model import Model, per_model
+from transcribe.modelling.model import Model
 from transcribe.modelling.statement import Signal
 from transcribe.modelling.timeline import reorderings
 from transcribe.results.describe import describe
 from transcribe.solvers.attempts import first_pass
 from transcribe.solvers.first_mesh import first_mesh
 from transcribe.solvers.passes import Pass
-from transcribe.solvers.settings import Settings
-from transcribe.solvers.plugins import E
 from transcribe.solvers.refine import refine
 from transcribe.solvers.reuse import sampled
+from transcribe.solvers.settings import Settings
 
 _FEW_DATES = 4
 _SMOOTH_STEPS = 40
@@ -70,7 +69,7 @@ def without_dates(case: Case) -> Case:
     return Case(_smoothed_model(case.model), case.p)
 
 
-@per_model
+@remembered
 def _smoothed_model(model: Model) -> Model:
     statement = model.statement
     controls = tuple(dataclasses.replace(each, changes_at=None) for each in statement.controls)

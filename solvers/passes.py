@@ -2,17 +2,18 @@
 
 from __future__ import annotations
 
-import dataclasses, os
+import dataclasses
+import os
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from transcribe.arrays import HAIR, Array, finite
+from transcribe.arrays import HAIR, Array
 from transcribe.collocation import recovery
 from transcribe.collocation.layout import path_kinds
-from transcribe.collocation.mesh import Mesh
 from transcribe.collocation.magnitudes import Magnitudes, magnitudes
+from transcribe.collocation.mesh import Mesh
 from transcribe.collocation.projection import projected
 from transcribe.collocation.scaling import Scales, scales
 from transcribe.collocation.schemes import Scheme
@@ -20,14 +21,13 @@ from transcribe.collocation.transcription import Transcription
 from transcribe.evidence.estimate import Estimate, estimate
 from transcribe.evidence.junctions import Junction, stories
 from transcribe.modelling.case import Bounds
-from transcribe.modelling.hamiltonian import hamiltonian
-from transcribe.solvers.monitor import Monitor
-from transcribe.solvers.nlp import Result, Runner
-from transcribe.solvers.plugins import Effort, E
 from transcribe.solvers import extinction
+from transcribe.solvers.nlp import Result, Runner
 from transcribe.solvers.penalties import penalty_weights
+from transcribe.solvers.plugins import E, Effort
 from transcribe.solvers.settings import Settings
-from transcribe.trajectory import Trajectory, flat
+from transcribe.trajectory import Trajectory
+
 
 @dataclass(frozen=True, eq=False)
 class Pass:
@@ -127,7 +127,8 @@ def run_pass(
 
     result = runner.run(settings.plugin, effort, start, scaling, bounds, settings.monitor, is_lost)
     point = result.point if extinct is None else extinction.with_multipliers(program, result.point, extinct)
-    trajectory = recovery.with_duals(program, point, recovery.to_trajectory(program, point.w, guess))
+    trajectory = recovery.to_trajectory(program, point.w, guess)
+    trajectory = recovery.with_duals(program, point, trajectory, with_sensitivities=bool(guess.duals))
     if settings.adaptive:
         trajectory = projected(trajectory, settings.scheme, sizes.controls)
     guess.model.cache[_program] = program, runner
@@ -162,7 +163,7 @@ def _bounds(
         indices = layout.states[..., guess.compartments]
         indices = indices[(w[indices] > 0) & (unknowns.lower[indices] < 0)]
         unknowns.lower[indices] = 0.0
-    if not np.isfinite(program.assembly.outputs(program.nodes, w)[0]).all():
+    if not np.isfinite(program.assembly.outputs(w)[0][0]).all():
         # x·log(x) and S·I/N have limits at an initial zero, which a hair above it gives.
         zeros = layout.tap_states[0, guess.case.initial == 0]
         w[zeros] = unknowns.lower[zeros] = unknowns.upper[zeros] = HAIR

@@ -13,8 +13,8 @@ import numpy as np
 from transcribe.arrays import Array, finite
 from transcribe.collocation.mesh import Mesh
 from transcribe.modelling.hamiltonian import hamiltonian
-from transcribe.trajectory import Trajectory
 from transcribe.solvers.plugins import E
+from transcribe.trajectory import Trajectory
 
 _MIDDLE = (0.5,)
 

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-import json, os
+import json
+import os
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 

@@ -2,17 +2,16 @@
 
 from __future__ import annotations
 
-import dataclasses, os
+import dataclasses
 
 import numpy as np
 
-from transcribe.arrays import Array, widen
-from transcribe.collocation.mesh import Mesh, remesh
+from transcribe.collocation.mesh import Mesh
 from transcribe.curves import Curve
 from transcribe.solvers.next_mesh import best_gain, has_loose_switch, next_mesh, shortfall
 from transcribe.solvers.passes import Pass, run_pass
-from transcribe.solvers.settings import Settings
 from transcribe.solvers.plugins import E
+from transcribe.solvers.settings import Settings
 from transcribe.trajectory import Trajectory
 
 _MOST_PASSES = 30

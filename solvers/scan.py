@@ -10,11 +10,11 @@ import numpy as np
 
 from transcribe.arrays import TINY, Array, rows, used
 from transcribe.collocation.mesh import even_mesh
-from transcribe.modelling.timeline import Timeline
 from transcribe.modelling.boundary import END, START
 from transcribe.modelling.case import Bounds, Case
 from transcribe.modelling.components import spread
 from transcribe.modelling.hamiltonian import hamiltonian
+from transcribe.modelling.timeline import Timeline
 from transcribe.simulation.rollout import boundary_terms
 from transcribe.solvers.monitor import Monitor
 from transcribe.solvers.starts import Recipe, inside, plain_variables, start_from, straight_lines

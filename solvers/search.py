@@ -15,13 +15,13 @@ from transcribe.results.solution import Solution
 from transcribe.solvers import reuse
 from transcribe.solvers.attempts import first_pass, first_passes
 from transcribe.solvers.first_mesh import first_mesh
+from transcribe.solvers.next_mesh import shortfall
 from transcribe.solvers.ordering import has_many_dates, refine_in_best_order, without_dates
 from transcribe.solvers.passes import Pass, run_pass
-from transcribe.solvers.settings import Settings
 from transcribe.solvers.plugins import E
-from transcribe.solvers.next_mesh import shortfall
 from transcribe.solvers.refine import is_accurate
 from transcribe.solvers.scan import promising_variables
+from transcribe.solvers.settings import Settings
 
 _ROUGH = 1e-3
 _MOST_STALLS = 2

@@ -6,14 +6,14 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
+from transcribe.arrays import remembered, stack, used
 from transcribe.collocation.schemes import Scheme, scheme_named
 from transcribe.errors import ModelError, listing
-from transcribe.arrays import stack, used
 from transcribe.modelling.components import slices
-from transcribe.modelling.model import Model, per_model
+from transcribe.modelling.model import Model
 from transcribe.modelling.values import as_count, as_positive
 from transcribe.solvers.monitor import Monitor
-from transcribe.solvers.plugins import Plugin, E
+from transcribe.solvers.plugins import Plugin
 
 DEFAULT_TOL = 1e-6
 MOST_INTERVALS = 1_000_000
@@ -88,7 +88,7 @@ def make_settings(
     )
 
 
-@per_model
+@remembered
 def check_solvable(model: Model) -> None:
     """Faults that only matter to an optimisation."""
     if model.statement.objective is None:

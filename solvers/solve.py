@@ -8,24 +8,18 @@ from typing import Any
 
 import numpy as np
 
-from transcribe.collocation.schemes import scheme_named
 from transcribe.errors import AccuracyWarning, ModelError, SolveError, listing
 from transcribe.modelling.case import Case, bind
-from transcribe.modelling.model import Model
 from transcribe.modelling.problem import Problem, compiled
-from transcribe.modelling.values import as_count, as_positive
 from transcribe.results.describe import describe
 from transcribe.results.solution import Origin, Solution
 from transcribe.solvers import diagnosis, reuse
 from transcribe.solvers.conflict import find_conflict
-from transcribe.solvers.monitor import Monitor
-from transcribe.solvers.passes import Pass
-from transcribe.solvers.settings import Settings, make_settings
-from transcribe.solvers.plugins import Plugin
 from transcribe.solvers.next_mesh import allowed_violation
+from transcribe.solvers.passes import Pass
 from transcribe.solvers.refine import is_accurate
 from transcribe.solvers.search import Outcome, search
-
+from transcribe.solvers.settings import Settings, make_settings
 
 
 def solve(

@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 from scipy.interpolate import make_interp_spline
 
 from transcribe.arrays import Array, finite
-from transcribe.collocation.mesh import Mesh, even_mesh
 from transcribe.collocation.magnitudes import control_allowance, magnitudes
+from transcribe.collocation.mesh import Mesh
 from transcribe.curves import Curve
 from transcribe.modelling.case import Bounds, Case
 from transcribe.modelling.components import slices
@@ -18,10 +18,10 @@ from transcribe.modelling.hamiltonian import hamiltonian
 from transcribe.modelling.statement import Unknown
 from transcribe.modelling.timeline import Timeline
 from transcribe.modelling.values import as_vector
-from transcribe.simulation.integrator import IntegrationFailure, Inputs, jump_maps, open_loop
+from transcribe.simulation.integrator import Inputs, IntegrationFailure, jump_maps, open_loop
 from transcribe.simulation.rollout import Policy, echo_errors, inputs_at, roll_out
 from transcribe.solvers.extinction import find_extinct
-from transcribe.trajectory import Trajectory, flat
+from transcribe.trajectory import Trajectory
 
 FRACTIONS = (0.0, 0.5, 1.0)
 _ACCURACY = 1e-4

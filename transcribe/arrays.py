@@ -3,22 +3,31 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
 
 import casadi as ca
 import numpy as np
 from numpy.typing import NDArray
 
 Array = NDArray[Any]
+Owner = TypeVar("Owner")
+Built = TypeVar("Built")
 
 TINY = 1e-300
 HAIR = 1e-100
+_EMPTY = ca.SX(0, 1)
 
 
 def stack(columns: Sequence[ca.SX]) -> ca.SX:
     """Columns one above the other, as a dense SX even when there are none."""
-    return ca.densify(ca.vertcat(ca.SX(0, 1), *columns))
+    if len(columns) == 1 and isinstance(columns[0], ca.SX):
+        return _dense(columns[0])
+    return _dense(ca.vcat([_EMPTY, *columns]))
+
+
+def _dense(matrix: ca.SX) -> ca.SX:
+    return matrix if matrix.is_dense() else ca.densify(matrix)
 
 
 def nonzeros(matrix: ca.SX) -> tuple[ca.SX, Array, Array]:
@@ -72,6 +81,18 @@ def widen(values: Array) -> Array:
     return wide
 
 
+def remembered(build: Callable[[Owner], Built]) -> Callable[[Owner], Built]:
+    """Build something once for each model or trajectory, and keep it in that one's `cache`."""
+    key = f"{build.__module__}.{build.__qualname__}"
+
+    def cached(owner: Any) -> Built:
+        if key not in owner.cache:
+            owner.cache[key] = build(owner)
+        return owner.cache[key]
+
+    return cached
+
+
 class Batch:
     """A CasADi function evaluated on many rows at once, on numpy's own memory.
 
@@ -79,7 +100,7 @@ class Batch:
     """
 
     def __init__(self, inputs: Sequence[ca.SX], shared: ca.SX, outputs: Sequence[ca.SX]) -> None:
-        dense = [ca.densify(ca.vec(output)) for output in outputs]
+        dense = [_dense(output) for output in outputs]
         self.function = ca.Function("batch", [*inputs, shared], dense)
         self._input_sizes = [symbol.numel() for symbol in inputs]
         self._output_sizes = [output.numel() for output in dense]
@@ -87,7 +108,7 @@ class Batch:
 
     def mapped(self, count: int) -> ca.Function:
         """The function of `count` points."""
-        latest = self._latest
+        latest = (1, self.function) if count == 1 else self._latest
         if latest[0] != count:
             is_shared = [False] * len(self._input_sizes) + [True]
             function = self.function.map(count, is_shared, [False] * len(self._output_sizes))
@@ -97,19 +118,22 @@ class Batch:
     def __call__(self, *arguments: Array) -> list[Array]:
         count = len(arguments[0])
         results = [np.empty((count, size)) for size in self._output_sizes]
-        if count == 0:
-            return results
-        buffer, run = self.mapped(count).buffer()
-        # The list keeps converted copies alive until the call returns.
-        contiguous = [np.ascontiguousarray(argument, dtype=float) for argument in arguments]
-        for index, argument in enumerate(contiguous):
+        if count:
+            self.bound([np.ascontiguousarray(each, dtype=float) for each in arguments], results)()
+        return results
+
+    def bound(self, arguments: Sequence[Array], results: Sequence[Array]) -> Callable[[], None]:
+        """A call that reads and writes these very arrays, which must be contiguous floats."""
+        buffer, run = self.mapped(len(arguments[0])).buffer()
+        for index, argument in enumerate(arguments):
             if argument.size:
                 buffer.set_arg(index, argument.data)
         for index, result in enumerate(results):
             if result.size:
                 buffer.set_res(index, result.data)
-        run()
-        return results
+        # CasADi holds bare pointers, so the call itself must keep their owners alive.
+        run.owners = (buffer, arguments, results)
+        return run
 
     def once(self, *arguments: Array) -> list[Array]:
         """The outputs at a single point."""

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -63,6 +63,7 @@ class Trajectory:
     compartments: Array
     extinct: Array | None = None
     duals: Duals | None = None
+    cache: dict[Any, Any] = field(default_factory=dict, init=False)
 
     @property
     def model(self) -> Model:

@@ -10,10 +10,10 @@ from typing import NamedTuple
 import numpy as np
 
 from transcribe.arrays import TINY, Array
+from transcribe.collocation.kernels import boundary_kernel
 from transcribe.collocation.magnitudes import magnitudes
 from transcribe.collocation.mesh import Mesh
 from transcribe.collocation.schemes import HERMITE_SIMPSON
-from transcribe.collocation.transcription import boundary_kernel
 from transcribe.curves import Curve
 from transcribe.errors import AccuracyWarning
 from transcribe.evidence.estimate import estimate

@@ -9,11 +9,11 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from transcribe.arrays import TINY, Array, stack
+from transcribe.arrays import TINY, Array, remembered, stack
 from transcribe.collocation.mesh import Mesh, even_mesh
 from transcribe.errors import SolveError
 from transcribe.modelling.case import bind
-from transcribe.modelling.model import Model, per_model
+from transcribe.modelling.model import Model
 from transcribe.modelling.problem import Problem, compiled
 from transcribe.modelling.values import as_count, as_positive
 from transcribe.results.solution import Solution
@@ -109,7 +109,7 @@ def _march(step: ca.Function, start: Array, known: Array, constants: Array) -> A
     return np.stack([np.vstack([start, ends[:-1]]), middles.full().T, ends], axis=1)
 
 
-@per_model
+@remembered
 def _steps(model: Model) -> tuple[ca.Function, ca.Function]:
     """A classical Runge-Kutta step of the states, and one of the costates."""
     costate, constants = ca.SX.sym("costate", model.nx), stack([model.v, model.p])

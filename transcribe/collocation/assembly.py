@@ -9,75 +9,37 @@ the kernels' own derivatives.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
-from dataclasses import dataclass
-from functools import cached_property
 from typing import NamedTuple
 
 import casadi as ca
 import numpy as np
 from scipy.sparse import csr_array
 
-from transcribe.arrays import Array, Batch, nonzeros, rows, stack
+from transcribe.arrays import Array, Batch
+from transcribe.collocation.kernels import Kernel
 
 
-class Derivative(NamedTuple):
-    """A function that returns a matrix's non-zeros, and where they sit in it."""
+class Entries(NamedTuple):
+    """A sparse matrix as triplets, in which repeats add up."""
 
-    evaluate: Batch
     rows: Array
     columns: Array
+    values: Array
 
 
-class Kernel:
-    """`outputs(inputs; data, parameters)` at one node. The solver moves the `moving` inputs."""
+class Block(NamedTuple):
+    """A kernel at many nodes, with one row of `data` for each.
 
-    def __init__(
-        self, inputs: ca.SX, data: ca.SX, parameters: ca.SX, outputs: ca.SX, moving: int
-    ) -> None:
-        self._inputs, self._data, self._parameters = inputs, data, parameters
-        self._outputs = outputs
-        self._moving = rows(inputs, np.arange(moving))
-        self._weights = ca.SX.sym("weights", outputs.numel())
-        self.input_size, self.output_size = inputs.numel(), outputs.numel()
-        self.values = Batch([inputs, data], parameters, [outputs])
-
-    @cached_property
-    def jacobian(self) -> Derivative:
-        values, *where = nonzeros(ca.jacobian(self._outputs, self._moving))
-        return Derivative(Batch([self._inputs, self._data], self._parameters, [values]), *where)
-
-    @cached_property
-    def hessian(self) -> Derivative:
-        """The upper triangle of the Hessian of the outputs' weighted sum."""
-        hessian = ca.hessian(ca.dot(self._weights, self._outputs), self._moving)[0]
-        values, *where = nonzeros(ca.triu(hessian))
-        return Derivative(self._weighted([values]), *where)
-
-    @cached_property
-    def gradient(self) -> Batch:
-        """The gradient of the outputs' weighted sum, in all inputs and then the parameters."""
-        total = ca.dot(self._weights, self._outputs)
-        return self._weighted([ca.gradient(total, stack([self._inputs, self._parameters]))])
-
-    def _weighted(self, outputs: list[ca.SX]) -> Batch:
-        return Batch([self._inputs, self._data, self._weights], self._parameters, outputs)
-
-
-@dataclass
-class Block:
-    """A kernel at many nodes. `spread` is the transpose of `place`: one row an output."""
+    `select` has a row for each input of each node, and a column for each unknown. `spread`, the
+    transpose of `place`, has a row for each output of each node, and a column for each row of F.
+    """
 
     kernel: Kernel
-    select: csr_array
-    spread: csr_array
+    select: Entries
+    spread: Entries
     data: Array
-
-    def inputs(self, w: Array) -> Array:
-        return (self.select @ w).reshape(len(self.data), self.kernel.input_size)
-
-    def weights(self, multipliers: Array) -> Array:
-        return (self.spread @ multipliers).reshape(len(self.data), self.kernel.output_size)
 
 
 class Pattern(NamedTuple):
@@ -89,104 +51,163 @@ class Pattern(NamedTuple):
 
 
 class Assembly:
-    """`parameters` and the blocks' data may change between solves; the structure may not."""
+    """`parameters` and the blocks' data may be overwritten in place between evaluations.
 
-    def __init__(self, linear: csr_array, blocks: Sequence[Block], parameters: Array) -> None:
-        self.linear, self.blocks, self.parameters = linear, blocks, parameters
-        self.rows, self.size = linear.shape
-        self._place = [block.spread.T for block in blocks]
+    All blocks work on slices of a few shared arrays, so an evaluation is two sparse products
+    and one call into CasADi for each block.
+    """
+
+    def __init__(
+        self, shape: tuple[int, int], linear: Entries, blocks: Sequence[Block], parameters: int
+    ) -> None:
+        self.rows, self.size = shape
+        self.blocks, self.parameters = blocks, np.zeros(parameters)
+        kernels = [block.kernel for block in blocks]
+        self._inputs = _Workspace(blocks, [kernel.input_size for kernel in kernels])
+        self._weights = _Workspace(blocks, [kernel.output_size for kernel in kernels])
+        # The unknowns head the outputs, which makes the linear part one more block.
+        self._outputs = _Workspace(blocks, [kernel.output_size for kernel in kernels], self.size)
+        self._slopes = _Workspace(blocks, [len(kernel.jacobian.rows) for kernel in kernels], 1)
+        self._slopes.all[0] = 1.0
+        self._curvatures = _Workspace(blocks, [len(kernel.hessian.rows) for kernel in kernels])
+
+        self._select = self._inputs.matrix([block.select for block in blocks], self.size)
+        self._spread = self._weights.matrix([block.spread for block in blocks], self.rows)
+        spread = self._spread.tocoo()
+        placed = (linear, Entries(spread.col, spread.row + self.size, spread.data))
+        self._place = _matrix(placed, (self.rows, len(self._outputs.all)))
+        self._linear = linear
         self.jacobian_pattern = self._jacobian_pattern()
         self.hessian_pattern = self._hessian_pattern()
+        self._value_calls = self._calls([kernel.values for kernel in kernels], self._outputs)
+        self._slope_calls = self._calls([each.jacobian.evaluate for each in kernels], self._slopes)
+        self._curvature_calls = self._calls(
+            [kernel.hessian.evaluate for kernel in kernels], self._curvatures, weighted=True
+        )
 
     def values(self, w: Array) -> Array:
-        total = self.linear @ w
-        for block, place in zip(self.blocks, self._place, strict=True):
-            total += place @ self.outputs(block, w).ravel()
-        return total
+        self._run(self._value_calls, w)
+        self._outputs.all[: self.size] = w
+        return self._place @ self._outputs.all
 
-    def outputs(self, block: Block, w: Array) -> Array:
-        return block.kernel.values(block.inputs(w), block.data, self.parameters)[0]
+    def outputs(self, w: Array) -> list[Array]:
+        """What each block's kernel gives, one row a node."""
+        self._run(self._value_calls, w)
+        return [part.copy() for part in self._outputs.parts]
 
     def jacobian(self, w: Array) -> Array:
-        sources = [
-            block.kernel.jacobian.evaluate(block.inputs(w), block.data, self.parameters)[0].ravel()
-            for block in self.blocks
-        ]
-        return self.jacobian_pattern.combine @ np.concatenate([[1.0], *sources])
+        self._run(self._slope_calls, w)
+        return self.jacobian_pattern.combine @ self._slopes.all
 
     def hessian(self, w: Array, multipliers: Array) -> Array:
         """The upper triangle of the Hessian of `multipliers @ F`."""
-        sources = [
-            block.kernel.hessian.evaluate(
-                block.inputs(w), block.data, block.weights(multipliers), self.parameters
-            )[0].ravel()
-            for block in self.blocks
-        ]
-        return self.hessian_pattern.combine @ np.concatenate(sources)
+        self._weights.all[:] = self._spread @ multipliers
+        self._run(self._curvature_calls, w)
+        return self.hessian_pattern.combine @ self._curvatures.all
 
     def gradient(self, w: Array, multipliers: Array) -> tuple[Array, Array]:
         """The gradient of `multipliers @ F` in all of w, fixed parts too, and in the parameters."""
-        in_w, in_parameters = multipliers @ self.linear, np.zeros(len(self.parameters))
-        for block in self.blocks:
-            (both,) = block.kernel.gradient(
-                block.inputs(w), block.data, block.weights(multipliers), self.parameters
-            )
-            inputs, parameters = np.split(both, [block.kernel.input_size], axis=1)
-            in_w += inputs.ravel() @ block.select
-            in_parameters[: parameters.shape[1]] += parameters.sum(axis=0)
-        return in_w, in_parameters
+        self._inputs.all[:], self._weights.all[:] = self._select @ w, self._spread @ multipliers
+        in_inputs, in_parameters = [], np.zeros(len(self.parameters))
+        for block, inputs, weights in zip(self.blocks, self._inputs.parts, self._weights.parts, strict=True):
+            (both,) = block.kernel.gradient(inputs, block.data, weights, self.parameters)
+            size = block.kernel.input_size
+            in_inputs.append(both[:, :size].ravel())
+            in_parameters[: both.shape[1] - size] += both[:, size:].sum(axis=0)
+        linear = self._linear
+        in_w = np.bincount(linear.columns, linear.values * multipliers[linear.rows], self.size)
+        return in_w + np.concatenate(in_inputs) @ self._select, in_parameters
 
     def symbolic(self, w: ca.MX) -> ca.MX:
         """F as a CasADi graph, for solvers that take their own derivatives."""
-        total = _as_casadi(self.linear) @ w
-        for block in self.blocks:
-            count, function = len(block.data), block.kernel.values
-            inputs = ca.reshape(_as_casadi(block.select) @ w, block.kernel.input_size, count)
-            parameters = self.parameters[: function.function.numel_in(2)]
-            outputs = function.mapped(count)(inputs, ca.DM(block.data.T), parameters)
-            total += _as_casadi(block.spread).T @ ca.vec(outputs)
-        return total
+        inputs = ca.vertsplit(_as_casadi(self._select) @ w, self._inputs.starts.tolist())
+        outputs = [w]
+        for block, selected in zip(self.blocks, inputs, strict=True):
+            count, batch = len(block.data), block.kernel.values
+            parameters = self.parameters[: batch.function.numel_in(2)]
+            nodes = ca.reshape(selected, block.kernel.input_size, count)
+            outputs.append(ca.vec(batch.mapped(count)(nodes, ca.DM(block.data.T), parameters)))
+        return _as_casadi(self._place) @ ca.vcat(outputs)
+
+    def _calls(self, batches: list[Batch], results: _Workspace, weighted: bool = False) -> list:
+        parts = zip(batches, self.blocks, self._inputs.parts, self._weights.parts, results.parts, strict=True)
+        return [
+            batch.bound([inputs, block.data, *[weights] * weighted, self.parameters], [result])
+            for batch, block, inputs, weights, result in parts
+            if result.size
+        ]
+
+    def _run(self, calls: list, w: Array) -> None:
+        self._inputs.all[:] = self._select @ w
+        for call in calls:
+            call()
 
     def _jacobian_pattern(self) -> Pattern:
-        linear = self.linear.tocoo()
-        terms = [(linear.row, linear.col, np.zeros(linear.nnz, dtype=int), linear.data)]
-        offset = 1
-        for block in self.blocks:
-            kernel, derivative = block.kernel, block.kernel.jacobian
-            outputs = _at_every_node(derivative.rows, kernel.output_size, block)
-            inputs = _at_every_node(derivative.columns, kernel.input_size, block)
-            row, column, source, factor = _products(block.spread, outputs, block.select, inputs)
-            terms.append((row, column, source + offset, factor))
-            offset += len(inputs)
-        return _merge(terms, self.rows, offset)
+        derivatives = [block.kernel.jacobian for block in self.blocks]
+        outputs = self._weights.places([each.rows for each in derivatives])
+        inputs = self._inputs.places([each.columns for each in derivatives])
+        rows, columns, sources, factors = _products(self._spread, outputs, self._select, inputs)
+        linear = self._linear
+        return _merge(
+            Entries(*map(np.concatenate, zip(linear, (rows, columns, factors), strict=True))),
+            np.append(np.zeros(len(linear.rows), dtype=int), sources + 1),
+            self.rows,
+            len(self._slopes.all),
+        )
 
     def _hessian_pattern(self) -> Pattern:
-        terms, offset = [], 0
-        for block in self.blocks:
-            size, derivative = block.kernel.input_size, block.kernel.hessian
-            first = _at_every_node(derivative.rows, size, block)
-            second = _at_every_node(derivative.columns, size, block)
-            row, column, source, factor = _products(block.select, first, block.select, second)
-            # An entry above the kernel's diagonal stands for its mirror image as well.
-            mirrored = (first != second)[source]
-            factor = np.where(mirrored & (row == column), 2 * factor, factor)
-            kept = mirrored | (row <= column)
-            term = (np.minimum(row, column), np.maximum(row, column), source + offset, factor)
-            terms.append((term[0][kept], term[1][kept], term[2][kept], term[3][kept]))
-            offset += len(first)
-        return _merge(terms, self.size, offset)
+        derivatives = [block.kernel.hessian for block in self.blocks]
+        first = self._inputs.places([each.rows for each in derivatives])
+        second = self._inputs.places([each.columns for each in derivatives])
+        rows, columns, sources, factors = _products(self._select, first, self._select, second)
+        # An entry above a kernel's diagonal stands for its mirror image as well.
+        mirrored = (first != second)[sources]
+        factors = np.where(mirrored & (rows == columns), 2 * factors, factors)
+        kept = mirrored | (rows <= columns)
+        upper = Entries(np.minimum(rows, columns)[kept], np.maximum(rows, columns)[kept], factors[kept])
+        return _merge(upper, sources[kept], self.size, len(first))
 
 
-def sparse(shape: tuple[int, int], *terms: tuple[Array | int, Array | int, Array | float]) -> csr_array:
-    """A matrix from (rows, columns, values), broadcast together. Row -1 means no entry."""
-    flat = [[part.ravel() for part in np.broadcast_arrays(*term)] for term in terms]
-    row, column, value = (np.concatenate(parts) for parts in zip(*flat, strict=True))
-    kept = (value != 0) & (row >= 0) & (column >= 0)
-    return csr_array((value[kept].astype(float), (row[kept], column[kept])), shape=shape)
+class _Workspace:
+    """One array, `all`, seen after a head as `parts`: one for each block, with a row a node."""
+
+    def __init__(self, blocks: Sequence[Block], widths: list[int], head: int = 0) -> None:
+        shapes = [(len(block.data), width) for block, width in zip(blocks, widths, strict=True)]
+        self.starts = np.cumsum([head, *(count * width for count, width in shapes)])
+        self.all = np.zeros(self.starts[-1])
+        self.parts = [
+            self.all[start : start + count * width].reshape(count, width)
+            for start, (count, width) in zip(self.starts, shapes, strict=False)
+        ]
+
+    def places(self, columns: list[Array]) -> Array:
+        """Where these columns of each part are in `all`, node after node."""
+        return np.concatenate([
+            (start + part.shape[1] * np.arange(len(part))[:, None] + chosen).ravel()
+            for start, part, chosen in zip(self.starts, self.parts, columns, strict=False)
+        ])
+
+    def matrix(self, pieces: list[Entries], width: int) -> csr_array:
+        """The blocks' matrices one above the other, with a row for each entry of `all`."""
+        shifted = [each._replace(rows=each.rows + start) for each, start in zip(pieces, self.starts, strict=False)]
+        return _matrix(shifted, (len(self.all), width))
 
 
-def _at_every_node(indices: Array, size: int, block: Block) -> Array:
-    return (np.arange(len(block.data))[:, None] * size + indices).ravel()
+def entries(*terms: tuple[Array | int, Array | int, Array | float]) -> Entries:
+    """Triplets from (rows, columns, values), broadcast together. An index of -1 means no entry."""
+    shapes = [np.broadcast(*term).shape for term in terms]
+    ends = np.cumsum([0, *map(math.prod, shapes)]).tolist()
+    found = Entries(np.empty(ends[-1], dtype=int), np.empty(ends[-1], dtype=int), np.empty(ends[-1]))
+    for term, shape, start, stop in zip(terms, shapes, ends, ends[1:], strict=False):
+        for target, source in zip(found, term, strict=True):
+            target[start:stop].reshape(shape)[...] = source
+    kept = (found.values != 0) & (found.rows >= 0) & (found.columns >= 0)
+    return Entries(*(part[kept] for part in found))
+
+
+def _matrix(pieces: Sequence[Entries], shape: tuple[int, int]) -> csr_array:
+    rows, columns, values = map(np.concatenate, zip(*pieces, strict=True))
+    return csr_array((values, (rows, columns)), shape=shape)
 
 
 def _products(
@@ -206,19 +227,17 @@ def _products(
     return left.indices[i], right.indices[j], source, left.data[i] * right.data[j]
 
 
-def _merge(terms: list[tuple[Array, Array, Array, Array]], height: int, sources: int) -> Pattern:
-    row, column, source, factor = (np.concatenate(parts) for parts in zip(*terms, strict=True))
-    keys = column.astype(np.int64) * height + row
+def _merge(terms: Entries, sources: Array, height: int, source_count: int) -> Pattern:
+    keys = terms.columns.astype(np.int64) * height + terms.rows
     order = np.argsort(keys, kind="stable")
     keys = keys[order]
     starts = np.flatnonzero(np.diff(keys, prepend=-1))
-    pointers = np.append(starts, len(keys))
-    combine = csr_array((factor[order], source[order], pointers), shape=(len(starts), sources))
-    columns, unique_rows = np.divmod(keys[starts], height)
-    return Pattern(unique_rows, columns, combine)
+    parts = (terms.values[order], sources[order], np.append(starts, len(keys)))
+    columns, rows = np.divmod(keys[starts], height)
+    return Pattern(rows, columns, csr_array(parts, shape=(len(starts), source_count)))
 
 
 def _as_casadi(matrix: csr_array) -> ca.DM:
-    entries = matrix.tocoo()
-    values = ca.DM(entries.data)
-    return ca.DM.triplet(entries.row.tolist(), entries.col.tolist(), values, *matrix.shape)
+    triplets = matrix.tocoo()
+    values = ca.DM(triplets.data)
+    return ca.DM.triplet(triplets.row.tolist(), triplets.col.tolist(), values, *matrix.shape)

@@ -9,11 +9,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from transcribe.arrays import Array, depends, rows, stack, used
+from transcribe.arrays import Array, depends, remembered, rows, stack, used
 from transcribe.collocation.mesh import Mesh
 from transcribe.collocation.schemes import Scheme
 from transcribe.modelling.components import slices
-from transcribe.modelling.model import Model, per_model
+from transcribe.modelling.model import Model
 from transcribe.modelling.timeline import Timeline
 
 
@@ -29,7 +29,7 @@ class PathKinds(NamedTuple):
     tied: Array
 
 
-@per_model
+@remembered
 def path_kinds(model: Model) -> PathKinds:
     signals = model.statement.signals
     steps = stack([each.symbol for each in signals if each.hold == "step"])

@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from transcribe.arrays import TINY, Array, finite
-from transcribe.collocation.transcription import boundary_kernel, node_kernel
+from transcribe.arrays import TINY, Array, finite, remembered
+from transcribe.collocation.kernels import boundary_kernel, node_kernel
 from transcribe.modelling.components import spread
 from transcribe.modelling.hamiltonian import hamiltonian
 from transcribe.modelling.statement import Unknown
@@ -24,6 +24,7 @@ class Magnitudes(NamedTuple):
     reach: Array
 
 
+@remembered
 def magnitudes(trajectory: Trajectory) -> Magnitudes:
     model, case = trajectory.model, trajectory.case
     values = np.vstack([flat(trajectory.states.at_fractions((0.0, 0.5))), trajectory.tap_states])

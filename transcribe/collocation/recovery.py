@@ -29,13 +29,13 @@ class Point(NamedTuple):
 def to_trajectory(program: Transcription, w: Array, guess: Trajectory) -> Trajectory:
     layout, model = program.layout, program.case.model
     mesh, scheme = layout.mesh, layout.scheme
-    outputs = program.assembly.outputs(program.nodes, w)[layout.node_of_stage]
+    at_nodes, at_boundary, *_ = program.assembly.outputs(w)
+    outputs = at_nodes[layout.node_of_stage]
     increments = mesh.widths[:, None, None] * outputs[..., : model.nx + 1]
     states = scheme.state_interpolant @ w[layout.states]
     states += scheme.rate_interpolant @ increments[..., :-1]
     controls = w[layout.controls]
     controls[:, 1] = np.sum(layout.middle_coefficient * controls, axis=1)
-    other_terms = program.assembly.outputs(program.boundary, w)[0, 0]
     return Trajectory(
         case=program.case,
         timeline=program.timeline,
@@ -46,7 +46,7 @@ def to_trajectory(program: Transcription, w: Array, guess: Trajectory) -> Trajec
         tap_states=w[layout.tap_states],
         variables=w[layout.variables],
         integrals=w[layout.integrals],
-        cost=float(other_terms + np.sum(increments[..., -1] @ scheme.weights)),
+        cost=float(at_boundary[0, 0] + np.sum(increments[..., -1] @ scheme.weights)),
         compartments=guess.compartments,
         extinct=guess.extinct,
     )
@@ -62,7 +62,7 @@ def _knot_times(program: Transcription, w: Array) -> Array:
     return np.maximum.accumulate(np.minimum(times, ceiling))
 
 
-def with_duals(program: Transcription, point: Point, trajectory: Trajectory) -> Trajectory:
+def with_duals(program: Transcription, point: Point, trajectory: Trajectory, with_sensitivities: bool) -> Trajectory:
     layout, model = program.layout, trajectory.model
     weights = trajectory.steps[:, None] * layout.scheme.weights
     densities = _stage_densities(program, point, weights)
@@ -83,7 +83,7 @@ def with_duals(program: Transcription, point: Point, trajectory: Trajectory) -> 
         variables=point.bounds[layout.variables],
         times=point.bounds[layout.times] * program.timeline.free,
         durations=durations,
-        sensitivities=_sensitivities(program, point),
+        sensitivities=_sensitivities(program, point) if with_sensitivities else None,
     )
     return dataclasses.replace(trajectory, duals=duals)
 

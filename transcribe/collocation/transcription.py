@@ -2,47 +2,17 @@
 
 from __future__ import annotations
 
-import casadi as ca
 import numpy as np
-from scipy.sparse import csr_array
 
-from transcribe.arrays import Array, stack
-from transcribe.collocation.assembly import Assembly, Block, Kernel, sparse
+from transcribe.arrays import Array
+from transcribe.collocation.assembly import Assembly, Block, Entries, entries
+from transcribe.collocation.kernels import PENALTY, boundary_kernel, node_kernel
 from transcribe.collocation.layout import Layout
 from transcribe.collocation.mesh import Mesh
 from transcribe.collocation.schemes import Scheme
 from transcribe.curves import basis
 from transcribe.modelling.case import Bounds, Case
-from transcribe.modelling.model import Model, per_model
 from transcribe.modelling.timeline import Timeline
-
-
-@per_model
-def node_kernel(model: Model) -> Kernel:
-    """(x, u, v, t, duration) -> rates, running cost and integrands per unit of progress; path."""
-    duration = ca.SX.sym("duration")
-    intercept, slope = ca.SX.sym("intercept", model.ns), ca.SX.sym("slope", model.ns)
-    flows = stack([model.rates, model.running_cost, model.integrands])
-    outputs = stack([duration * flows, model.path])
-    if model.ns:
-        outputs = ca.substitute(outputs, model.s, intercept + slope * model.t)
-    inputs = stack([model.x, model.u, model.v, model.t, duration])
-    moving = inputs.numel() - (0 if model.events.free.any() else 2)
-    return Kernel(inputs, stack([intercept, slope]), model.p, outputs, moving)
-
-
-@per_model
-def boundary_kernel(model: Model) -> Kernel:
-    boundary = model.boundary
-    return Kernel(boundary.inputs, boundary.data, model.p, boundary.outputs, boundary.inputs.numel())
-
-
-def _penalty_kernel() -> Kernel:
-    difference, weight = ca.SX.sym("difference"), ca.SX.sym("weight")
-    return Kernel(difference, weight, ca.SX(0, 1), weight * difference**2, 1)
-
-
-_PENALTY = _penalty_kernel()
 
 
 class Transcription:
@@ -51,21 +21,21 @@ class Transcription:
 
     def __init__(self, case: Case, timeline: Timeline, mesh: Mesh, scheme: Scheme) -> None:
         self.layout = Layout(timeline, mesh, scheme)
-        self.nodes, self.boundary = self._node_block(), self._boundary_block()
-        self.penalty = self._penalty_block()
-        blocks = [self.nodes, self.boundary, self.penalty]
-        self.assembly = Assembly(self._linear_part(), [b for b in blocks if len(b.data)], case.p)
+        self._penalty = self._penalty_block()
+        blocks = [self._node_block(), self._boundary_block(), self._penalty]
+        shape = (self.layout.rows, self.layout.size)
+        self.assembly = Assembly(shape, self._linear_part(), [each for each in blocks if len(each.data)], len(case.p))
         self.rebind(case, timeline)
 
     def rebind(self, case: Case, timeline: Timeline) -> None:
         """Take other parameter values, for a timeline in the same order."""
         self.case, self.timeline = case, timeline
-        self.assembly.parameters = case.p
+        self.assembly.parameters[:] = case.p
 
     def penalise(self, rise: Array, bulge: Array) -> None:
         """Set the penalties' weights, one for each interval and control."""
         weights = [rise[:, ~self.case.model.held].ravel(), bulge[:, self.layout.curved].ravel()]
-        self.penalty.data = np.concatenate(weights)[:, None]
+        self._penalty.data[:, 0] = np.concatenate(weights)
 
     def bounds(self) -> Bounds:
         """Bounds on the unknowns. Fixed times and values are unknowns with equal bounds."""
@@ -101,11 +71,10 @@ class Transcription:
         lower[layout.conditions[~model.boundary.equal]] = -np.inf
         return Bounds(lower, np.zeros(layout.rows))
 
-    def _linear_part(self) -> csr_array:
+    def _linear_part(self) -> Entries:
         layout = self.layout
         free = layout.free_segments
-        return sparse(
-            (layout.rows, layout.size),
+        return entries(
             (
                 layout.defects[:, :, None],
                 layout.states[:, None],
@@ -128,8 +97,7 @@ class Transcription:
         slots = np.arange(count * kernel.input_size).reshape(count, -1)
         x, u, v, t, duration = np.split(slots, np.cumsum([model.nx, model.nu, model.nv, 1]), axis=1)
         passed = mesh.places(scheme.points)[interval, stage] - segment
-        select = sparse(
-            (slots.size, layout.size),
+        select = entries(
             (x, layout.states[interval, stage], 1),
             (u[:, None], layout.controls[interval], self._control_weights()[stage]),
             (v, layout.variables, 1),
@@ -141,8 +109,7 @@ class Transcription:
         slots = layout.node_of_stage[..., None] * kernel.output_size + np.arange(kernel.output_size)
         rates, integrands, path = np.split(slots, np.cumsum([model.nx, 1 + model.nq]), axis=2)
         widths = mesh.widths[:, None, None]
-        spread = sparse(
-            (count * kernel.output_size, layout.rows),
+        spread = entries(
             (rates[:, None], layout.defects[:, :, None], (widths * scheme.rate_defects)[..., None]),
             (integrands, np.append(0, layout.quadratures), widths * scheme.weights[:, None]),
             (path, layout.path, layout.opens_path),
@@ -164,8 +131,8 @@ class Transcription:
         ties = np.full(len(model.events.free), -1)
         ties[leaders] = layout.time_ties
         rows = np.concatenate([[0], layout.conditions, ties[model.events.free]])
-        select = sparse((len(inputs), layout.size), (np.arange(len(inputs)), inputs, 1))
-        spread = sparse((len(rows), layout.rows), (np.arange(len(rows)), rows, 1))
+        select = entries((np.arange(len(inputs)), inputs, 1))
+        spread = entries((np.arange(len(rows)), rows, 1))
         return Block(kernel, select, spread, timeline.tap_lines()[None])
 
     def _penalty_block(self) -> Block:
@@ -174,10 +141,9 @@ class Transcription:
         bulging = layout.controls[:, :, layout.curved].transpose(0, 2, 1).reshape(-1, 3)
         bulge = layout.middle_coefficient.T[layout.curved] / 2 - [0.25, 0, 0.25]
         terms = np.arange(len(rising) + len(bulging))
-        select = sparse(
-            (len(terms), layout.size),
+        select = entries(
             (terms[: len(rising), None], rising, np.array([-1, 0, 1])),
             (terms[len(rising) :, None], bulging, np.tile(bulge, (layout.mesh.intervals, 1))),
         )
-        spread = sparse((len(terms), layout.rows), (terms, 0, 1))
-        return Block(_PENALTY, select, spread, np.zeros((len(terms), 1)))
+        spread = entries((terms, 0, 1))
+        return Block(PENALTY, select, spread, np.zeros((len(terms), 1)))

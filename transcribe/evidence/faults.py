@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from transcribe.arrays import Array
-from transcribe.collocation.transcription import boundary_kernel, node_kernel
+from transcribe.collocation.kernels import boundary_kernel, node_kernel
 from transcribe.modelling.components import labels_of, row_names
 from transcribe.modelling.hamiltonian import hamiltonian
 from transcribe.modelling.model import Model

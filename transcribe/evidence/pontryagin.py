@@ -10,12 +10,12 @@ from typing import NamedTuple
 import numpy as np
 
 from transcribe.arrays import Array, finite
+from transcribe.collocation.kernels import boundary_kernel
 from transcribe.collocation.magnitudes import Magnitudes
-from transcribe.collocation.transcription import boundary_kernel
 from transcribe.evidence.estimate import FRACTIONS, WEIGHTS, Estimate
 from transcribe.modelling.case import Case
-from transcribe.modelling.timeline import Timeline
 from transcribe.modelling.hamiltonian import hamiltonian
+from transcribe.modelling.timeline import Timeline
 from transcribe.trajectory import Trajectory
 
 

@@ -32,14 +32,14 @@ def unknown(
         what = f"The {which} value of {name!r}"
         column, given[which] = values.as_partial_column(value, what, 0.0)
         advice = "Relate it to the trajectory with p.subject_to."
-        columns[which] = scope.column(column, what, DECIDED, advice)
+        columns[which] = scope.checked(column, what, DECIDED, advice)
     for which, value, missing in zip(
         ("lower", "upper"), pair(bounds, f"bounds of {name!r}"), (-np.inf, np.inf), strict=True
     ):
         what = f"The {which} bound of {name!r}"
         advice = "Bounds take numbers and parameters; write any other limit with p.subject_to."
         column, _ = values.as_partial_column(value, what, missing)
-        columns[which] = scope.column(column, what, CONSTANT, advice)
+        columns[which] = scope.checked(column, what, CONSTANT, advice)
 
     sizes = {which: column.numel() for which, column in columns.items() if column.numel() != 1}
     if size is not None:

@@ -9,11 +9,11 @@ from typing import Any, NamedTuple
 import casadi as ca
 import numpy as np
 
-from transcribe.arrays import Array, Batch, depends, stack
+from transcribe.arrays import Array, Batch, depends, remembered, stack
 from transcribe.errors import ModelError, unknown_name
 from transcribe.modelling import consistency
 from transcribe.modelling.components import labels_of, slices, spread
-from transcribe.modelling.model import Model, per_model
+from transcribe.modelling.model import Model
 from transcribe.modelling.values import as_numbers
 
 
@@ -122,7 +122,7 @@ def as_mapping(value: Any, argument: str) -> dict[str, Any]:
     return {} if value is None else dict(value.items())
 
 
-@per_model
+@remembered
 def _constants(model: Model) -> tuple[Batch, Batch]:
     columns = [
         stack([getattr(item, end) for item in items])
@@ -136,7 +136,7 @@ def _constants(model: Model) -> tuple[Batch, Batch]:
     return Batch([model.v], model.p, columns), Batch([model.v, weights], model.p, [gradient])
 
 
-@per_model
+@remembered
 def _time_jacobian(model: Model) -> tuple[Batch, Array]:
     slopes = ca.jacobian(model.events.times, model.v)
     is_curved = depends(ca.vec(ca.densify(slopes.T)), model.v).reshape(slopes.shape).any(axis=1)

@@ -7,14 +7,14 @@ from collections.abc import Sequence
 import casadi as ca
 import numpy as np
 
-from transcribe.arrays import Array, depends, stack
+from transcribe.arrays import Array, Batch, depends, stack
 from transcribe.errors import ModelError
 from transcribe.modelling.statement import Parameter, State, Statement, Unknown
 
 
 def flatten(parameters: Sequence[Parameter]) -> tuple[ca.SX, Array]:
     """All parameters as one symbol, with their declared values in the same order."""
-    symbol = stack([ca.vec(parameter.symbol) for parameter in parameters])
+    symbol = stack([parameter.symbol if parameter.value.ndim < 2 else ca.vec(parameter.symbol) for parameter in parameters])
     values = [parameter.value.ravel(order="F") for parameter in parameters]
     return symbol, np.concatenate([[], *values])
 
@@ -24,8 +24,8 @@ def declared_values(statement: Statement, expression: ca.SX) -> Array:
     if not expression.is_constant():
         symbols, values = flatten(statement.parameters)
         variables = stack([variable.symbol for variable in statement.variables])
-        function = ca.Function("values", [symbols, variables], [expression])
-        return np.where(depends(expression, variables), np.nan, function(values, 0).full().ravel())
+        (found,) = Batch([variables], symbols, [expression]).once(np.zeros(variables.numel()), values)
+        return np.where(depends(expression, variables), np.nan, found)
     return np.array(ca.DM(expression).nonzeros())
 
 
@@ -50,13 +50,12 @@ def check_within(
 
 
 def check_unknown(statement: Statement, unknown: Unknown) -> None:
-    lower, upper = np.split(declared_values(statement, stack([unknown.lower, unknown.upper])), 2)
+    ends = {"initial": unknown.initial, "final": unknown.final} if isinstance(unknown, State) else {}
+    columns = [unknown.lower, unknown.upper, *(each.value for each in ends.values())]
+    lower, upper, *values = declared_values(statement, stack(columns)).reshape(len(columns), -1)
     check_bounds(unknown.labels, lower, upper)
-    if isinstance(unknown, State):
-        for which, pinned in (("initial", unknown.initial), ("final", unknown.final)):
-            if pinned.given.any():
-                values = np.where(pinned.given, declared_values(statement, pinned.value), np.nan)
-                check_within(which, unknown.labels, values, lower, upper)
+    for (which, pinned), value in zip(ends.items(), values, strict=True):
+        check_within(which, unknown.labels, np.where(pinned.given, value, np.nan), lower, upper)
 
 
 def check_times(names: Sequence[str], earliest: Array, latest: Array) -> None:

@@ -11,8 +11,8 @@ from typing import NamedTuple
 import casadi as ca
 import numpy as np
 
-from transcribe.arrays import Array, Batch, depends, nonzeros, rows, stack
-from transcribe.modelling.model import Model, per_model
+from transcribe.arrays import Array, Batch, depends, nonzeros, remembered, rows, stack
+from transcribe.modelling.model import Model
 
 
 class Steering(NamedTuple):
@@ -135,4 +135,4 @@ def _diagonal(matrix: ca.SX) -> ca.SX:
     return ca.diag(matrix) if matrix.numel() else ca.SX(0, 1)
 
 
-hamiltonian = per_model(Hamiltonian)
+hamiltonian = remembered(Hamiltonian)

@@ -9,8 +9,8 @@ A tap is a place where the boundary terms read the trajectory. A maximised objec
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, TypeVar
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import casadi as ca
 import numpy as np
@@ -18,12 +18,10 @@ import numpy as np
 from transcribe.arrays import Array, depends, rows, stack, used
 from transcribe.errors import ModelError, listing
 from transcribe.modelling.boundary import Boundary, Events
-from transcribe.modelling.consistency import flatten
 from transcribe.modelling.components import labels_of, row_names, spread
+from transcribe.modelling.consistency import flatten
 from transcribe.modelling.scope import Scope
 from transcribe.modelling.statement import Constraint, Named, Reading, Statement, Unknown
-
-Built = TypeVar("Built")
 
 
 class Limits(NamedTuple):
@@ -154,18 +152,6 @@ class Model:
         self.nq = len(kept)
         self.running_cost = stack([ca.dot(rows(weights, folded), rows(integrands, folded))])
         return ca.substitute(objective, rows(symbols, folded), ca.SX.zeros(len(folded)))
-
-
-def per_model(build: Callable[[Model], Built]) -> Callable[[Model], Built]:
-    """Build something once for each model, and keep it as long as the model lives."""
-
-    @functools.wraps(build)
-    def cached(model: Model) -> Built:
-        if build not in model.cache:
-            model.cache[build] = build(model)
-        return model.cache[build]
-
-    return cached
 
 
 def _symbols(items: Sequence[Named]) -> ca.SX:

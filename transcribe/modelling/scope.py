@@ -52,7 +52,7 @@ class Scope:
             self.add(reading.symbol, Owner("reading", f"p.{reading.when}(...)", reading))
             self._readings_seen += 1
         found = {}
-        for symbol in ca.symvar(expression):
+        for symbol in () if expression.is_constant() else ca.symvar(expression):
             owner = self._owners.get(symbol.element_hash())
             if owner is None:
                 raise ModelError(
@@ -75,7 +75,9 @@ class Scope:
         self, value: Any, what: str, allowed: Collection[str] = ANYTHING, advice: str = ""
     ) -> ca.SX:
         """`value` as a column, once it is known to use only `allowed` kinds of symbol."""
-        expression = as_column(value, what, finite=not isinstance(value, ca.SX))
+        return self.checked(as_column(value, what), what, allowed, advice)
+
+    def checked(self, expression: ca.SX, what: str, allowed: Collection[str], advice: str) -> ca.SX:
         for owner in self.owners(expression, what):
             if owner.kind not in allowed:
                 raise ModelError(f"{what} cannot depend on {owner}. {advice}".strip())
@@ -96,8 +98,8 @@ class Scope:
 
 
 def _contains_nan(expression: ca.SX) -> bool:
-    if expression.is_constant():
-        return bool(np.isnan(ca.DM(expression).full()).any())
+    if expression.is_symbolic() or expression.is_constant():
+        return expression.is_constant() and bool(np.isnan(ca.DM(expression).nonzeros()).any())
     # Evaluating would miss a NaN inside fmax or if_else; the listing shows every constant.
     listing = ca.Function("f", [stack(ca.symvar(expression))], [expression]).str(True)
     return re.search(r"= -?nan", listing) is not None

@@ -70,19 +70,19 @@ def as_column(value: Any, what: str, *, finite: bool = True) -> ca.SX:
     if isinstance(value, ca.MX):
         raise ModelError(f"{what} is a CasADi MX; build it from the problem's own SX symbols.")
     if isinstance(value, ca.SX):
-        if min(value.shape) > 1:
+        if not value.is_vector() and not value.is_empty():
             raise ModelError(
                 f"{what} is a {value.shape[0]}x{value.shape[1]} matrix; expected a scalar or a "
                 "vector. Flatten it with casadi.vec."
             )
         # A copy, since SX can be assigned into.
-        return ca.SX(ca.densify(ca.vec(value)))
+        return stack([ca.vec(value)])
     if _is_sequence(value) and any(isinstance(item, ca.SX | ca.MX) for item in value):
         return stack([as_column(item, what, finite=finite) for item in value])
     array = as_numbers(value, what, finite=finite)
     if sum(length > 1 for length in array.shape) > 1:
         raise ModelError(f"{what} has shape {array.shape}; expected a scalar or a vector.")
-    return stack([ca.SX(ca.DM(array.ravel()))])
+    return ca.SX(array.ravel().tolist()) if array.size else ca.SX(0, 1)
 
 
 def as_partial_column(value: Any, what: str, missing: float) -> tuple[ca.SX, Array]:

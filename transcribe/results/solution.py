@@ -127,7 +127,7 @@ class Solution:
         parameters = {name: each for name, each in constants.items() if each.kind == "parameter"}
         item, part = find("parameter", parameter, parameters)
         if item.sensitivity is None:
-            raise ModelError("Only a solution from tr.solve has sensitivities.")
+            raise ModelError("Only a finished solution from tr.solve has sensitivities.")
         slope = item.sensitivity if part == slice(None) else item.sensitivity.ravel()[part]
         if np.isnan(slope).any():
             raise ModelError(

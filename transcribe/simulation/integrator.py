@@ -9,8 +9,8 @@ import casadi as ca
 import numpy as np
 from scipy.integrate import ODEintWarning, odeint
 
-from transcribe.arrays import HAIR, Array, Batch, stack
-from transcribe.modelling.model import Model, per_model
+from transcribe.arrays import HAIR, Array, Batch, remembered, stack
+from transcribe.modelling.model import Model
 
 Inputs = Array | Callable[[float], Array]
 
@@ -113,10 +113,10 @@ class Flow:
         raise IntegrationFailure(times[last], path[last])
 
 
-open_loop = per_model(Flow)
+open_loop = remembered(Flow)
 
 
-@per_model
+@remembered
 def jump_maps(model: Model) -> list[Batch]:
     """For each impulse, (x, t, signals) -> the states just after it."""
     point, constants = [model.x, model.t, model.s], stack([model.v, model.p])

@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from transcribe.arrays import Array
+from transcribe.collocation.kernels import boundary_kernel
 from transcribe.collocation.mesh import Mesh
-from transcribe.collocation.transcription import boundary_kernel
 from transcribe.curves import Curve
 from transcribe.modelling.boundary import FIRST_IMPULSE
 from transcribe.modelling.case import Case

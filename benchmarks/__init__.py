@@ -1,0 +1,1 @@
+"""Published costs, accuracy, and speed beside other tools."""

@@ -1,0 +1,83 @@
+"""The functions of a single node, with their derivatives."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import NamedTuple
+
+import casadi as ca
+import numpy as np
+
+from transcribe.arrays import Array, Batch, nonzeros, remembered, rows, stack
+from transcribe.modelling.model import Model
+
+
+class Derivative(NamedTuple):
+    """A function that returns a matrix's non-zeros, and where they sit in it."""
+
+    evaluate: Batch
+    rows: Array
+    columns: Array
+
+
+class Kernel:
+    """`outputs(inputs; data, parameters)` at one node. The solver moves the `moving` inputs."""
+
+    def __init__(
+        self, inputs: ca.SX, data: ca.SX, parameters: ca.SX, outputs: ca.SX, moving: int
+    ) -> None:
+        self._inputs, self._data, self._parameters = inputs, data, parameters
+        self._outputs = outputs
+        self._moving = rows(inputs, np.arange(moving))
+        self._weights = ca.SX.sym("weights", outputs.numel())
+        self.input_size, self.output_size = inputs.numel(), outputs.numel()
+        self.values = Batch([inputs, data], parameters, [outputs])
+
+    @cached_property
+    def jacobian(self) -> Derivative:
+        values, *where = nonzeros(ca.jacobian(self._outputs, self._moving))
+        return Derivative(Batch([self._inputs, self._data], self._parameters, [values]), *where)
+
+    @cached_property
+    def hessian(self) -> Derivative:
+        """The upper triangle of the Hessian of the outputs' weighted sum."""
+        hessian = ca.hessian(ca.dot(self._weights, self._outputs), self._moving)[0]
+        values, *where = nonzeros(ca.triu(hessian))
+        return Derivative(self._weighted([values]), *where)
+
+    @cached_property
+    def gradient(self) -> Batch:
+        """The gradient of the outputs' weighted sum, in all inputs and then the parameters."""
+        total = ca.dot(self._weights, self._outputs)
+        return self._weighted([ca.gradient(total, stack([self._inputs, self._parameters]))])
+
+    def _weighted(self, outputs: list[ca.SX]) -> Batch:
+        return Batch([self._inputs, self._data, self._weights], self._parameters, outputs)
+
+
+@remembered
+def node_kernel(model: Model) -> Kernel:
+    """(x, u, v, t, duration) -> rates, running cost and integrands per unit of progress; path."""
+    duration = ca.SX.sym("duration")
+    intercept, slope = ca.SX.sym("intercept", model.ns), ca.SX.sym("slope", model.ns)
+    flows = stack([model.rates, model.running_cost, model.integrands])
+    outputs = stack([duration * flows, model.path])
+    if model.ns:
+        outputs = ca.substitute(outputs, model.s, intercept + slope * model.t)
+    inputs = stack([model.x, model.u, model.v, model.t, duration])
+    moving = inputs.numel() - (0 if model.events.free.any() else 2)
+    return Kernel(inputs, stack([intercept, slope]), model.p, outputs, moving)
+
+
+@remembered
+def boundary_kernel(model: Model) -> Kernel:
+    boundary = model.boundary
+    return Kernel(boundary.inputs, boundary.data, model.p, boundary.outputs, boundary.inputs.numel())
+
+
+def _penalty_kernel() -> Kernel:
+    difference, weight = ca.SX.sym("difference"), ca.SX.sym("weight")
+    return Kernel(difference, weight, ca.SX(0, 1), weight * difference**2, 1)
+
+
+PENALTY = _penalty_kernel()
