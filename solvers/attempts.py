@@ -12,7 +12,6 @@ from transcribe.modelling.case import Case
 from transcribe.solvers import logarithms
 from transcribe.solvers.first_mesh import prepared_start
 from transcribe.solvers.passes import Pass, run_pass
-from transcribe.solvers.plugins import E
 from transcribe.solvers.refine import refine, solve_again
 from transcribe.solvers.settings import Settings
 from transcribe.solvers.starts import Recipe
@@ -28,7 +27,7 @@ class Attempt(NamedTuple):
     choice: int = 0
 
 
-_DECADES = E('DEC',12)
+_DECADES = 12
 _ATTEMPTS = (
     Attempt(Recipe()),
     Attempt(Recipe(simulate=False)),
@@ -51,8 +50,12 @@ def first_passes(case: Case, choices: list[Array], settings: Settings) -> Iterat
         start = prepared_start(case, variables, attempt.recipe, settings, attempt.density)
         if start is None:
             continue
-        may_use_logs = not logs_tried and start.extinct is None and logarithms.positive_states(start).any()
-        logs_first = may_use_logs and attempt.recipe.simulate and logarithms.spans_decades(start, _DECADES)
+        may_use_logs = (
+            not logs_tried and start.extinct is None and logarithms.positive_states(start).any()
+        )
+        logs_first = (
+            may_use_logs and attempt.recipe.simulate and logarithms.spans_decades(start, _DECADES)
+        )
         if logs_first:
             yield from _by_logarithms(start, attempt.recipe, settings)
         yield first_pass(start, settings, attempt.protect, iterations=500 if tried else 150)
@@ -61,20 +64,36 @@ def first_passes(case: Case, choices: list[Array], settings: Settings) -> Iterat
         tried, logs_tried = True, logs_tried or may_use_logs
 
 
-def first_pass(start: Trajectory, settings: Settings, protect: bool = True, iterations: int = 500) -> Pass:
+def first_pass(
+    start: Trajectory, settings: Settings, protect: bool = True, iterations: int = 500
+) -> Pass:
     """A rough solve: its mesh is too coarse, or its scales too uncertain, to deserve more."""
     settings.monitor.stage = f"{start.mesh.intervals} intervals"
     accuracy = 1e-4 * min(1.0, 30 / start.mesh.intervals) ** 2
-    return run_pass(start, start.mesh, settings, max(accuracy, min(settings.accuracy, 1e-4), 1e-7), protect=protect, iterations=iterations)
+    return run_pass(
+        start,
+        start.mesh,
+        settings,
+        max(accuracy, min(settings.accuracy, 1e-4), 1e-7),
+        protect=protect,
+        iterations=iterations,
+    )
 
 
 def _by_logarithms(like: Trajectory, recipe: Recipe, settings: Settings) -> Iterator[Pass]:
     """At most one pass, started from a rough solution in logarithms."""
     chosen = logarithms.positive_states(like)
     rough = dataclasses.replace(
-        settings, scheme=HERMITE_SIMPSON, tol=1e-3, adaptive=True, intervals=None, max_intervals=2 * like.mesh.intervals + 200
+        settings,
+        scheme=HERMITE_SIMPSON,
+        tol=1e-3,
+        adaptive=True,
+        intervals=None,
+        max_intervals=2 * like.mesh.intervals + 200,
     )
-    start = prepared_start(logarithms.in_logarithms(like.case, chosen), like.variables, recipe, rough)
+    start = prepared_start(
+        logarithms.in_logarithms(like.case, chosen), like.variables, recipe, rough
+    )
     if start is None or not (found := first_pass(start, rough, iterations=200)).converged:
         return
     logs = refine(found, rough).trajectory

@@ -11,7 +11,7 @@ import numpy as np
 from transcribe.arrays import Array, rows, stack
 from transcribe.collocation.magnitudes import condition_sizes, magnitudes
 from transcribe.evidence.estimate import FRACTIONS, sizes_of_limits
-from transcribe.evidence.junctions import LOWER, UPPER
+from transcribe.evidence.junctions import LOWER, UPPER, stories
 from transcribe.modelling.case import Case
 from transcribe.modelling.components import labels_of, row_names, slices
 from transcribe.modelling.hamiltonian import hamiltonian
@@ -51,7 +51,13 @@ def find_conflict(start: Trajectory, settings: Settings) -> Conflict | None:
     if not demands:
         return None
     case = Case(_elastic_model(model, demands, readings), start.case.p)
-    loose = dataclasses.replace(settings, tol=_TOL, adaptive=True, intervals=None, max_intervals=500 + 4 * start.timeline.segments)
+    loose = dataclasses.replace(
+        settings,
+        tol=_TOL,
+        adaptive=True,
+        intervals=None,
+        max_intervals=500 + 4 * start.timeline.segments,
+    )
     found = search(case, loose).best
     if found is None or found.estimate.error > 0.1:
         return None
@@ -88,7 +94,9 @@ def _demands(start: Trajectory, readings: list[Reading]) -> list[_Demand]:
     def add(residual: ca.SX, equal: Array, names: list[str], scale: Array) -> None:
         both = np.flatnonzero(equal)
         residual = stack([residual, -rows(residual, both)])
-        demands.append(_Demand(residual, names + [names[i] for i in both], np.append(scale, scale[both])))
+        demands.append(
+            _Demand(residual, names + [names[i] for i in both], np.append(scale, scale[both]))
+        )
 
     groups = [np.arange(part.start, part.stop) for part in slices(model.path_constraints).values()]
     offset = model.path.numel()
@@ -98,18 +106,30 @@ def _demands(start: Trajectory, readings: list[Reading]) -> list[_Demand]:
         offset += len(bounded)
     for group in filter(len, groups):
         names = [model.limits.names[row] for row in group]
-        add(rows(model.limits.residual, group), model.limits.equal[group], names, limit_sizes[group])
+        add(
+            rows(model.limits.residual, group), model.limits.equal[group], names, limit_sizes[group]
+        )
 
     point_sizes = condition_sizes(start, sizes)[model.boundary.first_constraint :]
     for each in model.point_constraints:
-        add(each.residual, each.equal, row_names(each), point_sizes[model.boundary.constraint_rows[each.name]])
+        add(
+            each.residual,
+            each.equal,
+            row_names(each),
+            point_sizes[model.boundary.constraint_rows[each.name]],
+        )
     for state, part in zip(model.states, slices(model.states).values(), strict=True):
         given = np.flatnonzero(state.final.given)
         if len(given):
             symbol = ca.SX.sym(f"final#{len(readings)}", state.size)
             readings.append(Reading(symbol, state.symbol, "final", side="right"))
             names = [f"the final value of {state.labels[row]!r}" for row in given]
-            add(rows(symbol - state.final.value, given), np.ones(len(given)), names, sizes.states[part][given])
+            add(
+                rows(symbol - state.final.value, given),
+                np.ones(len(given)),
+                names,
+                sizes.states[part][given],
+            )
     return demands
 
 
@@ -120,7 +140,11 @@ def _elastic_model(model: Model, demands: list[_Demand], readings: list[Reading]
         for name in map(_slack_name, range(len(demands)))
     ]
     constraints = [
-        Constraint(slack.name, demand.residual / demand.sizes - slack.symbol, np.zeros(len(demand.names), dtype=bool))
+        Constraint(
+            slack.name,
+            demand.residual / demand.sizes - slack.symbol,
+            np.zeros(len(demand.names), dtype=bool),
+        )
         for slack, demand in zip(slacks, demands, strict=True)
     ]
     states = []
@@ -133,7 +157,9 @@ def _elastic_model(model: Model, demands: list[_Demand], readings: list[Reading]
         states=tuple(states),
         variables=(*model.statement.variables, *slacks),
         constraints=tuple(constraints),
-        impulses=tuple(dataclasses.replace(each, cost=ca.SX(0)) for each in model.statement.impulses),
+        impulses=tuple(
+            dataclasses.replace(each, cost=ca.SX(0)) for each in model.statement.impulses
+        ),
         # The constant turns the relative tolerance into an absolute one for small violations.
         objective=1e-2 + ca.sum1(stack([slack.symbol for slack in slacks])),
         sense=1,
@@ -167,7 +193,9 @@ def _weights(found: Pass, index: int) -> Array:
     model, duals = trajectory.model, trajectory.duals
     assert duals is not None
     if name in model.boundary.constraint_rows:
-        return duals.conditions[model.boundary.first_constraint :][model.boundary.constraint_rows[name]]
+        return duals.conditions[model.boundary.first_constraint :][
+            model.boundary.constraint_rows[name]
+        ]
     masses = trajectory.steps @ duals.densities.coefficients.mean(axis=1)
     return masses[slices(model.path_constraints)[name]]
 
@@ -175,7 +203,9 @@ def _weights(found: Pass, index: int) -> Array:
 def _binding_bounds(found: Pass, declared: int) -> list[str]:
     trajectory, model = found.trajectory, found.trajectory.model
     bounds, names = trajectory.case.controls, []
-    for index, (label, story) in enumerate(zip(labels_of(model.controls), found.stories, strict=True)):
+    for index, (label, story) in enumerate(
+        zip(labels_of(model.controls), stories(found.estimate), strict=True)
+    ):
         for kind, end in ((LOWER, "lower"), (UPPER, "upper")):
             if any(junction.kind == kind for junction in story):
                 names.append(f"the {end} bound of {label!r} ({bounds[kind][index]:g})")

@@ -36,7 +36,9 @@ def unbounded(found: Pass, start: Trajectory) -> str | None:
         largest, before = (np.abs(np.nan_to_num(each)).max(axis=(0, 1)) for each in (now, then))
         grown = np.flatnonzero(largest > _RUNAWAY * np.where(before > 0, before, 1.0))
         growths += [(labels_of(items)[index], largest[index]) for index in grown]
-    if not growths or not (trajectory.cost < start.cost or np.isnan(start.cost) and trajectory.cost < 0):
+    if not growths or not (
+        trajectory.cost < start.cost or np.isnan(start.cost) and trajectory.cost < 0
+    ):
         return None
     label, size = growths[0]
     cost = model.statement.sense * trajectory.cost

@@ -11,13 +11,12 @@ from transcribe.curves import Curve
 from transcribe.modelling.case import Case
 from transcribe.modelling.hamiltonian import hamiltonian
 from transcribe.modelling.timeline import Timeline
-from transcribe.solvers.plugins import E
 from transcribe.solvers.settings import Settings
 from transcribe.solvers.starts import FRACTIONS, Recipe, polished, start_from
 from transcribe.trajectory import Trajectory
 
-_INTERVALS = int(E("N0",20))
-_DEFECT = E("DEFECT",1e-3)
+_INTERVALS = 20
+_DEFECT = 1e-3
 _NONE = np.zeros(0)
 
 
@@ -78,7 +77,9 @@ def _parts_for_forcing(start: Trajectory) -> Array:
     frozen = [np.repeat(each[50 :: len(fine)], len(fine), axis=0) for each in (x, u)]
     terms = finite(np.hstack(hamiltonian(model).flows(*frozen, t, s, start.constants)))
     terms = terms.reshape(count, len(fine), -1)
-    missed = np.abs(terms - Curve.through(start.mesh.edges, FRACTIONS, terms[:, ::50]).at_fractions(fine))
+    missed = np.abs(
+        terms - Curve.through(start.mesh.edges, FRACTIONS, terms[:, ::50]).at_fractions(fine)
+    )
     relative = missed.max(axis=1) / (np.abs(terms).max(axis=(0, 1)) + TINY)
     return np.where(relative.max(axis=1) > 0.1, 5.0, 1.0)
 

@@ -65,11 +65,15 @@ def in_logarithms(case: Case, chosen: Array) -> Case:
         )
 
     rates = {
-        each.name: where(each.name, changed.rates[each.name] / each.symbol, changed.rates[each.name])
+        each.name: where(
+            each.name, changed.rates[each.name] / each.symbol, changed.rates[each.name]
+        )
         for each in changed.states
     }
     impulses = tuple(
-        dataclasses.replace(each, jump={name: logarithm(name, value) for name, value in each.jump.items()})
+        dataclasses.replace(
+            each, jump={name: logarithm(name, value) for name, value in each.jump.items()}
+        )
         for each in changed.impulses
     )
     states = tuple(map(transformed, model.states))

@@ -7,14 +7,14 @@ import numpy as np
 from transcribe.arrays import TINY, Array, widen
 from transcribe.collocation.mesh import Mesh, remesh
 from transcribe.collocation.schemes import Scheme
+from transcribe.evidence.junctions import stories
 from transcribe.solvers.passes import Pass
-from transcribe.solvers.plugins import E
 from transcribe.solvers.settings import Settings
 
-_MOST_PARTS = E("PARTS", 6)
+_MOST_PARTS = 6
 _FEWEST_INTERVALS = 20
 # The share of each tolerance that a new mesh aims for.
-_AIM = E("AIM", 0.4)
+_AIM = 0.25
 
 
 def allowed_violation(tol: float) -> float:
@@ -53,7 +53,9 @@ def next_mesh(found: Pass, settings: Settings, nested: bool) -> Mesh | None:
     order, tol = settings.scheme.order, settings.tol
     with np.errstate(all="ignore"):
         # A finer mesh does nothing for the part of the gap that the barrier leaves.
-        barrier = np.minimum(estimate.gap + estimate.slackness, 0.5 * found.barrier / mesh.intervals)
+        barrier = np.minimum(
+            estimate.gap + estimate.slackness, 0.5 * found.barrier / mesh.intervals
+        )
         errors = np.nan_to_num((estimate.local - barrier) / estimate.cost_size, nan=1.0, posinf=1.0)
         roots = errors ** (1 / (order + 1))
         # Far from the goal the worst intervals spoil the others' estimates, so a nearer one is set.
@@ -91,7 +93,7 @@ def next_mesh(found: Pass, settings: Settings, nested: bool) -> Mesh | None:
 def _anchors(found: Pass, parts: Array) -> tuple[Array, Array]:
     """The places of the switches and corners that matter most, merged where they coincide."""
     mesh = found.trajectory.mesh
-    sharp = [each for story in found.stories for each in story[1:] if each.is_sharp]
+    sharp = [each for story in stories(found.estimate) for each in story[1:] if each.is_sharp]
     if not sharp:
         return np.zeros(0), np.zeros(0)
     sharp.sort()
@@ -103,7 +105,9 @@ def _anchors(found: Pass, parts: Array) -> tuple[Array, Array]:
     is_switch = np.bincount(group, jumps) > 0
 
     interval = np.clip(np.searchsorted(mesh.edges, places) - 1, 0, mesh.intervals - 1)
-    clear = np.abs(places - np.round(places)) > np.where(is_switch, 1e-3, 0.1) * mesh.widths[interval]
+    clear = (
+        np.abs(places - np.round(places)) > np.where(is_switch, 1e-3, 0.1) * mesh.widths[interval]
+    )
     nearest = np.round(np.interp(places, mesh.edges, np.arange(mesh.intervals + 1))).astype(int)
     rank = np.argsort(np.argsort(-(widen(parts)[interval] + 2 * mesh.jumps[nearest])))
     kept = clear & (rank < max(12, mesh.intervals // 3))

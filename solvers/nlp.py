@@ -49,7 +49,7 @@ class Runner:
         scales: Scales,
         bounds: tuple[Bounds, Bounds],
         monitor: Monitor,
-        is_lost: Callable[[Array, Array], bool],
+        is_lost: Callable[[Array, Array], bool] | None,
     ) -> Result:
         """`bounds` is on the unknowns, then on the rows. The solve is given up as soon as
         `is_lost` is true of the scaled unknowns and rows."""
@@ -121,7 +121,9 @@ class _Scaled:
         self._in_objective = np.flatnonzero(assembly.jacobian_pattern.rows == 0)
         self._in_constraints = np.flatnonzero(assembly.jacobian_pattern.rows > 0)
 
-    def rescale(self, scales: Scales, monitor: Monitor, is_lost: Callable[[Array, Array], bool]) -> None:
+    def rescale(
+        self, scales: Scales, monitor: Monitor, is_lost: Callable[[Array, Array], bool] | None
+    ) -> None:
         self._is_lost = is_lost
         jacobian, hessian = self.assembly.jacobian_pattern, self.assembly.hessian_pattern
         self._scales, self._monitor = scales, monitor
@@ -183,11 +185,14 @@ class _Scaled:
         if outputs[0] is not None:
             scales = self._scales
             multipliers = np.concatenate([each for each in inputs[2:] if each is not None])
-            curvature = self.assembly.hessian(inputs[0] * scales.unknowns, multipliers / scales.rows)
+            curvature = self.assembly.hessian(
+                inputs[0] * scales.unknowns, multipliers / scales.rows
+            )
             outputs[0][:] = finite(curvature) * self._hessian_scale
 
     def _iteration(self, _: list[Any], outputs: list[Any]) -> None:
-        is_lost = self._is_lost(np.frombuffer(self._valued[0]), self._valued[1][1:])
+        w, values = self._valued
+        is_lost = bool(w and self._is_lost and self._is_lost(np.frombuffer(w), values[1:]))
         outputs[0][:] = self._monitor.should_stop(after_step=not self._is_starting) or is_lost
         self._is_starting = False
 

@@ -75,7 +75,9 @@ def _smoothed_model(model: Model) -> Model:
     controls = tuple(dataclasses.replace(each, changes_at=None) for each in statement.controls)
     smooth = ca.vertcat(ca.SX(0, 1), *(_smoothed(each, model.t) for each in statement.signals))
     bare = dataclasses.replace(statement, controls=controls, signals=())
-    return Model(bare.map_expressions(lambda each: ca.substitute(each, model.s, smooth)), model.skipped)
+    return Model(
+        bare.map_expressions(lambda each: ca.substitute(each, model.s, smooth)), model.skipped
+    )
 
 
 def _smoothed(signal: Signal, t: ca.SX) -> ca.SX:

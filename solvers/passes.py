@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import dataclasses
-import os
+import logging
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -19,14 +20,15 @@ from transcribe.collocation.scaling import Scales, scales
 from transcribe.collocation.schemes import Scheme
 from transcribe.collocation.transcription import Transcription
 from transcribe.evidence.estimate import Estimate, estimate
-from transcribe.evidence.junctions import Junction, stories
 from transcribe.modelling.case import Bounds
 from transcribe.solvers import extinction
 from transcribe.solvers.nlp import Result, Runner
 from transcribe.solvers.penalties import penalty_weights
-from transcribe.solvers.plugins import E, Effort
+from transcribe.solvers.plugins import Effort
 from transcribe.solvers.settings import Settings
 from transcribe.trajectory import Trajectory
+
+_log = logging.getLogger("transcribe")
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,11 +50,7 @@ class Pass:
 
     @cached_property
     def estimate(self) -> Estimate:
-        return estimate(self.trajectory, self.scheme, self.sizes, self.cost_variation)
-
-    @cached_property
-    def sizes(self) -> Magnitudes:
-        return magnitudes(self.trajectory)
+        return estimate(self.trajectory, self.scheme, self.cost_variation)
 
     @cached_property
     def is_rescaled(self) -> bool:
@@ -64,12 +62,10 @@ class Pass:
         if cost > 1e-3 * self.cost_variation or cost < 1e-20 * self.cost_variation:
             return True
         is_zero = cost <= 3 * self.estimate.error * self.estimate.cost_size
-        before, after = (np.concatenate(each[:3]) for each in (self.guessed_sizes, self.sizes))
+        before, after = (
+            np.concatenate(each[:3]) for each in (self.guessed_sizes, magnitudes(self.trajectory))
+        )
         return is_zero or bool(np.all(before < 100 * after))
-
-    @cached_property
-    def stories(self) -> list[list[Junction]]:
-        return stories(self.trajectory, self.estimate)
 
     @property
     def lowest(self) -> float:
@@ -116,29 +112,48 @@ def run_pass(
         distance, start = None, recovery.Point(w, np.zeros(program.layout.rows), 0 * w)
     else:
         start = recovery.to_point(program, w, guess.duals)
-    effort = _effort(guess, scaling, bounds, accuracy, distance, iterations)
-    compartments = program.layout.states[..., guess.compartments].ravel()
-    too_low = -1e-2 * np.broadcast_to(sizes.states, program.layout.states.shape)[..., guess.compartments].ravel() / scaling.unknowns[compartments]
-
-    def is_lost(w: Array, rows: Array) -> bool:
-        # A warm start that runs away, or makes a population negative, seldom comes back.
-        is_warm = distance is not None and len(w) > 0
-        return is_warm and bool(np.max(rows, initial=0.0) > 1e4 or np.any(w[compartments] < too_low))
-
+    effort = _effort(guess, scaling, bounds, accuracy, distance, iterations)._replace(
+        is_protected=protect
+    )
+    is_lost = _runaway_test(program, guess, scaling) if distance is not None else None
     result = runner.run(settings.plugin, effort, start, scaling, bounds, settings.monitor, is_lost)
-    point = result.point if extinct is None else extinction.with_multipliers(program, result.point, extinct)
+    point = (
+        result.point
+        if extinct is None
+        else extinction.with_multipliers(program, result.point, extinct)
+    )
     trajectory = recovery.to_trajectory(program, point.w, guess)
-    trajectory = recovery.with_duals(program, point, trajectory, with_sensitivities=bool(guess.duals))
+    trajectory = recovery.with_duals(
+        program, point, trajectory, with_sensitivities=bool(guess.duals)
+    )
     if settings.adaptive:
         trajectory = projected(trajectory, settings.scheme, sizes.controls)
     guess.model.cache[_program] = program, runner
     if extinct is not None and result.converged and extinction.pulls_inward(trajectory):
         released = dataclasses.replace(trajectory, extinct=None, duals=None)
         return run_pass(released, mesh, settings, accuracy, protect=True)
-    found = Pass(trajectory, result, settings.scheme, scaling.cost, protect, sizes if guess.duals else None, guess, effort.gap * _inequalities(bounds) * scaling.rows[0])
-    if os.environ.get("V"):
-        e=found.estimate
-        print(f"  N={mesh.intervals} it={result.iterations} {result.status[:12]} J={trajectory.cost:.10g} err={e.error:.1e} int={np.abs(e.integration).sum()/e.cost_size:.1e}({e.integration.sum()/e.cost_size:.1e}) opt={e.gap.sum()/e.cost_size:.1e} sl={e.slackness.sum()/e.cost_size:.0e} el={e.elsewhere/e.cost_size:.0e} viol={e.violation.max():.0e} drift={e.drift.max():.0e} jumps={mesh.jumps.sum()-2} prot={protect} mu={effort.barrier} {effort.gap:.0e} t={__import__('time').monotonic()-settings.monitor._started:.3f}")
+    found = Pass(
+        trajectory,
+        result,
+        settings.scheme,
+        scaling.cost,
+        protect,
+        sizes if guess.duals else None,
+        guess,
+        effort.gap * _inequalities(bounds) * scaling.rows[0],
+    )
+    if _log.isEnabledFor(logging.DEBUG):
+        _log.debug(
+            "%d intervals%s: %s after %d iterations; cost %.10g, error %.1e, violation %.0e, drift %.0e",
+            mesh.intervals,
+            " (protected)" * protect,
+            result.status,
+            result.iterations,
+            guess.model.statement.sense * trajectory.cost,
+            found.estimate.error,
+            found.estimate.violation.max(),
+            found.estimate.drift.max(),
+        )
     return found
 
 
@@ -147,7 +162,11 @@ def _program(guess: Trajectory, mesh: Mesh, scheme: Scheme) -> tuple[Transcripti
     program, runner = guess.model.cache.pop(_program, (None, None))
     if program is not None and runner is not None:
         layout = program.layout
-        if (layout.mesh, layout.scheme, layout.timeline.order) == (mesh, scheme, guess.timeline.order):
+        if (layout.mesh, layout.scheme, layout.timeline.order) == (
+            mesh,
+            scheme,
+            guess.timeline.order,
+        ):
             program.rebind(guess.case, guess.timeline)
             return program, runner
     program = Transcription(guess.case, guess.timeline, mesh, scheme)
@@ -181,6 +200,15 @@ def _bounds(
     return unknowns, rows
 
 
+def _runaway_test(
+    program: Transcription, guess: Trajectory, scaling: Scales
+) -> Callable[[Array, Array], bool]:
+    """A warm start that runs away, or makes a population negative, seldom comes back."""
+    indices = program.layout.states[..., guess.compartments]
+    too_low = -1e-2 * magnitudes(guess).states[guess.compartments] / scaling.unknowns[indices]
+    return lambda w, rows: bool(np.max(rows, initial=0.0) > 1e4 or np.any(w[indices] < too_low))
+
+
 def _inequalities(bounds: tuple[Bounds, Bounds]) -> int:
     sides = [np.isfinite(side) & (each.lower < each.upper) for each in bounds for side in each]
     return int(sum(map(np.count_nonzero, sides)))
@@ -204,6 +232,10 @@ def _effort(
         return float(4 ** np.floor(np.log2(value) / 2))
 
     gap = rounded(np.clip(accuracy * size / count, 1e-14, 1e-4))
-    barrier = None if distance is None else max(rounded(np.clip(E("MU",1)*distance * size / count, 1e-12, 1e-2)), gap)
-    residual = rounded(np.clip(accuracy*E("RES",10), 1e-10, 1e-4))
+    barrier = (
+        None
+        if distance is None
+        else max(rounded(np.clip(distance * size / count, 1e-12, 1e-2)), gap)
+    )
+    residual = rounded(np.clip(accuracy * 10, 1e-10, 1e-4))
     return Effort(barrier, gap, residual, iterations)

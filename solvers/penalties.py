@@ -13,7 +13,6 @@ import numpy as np
 from transcribe.arrays import Array, finite
 from transcribe.collocation.mesh import Mesh
 from transcribe.modelling.hamiltonian import hamiltonian
-from transcribe.solvers.plugins import E
 from transcribe.trajectory import Trajectory
 
 _MIDDLE = (0.5,)
@@ -26,11 +25,11 @@ def penalty_weights(
     steps = (mesh.widths * np.diff(guess.knot_times)[mesh.segment])[:, None]
     shares = steps / (steps.sum() or 1.0)
     per_size = cost_variation / sizes**2
-    bulge = E("BULGE", 1e-4) * shares * per_size
+    bulge = 1e-4 * shares * per_size
     if not adaptive or not guess.model.nu:
         return 0 * bulge, bulge
     if guess.duals is None:
-        return E("RISE0", 1e-1) * shares**3 * per_size, bulge
+        return 1e-1 * shares**3 * per_size, bulge
 
     functions = hamiltonian(guess.model)
     arguments = (*guess.sample(_MIDDLE), *guess.multipliers(_MIDDLE))
@@ -40,5 +39,5 @@ def penalty_weights(
         return 0 * bulge, bulge
     old = np.searchsorted(guess.mesh.edges, mesh.places(_MIDDLE)[:, 0]) - 1
     stiffness = finite(functions.stiffness(*arguments)[0])
-    rise = E("RISE", 1e-2) * stiffness[old] * steps**3 - np.maximum(curvature[old], 0) * steps / 24
+    rise = 1e-2 * stiffness[old] * steps**3 - np.maximum(curvature[old], 0) * steps / 24
     return np.where(is_flat, np.maximum(rise, 0), 0.0), bulge

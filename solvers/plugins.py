@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import json
-import os
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -12,7 +10,6 @@ import casadi as ca
 from transcribe.errors import ModelError
 from transcribe.modelling.case import as_mapping
 
-E=lambda k,d: float(os.environ.get(k,d))
 _COMMON = {
     "print_time": False,
     "show_eval_warnings": False,
@@ -29,6 +26,7 @@ _IPOPT = {
     # The programme arrives scaled.
     "nlp_scaling_method": "none",
     "diverging_iterates_tol": 1e15,
+    # On these banded systems plain minimum degree is the fastest ordering.
     "mumps_pivot_order": 0,
     "mumps_permuting_scaling": 0,
     "mumps_scaling": 0,
@@ -61,6 +59,7 @@ class Effort(NamedTuple):
     gap: float
     residual: float
     iterations: int
+    is_protected: bool = False
 
 
 class Plugin:
@@ -87,34 +86,38 @@ class Plugin:
                 return _COMMON | {self.name: inner | self.user}
             return _COMMON | _QUIET.get(self.name, {}) | self.user
         tuned = _IPOPT | _tolerances(effort) | _starting(effort)
-        tuned |= json.loads(os.environ.get("COLD" if effort.barrier is None else "WARM", "{}"))
-        tuned |= json.loads(os.environ.get("BOTH", "{}"))
         derivatives = {"no_nlp_grad": True, "calc_lam_p": False}
         return _COMMON | derivatives | {"ipopt": tuned | self.user}
 
 
 def _tolerances(effort: Effort) -> dict[str, Any]:
-    loose = E('LOOSE',3) * effort.residual
+    loose = 3 * effort.residual
     return {
         "max_iter": effort.iterations,
+        # Checking each linear solve takes a fifth of the time, and pays only for the last digits.
+        "fast_step_computation": "yes" if effort.residual > 1e-7 else "no",
         "tol": effort.residual,
         "constr_viol_tol": effort.residual,
         "compl_inf_tol": 3 * effort.gap,
-        "mu_min": effort.gap * E("MM",1),
+        "mu_min": effort.gap,
         # The defaults would accept a constraint violation of 1e-2.
         "acceptable_tol": loose,
         "acceptable_constr_viol_tol": loose,
-        "acceptable_compl_inf_tol": E('AGAP',5) * effort.gap,
-        "acceptable_iter": int(E("AIT",2)),
+        "acceptable_compl_inf_tol": 5 * effort.gap,
+        "acceptable_iter": 2,
     }
 
 
 def _starting(effort: Effort) -> dict[str, Any]:
     if effort.barrier is None:
-        return {"mu_strategy": "adaptive", "bound_push": 1e-3, "bound_frac": 1e-2}
-    push = min(effort.barrier**0.5, 1e-2) * float(os.environ.get("PUSH", 0.1))
+        # The damping cancels the barrier's pull on compartments that ought to be dying out.
+        damping = {"kappa_d": 1.0, "sigma_max": 0.2} if effort.is_protected else {}
+        return {"mu_strategy": "adaptive", "bound_push": 1e-3, "bound_frac": 1e-2} | damping
+    push = min(effort.barrier**0.5, 1e-2) * 0.05
     return {
-        "mu_strategy": "adaptive",
+        "mu_strategy": "adaptive" if effort.barrier > 4 * effort.gap else "monotone",
+        # Left to itself the barrier climbs again in flat valleys, and the warm start is lost.
+        "sigma_max": 1.0,
         "mu_init": effort.barrier,
         "warm_start_init_point": "yes",
         "warm_start_bound_push": push,

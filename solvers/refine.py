@@ -10,7 +10,6 @@ from transcribe.collocation.mesh import Mesh
 from transcribe.curves import Curve
 from transcribe.solvers.next_mesh import best_gain, has_loose_switch, next_mesh, shortfall
 from transcribe.solvers.passes import Pass, run_pass
-from transcribe.solvers.plugins import E
 from transcribe.solvers.settings import Settings
 from transcribe.trajectory import Trajectory
 
@@ -65,18 +64,22 @@ def _adapted(found: Pass, settings: Settings) -> Pass:
         stale = 0 if miss < 0.7 * least else stale + 1
         if miss <= max(least, 1) or not best.is_rescaled:
             best = found
-        if stale >= _MOST_STALE or (stale >= 2 and mesh.intervals > 200 + 4 * best.trajectory.mesh.intervals):
+        if stale >= _MOST_STALE or (
+            stale >= 2 and mesh.intervals > 200 + 4 * best.trajectory.mesh.intervals
+        ):
             break
     return best if is_accurate(best, settings) else dataclasses.replace(best, stop=stop)
 
 
-def solve_again(guess: Trajectory, mesh: Mesh, settings: Settings, error: float, wary: bool = False) -> Pass:
+def solve_again(
+    guess: Trajectory, mesh: Mesh, settings: Settings, error: float, wary: bool = False
+) -> Pass:
     """Solve from a guess with multipliers and this relative error: warm and as stated if that
     works, and else with more and more care. If `wary`, going unprotected has failed before."""
     distance, accuracy = min(error, 1.0), settings.accuracy
     if settings.adaptive:
         # A mesh that cannot reach the tolerance does not deserve the last digits.
-        accuracy = max(accuracy, E("MID", 1e-2) * distance * best_gain(settings.scheme))
+        accuracy = max(accuracy, 1e-2 * distance * best_gain(settings.scheme))
     ways = [(distance, False), (distance, True), (None, True), (None, False)]
     if not np.any(guess.compartments & (guess.case.states.lower < 0)):
         ways = [ways[0], ways[3]]
@@ -84,8 +87,12 @@ def solve_again(guess: Trajectory, mesh: Mesh, settings: Settings, error: float,
         ways = ways[1:]
     tried = []
     for warm, protect in ways:
-        found = run_pass(guess, mesh, settings, accuracy, distance=warm, protect=protect, iterations=300)
-        is_sound = found.converged and found.estimate.error < max(100 * error, 1e-3 if settings.adaptive else _ABSURD)
+        found = run_pass(
+            guess, mesh, settings, accuracy, distance=warm, protect=protect, iterations=300
+        )
+        is_sound = found.converged and found.estimate.error < max(
+            100 * error, 1e-3 if settings.adaptive else _ABSURD
+        )
         if is_sound or settings.monitor.out_of_time:
             return found
         tried.append(found)
@@ -102,7 +109,9 @@ def _escaped(found: Pass, settings: Settings) -> Pass:
         controls = trajectory.controls.coefficients.copy()
         controls[estimate.is_trapped] = estimate.better_controls[estimate.is_trapped, None]
         moved = dataclasses.replace(trajectory, controls=Curve(trajectory.mesh.edges, controls))
-        rival = run_pass(moved, trajectory.mesh, settings, settings.accuracy, distance=1e-3, protect=True)
+        rival = run_pass(
+            moved, trajectory.mesh, settings, settings.accuracy, distance=1e-3, protect=True
+        )
         if not (rival.converged and rival.trajectory.cost < trajectory.cost):
             break
         found = rival

@@ -32,15 +32,19 @@ def carried_over(case: Case, earlier: Trajectory) -> Trajectory | None:
     timeline = Timeline(case, case.event_times(variables))
     if timeline.order != earlier.timeline.order:
         return None
-    return dataclasses.replace(
+    moved = dataclasses.replace(
         earlier, case=case, timeline=timeline, knot_times=timeline.times, variables=variables
     )
+    moved.cache.update(earlier.cache)
+    return moved
 
 
 def check_fit(case: Case, record: Record) -> None:
     """A guess needs something in common with the problem, and no name of a different size."""
     model, known = case.model, record.series | record.constants
-    shared = [each for each in (*model.states, *model.controls, *model.variables) if each.name in known]
+    shared = [
+        each for each in (*model.states, *model.controls, *model.variables) if each.name in known
+    ]
     if not shared:
         raise ModelError(
             f"The guess, a solution of {record.name!r}, has none of this problem's states, controls "
@@ -63,7 +67,9 @@ def recorded_variables(case: Case, record: Record) -> Array:
     return case.variables.clip(values)
 
 
-def sampled(case: Case, timeline: Timeline, mesh: Mesh, variables: Array, record: Record) -> Trajectory:
+def sampled(
+    case: Case, timeline: Timeline, mesh: Mesh, variables: Array, record: Record
+) -> Trajectory:
     """The record's states and controls by name, stretched over the horizon; lines for the rest."""
     model = case.model
     lines = straight_lines(case, timeline, mesh, variables, Recipe())

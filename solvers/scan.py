@@ -23,6 +23,7 @@ from transcribe.trajectory import Trajectory
 _SAMPLES = 24
 _MOST_SWEPT = 8
 _FEASIBLE = -7
+_MULTIPLES = (0.01, 0.03, 0.1, 0.3, 1, 3, 10, 30)
 _LEVELS = np.array([0, 0.003, 0.01, 0.03, 0.06, 0.12, 0.2, 0.3, 0.45, 0.6, 0.8, 1])
 
 
@@ -55,7 +56,9 @@ def _infeasibility(trajectory: Trajectory) -> float:
     miss = np.nan_to_num(np.abs(case.final - trajectory.tap_states[1]))
     total += np.sum(miss / (np.fmax(np.abs(case.final - case.initial), miss / 1e3) + TINY))
     residuals = boundary_terms(trajectory)[1]
-    broken = np.where(model.boundary.equal, 0.0, residuals > 1e-9 * np.abs(residuals).max(initial=0))
+    broken = np.where(
+        model.boundary.equal, 0.0, residuals > 1e-9 * np.abs(residuals).max(initial=0)
+    )
     disorder = np.abs(case.event_times(trajectory.variables) - trajectory.timeline.event_times)
     return float(np.nan_to_num(total + broken.sum() + (disorder.max() > 0), nan=np.inf))
 
@@ -76,19 +79,33 @@ def horizon_choices(case: Case) -> list[Array]:
     pace = np.max(paces[np.isfinite(paces)], initial=0.0) or 1.0
     lower = np.where(np.isfinite(case.variables.lower), case.variables.lower, 0.0)
     width = case.variables.upper - lower
-    lengths = [np.minimum(each / pace, 0.9 * width) for each in (3, 10, 1, 0.3, 30, 0.03, 100)]
-    others = [np.where(in_end, lower + each, plain) for each in lengths]
+    # The ladder is centred on the middle of a narrow range, and else on three time constants.
+    is_narrow = np.all(width[in_end] * pace < 300)
+    centre = plain - lower if is_narrow or is_guessed[in_end].all() else 3 / pace
+    ladder = [
+        np.where(in_end, lower + np.minimum(each * centre, 0.95 * width), plain)
+        for each in _MULTIPLES
+    ]
+    middle = _MULTIPLES.index(1)
     if is_guessed[in_end].all():
-        return [plain, others[0], others[3]]
-    is_narrow = np.isfinite(width[in_end]).all() and np.all(width[in_end] * pace < 300)
-    distinct = list({each.tobytes(): each for each in [plain] * int(is_narrow) + others}.values())
-    scores = []
-    for each in distinct:
-        scores.append(merit(case, each)[0])
-        if scores[-1] <= _FEASIBLE:
-            break
-    scores += [1e9] * (len(distinct) - len(scores))
-    return [distinct[index] for index in np.argsort(scores, kind="stable")]
+        return [plain, ladder[middle + 1], ladder[middle - 1], ladder[middle + 2]]
+    best = _least_infeasible(case, ladder, middle)
+    order = sorted(range(len(ladder)), key=lambda rung: abs(rung - best - 0.1))
+    return list({ladder[rung].tobytes(): ladder[rung] for rung in order}.values())
+
+
+def _least_infeasible(case: Case, ladder: list[Array], middle: int) -> int:
+    """Climb up from the middle rung and then down, each while things get no worse."""
+    best, least = middle, merit(case, ladder[middle])[0]
+    for rungs in (range(middle + 1, len(ladder)), range(middle - 1, -1, -1)):
+        for rung in rungs:
+            if least <= _FEASIBLE or (score := merit(case, ladder[rung])[0]) > least:
+                break
+            if score < least:
+                best, least = rung, score
+            elif score == np.inf and rung > middle:
+                break
+    return best
 
 
 def _search(case: Case, plain: Array, inner: Array, monitor: Monitor) -> list[Array]:

@@ -18,7 +18,6 @@ from transcribe.solvers.first_mesh import first_mesh
 from transcribe.solvers.next_mesh import shortfall
 from transcribe.solvers.ordering import has_many_dates, refine_in_best_order, without_dates
 from transcribe.solvers.passes import Pass, run_pass
-from transcribe.solvers.plugins import E
 from transcribe.solvers.refine import is_accurate
 from transcribe.solvers.scan import promising_variables
 from transcribe.solvers.settings import Settings
@@ -53,7 +52,9 @@ def search(case: Case, settings: Settings, guess: Solution | None = None) -> Out
         streams = _streams(branch, settings, guess)
         # Rivals are first told apart at a loose tolerance.
         is_alone = len(choices) == len(streams) == 1
-        level = settings if is_alone else dataclasses.replace(settings, tol=max(settings.tol, _ROUGH))
+        level = (
+            settings if is_alone else dataclasses.replace(settings, tol=max(settings.tol, _ROUGH))
+        )
         failures: list[Pass] = []
         found = [each for stream in streams if (each := settle(stream, level, failures))]
         if not found and not any(each.result.is_infeasible for each in failures):
@@ -73,7 +74,9 @@ def settle(passes: Iterable[Pass], settings: Settings, failures: list[Pass]) -> 
             continue
         found = refine_in_best_order(first, settings)
         if is_accurate(found, settings) or found.stop == "budget":
-            return min([found, *(each for each in stalled if each.highest < found.lowest)], key=_highest)
+            return min(
+                [found, *(each for each in stalled if each.highest < found.lowest)], key=_highest
+            )
         stalled.append(found)
         if len(stalled) >= _MOST_STALLS or shortfall(found, settings.tol) < 30:
             break
@@ -106,11 +109,15 @@ def _highest(found: Pass) -> float:
 def _streams(case: Case, settings: Settings, guess: Solution | None) -> list[Iterator[Pass]]:
     """Each stream is a series of first passes aimed at one local optimum."""
     model, streams = case.model, []
-    if guess is not None and all((guess.impulses.get(name) is None) == (name in model.skipped) for name in model.optional):
+    if guess is not None and all(
+        (guess.impulses.get(name) is None) == (name in model.skipped) for name in model.optional
+    ):
         streams.append(_from_guess(case, settings, guess))
     # A guess says little about when an impulse is best under other parameters.
     if not streams or len(model.events.inner_free):
-        streams += [first_passes(case, group, settings) for group in _variable_groups(case, settings)]
+        streams += [
+            first_passes(case, group, settings) for group in _variable_groups(case, settings)
+        ]
     return streams
 
 
@@ -139,7 +146,13 @@ def _from_guess(case: Case, settings: Settings, guess: Solution) -> Iterator[Pas
     if start:
         mesh = start.mesh if settings.intervals is None else first_mesh(start.timeline, settings)
         if mesh.intervals <= settings.max_intervals:
-            yield run_pass(start, mesh, settings, settings.accuracy, distance=E("REDO",1e-5))
+            yield run_pass(
+                start,
+                mesh,
+                settings,
+                max(settings.accuracy, 0.2 * settings.tol * settings.adaptive),
+                distance=1e-6,
+            )
     variables = reuse.recorded_variables(case, guess._record)
     timeline = Timeline(case, case.event_times(variables))
     mesh = first_mesh(timeline, settings, density=2)

@@ -68,7 +68,9 @@ def solve(
     return solution
 
 
-def solve_case(case: Case, settings: Settings, guess: Solution | None) -> tuple[Solution, str | None]:
+def solve_case(
+    case: Case, settings: Settings, guess: Solution | None
+) -> tuple[Solution, str | None]:
     """The solution, and the reason for calling it inaccurate if there is one."""
     with settings.monitor, np.errstate(all="ignore"):
         outcome = _explained(search(case, settings, guess), case, settings)
@@ -79,7 +81,9 @@ def solve_case(case: Case, settings: Settings, guess: Solution | None) -> tuple[
 def as_solution(found: Pass, status: str, settings: Settings) -> Solution:
     error = found.estimate.error if found.converged else np.inf
     iterations = settings.monitor.iterations
-    record = describe(found.trajectory, found.estimate, status, error, found.scheme.name, iterations)
+    record = describe(
+        found.trajectory, found.estimate, status, error, found.scheme.name, iterations
+    )
     return Solution(record, Origin(found.trajectory, settings.tol, found.cost_variation))
 
 

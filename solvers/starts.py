@@ -34,7 +34,7 @@ class Recipe:
     the effort by rows of values, from -1 to 1 across the range, at even times."""
 
     # Not a half: the middle of a range is too often a point of symmetry.
-    effort: float = 0.45
+    effort: float = 0.55
     simulate: bool = True
     obey: bool = True
     shape: Array | None = None
@@ -147,7 +147,9 @@ def find_compartments(trajectory: Trajectory) -> Array:
     model, case = trajectory.model, trajectory.case
     samples = trajectory.sample((0.5,))
     largest = np.abs(samples.x).max(axis=0)
-    is_kept = np.all(samples.x >= -1e-6 * largest, axis=0) & ~(case.final <= 0) & ~(case.initial < 0)
+    is_kept = (
+        np.all(samples.x >= -1e-6 * largest, axis=0) & ~(case.final <= 0) & ~(case.initial < 0)
+    )
     reach = 1e3 * np.abs(samples.u).max(axis=0) + 1e-9
     extremes = [case.controls.clip(sign * reach) for sign in (-1, 1)]
     alternate = np.arange(model.nu) % 2 == 0
@@ -155,7 +157,11 @@ def find_compartments(trajectory: Trajectory) -> Array:
     for turn, row in enumerate(np.linspace(0, len(samples.x) - 1, 8).astype(int)):
         # States that have already failed may be negative, and so may drag others down.
         signs = np.where(is_kept | (case.states.lower >= 0) | (turn % 2 == 0), 1.0, -1.0)
-        states = signs * np.maximum(np.abs(samples.x[row]), 1e-9 * largest + 1e-30) * (1 - np.eye(model.nx))
+        states = (
+            signs
+            * np.maximum(np.abs(samples.x[row]), 1e-9 * largest + 1e-30)
+            * (1 - np.eye(model.nx))
+        )
         u, t, s = (
             np.tile(part, (model.nx, 1))
             for part in (extremes[turn % 4], samples.t[row], samples.s[row])
@@ -200,10 +206,18 @@ def _control_guess(resting: Trajectory, recipe: Recipe) -> Inputs:
     reach = magnitudes(resting).reach
     if recipe.shape is not None:
         extent = np.maximum(np.minimum(20 * reach, 3 * control_allowance(resting)), 0)
-        ends = np.where(np.isfinite(np.ptp(bounds, axis=0)) & (np.ptp(bounds, axis=0) < 1e3 * reach), bounds, bounds.clip(rest + np.array([[-1], [1]]) * extent))
+        ends = np.where(
+            np.isfinite(np.ptp(bounds, axis=0)) & (np.ptp(bounds, axis=0) < 1e3 * reach),
+            bounds,
+            bounds.clip(rest + np.array([[-1], [1]]) * extent),
+        )
         middle = np.where((ends[0] < 0) & (ends[1] > 0), 0.0, ends.mean(axis=0))
-        levels = middle + recipe.shape * np.where(recipe.shape > 0, ends[1] - middle, middle - ends[0])
-        return make_interp_spline(np.linspace(*resting.knot_times[[0, -1]], len(levels)), levels, k=1)
+        levels = middle + recipe.shape * np.where(
+            recipe.shape > 0, ends[1] - middle, middle - ends[0]
+        )
+        return make_interp_spline(
+            np.linspace(*resting.knot_times[[0, -1]], len(levels)), levels, k=1
+        )
     is_two_sided = (bounds.lower < 0) & (bounds.upper > 0)
     upwards = np.where(is_two_sided, np.sign(recipe.effort) > 0, rest < bounds.upper)
     room = np.where(upwards, bounds.upper - rest, rest - bounds.lower)

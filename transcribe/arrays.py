@@ -104,16 +104,16 @@ class Batch:
         self.function = ca.Function("batch", [*inputs, shared], dense)
         self._input_sizes = [symbol.numel() for symbol in inputs]
         self._output_sizes = [output.numel() for output in dense]
-        self._latest = (1, self.function)
+        self._mapped: dict[int, ca.Function] = {}
 
     def mapped(self, count: int) -> ca.Function:
-        """The function of `count` points."""
-        latest = (1, self.function) if count == 1 else self._latest
-        if latest[0] != count:
+        """The function of `count` points. The last few are kept."""
+        function = self.function if count == 1 else self._mapped.get(count)
+        if function is None:
             is_shared = [False] * len(self._input_sizes) + [True]
             function = self.function.map(count, is_shared, [False] * len(self._output_sizes))
-            self._latest = latest = (count, function)
-        return latest[1]
+            self._mapped = dict(list(self._mapped.items())[-3:]) | {count: function}
+        return function
 
     def __call__(self, *arguments: Array) -> list[Array]:
         count = len(arguments[0])

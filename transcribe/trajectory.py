@@ -108,7 +108,9 @@ class Trajectory:
         return inputs, np.repeat(self.timeline.lines[self.mesh.segment], len(fractions), axis=0)
 
     def boundary_inputs(self) -> Array:
-        controls = self.controls(self.timeline.tap_knots().astype(float))
+        first = np.flatnonzero(self.mesh.is_knot)[self.timeline.tap_knots()]
+        coefficients = self.controls.coefficients
+        controls = np.vstack([coefficients[:, 0], coefficients[-1:, -1]])[first]
         tapped = np.hstack([self.tap_states, controls]).ravel()
         return np.concatenate([self.variables, self.integrals, tapped])
 

@@ -1,6 +1,6 @@
 """Find one peer's cheapest way to a given accuracy, and print it as JSON.
 
-    python -m benchmarks.peers TOOL PROBLEM REFERENCE ACCURACY SECONDS
+python -m benchmarks.peers TOOL PROBLEM REFERENCE ACCURACY SECONDS
 """
 
 from __future__ import annotations
@@ -21,7 +21,9 @@ _LADDER = (7, 10, 14, 20, 28, 40, 56, 80, 113, 160, 226, 320, 452, 640)
 _STATED_INTERVALS = 40
 
 
-def timed(tool: Any, problem: Statement, intervals: int, variant: str, seconds: float) -> dict[str, Any]:
+def timed(
+    tool: Any, problem: Statement, intervals: int, variant: str, seconds: float
+) -> dict[str, Any]:
     started = time.process_time()
     try:
         with contextlib.redirect_stdout(io.StringIO()), contextlib.redirect_stderr(io.StringIO()):
@@ -36,7 +38,9 @@ def timed(tool: Any, problem: Statement, intervals: int, variant: str, seconds: 
     }
 
 
-def cheapest(name: str, problem: Statement, reference: float, accuracy: float, seconds: float) -> dict[str, Any]:
+def cheapest(
+    name: str, problem: Statement, reference: float, accuracy: float, seconds: float
+) -> dict[str, Any]:
     """The fastest run that is accurate enough, over meshes, variants and guesses; or else the
     most accurate. A line of meshes ends once it costs more than the best so far, or the limit."""
     tool, variants = TOOLS[name]
@@ -50,7 +54,9 @@ def cheapest(name: str, problem: Statement, reference: float, accuracy: float, s
                 run = timed(*arguments)
                 run["error"] = abs(run["cost"] / reference - 1)
                 if run["error"] <= accuracy:
-                    repeats = [timed(*arguments)["seconds"] for _ in range(4 * (run["seconds"] < 2))]
+                    repeats = [
+                        timed(*arguments)["seconds"] for _ in range(4 * (run["seconds"] < 2))
+                    ]
                     reached.append(run | {"seconds": min([run["seconds"], *repeats])})
                     break
                 missed += [run] * (run["error"] < float("inf"))
@@ -74,7 +80,11 @@ def main() -> None:
     # Loading the solver's library is not part of any timing.
     timed(tool, STATEMENTS["two_control_sir"].helped(True), 4, variant, seconds)
     stated = timed(tool, problem, round(share * _STATED_INTERVALS), variant, seconds)
-    print(json.dumps({"stated": stated, "best": cheapest(name, problem, reference, accuracy, seconds)}))
+    print(
+        json.dumps(
+            {"stated": stated, "best": cheapest(name, problem, reference, accuracy, seconds)}
+        )
+    )
 
 
 main()

@@ -82,7 +82,11 @@ def yapss(problem: Statement, intervals: int, variant: str, seconds: float) -> R
 
     def objective(arg: Any) -> None:
         phase = arg.phase[0]
-        arg.objective = problem.terminal(phase.final_state, phase.final_time) if problem.terminal else phase.integral[0]
+        arg.objective = (
+            problem.terminal(phase.final_state, phase.final_time)
+            if problem.terminal
+            else phase.integral[0]
+        )
 
     def continuous(arg: Any) -> None:
         phase = arg.phase[0]

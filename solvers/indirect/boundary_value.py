@@ -59,7 +59,9 @@ def boundary_value_problem(
         within = (mesh.places(POINTS) - mesh.segment[:, None])[: len(result.x) - 1].ravel()
         states, costates = equations.unpacked(result.sol(within))
         controls = system.control(states, costates, *system.stages(mesh))
-        parts = (each.reshape(mesh.intervals, 3, each.shape[1]) for each in (states, costates, controls))
+        parts = (
+            each.reshape(mesh.intervals, 3, each.shape[1]) for each in (states, costates, controls)
+        )
         extremal = Extremal(mesh, next(parts), next(parts), next(parts), result.p[:-1])
         return system.solution(extremal, "boundary-value problem", result.niter, tol)
 
@@ -101,13 +103,18 @@ class _Equations:
         (x_start, costate_start), (x_end, costate_end) = self.unpacked(start), self.unpacked(end)
         arriving = [system.case.initial, *x_end]
         chains = [system.chain(knot, state, variables) for knot, state in enumerate(arriving)]
-        taps, multipliers = tap_states(system.timeline, chains), np.zeros(system.model.boundary.count)
+        taps, multipliers = (
+            tap_states(system.timeline, chains),
+            np.zeros(system.model.boundary.count),
+        )
         leaving = [*costate_start, np.zeros(system.model.nx)]
         before = [
             system.back_through(knot, leaving[knot], taps, variables, multipliers)
             for knot in range(self._segments, -1, -1)
         ][::-1]
-        misses = np.hstack([x_start - [chain[-1] for chain in chains[:-1]], costate_end - before[1:]])
+        misses = np.hstack(
+            [x_start - [chain[-1] for chain in chains[:-1]], costate_end - before[1:]]
+        )
         best = system.best_variables(taps, system.case.variables.clip(variables), multipliers)
         return np.concatenate([(misses / self._sizes).ravel(), variables - best, unknown[-1:]])
 

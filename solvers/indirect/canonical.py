@@ -11,7 +11,6 @@ import numpy as np
 
 from transcribe.arrays import TINY, Array
 from transcribe.collocation.kernels import boundary_kernel
-from transcribe.collocation.magnitudes import magnitudes
 from transcribe.collocation.mesh import Mesh
 from transcribe.collocation.schemes import HERMITE_SIMPSON
 from transcribe.curves import Curve
@@ -66,12 +65,16 @@ class Canonical:
             return slope, self._functions.control_hessian(x, u, *rest)[0].reshape(len(u), nu, nu)
 
         start = np.tile(inside(bounds), (len(x), 1))
-        return _box_minimum(derivatives, start, bounds, "the Hamiltonian is not convex in the controls")
+        return _box_minimum(
+            derivatives, start, bounds, "the Hamiltonian is not convex in the controls"
+        )
 
     def flows(self, x: Array, costates: Array, u: Array, t: Array, s: Array) -> tuple[Array, Array]:
         """x' and λ'."""
         rates = self._functions.flows(x, u, t, s, self.constants)[0]
-        slopes = self._functions.adjoint(x, u, t, s, costates, self._no_densities(t), self.constants)
+        slopes = self._functions.adjoint(
+            x, u, t, s, costates, self._no_densities(t), self.constants
+        )
         return rates, -slopes[1]
 
     def chain(self, knot: int, arriving: Array, variables: Array) -> list[Array]:
@@ -86,7 +89,9 @@ class Canonical:
         nx, links = self.model.nx, self.timeline.tap_links()
         impulses = self.timeline.impulses[knot]
         for link in range(len(impulses), -1, -1):
-            slopes = gradient_at(self.case, self.timeline, self._inputs(taps, variables), conditions).taps
+            slopes = gradient_at(
+                self.case, self.timeline, self._inputs(taps, variables), conditions
+            ).taps
             here = [k == knot and place % (len(impulses) + 1) == link for k, place in links]
             leaving = leaving + slopes[here].sum(axis=0)
             if link:
@@ -103,7 +108,9 @@ class Canonical:
             inputs = self._inputs(taps, values[0])
             arguments = (inputs, self.timeline.tap_lines(), np.append(1.0, conditions), self.case.p)
             upper = np.zeros((nv, nv))
-            upper[hessian.rows[own], hessian.columns[own]] = hessian.evaluate.once(*arguments)[0][own]
+            upper[hessian.rows[own], hessian.columns[own]] = hessian.evaluate.once(*arguments)[0][
+                own
+            ]
             slope = gradient_at(self.case, self.timeline, inputs, conditions).variables
             return slope[None], (upper + np.triu(upper, 1).T)[None]
 
@@ -114,7 +121,7 @@ class Canonical:
         """The extremal as a Solution, judged by the same estimate as a transcription's."""
         trajectory = self._trajectory(extremal)
         variation = abs(trajectory.cost) + TINY
-        errors = estimate(trajectory, HERMITE_SIMPSON, magnitudes(trajectory), variation)
+        errors = estimate(trajectory, HERMITE_SIMPSON, variation)
         if errors.violation.max() > 10 * tol:
             worst = self.model.limits.names[int(errors.slack.min(axis=(0, 1)).argmin())]
             raise refusal(f"{worst} is a constraint on the state, and it is active")
@@ -134,15 +141,23 @@ class Canonical:
 
         def hermite(values: Array, rates: Array) -> Curve:
             changes = steps[:, None, None] * rates.reshape(values.shape)
-            return Curve(mesh.edges, scheme.state_interpolant @ values + scheme.rate_interpolant @ changes)
+            return Curve(
+                mesh.edges, scheme.state_interpolant @ values + scheme.rate_interpolant @ changes
+            )
 
         arriving = [self.case.initial, *x[first[1:] - 1, -1]]
         taps = tap_states(timeline, [self.chain(*each, variables) for each in enumerate(arriving)])
         conditions = np.zeros(model.boundary.count)
-        for knot, leaving in reversed(list(enumerate([*costates[first[:-1], 0], np.zeros(model.nx)]))):
+        for knot, leaving in reversed(
+            list(enumerate([*costates[first[:-1], 0], np.zeros(model.nx)]))
+        ):
             self.back_through(knot, leaving, taps, variables, conditions)
-        slope = gradient_at(self.case, timeline, self._inputs(taps, variables), conditions).variables
-        on_bound = np.any(np.isclose(variables, np.array(self.case.variables), rtol=1e-7, atol=1e-9), axis=0)
+        slope = gradient_at(
+            self.case, timeline, self._inputs(taps, variables), conditions
+        ).variables
+        on_bound = np.any(
+            np.isclose(variables, np.array(self.case.variables), rtol=1e-7, atol=1e-9), axis=0
+        )
         rates, costate_rates = self.flows(flat(x), flat(costates), flat(u), t, s)
         duals = Duals(
             costates=hermite(costates, costate_rates),
@@ -190,7 +205,9 @@ def _box_minimum(
     values, identity = start, np.eye(start.shape[1])
     for _ in range(50 if start.size else 0):
         slope, curvature = derivatives(values)
-        is_held = ((values <= bounds.lower) & (slope >= 0)) | ((values >= bounds.upper) & (slope <= 0))
+        is_held = ((values <= bounds.lower) & (slope >= 0)) | (
+            (values >= bounds.upper) & (slope <= 0)
+        )
         is_held |= slope == 0
         reduced = np.where(is_held[:, :, None] | is_held[:, None, :], identity, curvature)
         if np.any(np.diagonal(reduced, axis1=1, axis2=2) <= 0):

@@ -55,10 +55,15 @@ def sweeps(system: Canonical, mesh: Mesh) -> Iterator[tuple[Extremal, float]]:
         states, taps = _forward(system, mesh, controls, variables)
         costates, conditions = _backward(system, mesh, states, controls, taps, variables)
         if not np.isfinite(costates).all():
-            raise SolveError("The sweep's integration blew up. Give more intervals, or use tr.solve.")
+            raise SolveError(
+                "The sweep's integration blew up. Give more intervals, or use tr.solve."
+            )
         wanted = system.control(flat(states), flat(costates), t, s).reshape(controls.shape)
         wanted_variables = system.best_variables(taps, variables, conditions)
-        change = max(_distance(flat(wanted), flat(controls)), _distance(wanted_variables[:, None], variables[:, None]))
+        change = max(
+            _distance(flat(wanted), flat(controls)),
+            _distance(wanted_variables[:, None], variables[:, None]),
+        )
         yield Extremal(mesh, states, costates, controls, variables), change
         # A full step overshoots when the controls are cheap, so it shrinks whenever one does.
         share = max(share / 2, 0.01) if change > last_change else min(1.1 * share, 0.5)
@@ -71,13 +76,17 @@ def _distance(first: Array, second: Array) -> float:
     return float(np.max(np.abs(first - second).sum(axis=0) / sizes, initial=0.0))
 
 
-def _forward(system: Canonical, mesh: Mesh, controls: Array, variables: Array) -> tuple[Array, Array]:
+def _forward(
+    system: Canonical, mesh: Mesh, controls: Array, variables: Array
+) -> tuple[Array, Array]:
     known = _known(system, mesh, controls)
     states = np.empty((mesh.intervals, 3, system.model.nx))
     chains = [system.chain(0, system.case.initial, variables)]
     for segment in range(system.timeline.segments):
         here = mesh.segment == segment
-        states[here] = _march(_steps(system.model)[0], chains[-1][-1], known[here], system.constants)
+        states[here] = _march(
+            _steps(system.model)[0], chains[-1][-1], known[here], system.constants
+        )
         chains.append(system.chain(segment + 1, states[here][-1, -1], variables))
     return states, tap_states(system.timeline, chains)
 
@@ -92,7 +101,9 @@ def _backward(
         leaving = system.back_through(knot, leaving, taps, variables, conditions)
         if knot:
             here = mesh.segment == knot - 1
-            marched = _march(_steps(system.model)[1], leaving, known[here][::-1, ::-1], system.constants)
+            marched = _march(
+                _steps(system.model)[1], leaving, known[here][::-1, ::-1], system.constants
+            )
             costates[here], leaving = marched[::-1, ::-1], marched[-1, -1]
     return costates, conditions
 
@@ -128,4 +139,6 @@ def _steps(model: Model) -> tuple[ca.Function, ca.Function]:
         halfway = (y + end) / 2 + h / 8 * (k1 - f(end, last, constants))
         return ca.Function("step", [y, known, constants], [end, halfway])
 
-    return runge_kutta(model.x, given, model.rates), runge_kutta(costate, stack([given, model.x]), slope)
+    return runge_kutta(model.x, given, model.rates), runge_kutta(
+        costate, stack([given, model.x]), slope
+    )

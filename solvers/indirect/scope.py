@@ -24,28 +24,44 @@ def check_covered(case: Case) -> None:
     check_solvable(model)
 
     def named(items: tuple, chosen: np.ndarray) -> str:
-        return listing(label for label, is_chosen in zip(labels_of(items), chosen, strict=True) if is_chosen)
+        return listing(
+            label for label, is_chosen in zip(labels_of(items), chosen, strict=True) if is_chosen
+        )
 
     flows = stack([model.rates, model.running_cost])
     is_curved = [
-        depends(ca.densify(ca.jacobian(flows, control)), control).any() for control in model.u.elements()
+        depends(ca.densify(ca.jacobian(flows, control)), control).any()
+        for control in model.u.elements()
     ]
     is_linear = ~np.array(is_curved, dtype=bool) & (case.controls.lower < case.controls.upper)
     constraints = listing(each.name for each in model.statement.constraints)
-    is_pinned = np.concatenate([np.zeros(0, dtype=bool), *(each.final.given for each in model.states)])
+    is_pinned = np.concatenate(
+        [np.zeros(0, dtype=bool), *(each.final.given for each in model.states)]
+    )
     in_flows = used(model.v, flows)
-    tapped = np.arange(model.nv + model.nq, model.boundary.inputs.numel()).reshape(len(model.boundary.taps), -1)
+    tapped = np.arange(model.nv + model.nq, model.boundary.inputs.numel()).reshape(
+        len(model.boundary.taps), -1
+    )
     tapped_controls = rows(model.boundary.inputs, tapped[:, model.nx :].ravel())
     reasons = [
         (model.optional, f"impulse {listing(model.optional)} is optional"),
         (model.events.free.any(), "a time is free"),
         (constraints, f"it has the constraint {constraints}"),
         (is_pinned.any(), f"the final value of {named(model.states, is_pinned)} is constrained"),
-        (np.isnan(case.initial).any(), f"the initial value of {named(model.states, np.isnan(case.initial))} is free"),
+        (
+            np.isnan(case.initial).any(),
+            f"the initial value of {named(model.states, np.isnan(case.initial))} is free",
+        ),
         (model.held.any(), f"{named(model.controls, model.held)} changes only on given dates"),
-        (model.nq or model.echoes, "an integral or a value is used other than as a term of the objective"),
+        (
+            model.nq or model.echoes,
+            "an integral or a value is used other than as a term of the objective",
+        ),
         (in_flows.any(), f"the variable {named(model.variables, in_flows)} acts between impulses"),
-        (used(tapped_controls, model.boundary.outputs).any(), "the objective reads a control at one time"),
+        (
+            used(tapped_controls, model.boundary.outputs).any(),
+            "the objective reads a control at one time",
+        ),
         (
             is_linear.any(),
             f"the Hamiltonian is linear in {named(model.controls, is_linear)}, so the control is "

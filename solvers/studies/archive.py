@@ -30,7 +30,9 @@ class Archive:
     """Files are named by a hash of the problem, the options and the parameters, so that a changed
     problem never picks up another's results."""
 
-    def __init__(self, folder: str | os.PathLike[str], model: Model, options: Mapping[str, Any]) -> None:
+    def __init__(
+        self, folder: str | os.PathLike[str], model: Model, options: Mapping[str, Any]
+    ) -> None:
         self._folder = Path(folder).expanduser()
         self._folder.mkdir(parents=True, exist_ok=True)
         self._problem = _fingerprint(model) + repr(sorted(options.items()))

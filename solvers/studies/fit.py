@@ -64,20 +64,30 @@ def fit(
     is_known = controls is not None or variables is not None
     is_known |= not model.nu + model.nv + len(model.optional)
     if is_known and options:
-        raise ModelError(f"A fit under a known policy solves nothing, so {next(iter(options))}= has no use.")
+        raise ModelError(
+            f"A fit under a known policy solves nothing, so {next(iter(options))}= has no use."
+        )
 
     def run(case: Case, guess: Solution | None, same_mesh: bool) -> Solution:
         if is_known:
-            return simulate_case(case, as_mapping(controls, "controls"), as_mapping(variables, "variables"), {})
+            return simulate_case(
+                case, as_mapping(controls, "controls"), as_mapping(variables, "variables"), {}
+            )
         settings = quiet_settings(model, options)
-        return solve_case(case, dataclasses.replace(settings, adaptive=False) if same_mesh else settings, guess)[0]
+        return solve_case(
+            case, dataclasses.replace(settings, adaptive=False) if same_mesh else settings, guess
+        )[0]
 
     with progress_bar(problem.name, "solve", None, progress) as bar:
         misfit = _Misfit(model, places, bounds, observations, run, bar.update)
         estimates, has_converged = _minimise(misfit, bounds.clip(model.declared_parameters[places]))
         result = _result(misfit, estimates, list(as_mapping(parameters, "parameters")))
     if not has_converged or result.solution.status == "inaccurate":
-        cause = "the solve at its estimates is inaccurate" if has_converged else "its search did not converge"
+        cause = (
+            "the solve at its estimates is inaccurate"
+            if has_converged
+            else "its search did not converge"
+        )
         warnings.warn(f"The fit is doubtful: {cause}.", AccuracyWarning, stacklevel=2)
     return result
 
@@ -94,7 +104,12 @@ class _Misfit:
         run: Callable[[Case, Solution | None, bool], Solution],
         tick: Callable[[], Any],
     ) -> None:
-        self.model, self.places, self.bounds, self.observations = model, places, bounds, observations
+        self.model, self.places, self.bounds, self.observations = (
+            model,
+            places,
+            bounds,
+            observations,
+        )
         self._run, self._tick = run, tick
         self._latest: Solution | None = None
         self.failure: Exception | None = None
@@ -177,7 +192,9 @@ def _spread_over(bounds: Bounds, declared: Array) -> Array:
     lower = np.where(np.isfinite(bounds.lower), bounds.lower, declared - reach)
     upper = np.where(np.isfinite(bounds.upper), bounds.upper, declared + reach)
     generator = np.random.default_rng(0)
-    fractions = qmc.LatinHypercube(len(declared), seed=generator).random(_SAMPLES_EACH * min(len(declared), 5))
+    fractions = qmc.LatinHypercube(len(declared), seed=generator).random(
+        _SAMPLES_EACH * min(len(declared), 5)
+    )
     is_wide = (lower > 0) & (upper > 30 * lower)
     ratio = np.where(is_wide, upper / np.where(is_wide, lower, 1.0), 1.0)
     return np.where(is_wide, lower * ratio**fractions, lower + fractions * (upper - lower))
@@ -196,8 +213,14 @@ def _result(misfit: _Misfit, estimates: Array, names: list[str]) -> Fit:
 
     def by_name(values: Array) -> dict[str, Any]:
         parts = np.split(values, np.cumsum([declared[name].size for name in names])[:-1])
-        shaped = [part.reshape(declared[name].shape, order="F") for name, part in zip(names, parts, strict=True)]
-        return {name: each if each.ndim else each.item() for name, each in zip(names, shaped, strict=True)}
+        shaped = [
+            part.reshape(declared[name].shape, order="F")
+            for name, part in zip(names, parts, strict=True)
+        ]
+        return {
+            name: each if each.ndim else each.item()
+            for name, each in zip(names, shaped, strict=True)
+        }
 
     return Fit(
         parameters=by_name(estimates),
@@ -225,8 +248,12 @@ def _estimated(model: Model, wanted: dict[str, Any]) -> tuple[Array, Bounds]:
             as_numbers(missing if side is None else side, f"The {what}", finite=False)
             for side, missing in zip(pair(bounds, what), (-np.inf, np.inf), strict=True)
         ]
-        if any(side.size != 1 and side.shape != shape for side in sides) or np.any(sides[0] >= sides[1]):
-            raise ModelError(f"The {what} must be (lower, upper) with lower < upper, but are {bounds}.")
+        if any(side.size != 1 and side.shape != shape for side in sides) or np.any(
+            sides[0] >= sides[1]
+        ):
+            raise ModelError(
+                f"The {what} must be (lower, upper) with lower < upper, but are {bounds}."
+            )
         ends.append([np.broadcast_to(side.squeeze(), shape).ravel(order="F") for side in sides])
         part = slices(model.statement.parameters)[name]
         places += range(part.start, part.stop)

@@ -49,10 +49,18 @@ def multistart(
         for number in range(starts):
             settings = quiet_settings(model, options)
             try:
-                found = _from_random_start(case, settings, generator) if number else solve_case(case, settings, None)[0]
+                found = (
+                    _from_random_start(case, settings, generator)
+                    if number
+                    else solve_case(case, settings, None)[0]
+                )
             except SolveError as error:
                 found, failure = None, error
-            if found and found.status == "optimal" and not any(_is_same(found, each, settings.tol) for each in optima):
+            if (
+                found
+                and found.status == "optimal"
+                and not any(_is_same(found, each, settings.tol) for each in optima)
+            ):
                 optima.append(found)
             bar.update()
     if not optima:
@@ -60,8 +68,12 @@ def multistart(
     return sorted(optima, key=lambda each: model.statement.sense * each.cost)
 
 
-def _from_random_start(case: Case, settings: Settings, generator: np.random.Generator) -> Solution | None:
-    case = case.skipping(frozenset(name for name in case.model.optional if generator.random() < 0.5))
+def _from_random_start(
+    case: Case, settings: Settings, generator: np.random.Generator
+) -> Solution | None:
+    case = case.skipping(
+        frozenset(name for name in case.model.optional if generator.random() < 0.5)
+    )
     strength = generator.choice([0.1, 0.3, 1.0])
     lean = generator.uniform(-1, 1, case.model.nu)
     shape = strength * (lean + generator.uniform(-1, 1, (_TURNING_POINTS, case.model.nu))) / 2
@@ -72,7 +84,11 @@ def _from_random_start(case: Case, settings: Settings, generator: np.random.Gene
             case, variables, dataclasses.replace(recipe, simulate=False), settings
         )
         found = start and settle([first_pass(start, settings, iterations=200)], settings, [])
-        return as_solution(found, "optimal", settings) if found and is_accurate(found, settings) else None
+        return (
+            as_solution(found, "optimal", settings)
+            if found and is_accurate(found, settings)
+            else None
+        )
 
 
 def _random_variables(case: Case, generator: np.random.Generator) -> Array:
@@ -86,7 +102,9 @@ def _random_variables(case: Case, generator: np.random.Generator) -> Array:
 
 def _is_same(first: Solution, second: Solution, tol: float) -> bool:
     """Mirror images have the same cost, so the states are compared too."""
-    if [time is None for time in first.impulses.values()] != [time is None for time in second.impulses.values()]:
+    if [time is None for time in first.impulses.values()] != [
+        time is None for time in second.impulses.values()
+    ]:
         return False
     assert first._origin is not None
     size = max(abs(first.cost), 1e-4 * first._origin.cost_variation)
@@ -95,7 +113,10 @@ def _is_same(first: Solution, second: Solution, tol: float) -> bool:
     fractions = np.linspace(0, 1, 101)
     for name, series in first._record.series.items():
         if series.kind == "state":
-            one, other = (each(name, np.interp(fractions, [0, 1], each.t[[0, -1]])) for each in (first, second))
+            one, other = (
+                each(name, np.interp(fractions, [0, 1], each.t[[0, -1]]))
+                for each in (first, second)
+            )
             if np.abs(one - other).mean() > 0.02 * np.abs(one).max() + TINY:
                 return False
     return True

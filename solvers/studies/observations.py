@@ -32,7 +32,9 @@ class Observations:
             )
         known = labels_of((*case.model.states, *case.model.controls))
         first = data.columns[0]
-        is_time = str(first).lower().removesuffix("s") in _TIME_COLUMNS or data.dtypes.iloc[0].kind == "M"
+        is_time = (
+            str(first).lower().removesuffix("s") in _TIME_COLUMNS or data.dtypes.iloc[0].kind == "M"
+        )
         if isinstance(data.index, pd.RangeIndex) and is_time and first not in known:
             data = data.set_index(first)
         for name in data.columns:
@@ -45,7 +47,9 @@ class Observations:
         try:
             self.values = data.to_numpy(dtype=float, na_value=np.nan)
         except (TypeError, ValueError) as error:
-            raise ModelError(f"The data must be numbers, but: {error}. tr.read_table helps.") from None
+            raise ModelError(
+                f"The data must be numbers, but: {error}. tr.read_table helps."
+            ) from None
         if np.isinf(self.values).any():
             raise ModelError("The data contain an infinite value; leave it out, or make it NaN.")
         self.is_present = ~np.isnan(self.values)

@@ -20,9 +20,19 @@ def quiet_settings(model: Model, options: Mapping[str, Any]) -> Settings:
     return make_settings(model, **options, progress=False)
 
 
-def progress_bar(name: str, unit: str, total: int | None, progress: bool | None, done: int = 0) -> Any:
+def progress_bar(
+    name: str, unit: str, total: int | None, progress: bool | None, done: int = 0
+) -> Any:
     from tqdm import tqdm
 
     is_shown = someone_is_watching() if progress is None else progress
     delay = 0 if progress else 2
-    return tqdm(desc=name, unit=unit, total=total, initial=done, disable=not is_shown, delay=delay, leave=False)
+    return tqdm(
+        desc=name,
+        unit=unit,
+        total=total,
+        initial=done,
+        disable=not is_shown,
+        delay=delay,
+        leave=False,
+    )

@@ -79,8 +79,19 @@ def sweep(
 class _Runner:
     """Hands out the cases that are not in `finished`, which grows meanwhile."""
 
-    def __init__(self, model: Model, vectors: Array, finished: dict[int, Finished], options: Mapping[str, Any]) -> None:
-        self._model, self._vectors, self._finished, self._options = model, vectors, finished, options
+    def __init__(
+        self,
+        model: Model,
+        vectors: Array,
+        finished: dict[int, Finished],
+        options: Mapping[str, Any],
+    ) -> None:
+        self._model, self._vectors, self._finished, self._options = (
+            model,
+            vectors,
+            finished,
+            options,
+        )
         self._pending = [number for number in range(len(vectors)) if number not in finished]
         spans = np.fmax.reduce(vectors, initial=-np.inf) - np.fmin.reduce(vectors, initial=np.inf)
         self._places = vectors[:, spans > 0] / (spans[spans > 0] + TINY)
@@ -105,7 +116,11 @@ class _Runner:
                 yield number, result._replace(solution=_at_home(result.solution, self._model))
 
     def _task(self, number: int) -> tuple[Any, ...]:
-        solved = {other: each.solution for other, each in list(self._finished.items()) if each.solution and not each.reason}
+        solved = {
+            other: each.solution
+            for other, each in list(self._finished.items())
+            if each.solution and not each.reason
+        }
         guess = None
         if solved:
             distances = np.abs(self._places[list(solved)] - self._places[number]).sum(axis=1)
@@ -150,7 +165,9 @@ def _table_of_cases(model: Model, cases: Any) -> pd.DataFrame:
         if name not in known:
             raise unknown_name("parameter", name, known)
     if cases.empty or not cases.columns.is_unique:
-        raise ModelError("A sweep needs at least one parameter, named once, with at least one value.")
+        raise ModelError(
+            "A sweep needs at least one parameter, named once, with at least one value."
+        )
     return cases
 
 
@@ -168,7 +185,9 @@ def _with_results(table: pd.DataFrame, results: list[Finished]) -> pd.DataFrame:
     for number, solution in enumerate(solutions):
         boxed[number] = solution
     rest = {"reason": [each.reason for each in results], "solution": boxed}
-    variables = pd.DataFrame([variable_columns(each._record) if each else {} for each in solutions], index=table.index)
+    variables = pd.DataFrame(
+        [variable_columns(each._record) if each else {} for each in solutions], index=table.index
+    )
     own = [*figures, *rest]
     parts = [
         table.rename(columns={name: f"{name} (parameter)" for name in own}),

@@ -109,7 +109,9 @@ class Assembly:
         """The gradient of `multipliers @ F` in all of w, fixed parts too, and in the parameters."""
         self._inputs.all[:], self._weights.all[:] = self._select @ w, self._spread @ multipliers
         in_inputs, in_parameters = [], np.zeros(len(self.parameters))
-        for block, inputs, weights in zip(self.blocks, self._inputs.parts, self._weights.parts, strict=True):
+        for block, inputs, weights in zip(
+            self.blocks, self._inputs.parts, self._weights.parts, strict=True
+        ):
             (both,) = block.kernel.gradient(inputs, block.data, weights, self.parameters)
             size = block.kernel.input_size
             in_inputs.append(both[:, :size].ravel())
@@ -130,7 +132,14 @@ class Assembly:
         return _as_casadi(self._place) @ ca.vcat(outputs)
 
     def _calls(self, batches: list[Batch], results: _Workspace, weighted: bool = False) -> list:
-        parts = zip(batches, self.blocks, self._inputs.parts, self._weights.parts, results.parts, strict=True)
+        parts = zip(
+            batches,
+            self.blocks,
+            self._inputs.parts,
+            self._weights.parts,
+            results.parts,
+            strict=True,
+        )
         return [
             batch.bound([inputs, block.data, *[weights] * weighted, self.parameters], [result])
             for batch, block, inputs, weights, result in parts
@@ -164,7 +173,9 @@ class Assembly:
         mirrored = (first != second)[sources]
         factors = np.where(mirrored & (rows == columns), 2 * factors, factors)
         kept = mirrored | (rows <= columns)
-        upper = Entries(np.minimum(rows, columns)[kept], np.maximum(rows, columns)[kept], factors[kept])
+        upper = Entries(
+            np.minimum(rows, columns)[kept], np.maximum(rows, columns)[kept], factors[kept]
+        )
         return _merge(upper, sources[kept], self.size, len(first))
 
 
@@ -182,14 +193,19 @@ class _Workspace:
 
     def places(self, columns: list[Array]) -> Array:
         """Where these columns of each part are in `all`, node after node."""
-        return np.concatenate([
-            (start + part.shape[1] * np.arange(len(part))[:, None] + chosen).ravel()
-            for start, part, chosen in zip(self.starts, self.parts, columns, strict=False)
-        ])
+        return np.concatenate(
+            [
+                (start + part.shape[1] * np.arange(len(part))[:, None] + chosen).ravel()
+                for start, part, chosen in zip(self.starts, self.parts, columns, strict=False)
+            ]
+        )
 
     def matrix(self, pieces: list[Entries], width: int) -> csr_array:
         """The blocks' matrices one above the other, with a row for each entry of `all`."""
-        shifted = [each._replace(rows=each.rows + start) for each, start in zip(pieces, self.starts, strict=False)]
+        shifted = [
+            each._replace(rows=each.rows + start)
+            for each, start in zip(pieces, self.starts, strict=False)
+        ]
         return _matrix(shifted, (len(self.all), width))
 
 
@@ -197,7 +213,9 @@ def entries(*terms: tuple[Array | int, Array | int, Array | float]) -> Entries:
     """Triplets from (rows, columns, values), broadcast together. An index of -1 means no entry."""
     shapes = [np.broadcast(*term).shape for term in terms]
     ends = np.cumsum([0, *map(math.prod, shapes)]).tolist()
-    found = Entries(np.empty(ends[-1], dtype=int), np.empty(ends[-1], dtype=int), np.empty(ends[-1]))
+    found = Entries(
+        np.empty(ends[-1], dtype=int), np.empty(ends[-1], dtype=int), np.empty(ends[-1])
+    )
     for term, shape, start, stop in zip(terms, shapes, ends, ends[1:], strict=False):
         for target, source in zip(found, term, strict=True):
             target[start:stop].reshape(shape)[...] = source

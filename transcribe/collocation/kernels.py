@@ -72,7 +72,9 @@ def node_kernel(model: Model) -> Kernel:
 @remembered
 def boundary_kernel(model: Model) -> Kernel:
     boundary = model.boundary
-    return Kernel(boundary.inputs, boundary.data, model.p, boundary.outputs, boundary.inputs.numel())
+    return Kernel(
+        boundary.inputs, boundary.data, model.p, boundary.outputs, boundary.inputs.numel()
+    )
 
 
 def _penalty_kernel() -> Kernel:

@@ -80,7 +80,9 @@ def condition_sizes(trajectory: Trajectory, sizes: Magnitudes) -> Array:
     tapped = np.tile(np.concatenate([local, sizes.controls]), len(model.boundary.taps))
     floor = np.concatenate([sizes.variables, np.zeros(model.nq), tapped])
     terms = np.abs(slopes) * np.maximum(np.abs(inputs), floor)[jacobian.columns]
-    totals = np.bincount(jacobian.rows, terms, 1 + model.boundary.count)[1 : 1 + model.boundary.count]
+    totals = np.bincount(jacobian.rows, terms, 1 + model.boundary.count)[
+        1 : 1 + model.boundary.count
+    ]
     return np.where(totals > TINY, totals, 1.0)
 
 

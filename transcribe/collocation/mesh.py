@@ -52,9 +52,7 @@ def even_mesh(timeline: Timeline, intervals: int, least: int = 1) -> Mesh:
     return Mesh(edges, np.isin(edges, knots[timeline.may_jump]))
 
 
-def remesh(
-    mesh: Mesh, timeline: Timeline, parts: Array, switches: Array, corners: Array
-) -> Mesh:
+def remesh(mesh: Mesh, timeline: Timeline, parts: Array, switches: Array, corners: Array) -> Mesh:
     """A mesh with about `parts` intervals for each old one, and edges at the given places.
 
     Controls may jump at `switches`, and only bend at `corners`.

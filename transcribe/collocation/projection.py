@@ -50,7 +50,9 @@ def projected(trajectory: Trajectory, scheme: Scheme, sizes: Array) -> Trajector
             slopes, controls = entries[:, own], steering.controls[own]
             left = errors[:, limit] + np.sum(slopes * step[:, controls], axis=1) * chosen[:, limit]
             direction = room[:, controls] * slopes
-            step[:, controls] -= direction * (left / (np.sum(direction * slopes, axis=1) + TINY))[:, None]
+            step[:, controls] -= (
+                direction * (left / (np.sum(direction * slopes, axis=1) + TINY))[:, None]
+            )
         u = bounds.clip(u + np.clip(finite(step), -0.1 * sizes, 0.1 * sizes))
         limits = functions.flows(x, u, t, s, trajectory.constants)[3].reshape(shape)
     controls = Curve.through(trajectory.mesh.edges, _FRACTIONS, u.reshape(shape))

@@ -62,7 +62,9 @@ def _knot_times(program: Transcription, w: Array) -> Array:
     return np.maximum.accumulate(np.minimum(times, ceiling))
 
 
-def with_duals(program: Transcription, point: Point, trajectory: Trajectory, with_sensitivities: bool) -> Trajectory:
+def with_duals(
+    program: Transcription, point: Point, trajectory: Trajectory, with_sensitivities: bool
+) -> Trajectory:
     layout, model = program.layout, trajectory.model
     weights = trajectory.steps[:, None] * layout.scheme.weights
     densities = _stage_densities(program, point, weights)

@@ -52,7 +52,9 @@ def _state_scales(
 ) -> tuple[Array, Array]:
     """At the taps and at the stages. Compartments span decades, so theirs follow their values."""
     values = np.abs(w[program.layout.states])
-    is_local = guess.compartments & spread(guess.model.states, lambda each: each.scale is None, bool)
+    is_local = guess.compartments & spread(
+        guess.model.states, lambda each: each.scale is None, bool
+    )
     floor = _smallest_that_matters(guess, sizes.states)
     at_taps = np.clip(np.abs(guess.tap_states), floor, sizes.states)
     at_stages = np.clip(widen(flat(values)).reshape(values.shape), floor, sizes.states)
@@ -68,7 +70,9 @@ def _smallest_that_matters(guess: Trajectory, sizes: Array) -> Array:
     floor = np.minimum(np.where(initial > HAIR, initial, np.inf), 1e-4 * sizes)
     if guess.duals is not None:
         leverage = finite(np.abs(guess.duals.costates.coefficients)).max(axis=(0, 1))
-        floor = np.minimum(floor, np.maximum(1e-2 * abs(guess.cost) / (leverage + TINY), 1e-30 * sizes))
+        floor = np.minimum(
+            floor, np.maximum(1e-2 * abs(guess.cost) / (leverage + TINY), 1e-30 * sizes)
+        )
     return floor
 
 

@@ -24,7 +24,9 @@ class Transcription:
         self._penalty = self._penalty_block()
         blocks = [self._node_block(), self._boundary_block(), self._penalty]
         shape = (self.layout.rows, self.layout.size)
-        self.assembly = Assembly(shape, self._linear_part(), [each for each in blocks if len(each.data)], len(case.p))
+        self.assembly = Assembly(
+            shape, self._linear_part(), [each for each in blocks if len(each.data)], len(case.p)
+        )
         self.rebind(case, timeline)
 
     def rebind(self, case: Case, timeline: Timeline) -> None:
@@ -119,7 +121,9 @@ class Transcription:
     def _control_weights(self) -> Array:
         """A control at each stage from its three unknowns: (stages, 3, controls)."""
         weights = basis(2, self.layout.scheme.points)[..., None]
-        return weights * np.array([[1], [0], [1]]) + weights[:, 1:2] * self.layout.middle_coefficient
+        return (
+            weights * np.array([[1], [0], [1]]) + weights[:, 1:2] * self.layout.middle_coefficient
+        )
 
     def _boundary_block(self) -> Block:
         layout = self.layout

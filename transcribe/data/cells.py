@@ -21,7 +21,9 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 # What text in another code page looks like when it is read as Windows-1252.
-_GARBLED = re.compile(r"[^\x00-\x7f\xa0]{3}|[A-Za-z][‚ƒ„…†‡ˆ‰‹“”•˜™›¡-¬®-±³-¿×÷ŽŠŒŸ][a-z]|[a-z][À-Þ]|[a-z][‚ƒ„†‡ˆ‰Ž]")
+_GARBLED = re.compile(
+    r"[^\x00-\x7f\xa0]{3}|[A-Za-z][‚ƒ„…†‡ˆ‰‹“”•˜™›¡-¬®-±³-¿×÷ŽŠŒŸ][a-z]|[a-z][À-Þ]|[a-z][‚ƒ„†‡ˆ‰Ž]"
+)
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\x1a"))
 
 
@@ -56,7 +58,9 @@ def _decoded(data: bytes, encoding: str | None) -> str:
         text = data.decode(encoding or "utf-8")
     except (UnicodeError, LookupError) as error:
         if encoding:
-            raise DataError(f"it cannot be read as {encoding} ({error}). Give the right encoding=") from None
+            raise DataError(
+                f"it cannot be read as {encoding} ({error}). Give the right encoding="
+            ) from None
         text = data.decode("cp1252", errors="replace")
         if "\0" not in text and (odd := re.search("\ufffd", text) or _GARBLED.search(text)):
             line = text.count("\n", 0, odd.start()) + 1
@@ -104,19 +108,31 @@ def _sheet_rows(data: bytes, sheet: str | int | None) -> list[Row]:
 
     try:
         sheets = pd.read_excel(
-            io.BytesIO(data), sheet_name=None, header=None, dtype=object, na_filter=False, engine="openpyxl"
+            io.BytesIO(data),
+            sheet_name=None,
+            header=None,
+            dtype=object,
+            na_filter=False,
+            engine="openpyxl",
         )
     except (zipfile.BadZipFile, KeyError, ValueError, OSError):
         raise DataError("it is damaged, or a zip file that is not an .xlsx workbook") from None
     filled = [name for name, table in sheets.items() if not table.empty]
     if sheet is None and len(filled) > 1:
         raise DataError(f"it has the sheets {listing(filled)}. Choose one with sheet=")
-    names = dict(enumerate(sheets)) | {name: name for name in sheets} | {None: (filled or list(sheets))[0]}
+    names = (
+        dict(enumerate(sheets))
+        | {name: name for name in sheets}
+        | {None: (filled or list(sheets))[0]}
+    )
     if sheet not in names:
         raise DataError(f"it has no sheet {sheet!r}, only {listing(sheets)}")
 
     def trimmed(cell: Any) -> Any:
         return " ".join(cell.translate(_INVISIBLE).split()) if isinstance(cell, str) else cell
 
-    rows = [Row(line, list(map(trimmed, cells))) for line, cells in enumerate(sheets[names[sheet]].to_numpy(), 1)]
+    rows = [
+        Row(line, list(map(trimmed, cells)))
+        for line, cells in enumerate(sheets[names[sheet]].to_numpy(), 1)
+    ]
     return [row for row in rows if any(cell != "" for cell in row.cells)]

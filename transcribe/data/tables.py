@@ -63,7 +63,9 @@ def _without_footnotes(rows: list[Row]) -> list[Row]:
     while end > 1 and not is_value(_filled(rows[end - 1])[0]):
         row, first = rows[end - 1], str(_filled(rows[end - 1])[0])
         is_sentence = " " in first or ":" in first
-        if _has_values(row) and not (is_sentence and _FOOTNOTE.match(first) and row.line > rows[end - 2].line + 1):
+        if _has_values(row) and not (
+            is_sentence and _FOOTNOTE.match(first) and row.line > rows[end - 2].line + 1
+        ):
             break
         if not is_sentence and not _FOOTNOTE.match(first):
             break
@@ -73,7 +75,9 @@ def _without_footnotes(rows: list[Row]) -> list[Row]:
     return rows[:end]
 
 
-def _header_and_body(rows: list[Row], header: int | bool | None) -> tuple[list[Any] | None, list[Row]]:
+def _header_and_body(
+    rows: list[Row], header: int | bool | None
+) -> tuple[list[Any] | None, list[Row]]:
     valued = [row for row in rows if _has_values(row)]
     if not valued:
         raise DataError("it has no rows with numbers or dates")
@@ -83,7 +87,10 @@ def _header_and_body(rows: list[Row], header: int | bool | None) -> tuple[list[A
     first = next(
         number
         for number, row in enumerate(rows)
-        if len(_filled(row)) >= width or (len(_filled(row)) == width - 1 and (width > 2 or row.cells[0] == "" or _has_values(row)))
+        if len(_filled(row)) >= width
+        or (
+            len(_filled(row)) == width - 1 and (width > 2 or row.cells[0] == "" or _has_values(row))
+        )
     )
     if header is False:
         return None, _rectangular(rows[first:])
@@ -91,7 +98,9 @@ def _header_and_body(rows: list[Row], header: int | bool | None) -> tuple[list[A
         place = _find_header(rows, first)
     elif header is True:
         place = first
-    elif (place := next((number for number, row in enumerate(rows) if row.line == header), None)) is None:
+    elif (
+        place := next((number for number, row in enumerate(rows) if row.line == header), None)
+    ) is None:
         raise DataError(f"line {header}, given as the header, is empty or past the end")
     if place is None:
         return None, _rectangular(rows[first:])
@@ -107,11 +116,17 @@ def _find_header(rows: list[Row], first: int) -> int | None:
     for place in range(first, min(first + 20, len(rows) - 1)):
         row, above = rows[place], rows[first:place]
         is_names = not _has_values(row) and not all(map(is_missing, row.cells[1:] or row.cells))
-        if is_names and _has_values(rows[place + 1]) and len(_filled(row)) >= len(_filled(rows[place + 1])) - 1:
+        if (
+            is_names
+            and _has_values(rows[place + 1])
+            and len(_filled(row)) >= len(_filled(rows[place + 1])) - 1
+        ):
             is_stacked = above and not _has_values(above[-1]) and above[-1].line == row.line - 1
             is_units = any(re.match(r"[(\[]", str(cell)) for cell in row.cells)
             if is_stacked and (is_units or 2 < len(_filled(row)) == len(_filled(above[-1]))):
-                raise DataError(f"lines {above[-1].line} and {row.line} both look like headers. Remove one")
+                raise DataError(
+                    f"lines {above[-1].line} and {row.line} both look like headers. Remove one"
+                )
             if any(is_value(_filled(each)[0]) and len(_filled(each)) > 1 for each in above):
                 break
             return place
@@ -119,7 +134,9 @@ def _find_header(rows: list[Row], first: int) -> int | None:
     top, below = rows[first], rows[first + 1 :]
     labels = [str(row.cells[0]) for row in below]
     names_a_column = any(
-        not is_value(cell) and not is_missing(cell) and any(is_value(row.cells[column]) for row in below if column < len(row.cells))
+        not is_value(cell)
+        and not is_missing(cell)
+        and any(is_value(row.cells[column]) for row in below if column < len(row.cells))
         for column, cell in enumerate(top.cells)
     )
     has_no_corner = top.cells[0] == "" and any(labels)
@@ -135,7 +152,16 @@ def _rectangular(rows: list[Row]) -> list[Row]:
     """Without empty columns at the sides. A row of another length means a lost or stray separator."""
     used = [column for column, cell in enumerate(rows[0].cells) if cell != ""]
     last = used[-1] + 1 if len(rows[0].cells) > used[-1] + 1 else len(rows[0].cells)
-    last = max([last, *(len(row.cells) for row in rows if len(row.cells) == len(rows[0].cells) and row.cells[-1] != "")])
+    last = max(
+        [
+            last,
+            *(
+                len(row.cells)
+                for row in rows
+                if len(row.cells) == len(rows[0].cells) and row.cells[-1] != ""
+            ),
+        ]
+    )
     for row in rows:
         if len(row.cells) < last or any(cell != "" for cell in row.cells[last:]):
             raise DataError(
@@ -157,24 +183,41 @@ def _marks(body: list[Row], decimal: str | None, separator: str | None) -> set[s
 
 
 def _frame(
-    names: list[Any] | None, body: list[Row], marks: set[str], dayfirst: bool | None, index: str | None
+    names: list[Any] | None,
+    body: list[Row],
+    marks: set[str],
+    dayfirst: bool | None,
+    index: str | None,
 ) -> pd.DataFrame:
     import pandas as pd
 
     columns = list(zip(*(row.cells for row in body), strict=True))
     lines, labels = [row.line for row in body], None
     titles: list[Any] = list(range(len(columns))) if names is None else list(map(str, names))
-    if names is not None and index is None and (titles[0] == "" or titles[1:] == list(map(str, columns[0]))):
+    if (
+        names is not None
+        and index is None
+        and (titles[0] == "" or titles[1:] == list(map(str, columns[0])))
+    ):
         is_square = len(lines) == len(titles) - 1 and not all(map(is_value, columns[0]))
         is_square |= titles[1:] == list(map(str, columns[0]))
-        first = list(map(str, columns[0])) if is_square else converted("", columns[0], lines, marks, dayfirst)
+        first = (
+            list(map(str, columns[0]))
+            if is_square
+            else converted("", columns[0], lines, marks, dayfirst)
+        )
         labels, titles, columns = pd.Index(first, name=titles[0] or None), titles[1:], columns[1:]
     for title, count in Counter(titles).items():
         if title == "" or count > 1:
-            fault = "a column has no name" if title == "" else f"{count} columns are named {title!r}"
+            fault = (
+                "a column has no name" if title == "" else f"{count} columns are named {title!r}"
+            )
             raise DataError(f"{fault} in the header above line {lines[0]}")
     table = pd.DataFrame(
-        {title: converted(title, cells, lines, marks, dayfirst) for title, cells in zip(titles, columns, strict=True)},
+        {
+            title: converted(title, cells, lines, marks, dayfirst)
+            for title, cells in zip(titles, columns, strict=True)
+        },
         index=labels,
     )
     if index is not None and index not in titles:

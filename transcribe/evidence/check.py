@@ -64,8 +64,13 @@ class Report:
         for name, each in self.findings.items():
             when = "" if each.time is None or not each.value > 0 else f"at t={each.time:.5g}"
             numbers = (f"{each.value:.1e}", f"{each.limit:.0e}")
-            rows.append(("ok" if each.ok else "FAIL", name, *numbers, f"{each.note} {when}".strip()))
-        return f"Check {'passed' if self.ok else 'FAILED'}: re-simulated cost {self.cost:.10g}", rows
+            rows.append(
+                ("ok" if each.ok else "FAIL", name, *numbers, f"{each.note} {when}".strip())
+            )
+        return (
+            f"Check {'passed' if self.ok else 'FAILED'}: re-simulated cost {self.cost:.10g}",
+            rows,
+        )
 
 
 def check(solution: Solution, *, tol: float | None = None) -> Report:
@@ -90,7 +95,7 @@ def check(solution: Solution, *, tol: float | None = None) -> Report:
             findings["optimality"] = Finding(np.inf, 0.0, note="not shown by a simulation")
         else:
             scheme = SCHEMES.get(solution._record.scheme, HERMITE_SIMPSON)
-            errors = estimate(trajectory, scheme, sizes, variation)
+            errors = estimate(trajectory, scheme, variation)
             cost, findings = _feasibility(trajectory, sizes, errors.cost_size, tol)
             findings |= _optimality(trajectory, errors, sizes, variation, tol)
     return Report(trajectory.model.statement.sense * cost, findings)
@@ -110,7 +115,9 @@ def _feasibility(
     return again.trajectory.cost, {
         "cost gap": Finding(gap, 10 * tol),
         "dynamics": _worst(solved, again.deviation, 300 * tol)._replace(note=pieces),
-        "constraints": max(violations, key=lambda each: np.nan_to_num(each.value, nan=np.inf))._replace(limit=100 * tol),
+        "constraints": max(
+            violations, key=lambda each: np.nan_to_num(each.value, nan=np.inf)
+        )._replace(limit=100 * tol),
     }
 
 
@@ -133,9 +140,21 @@ def _violations(trajectory: Trajectory, state_sizes: Array, sizes: Magnitudes) -
 
     families = [
         (excess / sizes_of_limits(trajectory, samples, limits), model.limits.names, samples.t),
-        (outside(samples.u, case.controls) / sizes.controls, named("the bounds of {!r}", model.controls), samples.t),
-        (finite(np.abs(trajectory.tap_states[1:2] - case.final)) / state_sizes, named("the final value of {!r}", model.states), None),
-        (outside(trajectory.variables[None], case.variables) / sizes.variables, named("the bounds of {!r}", model.variables), None),
+        (
+            outside(samples.u, case.controls) / sizes.controls,
+            named("the bounds of {!r}", model.controls),
+            samples.t,
+        ),
+        (
+            finite(np.abs(trajectory.tap_states[1:2] - case.final)) / state_sizes,
+            named("the final value of {!r}", model.states),
+            None,
+        ),
+        (
+            outside(trajectory.variables[None], case.variables) / sizes.variables,
+            named("the bounds of {!r}", model.variables),
+            None,
+        ),
         (unmet[None] / condition_sizes(trajectory, sizes), model.boundary.names, None),
     ]
     findings = [Finding(0.0, 0.0)]
@@ -168,7 +187,9 @@ def _optimality(
         "adjoint equation": _worst(trajectory, adjoint, second_order, adjoint.sum()),
         "transversality": at_knots(np.isin(np.arange(len(knots)), (0, len(knots) - 1))),
         "minimality of H": _worst(trajectory, gaps, first_order, gaps.sum()),
-        "complementarity": _worst(trajectory, slackness, first_order, slackness.sum() + errors.elsewhere / size),
+        "complementarity": _worst(
+            trajectory, slackness, first_order, slackness.sum() + errors.elsewhere / size
+        ),
     }
     if has_jump.any():
         findings["jump conditions"] = at_knots(has_jump)
@@ -182,7 +203,9 @@ def _optimality(
     return findings
 
 
-def _worst(trajectory: Trajectory, values: Array, limit: float, total: float | None = None) -> Finding:
+def _worst(
+    trajectory: Trajectory, values: Array, limit: float, total: float | None = None
+) -> Finding:
     interval = int(np.argmax(values))
     time = float(trajectory.time(trajectory.mesh.places((0.5,)))[interval, 0])
     value = float(values[interval] if total is None else total)

@@ -90,7 +90,10 @@ def descend(
     margin = np.array(-limits)
     for _ in range(min(len(rows), 2)):
         for limit, controls, entries, slack, is_free in rows:
-            rest, part = slope[:, controls] - densities[:, limit, None] * entries, box.columns(controls)
+            rest, part = (
+                slope[:, controls] - densities[:, limit, None] * entries,
+                box.columns(controls),
+            )
             margin[:, limit] = slack - np.sum(entries * part.step(rest), axis=1)
             densities[:, limit] = _best_multiplier(rest, entries, slack, part, is_free)
             slope[:, controls] = rest + densities[:, limit, None] * entries
@@ -101,7 +104,9 @@ def descend(
     # Where H is concave the best step is to an end of the box, whatever the slope.
     gains = np.maximum(gain(box.step(slope)), np.maximum(gain(lower), gain(upper)))
     slackness = -np.sum(np.where(functions.mixed, densities * limits, 0.0), axis=1)
-    return Descent(gains.sum(axis=1) + slackness, samples.u - slope / box.curvature, curvature, margin)
+    return Descent(
+        gains.sum(axis=1) + slackness, samples.u - slope / box.curvature, curvature, margin
+    )
 
 
 def _best_multiplier(slope: Array, entries: Array, slack: Array, box: _Box, is_free: bool) -> Array:
@@ -140,10 +145,14 @@ def distant_minima(trajectory: Trajectory, sizes: Array) -> tuple[Array, Array]:
         return gains, best
     costates, densities, constants = trajectory.multipliers((0.5,))
     now = functions.adjoint(x, u, t, s, costates, densities, constants)[0][:, 0]
-    x, t, s, costates, densities = (np.tile(each, (_TRIALS, 1)) for each in (x, t, s, costates, densities))
+    x, t, s, costates, densities = (
+        np.tile(each, (_TRIALS, 1)) for each in (x, t, s, costates, densities)
+    )
     lower, upper = trajectory.case.controls
     for control in np.flatnonzero(functions.may_have_rival_minima):
-        ends = np.clip(u[:, control] + [[-3], [3]] * np.array(sizes[control]), lower[control], upper[control])
+        ends = np.clip(
+            u[:, control] + [[-3], [3]] * np.array(sizes[control]), lower[control], upper[control]
+        )
         trials = np.tile(u, (_TRIALS, 1))
         trials[:, control] = np.linspace(*ends, _TRIALS).ravel()
         limits = functions.flows(x, trials, t, s, trajectory.constants)[3]

@@ -7,12 +7,13 @@ Both are measured between the collocation points, where the optimiser could not 
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
 from transcribe.arrays import TINY, Array, lobatto_points, widen
-from transcribe.collocation.magnitudes import Magnitudes
+from transcribe.collocation.magnitudes import magnitudes
 from transcribe.collocation.schemes import Scheme
 from transcribe.evidence.descent import Descent, descend, distant_minima
 from transcribe.modelling.hamiltonian import hamiltonian
@@ -49,6 +50,8 @@ class Estimate:
     descent: Descent
     hamiltonian: Array
     control_sizes: Array
+    trajectory: Trajectory
+    cache: dict[Any, Any] = field(default_factory=dict, init=False)
 
     @property
     def local(self) -> Array:
@@ -62,17 +65,21 @@ class Estimate:
 
 
 @np.errstate(all="ignore")
-def estimate(trajectory: Trajectory, scheme: Scheme, sizes: Magnitudes, cost_variation: float) -> Estimate:
+def estimate(trajectory: Trajectory, scheme: Scheme, cost_variation: float) -> Estimate:
     """`cost_variation` is how much the cost changes when the trajectory changes by its own size."""
     model, duals, steps = trajectory.model, trajectory.duals, trajectory.steps
     assert duals is not None
     functions, samples = hamiltonian(model), trajectory.sample(FRACTIONS)
+    sizes = magnitudes(trajectory)
 
     def by_interval(values: Array) -> Array:
         return values.reshape(len(steps), len(FRACTIONS), *values.shape[1:])
 
     rates, running, integrands, limits = functions.flows(*samples, trajectory.constants)
-    rates, running = by_interval(rates), by_interval(running[:, 0] + integrands @ duals.integral_weights)
+    rates, running = (
+        by_interval(rates),
+        by_interval(running[:, 0] + integrands @ duals.integral_weights),
+    )
     multipliers = trajectory.multipliers(FRACTIONS)
     costates, densities = map(by_interval, multipliers[:2])
     residuals = steps[:, None, None] * rates - trajectory.states.changes().at_fractions(FRACTIONS)
@@ -95,7 +102,7 @@ def estimate(trajectory: Trajectory, scheme: Scheme, sizes: Magnitudes, cost_var
     gap = np.where(is_trapped, distant, gap)
 
     excess = np.where(model.limits.equal, np.abs(slack), -slack)
-    magnitudes = np.maximum(np.abs(samples.x).max(axis=0), sizes.states)
+    largest = np.maximum(np.abs(samples.x).max(axis=0), sizes.states)
     drift = np.abs(WEIGHTS @ residuals) + (WEIGHTS @ np.abs(residuals)) / 20
     elsewhere = _point_errors(trajectory)
     total = np.abs(integration).sum() + gap.sum() + slackness.sum() + elsewhere
@@ -104,7 +111,7 @@ def estimate(trajectory: Trajectory, scheme: Scheme, sizes: Magnitudes, cost_var
         gap=gap,
         slackness=slackness,
         violation=np.max(excess, axis=(1, 2), initial=0.0),
-        drift=np.max(drift / magnitudes, axis=1, initial=0.0),
+        drift=np.max(drift / largest, axis=1, initial=0.0),
         elsewhere=elsewhere,
         cost_size=cost_size(trajectory.cost, total, cost_variation),
         is_trapped=is_trapped,
@@ -114,6 +121,7 @@ def estimate(trajectory: Trajectory, scheme: Scheme, sizes: Magnitudes, cost_var
         descent=descent,
         hamiltonian=running + np.sum(costates * rates, axis=2),
         control_sizes=sizes.controls,
+        trajectory=trajectory,
     )
 
 

@@ -39,7 +39,9 @@ def undefined_anywhere(trajectory: Trajectory) -> str | None:
     (slopes,) = jacobian.evaluate(*trajectory.node_inputs(fractions), trajectory.case.p)
     inputs = [*labels_of(model.states), *labels_of(model.controls), *labels_of(model.variables)]
     # The first point is left out: nothing is ever asked of a derivative at a fixed initial state.
-    for point, entry in np.argwhere(~np.isfinite(slopes[1:]) & (jacobian.columns < len(inputs)))[:1]:
+    for point, entry in np.argwhere(~np.isfinite(slopes[1:]) & (jacobian.columns < len(inputs)))[
+        :1
+    ]:
         term = jacobian.rows[entry]
         return (
             f"{_term_names(model)[term]} has an infinite derivative in "
@@ -51,7 +53,9 @@ def undefined_anywhere(trajectory: Trajectory) -> str | None:
 def _term_names(model: Model) -> list[str]:
     names = [f"the rate of {label!r}" for label in labels_of(model.states)]
     names += ["the objective's integrand", *["the integrand of a p.integral"] * model.nq]
-    return names + [f"constraint {name}" for each in model.path_constraints for name in row_names(each)]
+    return names + [
+        f"constraint {name}" for each in model.path_constraints for name in row_names(each)
+    ]
 
 
 def _situation(model: Model, samples: Samples, point: int, term: int) -> str:

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from transcribe.arrays import Array
+from transcribe.arrays import Array, remembered
 from transcribe.evidence.estimate import FRACTIONS, WEIGHTS, Estimate
 from transcribe.modelling.hamiltonian import hamiltonian
 from transcribe.trajectory import Trajectory
@@ -33,8 +33,10 @@ class Junction(NamedTuple):
     is_sharp: bool = False
 
 
-def stories(trajectory: Trajectory, estimate: Estimate) -> list[list[Junction]]:
+@remembered
+def stories(estimate: Estimate) -> list[list[Junction]]:
     """For each control, its junctions in order; the first is at the start."""
+    trajectory = estimate.trajectory
     model, mesh = trajectory.model, trajectory.mesh
     shape = (mesh.intervals, len(FRACTIONS), model.nu)
     values = trajectory.controls.at_fractions(FRACTIONS)
@@ -192,7 +194,8 @@ def _equal_area(
         """The window's edge in this run, and the line (value at that edge, slope) it follows."""
         edge = run.first if inwards > 0 else run.stop
         if run.kind in (LOWER, UPPER):
-            return edge, bounds[run.kind], 0.0
+            # One interval on the bound joins the window, unless a knot lies between.
+            return edge + inwards * int(not mesh.is_knot[edge]), bounds[run.kind], 0.0
         intervals = np.arange(run.first, run.stop)[::inwards]
         intervals = intervals[mesh.segment[intervals] == mesh.segment[intervals[0]]]
         skipped = min(_SMEAR, (len(intervals) - 1) // 2)
@@ -209,13 +212,15 @@ def _equal_area(
         return Junction(place, after.kind, jump, is_sharp=True)
     # With s the time into the window, the area above the right line is  step·s + bend·s²/2.
     right -= right_slope * span
-    excess = means[first:stop] @ np.diff(times[first : stop + 1]) - span * (right + right_slope * span / 2)
+    excess = means[first:stop] @ np.diff(times[first : stop + 1]) - span * (
+        right + right_slope * span / 2
+    )
     step, bend = left - right, left_slope - right_slope
     root = np.sqrt(max(step**2 + 2 * bend * excess, 0.0))
     if root < 0.02 * size:
         return Junction(place, after.kind)
     elapsed = 2 * excess / (step + np.copysign(root, step))
-    if not -0.01 * span <= elapsed <= 1.01 * span:
+    if not -0.5 * span <= elapsed <= 1.5 * span:
         return Junction(place, after.kind)
     window = slice(first, stop + 1)
     place = float(np.interp(times[first] + elapsed, times[window], mesh.edges[window]))

@@ -32,7 +32,9 @@ def boundary_gradient(trajectory: Trajectory) -> BoundaryGradient:
     return gradient_at(trajectory.case, trajectory.timeline, inputs, conditions)
 
 
-def gradient_at(case: Case, timeline: Timeline, inputs: Array, conditions: Array) -> BoundaryGradient:
+def gradient_at(
+    case: Case, timeline: Timeline, inputs: Array, conditions: Array
+) -> BoundaryGradient:
     model, kernel = case.model, boundary_kernel(case.model)
     weights = np.zeros(kernel.output_size)
     weights[0], weights[1 : 1 + len(conditions)] = 1.0, conditions

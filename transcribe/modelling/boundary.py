@@ -57,7 +57,9 @@ class Events:
         self.inner_free = np.flatnonzero(self.free & (self.leader > END))
         self.parameters_of = np.zeros((len(times), model.p.numel()), dtype=bool)
         if model.p.numel():
-            self.parameters_of[tuple(ca.jacobian_sparsity(self.times, model.p).get_triplet())] = True
+            self.parameters_of[tuple(ca.jacobian_sparsity(self.times, model.p).get_triplet())] = (
+                True
+            )
         self.evaluate = Batch([model.v], model.p, [self.times])
 
 
@@ -86,10 +88,14 @@ class Boundary:
     ) -> None:
         events = model.events
         self.taps = [Tap(START, False), Tap(END, True)]
-        self.taps += [Tap(event, after, True) for event in events.impulses for after in (False, True)]
+        self.taps += [
+            Tap(event, after, True) for event in events.impulses for after in (False, True)
+        ]
         values = [each for each in readings if each.when != "integral"]
         tap_of = {each: Tap(events.of_reading[each], each.side == "right") for each in values}
-        number = {tap: index for index, tap in enumerate(dict.fromkeys([*self.taps, *tap_of.values()]))}
+        number = {
+            tap: index for index, tap in enumerate(dict.fromkeys([*self.taps, *tap_of.values()]))
+        }
         self.taps = list(number)
         tapped = ca.SX.sym("tapped", model.nx + model.nu, len(number))
         lines = ca.SX.sym("lines", 2 * model.ns, len(number))

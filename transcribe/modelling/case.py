@@ -47,7 +47,9 @@ class Case:
     def initial_values(self, variables: Array) -> Array:
         """The declared initial values, NaN where they are free."""
         values = _constants(self.model)[0].once(variables, self.p)[6]
-        return np.where(spread(self.model.states, lambda each: each.initial.given, bool), values, np.nan)
+        return np.where(
+            spread(self.model.states, lambda each: each.initial.given, bool), values, np.nan
+        )
 
     def gradient(self, weights: list[Array]) -> Array:
         """d/dp of a weighted sum of: the lower and upper bounds of states, controls and
@@ -100,7 +102,9 @@ def bind(model: Model, parameters: Mapping[str, Any] | None) -> Case:
     return Case(model, parameter_values(model, parameters))
 
 
-def parameter_values(model: Model, parameters: Mapping[str, Any] | None, base: Array | None = None) -> Array:
+def parameter_values(
+    model: Model, parameters: Mapping[str, Any] | None, base: Array | None = None
+) -> Array:
     """The declared values, or those of `base`, with `parameters` in their places."""
     values = (model.declared_parameters if base is None else base).copy()
     declared = {each.name: each for each in model.statement.parameters}

@@ -14,7 +14,12 @@ from transcribe.modelling.statement import Parameter, State, Statement, Unknown
 
 def flatten(parameters: Sequence[Parameter]) -> tuple[ca.SX, Array]:
     """All parameters as one symbol, with their declared values in the same order."""
-    symbol = stack([parameter.symbol if parameter.value.ndim < 2 else ca.vec(parameter.symbol) for parameter in parameters])
+    symbol = stack(
+        [
+            parameter.symbol if parameter.value.ndim < 2 else ca.vec(parameter.symbol)
+            for parameter in parameters
+        ]
+    )
     values = [parameter.value.ravel(order="F") for parameter in parameters]
     return symbol, np.concatenate([[], *values])
 
@@ -24,7 +29,9 @@ def declared_values(statement: Statement, expression: ca.SX) -> Array:
     if not expression.is_constant():
         symbols, values = flatten(statement.parameters)
         variables = stack([variable.symbol for variable in statement.variables])
-        (found,) = Batch([variables], symbols, [expression]).once(np.zeros(variables.numel()), values)
+        (found,) = Batch([variables], symbols, [expression]).once(
+            np.zeros(variables.numel()), values
+        )
         return np.where(depends(expression, variables), np.nan, found)
     return np.array(ca.DM(expression).nonzeros())
 
@@ -50,7 +57,9 @@ def check_within(
 
 
 def check_unknown(statement: Statement, unknown: Unknown) -> None:
-    ends = {"initial": unknown.initial, "final": unknown.final} if isinstance(unknown, State) else {}
+    ends = (
+        {"initial": unknown.initial, "final": unknown.final} if isinstance(unknown, State) else {}
+    )
     columns = [unknown.lower, unknown.upper, *(each.value for each in ends.values())]
     lower, upper, *values = declared_values(statement, stack(columns)).reshape(len(columns), -1)
     check_bounds(unknown.labels, lower, upper)

@@ -179,9 +179,13 @@ def _admissible_times(case: Case, event_times: Array) -> Array:
     inside = events.required.copy()
     inside[[START, END]] = False
     if events.free[START]:
-        times[START] = np.min(np.minimum(latest, np.where(events.free, np.inf, times))[inside], initial=times[START])
+        times[START] = np.min(
+            np.minimum(latest, np.where(events.free, np.inf, times))[inside], initial=times[START]
+        )
     if events.free[END]:
-        times[END] = np.max(np.maximum(earliest, np.where(events.free, -np.inf, times))[inside], initial=times[END])
+        times[END] = np.max(
+            np.maximum(earliest, np.where(events.free, -np.inf, times))[inside], initial=times[END]
+        )
         times[END] = max(times[END], times[START])
     times[START] = min(times[START], times[END])
     times[events.free] = np.clip(times, times[START], times[END])[events.free]

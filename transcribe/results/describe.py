@@ -124,7 +124,11 @@ def _named_series(trajectory: Trajectory, times: _InTime, clip_controls: bool) -
 def _constants(trajectory: Trajectory) -> dict[str, Constant]:
     statement, duals = trajectory.model.statement, trajectory.duals
     constants = {}
-    values = np.where(trajectory.model.idle_variables & bool(trajectory.model.skipped), np.nan, trajectory.variables)
+    values = np.where(
+        trajectory.model.idle_variables & bool(trajectory.model.skipped),
+        np.nan,
+        trajectory.variables,
+    )
     for variable, part in _with_slices(statement.variables):
         constants[variable.name] = Constant("variable", list(variable.labels), values[part])
     for parameter, part in _with_slices(statement.parameters):
@@ -154,7 +158,7 @@ def _dual_fields(trajectory: Trajectory, estimate: Estimate, times: _InTime) -> 
         )
     conditions = duals.conditions[model.boundary.first_constraint :]
     values = sense * estimate.hamiltonian[..., None]
-    told = stories(trajectory, estimate)
+    told = stories(estimate)
     return {
         "costates": {
             state.name: times.series("costate", state.labels, costates[..., part], outer[:, part])

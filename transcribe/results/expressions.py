@@ -82,7 +82,9 @@ def _read(record: Record, model: Model, reading: Reading) -> Array:
         points, weights = gauss_rule(5)
         steps = np.diff(edges)[:, None]
         times = (edges[:-1, None] + steps * points).ravel()
-        return (steps * weights).ravel() @ evaluate(record, model, reading.expression, times, False)[0]
+        return (steps * weights).ravel() @ evaluate(
+            record, model, reading.expression, times, False
+        )[0]
     time = edges[:1] if reading.when == "initial" else edges[-1:]
     if reading.time is not None:
         time = evaluate(record, model, reading.time, time, False)[0][0]

@@ -21,7 +21,9 @@ _DASHES = ("-", "--", "-.", ":")
 _MARK = {"color": "0.45", "linewidth": 0.9, "zorder": 1}
 
 
-def plot_solutions(solutions: Mapping[str, Solution], names: str | Sequence[str] | None, ax: Any) -> Any:
+def plot_solutions(
+    solutions: Mapping[str, Solution], names: str | Sequence[str] | None, ax: Any
+) -> Any:
     records = {title: solution._record for title, solution in solutions.items()}
     everything = {name: each for record in records.values() for name, each in record.series.items()}
     if names is None:
@@ -46,7 +48,9 @@ def new_panels(count: int) -> Array:
     size = (5.2, 3.3) if count == 1 else (3.7 * columns, 2.6 * rows)
     figure = plt.figure(figsize=size, layout="constrained")
     first = figure.add_subplot(rows, columns, 1)
-    others = [figure.add_subplot(rows, columns, index + 2, sharex=first) for index in range(count - 1)]
+    others = [
+        figure.add_subplot(rows, columns, index + 2, sharex=first) for index in range(count - 1)
+    ]
     return np.array([first, *others])
 
 
@@ -58,7 +62,11 @@ def finish_panel(panel: Axes, label: str, entries: Mapping[str, Any]) -> None:
     if entries:
         placeholders = ["entry"] * len(entries)
         legend = panel.legend(
-            list(entries.values()), placeholders, fontsize="small", frameon=False, ncols=1 + len(entries) // 7
+            list(entries.values()),
+            placeholders,
+            fontsize="small",
+            frameon=False,
+            ncols=1 + len(entries) // 7,
         )
         for text, words in zip(legend.get_texts(), entries, strict=True):
             text.set(text=words, parse_math=False)
@@ -74,7 +82,9 @@ def dense_curve(record: Record, series: Series) -> tuple[Array, Array]:
     return times, series(edges, times, left)
 
 
-def _draw_panel(panel: Axes, names: list[str], records: Mapping[str, Record], is_first: bool) -> None:
+def _draw_panel(
+    panel: Axes, names: list[str], records: Mapping[str, Record], is_first: bool
+) -> None:
     entries: dict[str, Any] = {}
     bounds, drawn, has_colour_bar = [], 0, False
     for name in names:
@@ -96,7 +106,9 @@ def _draw_panel(panel: Axes, names: list[str], records: Mapping[str, Record], is
                     for index, (column, label) in enumerate(zip(values.T, labels, strict=True))
                 ]
                 if len(labels) > 1 or len(names) > 1:
-                    entries = dict(zip(labels, lines, strict=True)) | entries if not number else entries
+                    entries = (
+                        dict(zip(labels, lines, strict=True)) | entries if not number else entries
+                    )
             if title and (is_first or len(labels) > 1):
                 plain = plt.Line2D([], [], color="0.2", linestyle=dashes)
                 entries[title] = lines[0] if len(labels) == len(names) == 1 else plain

@@ -88,11 +88,15 @@ class Solution:
         if not isinstance(what, str):
             model = None if self._origin is None else self._origin.trajectory.model
             values, is_running = expressions.evaluate(record, model, what, times.ravel(), left)
-            return _shaped(values, times.shape) if is_running or t is not None else _plain(values[0])
+            return (
+                _shaped(values, times.shape) if is_running or t is not None else _plain(values[0])
+            )
         item, part = find("quantity", what, record.series | record.constants)
         if isinstance(item, Series):
             return self._read(item, part, t, side)
-        value = item.value if item.value.ndim != 1 and part == slice(None) else item.value.ravel()[part]
+        value = (
+            item.value if item.value.ndim != 1 and part == slice(None) else item.value.ravel()[part]
+        )
         if t is None:
             return _plain(value)
         return _shaped(np.tile(value.ravel(), (times.size, 1)), times.shape)

@@ -66,4 +66,6 @@ def as_html(title: str, rows: Rows) -> str:
 def _story(arcs: list[Arc]) -> str:
     parts = [f"{arc.kind} until {arc.end:.4g}" for arc in arcs[:-1][:_MOST_SHOWN]]
     parts += ["..."] * (len(arcs) - 1 > _MOST_SHOWN)
-    return ", ".join([*parts, *(f"then {arc.kind}" if parts else f"{arc.kind} throughout" for arc in arcs[-1:])])
+    return ", ".join(
+        [*parts, *(f"then {arc.kind}" if parts else f"{arc.kind} throughout" for arc in arcs[-1:])]
+    )

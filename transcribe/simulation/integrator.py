@@ -35,14 +35,18 @@ class Flow:
         law = model.u if law is None else law
         rates = stack([model.rates, model.running_cost, model.integrands])
         intercept, slope = ca.SX.sym("intercept", model.ns), ca.SX.sym("slope", model.ns)
-        rates = ca.substitute(ca.substitute(rates, model.u, law), model.s, intercept + slope * model.t)
+        rates = ca.substitute(
+            ca.substitute(rates, model.u, law), model.s, intercept + slope * model.t
+        )
         moving = stack([model.x, ca.SX.sym("integrals", 1 + model.nq), model.t, model.u])
         fixed = stack([intercept, slope, model.v, model.p])
         self._rates = ca.Function("rates", [moving, fixed], [stack([rates])])
         point = [model.x, model.u, model.t, model.s]
         self.controls = Batch(point, stack([model.v, model.p]), [law])
 
-    def rates(self, inputs: Inputs, fixed: Array, last: float = np.inf) -> Callable[[Array, float], Array]:
+    def rates(
+        self, inputs: Inputs, fixed: Array, last: float = np.inf
+    ) -> Callable[[Array, float], Array]:
         """The right-hand side, for a segment's signal lines, the variables and the parameters.
 
         Inputs are not read after time `last`, where they may already belong to what follows.
@@ -91,7 +95,7 @@ class Flow:
         size = np.where(size > 0, size, 1e-6 * np.min(size[size > 0], initial=1.0))
         # Compartments need relative accuracy however small they get, but a state that is only
         # round-off cannot have it: hence a second try.
-        for floor in (1e-9, 1e-1):
+        for floor in (1e-9, 1e-1) if accuracy < 1e-6 else (1e-5,):
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore", ODEintWarning)
                 path, info = odeint(
@@ -102,7 +106,7 @@ class Flow:
                     atol=np.maximum(accuracy * floor * size, 1e-280),
                     tcrit=times[-1:],
                     hmax=longest_step,
-                    mxstep=int(100 / accuracy**0.25),
+                    mxstep=int(30 / accuracy**0.3),
                     full_output=True,
                 )
             arrived = np.append(True, info["tcur"] >= times[1:] - 1e-9 * span)

@@ -114,4 +114,6 @@ def echo_errors(trajectory: Trajectory) -> Array:
     """For every variable, how far the reading that it echoes is from it; zero for the others."""
     count = sum(echo.size for echo in trajectory.model.echoes)
     residuals = boundary_terms(trajectory)[1]
-    return np.concatenate([np.zeros(trajectory.model.nv - count), residuals[len(residuals) - count :]])
+    return np.concatenate(
+        [np.zeros(trajectory.model.nv - count), residuals[len(residuals) - count :]]
+    )

@@ -117,13 +117,19 @@ def _settle_echoes(policy: Policy, trajectory: Trajectory) -> tuple[Policy, Traj
 def _variables(case: Case, given: dict[str, Any]) -> Array:
     model = case.model
     declared = slices(model.statement.variables)
-    values, is_known = np.ones(model.nv), model.idle_variables | (np.ptp(case.variables, axis=0) == 0)
+    values, is_known = (
+        np.ones(model.nv),
+        model.idle_variables | (np.ptp(case.variables, axis=0) == 0),
+    )
     values = case.variables.clip(values)
     for name, value in given.items():
         if name not in declared:
             raise unknown_name("variable", name, declared)
         part = declared[name]
-        values[part], is_known[part] = as_vector(value, len(values[part]), f"Variable {name!r}"), True
+        values[part], is_known[part] = (
+            as_vector(value, len(values[part]), f"Variable {name!r}"),
+            True,
+        )
     if missing := [name for name, part in declared.items() if not is_known[part].all()]:
         raise ModelError(
             f"A simulation needs a value for {listing(missing)}: variables={{{missing[0]!r}: ...}}."
@@ -173,14 +179,18 @@ def _controls(case: Case, variables: Array, given: dict[str, Any]) -> tuple[Flow
     def at(time: float) -> Array:
         values = constant.copy()
         for part, function, what in functions:
-            values[part] = as_vector(function(time), part.stop - part.start, f"{what} at t={time:g}")
+            values[part] = as_vector(
+                function(time), part.stop - part.start, f"{what} at t={time:g}"
+            )
         return values
 
     is_open = not any(map(is_symbolic, given.values()))
     return open_loop(model) if is_open else Flow(model, stack(laws)), at if functions else constant
 
 
-def _by_period(case: Case, variables: Array, control: Control, value: Any) -> Callable[[float], Array]:
+def _by_period(
+    case: Case, variables: Array, control: Control, value: Any
+) -> Callable[[float], Array]:
     times = case.event_times(variables)
     dates = np.unique(times[case.model.events.changes[control.name]])
     dates = dates[(dates > times[0]) & (dates < times[1])]
