@@ -11,7 +11,7 @@ from transcribe.collocation.schemes import HERMITE_SIMPSON
 from transcribe.modelling.case import Case
 from transcribe.solvers import logarithms
 from transcribe.solvers.first_mesh import prepared_start
-from transcribe.solvers.passes import Pass, run_pass
+from transcribe.solvers.passes import Approach, Pass, run_pass
 from transcribe.solvers.refine import refine, solve_again
 from transcribe.solvers.settings import Settings
 from transcribe.solvers.starts import Recipe
@@ -58,26 +58,20 @@ def first_passes(case: Case, choices: list[Array], settings: Settings) -> Iterat
         )
         if logs_first:
             yield from _by_logarithms(start, attempt.recipe, settings)
-        yield first_pass(start, settings, attempt.protect, iterations=500 if tried else 150)
+        is_scanned = not tried and len(case.model.events.inner_free) > 0
+        iterations = 500 if tried else 150
+        yield first_pass(start, settings, Approach(None, attempt.protect, is_scanned, iterations))
         if may_use_logs and not logs_first:
             yield from _by_logarithms(start, attempt.recipe, settings)
         tried, logs_tried = True, logs_tried or may_use_logs
 
 
-def first_pass(
-    start: Trajectory, settings: Settings, protect: bool = True, iterations: int = 500
-) -> Pass:
-    """A rough solve: its mesh is too coarse, or its scales too uncertain, to deserve more."""
+def first_pass(start: Trajectory, settings: Settings, approach: Approach) -> Pass:
+    """A rough solve, since a small mesh does not deserve more; a large one may be the last."""
     settings.monitor.stage = f"{start.mesh.intervals} intervals"
-    accuracy = 1e-4 * min(1.0, 30 / start.mesh.intervals) ** 2
-    return run_pass(
-        start,
-        start.mesh,
-        settings,
-        max(accuracy, min(settings.accuracy, 1e-4), 1e-7),
-        protect=protect,
-        iterations=iterations,
-    )
+    rough = 1e-4 * min(1.0, 30 / start.mesh.intervals) ** 2
+    accuracy = max(rough, min(settings.accuracy, 1e-4), 1e-7)
+    return run_pass(start, start.mesh, settings, accuracy, approach)
 
 
 def _by_logarithms(like: Trajectory, recipe: Recipe, settings: Settings) -> Iterator[Pass]:
@@ -94,7 +88,8 @@ def _by_logarithms(like: Trajectory, recipe: Recipe, settings: Settings) -> Iter
     start = prepared_start(
         logarithms.in_logarithms(like.case, chosen), like.variables, recipe, rough
     )
-    if start is None or not (found := first_pass(start, rough, iterations=200)).converged:
+    approach = Approach(protect=True, stay_near=len(like.model.events.inner_free) > 0)
+    if start is None or not (found := first_pass(start, rough, approach)).converged:
         return
     logs = refine(found, rough).trajectory
     mesh = logarithms.mesh_for_exponentials(logs, chosen, settings.max_intervals)

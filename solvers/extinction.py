@@ -64,9 +64,10 @@ def _steered(simulated: Trajectory) -> Array:
     return np.any(is_empty & (rates != 0), axis=0)
 
 
-def locate(program: Transcription, guess: Trajectory) -> Extinct:
+def locate(program: Transcription, guess: Trajectory) -> Extinct | None:
     layout, model = program.layout, guess.model
-    assert guess.extinct is not None
+    if guess.extinct is None:
+        return None
     by_interval = guess.extinct[layout.mesh.segment][:, None]
     states = [layout.states[np.broadcast_to(by_interval, layout.states.shape)]]
     rows = [layout.defects[np.broadcast_to(by_interval, layout.defects.shape)]]

@@ -15,7 +15,7 @@ from transcribe.modelling.timeline import reorderings
 from transcribe.results.describe import describe
 from transcribe.solvers.attempts import first_pass
 from transcribe.solvers.first_mesh import first_mesh
-from transcribe.solvers.passes import Pass
+from transcribe.solvers.passes import Approach, Pass
 from transcribe.solvers.refine import refine
 from transcribe.solvers.reuse import sampled
 from transcribe.solvers.settings import Settings
@@ -46,7 +46,7 @@ def _better_neighbour(found: Pass, settings: Settings, visited: set) -> Pass | N
         visited.add(timeline.order)
         record = describe(trajectory, None, "", 0.0, "", 0)
         start = sampled(case, timeline, first_mesh(timeline, settings), variables, record)
-        rival = first_pass(start, settings)
+        rival = first_pass(start, settings, Approach(protect=True, stay_near=True))
         if rival.converged:
             rival = refine(rival, settings)
             # The old optimum is feasible on the far side too, so only staying put means no gain.

@@ -7,12 +7,12 @@ import logging
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
-from transcribe.arrays import HAIR, Array
+from transcribe.arrays import Array
 from transcribe.collocation import recovery
-from transcribe.collocation.layout import path_kinds
 from transcribe.collocation.magnitudes import Magnitudes, magnitudes
 from transcribe.collocation.mesh import Mesh
 from transcribe.collocation.projection import projected
@@ -20,8 +20,8 @@ from transcribe.collocation.scaling import Scales, scales
 from transcribe.collocation.schemes import Scheme
 from transcribe.collocation.transcription import Transcription
 from transcribe.evidence.estimate import Estimate, estimate
-from transcribe.modelling.case import Bounds
 from transcribe.solvers import extinction
+from transcribe.solvers.bounds import count_inequalities, has_unprotected, working_bounds
 from transcribe.solvers.nlp import Result, Runner
 from transcribe.solvers.penalties import penalty_weights
 from transcribe.solvers.plugins import Effort
@@ -33,10 +33,13 @@ _log = logging.getLogger("transcribe")
 
 @dataclass(frozen=True, eq=False)
 class Pass:
-    """`protected` says that provisional bounds kept the compartments positive.
-    `guessed_sizes` are those that it was scaled by, if they came from an earlier solution. `start` is the
-    guess behind the first pass of its line, and `stop` is why refinement ended short, if it did.
-    `barrier` is the most that the solver's last barrier can have added to the cost."""
+    """One solve on one mesh.
+
+    `protected` says that provisional bounds kept the compartments positive. `guessed_sizes` are
+    those that it was scaled by, if they came from an earlier solution. `barrier` is the most that
+    the solver's last barrier can have added to the cost. Once refinement has ended short, `stop`
+    says why, and `start` is the guess that it all began from.
+    """
 
     trajectory: Trajectory
     result: Result
@@ -76,84 +79,79 @@ class Pass:
     def highest(self) -> float:
         return 2 * self.trajectory.cost - self.lowest
 
+    def __str__(self) -> str:
+        estimate, cost = self.estimate, self.trajectory.model.statement.sense * self.trajectory.cost
+        return (
+            f"{self.trajectory.mesh.intervals} intervals{' (protected)' * self.protected}: "
+            f"{self.result.status} after {self.result.iterations} iterations; cost {cost:.10g}, "
+            f"error {estimate.error:.1e}, violation {estimate.violation.max():.0e}, "
+            f"drift {estimate.drift.max():.0e}"
+        )
+
     @property
     def converged(self) -> bool:
         return self.result.converged and bool(np.isfinite(self.trajectory.cost))
 
 
-def run_pass(
-    guess: Trajectory,
-    mesh: Mesh,
-    settings: Settings,
-    accuracy: float,
-    *,
-    distance: float | None = None,
-    protect: bool = False,
-    iterations: int = 500,
-) -> Pass:
-    """Solve on `mesh` until the cost is good to `accuracy`.
+class Approach(NamedTuple):
+    """How to go at one solve.
 
-    `distance` is the relative error of a guess that has multipliers, for a warm start.
+    `distance` is the relative error of a guess that has multipliers, and makes the start warm.
+    `protect` keeps the compartments positive. `stay_near` keeps a cold start in its own basin.
     """
+
+    distance: float | None = None
+    protect: bool = False
+    stay_near: bool = False
+    iterations: int = 300
+
+
+def run_pass(
+    guess: Trajectory, mesh: Mesh, settings: Settings, accuracy: float, approach: Approach
+) -> Pass:
+    """Solve on `mesh` until the cost is good to `accuracy`."""
     program, runner = _program(guess, mesh, settings.scheme)
-    w = recovery.to_unknowns(program, guess)
+    w, sizes = recovery.to_unknowns(program, guess), magnitudes(guess)
     program.penalise(*np.zeros((2, mesh.intervals, guess.model.nu)))
-    sizes = magnitudes(guess)
     scaling = scales(program, w, guess, sizes)
     program.penalise(*penalty_weights(guess, mesh, sizes.controls, scaling.cost, settings.adaptive))
-    protect = protect and bool(np.any(guess.compartments & (guess.case.states.lower < 0)))
-    bounds = _bounds(program, w, guess, protect)
-    extinct = None if guess.extinct is None else extinction.locate(program, guess)
-    if extinct is not None:
-        w[extinct.states], held = 0.0, np.append(extinct.states, extinct.variables)
-        bounds[0].lower[held] = bounds[0].upper[held] = w[held]
-        bounds[1].lower[extinct.rows], bounds[1].upper[extinct.rows] = -np.inf, np.inf
-    if distance is None or guess.duals is None:
-        distance, start = None, recovery.Point(w, np.zeros(program.layout.rows), 0 * w)
+
+    approach = approach._replace(protect=approach.protect and has_unprotected(guess))
+    extinct = extinction.locate(program, guess)
+    bounds = working_bounds(program, w, guess, approach.protect, extinct)
+    w = bounds[0].clip(w)
+    if approach.distance is None:
+        start, is_lost = recovery.Point(w, np.zeros(program.layout.rows), 0 * w), None
     else:
-        start = recovery.to_point(program, w, guess.duals)
-    effort = _effort(guess, scaling, bounds, accuracy, distance, iterations)._replace(
-        is_protected=protect
-    )
-    is_lost = _runaway_test(program, guess, scaling) if distance is not None else None
-    result = runner.run(settings.plugin, effort, start, scaling, bounds, settings.monitor, is_lost)
-    point = (
-        result.point
-        if extinct is None
-        else extinction.with_multipliers(program, result.point, extinct)
-    )
-    trajectory = recovery.to_trajectory(program, point.w, guess)
-    trajectory = recovery.with_duals(
-        program, point, trajectory, with_sensitivities=bool(guess.duals)
-    )
-    if settings.adaptive:
-        trajectory = projected(trajectory, settings.scheme, sizes.controls)
-    guess.model.cache[_program] = program, runner
-    if extinct is not None and result.converged and extinction.pulls_inward(trajectory):
-        released = dataclasses.replace(trajectory, extinct=None, duals=None)
-        return run_pass(released, mesh, settings, accuracy, protect=True)
-    found = Pass(
-        trajectory,
-        result,
-        settings.scheme,
-        scaling.cost,
-        protect,
-        sizes if guess.duals else None,
-        guess,
-        effort.gap * _inequalities(bounds) * scaling.rows[0],
-    )
-    if _log.isEnabledFor(logging.DEBUG):
-        _log.debug(
-            "%d intervals%s: %s after %d iterations; cost %.10g, error %.1e, violation %.0e, drift %.0e",
-            mesh.intervals,
-            " (protected)" * protect,
-            result.status,
-            result.iterations,
-            guess.model.statement.sense * trajectory.cost,
-            found.estimate.error,
-            found.estimate.violation.max(),
-            found.estimate.drift.max(),
+        assert guess.duals is not None
+        start, is_lost = (
+            recovery.to_point(program, w, guess.duals),
+            _runaway_test(program, guess, scaling),
         )
+    count = max(count_inequalities(bounds), 1)
+    effort = _effort(guess, scaling, count, accuracy, approach)
+    result = runner.run(settings.plugin, effort, start, scaling, bounds, settings.monitor, is_lost)
+
+    point = extinction.with_multipliers(program, result.point, extinct) if extinct else result.point
+    trajectory = recovery.to_trajectory(program, point.w, guess)
+    trajectory = recovery.with_duals(program, point, trajectory, bool(guess.duals))
+    guess.model.cache[_program] = program, runner
+    if extinct and result.converged and extinction.pulls_inward(trajectory):
+        released = dataclasses.replace(trajectory, extinct=None, duals=None)
+        return run_pass(released, mesh, settings, accuracy, Approach(protect=True, stay_near=True))
+    found = Pass(
+        trajectory=projected(trajectory, settings.scheme, sizes.controls)
+        if settings.adaptive
+        else trajectory,
+        result=result,
+        scheme=settings.scheme,
+        cost_variation=scaling.cost,
+        protected=approach.protect,
+        guessed_sizes=sizes if guess.duals else None,
+        start=guess,
+        barrier=effort.gap * count * scaling.rows[0],
+    )
+    _log.debug("%s", found)
     return found
 
 
@@ -173,33 +171,6 @@ def _program(guess: Trajectory, mesh: Mesh, scheme: Scheme) -> tuple[Transcripti
     return program, Runner(program.assembly)
 
 
-def _bounds(
-    program: Transcription, w: Array, guess: Trajectory, protect: bool
-) -> tuple[Bounds, Bounds]:
-    layout, model = program.layout, guess.model
-    unknowns, rows = program.bounds(), program.row_bounds()
-    if protect:
-        indices = layout.states[..., guess.compartments]
-        indices = indices[(w[indices] > 0) & (unknowns.lower[indices] < 0)]
-        unknowns.lower[indices] = 0.0
-    if not np.isfinite(program.assembly.outputs(w)[0][0]).all():
-        # x·log(x) and S·I/N have limits at an initial zero, which a hair above it gives.
-        zeros = layout.tap_states[0, guess.case.initial == 0]
-        w[zeros] = unknowns.lower[zeros] = unknowns.upper[zeros] = HAIR
-    idle = layout.variables[model.idle_variables]
-    unknowns.lower[idle] = unknowns.upper[idle] = w[idle]
-
-    # A row that fixed end values already satisfy leaves no interior if it is active.
-    for end, settled in zip((0, -1), path_kinds(model).settled, strict=True):
-        if settled.any() and not guess.timeline.impulses[end]:
-            indices = layout.path[end, end, settled]
-            values = program.assembly.values(w)
-            noise = 1e-12 * np.abs(values[layout.path[..., settled]]).max(axis=(0, 1))
-            holds = (rows.lower[indices] - noise <= values[indices]) & (values[indices] <= noise)
-            rows.lower[indices[holds]], rows.upper[indices[holds]] = -np.inf, np.inf
-    return unknowns, rows
-
-
 def _runaway_test(
     program: Transcription, guess: Trajectory, scaling: Scales
 ) -> Callable[[Array, Array], bool]:
@@ -209,33 +180,25 @@ def _runaway_test(
     return lambda w, rows: bool(np.max(rows, initial=0.0) > 1e4 or np.any(w[indices] < too_low))
 
 
-def _inequalities(bounds: tuple[Bounds, Bounds]) -> int:
-    sides = [np.isfinite(side) & (each.lower < each.upper) for each in bounds for side in each]
-    return int(sum(map(np.count_nonzero, sides)))
-
-
 def _effort(
-    guess: Trajectory,
-    scaling: Scales,
-    bounds: tuple[Bounds, Bounds],
-    accuracy: float,
-    distance: float | None,
-    iterations: int,
+    guess: Trajectory, scaling: Scales, inequalities: int, accuracy: float, approach: Approach
 ) -> Effort:
     """The barrier adds its parameter to the cost once for every inequality."""
-    count = max(_inequalities(bounds), 1)
-    size = abs(guess.cost) if guess.duals is not None else scaling.cost
-    size = np.clip(size, 1e-6 * scaling.cost, scaling.cost) / scaling.rows[0]
+    size = abs(guess.cost) if guess.duals else scaling.cost
+    share = np.clip(size, 1e-6 * scaling.cost, scaling.cost) / scaling.rows[0] / inequalities
 
-    def rounded(value: float) -> float:
+    def rounded(value: float, least: float, most: float) -> float:
         # Equal options let a repeated solve keep its solver.
-        return float(4 ** np.floor(np.log2(value) / 2))
+        return float(4 ** np.floor(np.log2(np.clip(np.nan_to_num(value), least, most)) / 2))
 
-    gap = rounded(np.clip(accuracy * size / count, 1e-14, 1e-4))
-    barrier = (
-        None
-        if distance is None
-        else max(rounded(np.clip(distance * size / count, 1e-12, 1e-2)), gap)
+    gap = rounded(accuracy * share, 1e-14, 1e-4)
+    return Effort(
+        barrier=None
+        if approach.distance is None
+        else rounded(approach.distance * share, gap, 1e-2),
+        gap=gap,
+        residual=rounded(10 * accuracy, 1e-10, 1e-4),
+        iterations=approach.iterations,
+        is_protected=approach.protect,
+        stays_near=approach.stay_near,
     )
-    residual = rounded(np.clip(accuracy * 10, 1e-10, 1e-4))
-    return Effort(barrier, gap, residual, iterations)

@@ -8,8 +8,9 @@ import numpy as np
 
 from transcribe.collocation.mesh import Mesh
 from transcribe.curves import Curve
+from transcribe.solvers.bounds import has_unprotected
 from transcribe.solvers.next_mesh import best_gain, has_loose_switch, next_mesh, shortfall
-from transcribe.solvers.passes import Pass, run_pass
+from transcribe.solvers.passes import Approach, Pass, run_pass
 from transcribe.solvers.settings import Settings
 from transcribe.trajectory import Trajectory
 
@@ -37,7 +38,9 @@ def refine(first: Pass, settings: Settings) -> Pass:
     if found.protected and is_accurate(found, settings):
         # The barrier on provisional bounds spoils the costates of nearly empty compartments.
         guess, accuracy = found.trajectory, settings.accuracy
-        released = run_pass(guess, guess.mesh, settings, accuracy, distance=accuracy, iterations=30)
+        released = run_pass(
+            guess, guess.mesh, settings, accuracy, Approach(accuracy, iterations=30)
+        )
         found = released if released.converged and is_accurate(released, settings) else found
     return dataclasses.replace(found, start=first.start) if found.stop else found
 
@@ -81,15 +84,13 @@ def solve_again(
         # A mesh that cannot reach the tolerance does not deserve the last digits.
         accuracy = max(accuracy, 1e-2 * distance * best_gain(settings.scheme))
     ways = [(distance, False), (distance, True), (None, True), (None, False)]
-    if not np.any(guess.compartments & (guess.case.states.lower < 0)):
+    if not has_unprotected(guess):
         ways = [ways[0], ways[3]]
     elif error > 3e-2 or (wary and error < 1e-3):
         ways = ways[1:]
     tried = []
     for warm, protect in ways:
-        found = run_pass(
-            guess, mesh, settings, accuracy, distance=warm, protect=protect, iterations=300
-        )
+        found = run_pass(guess, mesh, settings, accuracy, Approach(warm, protect))
         is_sound = found.converged and found.estimate.error < max(
             100 * error, 1e-3 if settings.adaptive else _ABSURD
         )
@@ -110,7 +111,7 @@ def _escaped(found: Pass, settings: Settings) -> Pass:
         controls[estimate.is_trapped] = estimate.better_controls[estimate.is_trapped, None]
         moved = dataclasses.replace(trajectory, controls=Curve(trajectory.mesh.edges, controls))
         rival = run_pass(
-            moved, trajectory.mesh, settings, settings.accuracy, distance=1e-3, protect=True
+            moved, trajectory.mesh, settings, settings.accuracy, Approach(1e-3, protect=True)
         )
         if not (rival.converged and rival.trajectory.cost < trajectory.cost):
             break

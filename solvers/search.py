@@ -8,6 +8,8 @@ import itertools
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 
+import numpy as np
+
 from transcribe.arrays import Array
 from transcribe.modelling.case import Case
 from transcribe.modelling.timeline import Timeline
@@ -17,7 +19,7 @@ from transcribe.solvers.attempts import first_pass, first_passes
 from transcribe.solvers.first_mesh import first_mesh
 from transcribe.solvers.next_mesh import shortfall
 from transcribe.solvers.ordering import has_many_dates, refine_in_best_order, without_dates
-from transcribe.solvers.passes import Pass, run_pass
+from transcribe.solvers.passes import Approach, Pass, run_pass
 from transcribe.solvers.refine import is_accurate
 from transcribe.solvers.scan import promising_variables
 from transcribe.solvers.settings import Settings
@@ -67,20 +69,43 @@ def search(case: Case, settings: Settings, guess: Solution | None = None) -> Out
 
 def settle(passes: Iterable[Pass], settings: Settings, failures: list[Pass]) -> Pass | None:
     """Refine the first of `passes` that converges; go on to later ones if refinement stalls."""
-    stalled = []
+    stalled: list[Pass] = []
+    attained = np.inf
     for first in passes:
+        attained = min(attained, _attained_cost(first.start))
         if not first.converged:
             failures.append(first)
             continue
         found = refine_in_best_order(first, settings)
-        if is_accurate(found, settings) or found.stop == "budget":
+        if found.lowest > attained + 1e-2 * abs(attained) + 1e-6 * found.cost_variation:
+            found = dataclasses.replace(found, stop="rival")
+        elif is_accurate(found, settings) or found.stop == "budget":
             return min(
                 [found, *(each for each in stalled if each.highest < found.lowest)], key=_highest
             )
         stalled.append(found)
-        if len(stalled) >= _MOST_STALLS or shortfall(found, settings.tol) < 30:
+        if len(stalled) >= _MOST_STALLS or (
+            found.stop != "rival" and shortfall(found, settings.tol) < 30
+        ):
             break
     return min(stalled, key=lambda each: shortfall(each, settings.tol), default=None)
+
+
+def _attained_cost(start: Trajectory) -> float:
+    """The cost of a simulated start that is sure to be feasible, which no optimum can exceed."""
+    model, (lower, upper) = start.model, start.case.states
+    is_constrained = model.statement.constraints or model.echoes or model.held.any()
+    is_constrained = is_constrained or any(each.final.given.any() for each in model.states)
+    is_bounded = np.isfinite(upper) | (np.isfinite(lower) & ~(start.compartments & (lower <= 0)))
+    is_in_order = np.array_equal(
+        start.timeline.event_times, start.case.event_times(start.variables)
+    )
+    is_simulated = start.duals is None and np.isfinite(start.cost)
+    return (
+        start.cost
+        if is_simulated and is_in_order and not (is_constrained or is_bounded.any())
+        else np.inf
+    )
 
 
 def _best(candidates: list[Pass], settings: Settings) -> Pass | None:
@@ -97,6 +122,7 @@ def _best(candidates: list[Pass], settings: Settings) -> Pass | None:
     margin = settings.tol * best.estimate.cost_size
     ties = [each for _, each in sorted(refined.items()) if each.highest <= best.highest + margin]
     doubtful = [each for each in refined.values() if each.lowest < best.lowest - 10 * margin]
+    doubtful += [each for each in candidates if each.stop == "rival"]
     if doubtful and settings.adaptive and is_accurate(best, settings):
         return dataclasses.replace(best, stop="rival")
     return next((each for each in ties if is_accurate(each, settings)), best)
@@ -146,16 +172,12 @@ def _from_guess(case: Case, settings: Settings, guess: Solution) -> Iterator[Pas
     if start:
         mesh = start.mesh if settings.intervals is None else first_mesh(start.timeline, settings)
         if mesh.intervals <= settings.max_intervals:
-            yield run_pass(
-                start,
-                mesh,
-                settings,
-                max(settings.accuracy, 0.2 * settings.tol * settings.adaptive),
-                distance=1e-6,
-            )
+            accuracy = max(settings.accuracy, 0.2 * settings.tol * settings.adaptive)
+            yield run_pass(start, mesh, settings, accuracy, Approach(distance=accuracy))
     variables = reuse.recorded_variables(case, guess._record)
     timeline = Timeline(case, case.event_times(variables))
     mesh = first_mesh(timeline, settings, density=2)
-    yield first_pass(reuse.sampled(case, timeline, mesh, variables, guess._record), settings)
+    by_name = reuse.sampled(case, timeline, mesh, variables, guess._record)
+    yield first_pass(by_name, settings, Approach(protect=True, stay_near=True))
     for group in _variable_groups(case, settings):
         yield from first_passes(case, group, settings)

@@ -129,7 +129,7 @@ def _doubt(outcome: Outcome, settings: Settings) -> str | None:
         why = "time_limit ran out" if late else "the solver failed"
         return f"A better choice of optional impulses may exist: {why} with {skipped} skipped."
     if found.stop == "rival":
-        return "Another choice or timing of the impulses may be better, but could not be resolved."
+        return "A better local optimum seems to exist, but was not resolved. Try tr.multistart."
     if is_accurate(found, settings):
         return None
     if not settings.adaptive:

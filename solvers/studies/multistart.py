@@ -16,6 +16,7 @@ from transcribe.modelling.values import as_count
 from transcribe.results.solution import Solution
 from transcribe.solvers.attempts import first_pass
 from transcribe.solvers.first_mesh import prepared_start
+from transcribe.solvers.passes import Approach
 from transcribe.solvers.refine import is_accurate
 from transcribe.solvers.scan import horizon_choices, search_box
 from transcribe.solvers.search import settle
@@ -83,7 +84,9 @@ def _from_random_start(
         start = prepared_start(case, variables, recipe, settings) or prepared_start(
             case, variables, dataclasses.replace(recipe, simulate=False), settings
         )
-        found = start and settle([first_pass(start, settings, iterations=200)], settings, [])
+        found = start and settle(
+            [first_pass(start, settings, Approach(protect=True, stay_near=True))], settings, []
+        )
         return (
             as_solution(found, "optimal", settings)
             if found and is_accurate(found, settings)
