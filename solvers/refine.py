@@ -33,7 +33,9 @@ def refine(first: Pass, settings: Settings) -> Pass:
         found = _adapted(found, settings)
     for _ in range(0 if settings.adaptive else 3):
         if not found.is_rescaled:
-            again = solve_again(found.trajectory, found.trajectory.mesh, settings, 1e-5)
+            again = solve_again(
+                found.trajectory, found.trajectory.mesh, settings, found.estimate.error
+            )
             found = again if again.converged else found
     if found.protected and is_accurate(found, settings):
         # The barrier on provisional bounds spoils the costates of nearly empty compartments.
@@ -80,7 +82,11 @@ def solve_again(
     """Solve from a guess with multipliers and this relative error: warm and as stated if that
     works, and else with more and more care. If `wary`, going unprotected has failed before."""
     distance, accuracy = min(error, 1.0), settings.accuracy
-    if settings.adaptive:
+    if not settings.adaptive:
+        # Every digit of the scheme is wanted, down to far below its own error.
+        accuracy = max(accuracy, 3e-3 * settings.barrier_share * min(distance, 1e-3))
+        distance = min(distance, 1e-5)
+    else:
         # A mesh that cannot reach the tolerance does not deserve the last digits.
         accuracy = max(accuracy, 1e-2 * distance * best_gain(settings.scheme))
     ways = [(distance, False), (distance, True), (None, True), (None, False)]

@@ -37,7 +37,7 @@ class Settings:
 
     @property
     def accuracy(self) -> float:
-        """What a last pass is solved to. On a fixed mesh every digit of the scheme is wanted."""
+        """What a last pass is solved to, at best."""
         return self.barrier_share * self.tol if self.adaptive else 1e-11
 
 

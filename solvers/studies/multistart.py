@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from transcribe.arrays import TINY, Array
+from transcribe.curves import Curve
 from transcribe.errors import SolveError
 from transcribe.modelling.case import Case, bind
 from transcribe.modelling.problem import Problem, compiled
@@ -22,15 +23,16 @@ from transcribe.solvers.scan import horizon_choices, search_box
 from transcribe.solvers.search import settle
 from transcribe.solvers.settings import Settings
 from transcribe.solvers.solve import as_solution, solve_case
-from transcribe.solvers.starts import Recipe
+from transcribe.solvers.starts import FRACTIONS, Recipe
 from transcribe.solvers.studies.options import progress_bar, quiet_settings
+from transcribe.trajectory import Trajectory
 
 _TURNING_POINTS = 5
 
 
 def multistart(
     problem: Problem,
-    starts: int = 30,
+    starts: int = 40,
     seed: int | None = 0,
     *,
     parameters: Mapping[str, Any] | None = None,
@@ -84,14 +86,39 @@ def _from_random_start(
         start = prepared_start(case, variables, recipe, settings) or prepared_start(
             case, variables, dataclasses.replace(recipe, simulate=False), settings
         )
-        found = start and settle(
-            [first_pass(start, settings, Approach(protect=True, stay_near=True))], settings, []
-        )
+        assert start is not None
+        if generator.random() < 0.8:
+            start = _bent(start, generator)
+        first = first_pass(start, settings, Approach(protect=True, stay_near=True))
+        found = settle([first], settings, [])
         return (
             as_solution(found, "optimal", settings)
             if found and is_accurate(found, settings)
             else None
         )
+
+
+def _bent(start: Trajectory, generator: np.random.Generator) -> Trajectory:
+    """Send one or two states the other way, or if they are compartments, higher or lower.
+
+    Other optima often differ in which way a state goes, and random controls seldom try that.
+    """
+    count, mesh = start.model.nx, start.mesh
+    is_chosen = generator.permutation(count) < generator.integers(1, 3)
+    is_turned = is_chosen & ~start.compartments
+    factors = np.where(is_chosen, generator.lognormal(0, 0.7, count), 1.0) * np.where(
+        is_turned, -1, 1
+    )
+    times = start.time(mesh.places(FRACTIONS))
+    passed = np.minimum((times - times[0, 0]) / np.ptp(times) / generator.uniform(0.1, 0.4), 1)[
+        ..., None
+    ]
+    states = start.case.states.clip(
+        start.states.at_fractions(FRACTIONS) * (1 + passed * (factors - 1))
+    )
+    return dataclasses.replace(
+        start, states=Curve.through(mesh.edges, FRACTIONS, states), extinct=None
+    )
 
 
 def _random_variables(case: Case, generator: np.random.Generator) -> Array:

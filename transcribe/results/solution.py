@@ -217,7 +217,7 @@ def find(kind: str, name: str, items: dict[str, Any]) -> tuple[Any, slice]:
 
 
 def _shaped(values: Array, shape: tuple[int, ...]) -> Any:
-    values = values.reshape(*shape, *([] if values.shape[1] == 1 else values.shape[1:]))
+    values = values.reshape(shape if values.shape[1] == 1 else (*shape, values.shape[1]))
     return values if values.ndim else float(values)
 
 

@@ -1,0 +1,5 @@
+"""`python -m benchmarks` runs the published-cost benchmark."""
+
+from benchmarks.published import main
+
+raise SystemExit(main())

@@ -1,0 +1,95 @@
+"""Known answers. None comes from this toolkit; docs/papers.md gives the method behind each."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+from transcribe import Problem, problems
+from transcribe.problems import classics
+
+
+class Reference(NamedTuple):
+    """`resolution` is the relative error that the reference itself may have."""
+
+    build: Callable[[], Problem]
+    cost: float
+    resolution: float
+
+
+PAPERS = {
+    "two_control_sir": Reference(problems.two_control_sir, 305.04918016, 1e-10),
+    "two_control_sir, b2=0": Reference(partial(problems.two_control_sir, b2=0), 637.487458, 1e-9),
+    "two_control_sir, b1=0": Reference(partial(problems.two_control_sir, b1=0), 315.577426, 2e-9),
+    "minimum_time_sir": Reference(problems.minimum_time_sir, 48.709909412, 1e-10),
+    "measles_africa": Reference(problems.measles_africa, 20634576.2454, 1e-10),
+    "multigroup_impulse": Reference(problems.multigroup_impulse, 0.4578395, 1.1e-7),
+    "impulse_isolation": Reference(problems.impulse_isolation, 0.6759615385, 1e-10),
+    "vaccination_treatment": Reference(problems.vaccination_treatment, 507.82124, 3e-7),
+    "metapopulation": Reference(problems.metapopulation, 5801434.3, 1e-7),
+}
+
+CLASSICS = {
+    build.__name__: Reference(build, cost, resolution)
+    for build, cost, resolution in (
+        (classics.orbit_raising, 1.5252777, 2e-7),
+        (classics.hypersensitive, 3.36206, 2e-6),
+        (classics.robot_arm, 9.140939067, 1e-5),
+        (classics.goddard, 18550.8718638, 1e-7),
+        (classics.catalyst_mixing, -0.0480556, 5e-6),
+        # The sum of its infinitely many arcs; the published 0.2683944 is 2.1e-6 too high.
+        (classics.fuller, 0.26839383057, 1e-10),
+        (classics.bryson_denham, 4.0, 0.0),
+        (classics.rayleigh_mixed, 44.8044433, 1e-6),
+        (classics.hanging_chain, 5.068480111, 1e-5),
+        (classics.shuttle_reentry, 34.1412, 2e-6),
+        (classics.tumour_antiangiogenesis, 7571.66986, 1e-7),
+        (classics.tuberculosis_two_strain, 5152.0731, 1e-7),
+        (classics.sir_lockdown, 0.5949067251, 1e-5),
+        (classics.goddard_cops, 1.0128369183, 1e-10),
+    )
+}
+
+RINGS = {3: 15.970587, 10: 47.7994}
+
+# Iacoviello and Liuzzi's Table I: b1, b2, published, trapezoid on 199 intervals, exact.
+MINIMUM_TIMES = (
+    (0.2, 0.1, 48.70, 48.701571, 48.709909412),
+    (0.4, 0.3, 23.07, 23.073752, 23.077352918),
+    (0.6, 0.5, 15.01, 15.007858, 15.010167619),
+    (0.8, 0.7, 11.11, 11.107369, 11.109071708),
+    (1.0, 0.9, 8.81, 8.813149, 8.814497595),
+    (1.2, 1.1, 7.30, 7.303483, 7.304599821),
+)
+
+# Medhin and Wang's table: u as a share of beta, c, published, RK4.
+FIXED_POLICIES = (
+    (0.00, 0.0, 0.533489, 0.533614890),
+    (0.01, 0.0, 0.523788, 0.523907394),
+    (0.02, 0.0, 0.520120, 0.520232126),
+    (0.03, 0.0, 0.522487, 0.522592568),
+    (0.00, 0.1, 0.521285, 0.521404730),
+    (0.00, 0.2, 0.523069, 0.523187696),
+    (0.01, 0.1, 0.511869, 0.511981219),
+    (0.02, 0.1, 0.508492, 0.508597393),
+    (0.02, 0.2, 0.511201, 0.511305036),
+)
+UNBOUNDED_MINIMA = (0.445744, 0.457544, 0.463080)
+
+# Piunovskiy, Plakhov and Tumanov's regimes, by figure, with starts on both sides of each border.
+_FIGURE_1 = {"c": 1, "k": 10, "beta": 0.05, "gamma": 0.02}
+_FIGURE_2 = {"c": 1, "k": 10, "beta": 0.1, "gamma": 0.1}
+_FIGURE_3 = {"c": 2, "k": 0.5, "beta": 0.1, "gamma": 0.2}
+ISOLATION_STARTS: tuple[tuple[int, dict[str, float]], ...] = (
+    (5, {"x0": 1, "y0": 5}),
+    (5, {"x0": 1, "y0": 12}),
+    (5, {"x0": 1, "y0": 30}),
+    (5, {"x0": 1, "y0": 0.05}),
+    (5, {"x0": 0.1, "y0": 1}),
+    (1, {"x0": 30, "y0": 5, **_FIGURE_1}),
+    (1, {"x0": 10, "y0": 5, **_FIGURE_1}),
+    (2, {"x0": 30, "y0": 5, **_FIGURE_2}),
+    (2, {"x0": 12, "y0": 5, **_FIGURE_2}),
+    (3, {"x0": 1, "y0": 2, **_FIGURE_3}),
+)

@@ -1,0 +1,162 @@
+"""Status "optimal" means a true error within ten times the tolerance, in either direction."""
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy.integrate import solve_ivp
+from scipy.optimize import minimize_scalar
+
+import transcribe as tr
+from benchmarks import accuracy
+from benchmarks.references import CLASSICS, PAPERS
+from tests import known
+from transcribe.problems import classics
+from transcribe.solvers.indirect import boundary_value_problem
+
+
+@pytest.mark.parametrize("tol", accuracy.TOLERANCES)
+@pytest.mark.parametrize("name", PAPERS | CLASSICS)
+def test_catalogue(name, tol):
+    found = accuracy.measure((PAPERS | CLASSICS)[name], tol)
+    assert found["verdict"].startswith("ok")
+    assert found["estimated"] <= tol
+
+
+@pytest.mark.parametrize("tol", [1e-4, 1e-6])
+@pytest.mark.parametrize("name", known.KNOWN)
+def test_problems_with_closed_forms(name, tol):
+    build, cost = known.KNOWN[name]
+    solution = tr.solve(build(), tol=tol)
+    assert solution.status == "optimal"
+    assert solution.cost == pytest.approx(cost, rel=3 * tol, abs=0)
+
+
+@pytest.mark.parametrize("name", ["regulator", "quickest_stop", "investment", "lander"])
+def test_smooth_and_bang_bang_problems_reach_eight_digits(name):
+    build, cost = known.KNOWN[name]
+    assert tr.solve(build(), tol=1e-8).cost == pytest.approx(cost, rel=3e-8)
+
+
+def test_trapezoidal_refines_too():
+    solution = tr.solve(known.sir(), scheme="trapezoidal", tol=1e-5)
+    assert solution.cost == pytest.approx(305.04918016, rel=2e-5)
+
+
+@pytest.mark.parametrize("size", [1e-6, 1, 1e6])
+@pytest.mark.parametrize("intervals", [20, 33, 200, 2000, None])
+def test_any_mesh_and_any_population(size, intervals):
+    solution = tr.solve(known.sir(size=size), intervals=intervals)
+    true_error = abs(solution.cost / size / 305.04918016 - 1)
+    assert solution.status == "optimal"
+    assert true_error <= 2 * solution.error + 1e-10
+    assert solution.error < 1e-4
+    assert intervals is None or len(solution.t) == intervals + 1
+
+
+@pytest.mark.parametrize(("scheme", "order"), [("trapezoidal", 2), ("hermite-simpson", 4)])
+def test_order_of_convergence(scheme, order):
+    meshes = [4, 8, 16, 32]
+    solutions = [tr.solve(known.regulator(), scheme=scheme, intervals=each) for each in meshes]
+    errors = np.array([abs(each.cost / np.tanh(1) - 1) for each in solutions])
+    assert -np.polyfit(np.log(meshes), np.log(errors), 1)[0] == pytest.approx(order, abs=0.15)
+    assert all(0.9 < each.error / error < 5 for each, error in zip(solutions, errors, strict=True))
+
+
+@given(*(st.floats(*span) for span in [(-3, 3), (0.2, 5), (-3, 3), (0.2, 8), (-6, 6)]))
+def test_regulators_match_riccati(a, b, log_weight, horizon, log_start):
+    weight, start = 10**log_weight, 10**log_start
+    p = tr.Problem()
+    x, u = p.state("x", initial=start), p.control("u")
+    p.horizon(horizon)
+    p.dynamics(x=a * x + b * u)
+    p.minimize(p.integral(x**2 + weight * u**2))
+    riccati = solve_ivp(
+        lambda _, P: 1 + 2 * a * P - b**2 * P**2 / weight, (0, horizon), [0], rtol=1e-11, atol=1e-14
+    )
+    assert tr.solve(p).cost == pytest.approx(riccati.y[0, -1] * start**2, rel=3e-6, abs=0)
+
+
+@given(st.floats(0.01, 0.5), st.floats(0.02, 0.3), st.floats(0.5, 3))
+def test_epidemics_match_the_boundary_value_problem(beta, gamma, log_price):
+    problem = tr.problems.two_control_sir(beta=beta, gamma=gamma, c1=10**log_price, c2=1000)
+    assert tr.solve(problem).cost == pytest.approx(boundary_value_problem(problem).cost, rel=3e-6)
+
+
+def test_lockdown_matches_a_search_over_its_start():
+    def infected(start):
+        y = [0.99, 0.01]
+        for span, u in (((0, start), 0), ((start, start + 20), 0.5), ((start + 20, 100), 0)):
+
+            def rates(_, y, u=u):
+                new = 0.5 * (1 - u) * y[0] * y[1]
+                return [-new, new - 0.25 * y[1]]
+
+            y = solve_ivp(rates, span, y, "DOP853", rtol=1e-12, atol=1e-15).y[:, -1]
+        return 0.99 - y[0]
+
+    best = minimize_scalar(infected, bounds=(5, 30))
+    solution = tr.solve(classics.sir_lockdown(), tol=1e-8)
+    assert solution.cost == pytest.approx(best.fun, rel=3e-8)
+    assert solution.arcs("u")[1].start == pytest.approx(best.x, abs=2e-3)
+
+
+def test_an_outbreak_that_must_move_by_many_decades():
+    p = tr.Problem()
+    S, I = p.state("S", initial=1 - 1e-7), p.state("I", initial=1e-7)
+    u = p.control("u", bounds=(0, 0.9))
+    p.horizon(700)
+    infections = 0.3 * (1 - u) * S * I
+    p.dynamics(S=-infections, I=infections - 0.1 * I)
+    p.minimize(p.integral(100 * I + u**2))
+    solution = tr.solve(p)
+    assert tr.check(solution).ok
+    # Holding I constant takes u = 2/3 throughout.
+    assert solution.cost < 700 * (2 / 3) ** 2
+
+
+def test_a_cost_of_zero_is_reached():
+    p = tr.Problem()
+    x, u = known.integrator(p, 3, initial=0)
+    p.minimize(p.integral((x - p.t**3) ** 2 + (u - 3 * p.t**2) ** 2))
+    solution = tr.solve(p)
+    assert solution.status == "optimal"
+    assert 0 <= solution.cost < 1e-7
+
+
+def test_a_state_may_go_negative_if_the_problem_says_so():
+    p = tr.Problem()
+    x, u = p.state("x", initial=1), p.control("u", bounds=(-1, 5))
+    p.horizon(3)
+    p.dynamics(x=u)
+    p.minimize(p.final(x))
+    assert tr.solve(p).cost == pytest.approx(-2, rel=1e-6)
+
+
+def test_an_absent_disease_stays_absent():
+    solution = tr.solve(tr.problems.two_control_sir(beta=2, y0=0))
+    assert not solution["y"].any()
+    assert solution.cost == pytest.approx(0, abs=1e-9)
+
+
+def test_constraints_hold_between_mesh_points(solved):
+    problem, solution = solved("metapopulation")
+    times = np.linspace(0, 100, 20_001)
+    doses = (solution("u", times) * solution("S", times)).sum(axis=1)
+    assert np.max(doses / solution("M", times)) < 1 + 1e-5
+    assert solution("u", times).min() >= 0
+    assert tr.solve(classics.bryson_denham())("x", times / 100).max() < (1 + 1e-5) / 9
+
+
+@pytest.mark.parametrize("budget", [{"max_intervals": 12}, {"time_limit": 1e-6}])
+def test_a_spent_budget_returns_the_best_so_far(budget):
+    with pytest.warns(tr.AccuracyWarning, match=next(iter(budget))):
+        solution = tr.solve(known.sir(), tol=1e-9, **budget)
+    assert solution.status == "inaccurate"
+    assert abs(solution.cost / 305.04918016 - 1) <= 2 * solution.error
+    assert len(solution.t) - 1 <= budget.get("max_intervals", np.inf)
+
+
+def test_a_hopeless_fixed_mesh_is_not_called_optimal():
+    with pytest.warns(tr.AccuracyWarning, match="more intervals"):
+        assert tr.solve(classics.hypersensitive(), intervals=10).status == "inaccurate"

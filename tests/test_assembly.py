@@ -1,0 +1,84 @@
+import casadi as ca
+import numpy as np
+import pytest
+from scipy.sparse import coo_array
+
+import transcribe as tr
+from transcribe.collocation.mesh import even_mesh, remesh
+from transcribe.collocation.schemes import SCHEMES
+from transcribe.collocation.transcription import Transcription
+from transcribe.modelling.case import bind
+from transcribe.modelling.problem import compiled
+from transcribe.modelling.timeline import Timeline
+
+
+def everything():
+    p = tr.Problem()
+    k = p.parameter("k", [0.5, 2])
+    start, T = p.variable("start", bounds=(-1, 0.5)), p.variable("T", bounds=(6, 9))
+    tau, dose = p.variable("tau", bounds=(1, 5)), p.variable("dose", size=2)
+    step = p.signal("step", [-2, 3], [1, 2])
+    ramp = p.signal("ramp", [-2, 4.5, 20], [[1, 2], [3, 1], [0, 0]], hold="linear")
+    x = p.state("x", initial=[k[0], dose[0] ** 2], bounds=(-9, 9))
+    y = p.state("y", final=ca.sin(T))
+    u, w = p.control("u", size=2), p.control("w")
+    plain, weekly = p.control("plain"), p.control("weekly", changes_at=[2, tau + 0.3])
+    p.horizon(T, start=start)
+    p.dynamics(
+        x=ramp * u * x[::-1] - k * ca.sin(p.t * y), y=weekly * w * step + plain**2 * p.initial(y)
+    )
+    p.impulse(at=start, jump={"y": y * dose[1]}, cost=x[0] ** 2)
+    p.impulse(at=tau, jump={"x": x * ca.cos(dose) + ramp}, cost=p.t * y, optional=True)
+    p.impulse(at=tau, jump={"y": y**2})
+    p.impulse(at=T, jump={"x": x**2})
+    p.subject_to(ca.dot(u, x) <= step * T)
+    p.subject_to(w**2 + y == 1)
+    p.subject_to(x[0] * y <= 4)
+    p.subject_to(weekly**2 <= step)
+    p.subject_to(p.final(x) == p.initial(x))
+    p.subject_to(p.integral(u * y) <= p.at(tau / 2, x * plain))
+    p.maximize(k[1] * p.integral(y * w) + p.integral(x[1] * p.t) * p.final(y * u[0]) - tau**2)
+    return p
+
+
+@pytest.mark.parametrize("scheme", SCHEMES.values(), ids=SCHEMES)
+def test_assembled_derivatives_are_casadis_own(scheme):
+    case = bind(compiled(everything()), None)
+    variables = np.array([0, 7, 3.7, 1, 1, 1])
+    timeline = Timeline(case, case.event_times(variables))
+    generator = np.random.default_rng(0)
+    mesh = even_mesh(timeline, 12)
+    mesh = remesh(mesh, timeline, generator.uniform(1, 3, 12), np.array([1.4]), np.array([2.7]))
+    program = Transcription(case, timeline, mesh, scheme)
+    program.penalise(*generator.random((2, mesh.intervals, case.model.nu)))
+    assembly = program.assembly
+    point, weights = generator.normal(size=assembly.size), generator.normal(size=assembly.rows)
+
+    w = ca.MX.sym("w", assembly.size)
+    F = assembly.symbolic(w)
+    hessian, gradient = ca.hessian(ca.dot(ca.DM(weights), F), w)
+    expected = ca.Function("own", [w], [F, ca.jacobian(F, w), ca.triu(hessian), gradient])(point)
+
+    def dense(values, pattern, like):
+        return coo_array((values, (pattern.rows, pattern.columns)), shape=like.shape).toarray()
+
+    ours = (
+        assembly.values(point)[:, None],
+        dense(assembly.jacobian(point), assembly.jacobian_pattern, expected[1]),
+        dense(assembly.hessian(point, weights), assembly.hessian_pattern, expected[2]),
+        assembly.gradient(point, weights)[0][:, None],
+    )
+    for assembled, own in zip(ours, expected, strict=True):
+        np.testing.assert_allclose(assembled, own.full(), rtol=1e-10, atol=1e-10)
+
+
+def test_nonzeros_grow_linearly_with_every_feature_present():
+    case = bind(compiled(everything()), None)
+    timeline = Timeline(case, case.event_times(np.array([0, 7, 3.7, 1, 1, 1])))
+
+    def nonzeros(intervals):
+        mesh = even_mesh(timeline, intervals)
+        assembly = Transcription(case, timeline, mesh, SCHEMES["hermite-simpson"]).assembly
+        return len(assembly.jacobian_pattern.rows) + len(assembly.hessian_pattern.rows)
+
+    assert 9 < nonzeros(1000) / nonzeros(100) <= 10

@@ -1,0 +1,124 @@
+import io
+import json
+import zipfile
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import transcribe as tr
+from tests import known
+from transcribe import problems
+
+SAMPLES = Path(__file__).parent / "samples"
+
+
+def sample_problem():
+    """x grows at its limit and is doubled once, so x(2) = 2·(1 + 1) + 3 = 7."""
+    p = tr.Problem("sample")
+    limit = p.signal("limit", [0, 1], [1, 3])
+    x = p.state("x", initial=p.parameter("x0", [1, 0]), labels=["north", "south"])
+    u, gain = p.control("u", bounds=(0, None), size=2), p.variable("gain", bounds=(0, 5))
+    p.horizon(2)
+    p.dynamics(x=u)
+    p.subject_to(u[0] + u[1] <= limit, name="supply")
+    p.subject_to(gain <= 2, name="most")
+    p.impulse(at=1, jump={"x": gain * x}, name="boost")
+    p.impulse(at=1.5, jump={}, cost=1, optional=True, name="waste")
+    p.maximize(p.final(x[0]))
+    return p
+
+
+def test_format_1_opens_whole():
+    loaded = tr.load(SAMPLES / "format-1.solution")
+    assert (loaded.status, loaded.impulses) == ("optimal", {"boost": 1, "waste": None})
+    found = [
+        loaded.cost,
+        loaded["gain"],
+        loaded("x[north]", 1, side="left"),
+        loaded("limit", 1),
+        loaded.costate("x[north]", 0.5),
+        loaded.multiplier("supply", 0.5),
+        loaded.multiplier("most"),
+        loaded.hamiltonian(1.7),
+        loaded.sensitivity("x0[0]"),
+    ]
+    assert found == pytest.approx([7, 2, 2, 3, 2, 2, 2, 3, 2], rel=1e-4)
+    assert loaded.arcs("u") == [[("constrained", 0, 2)], [("lower", 0, 2)]]
+    assert tr.solve(sample_problem(), guess=loaded).cost == pytest.approx(7, rel=1e-6)
+
+
+@pytest.mark.parametrize("name", ["multigroup_impulse", "metapopulation", "minimum_time_sir"])
+def test_round_trip(solved, name, tmp_path):
+    problem, solution = solved(name)
+    solution.save(tmp_path / "result")
+    loaded, t = tr.load(tmp_path / "result"), np.linspace(0, 20, 57)
+    state = "x" if name == "minimum_time_sir" else "S"
+    assert repr(loaded) == repr(solution)
+    assert loaded.to_frame(t).equals(solution.to_frame(t))
+    assert np.array_equal(
+        loaded(problem[state] * problem.t, t), solution(problem[state] * problem.t, t)
+    )
+    assert np.array_equal(loaded.costate(state, t), solution.costate(state, t))
+    assert np.array_equal(loaded.sensitivity("gamma"), solution.sensitivity("gamma"))
+    assert len(loaded.plot()) == len(solution.plot())
+    assert tr.solve(problem, guess=loaded).cost == pytest.approx(solution.cost, rel=2e-6)
+    with pytest.raises(tr.ModelError, match="guess=solution"):
+        tr.check(loaded)
+
+
+def test_simulations_and_skipped_impulses_are_saved(tmp_path):
+    run = tr.simulate(problems.impulse_isolation(), skip=["isolation"])
+    run.save(tmp_path / "run")
+    assert repr(tr.load(tmp_path / "run")) == repr(run)
+
+
+def rewritten(change):
+    """The sample, with `change` applied to the dict of its members."""
+    with zipfile.ZipFile(SAMPLES / "format-1.solution") as archive:
+        members = {name: archive.read(name) for name in archive.namelist()}
+    change(members)
+    with zipfile.ZipFile(file := io.BytesIO(), "w") as archive:
+        for name, content in members.items():
+            archive.writestr(name, content)
+    return file.getvalue()
+
+
+def newer(members):
+    members["record.json"] = json.dumps(json.loads(members["record.json"]) | {"version": 2})
+
+
+def with_a_pickle(members):
+    np.save(file := io.BytesIO(), np.array([{}]), allow_pickle=True)
+    members["0.npy"] = file.getvalue()
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        (lambda: b"", "empty or not a solution"),
+        (lambda: b"t,I\n0,1\n", "not a solution"),
+        (lambda: rewritten(dict.clear), "not a solution"),
+        (lambda: rewritten(len)[:-300], "truncated"),
+        (lambda: rewritten(lambda members: members.pop("3.npy")), "damaged"),
+        (lambda: rewritten(with_a_pickle), "damaged"),
+        (lambda: rewritten(newer), "version 2.*Upgrade"),
+    ],
+)
+def test_bad_files(tmp_path, content, message):
+    (tmp_path / "bad").write_bytes(content())
+    with pytest.raises(tr.DataError, match=message):
+        tr.load(tmp_path / "bad")
+
+
+def test_a_failed_save_keeps_the_old_file(tmp_path, monkeypatch):
+    path, solution = tmp_path / "result", tr.solve(known.regulator())
+    path.write_text("precious")
+
+    def disk_full(*_, **__):
+        raise OSError("disk full")
+
+    monkeypatch.setattr(np.lib.format, "write_array", disk_full)
+    with pytest.raises(OSError, match="disk full"):
+        solution.save(path)
+    assert [each.read_text() for each in tmp_path.iterdir()] == ["precious"]

@@ -1,0 +1,138 @@
+import joblib
+import numpy as np
+import pandas as pd
+import pytest
+
+import transcribe as tr
+from benchmarks.references import MINIMUM_TIMES, UNBOUNDED_MINIMA
+from tests import known
+from transcribe import problems
+from transcribe.solvers.studies import sweep as sweep_module
+
+TABLE_1 = pd.DataFrame(
+    [row[:2] for row in MINIMUM_TIMES], columns=["b1", "b2"], index=list("abcdef")
+)
+TIMES = [row[-1] for row in MINIMUM_TIMES]
+
+
+def reach(weight=1):
+    """Reaching `goal` costs weight·goal²/T, and is infeasible past goal = 2·T."""
+    p = tr.Problem()
+    _, u = known.integrator(
+        p, p.parameter("T", 1), (-2, 2), initial=0, final=p.parameter("goal", 1)
+    )
+    p.minimize(weight * p.integral(u**2))
+    return p
+
+
+def test_a_grid_with_failures():
+    table = tr.sweep(reach(), {"goal": [1, 3, np.nan], "T": np.array([1, 2])})
+    assert table["status"].tolist() == [
+        "optimal",
+        "optimal",
+        "failed",
+        "optimal",
+        "failed",
+        "failed",
+    ]
+    assert table["cost"].dropna().tolist() == pytest.approx([1, 0.5, 4.5], rel=1e-6)
+    assert "infeasible" in table["reason"][2] and "NaN" in table["reason"][4]
+    assert table["solution"][3]("x", 1) == pytest.approx(1.5, rel=1e-6)
+
+
+def check_table_1(problem, table):
+    assert table["tf"].to_dict() == pytest.approx(dict(zip("abcdef", TIMES, strict=True)), rel=2e-6)
+    last = table["solution"]["f"]
+    assert last(problem["y"], last.cost) == pytest.approx(0.01, rel=1e-5)
+    assert tr.check(last).ok
+
+
+@pytest.mark.parametrize("n_jobs", [1, 2])
+def test_a_table_of_cases(n_jobs):
+    problem = problems.minimum_time_sir()
+    check_table_1(problem, tr.sweep(problem, TABLE_1, n_jobs=n_jobs))
+
+
+def test_on_a_dask_cluster():
+    distributed = pytest.importorskip("distributed")
+    problem = problems.minimum_time_sir()
+    local = {
+        "n_workers": 2,
+        "threads_per_worker": 1,
+        "host": "127.0.0.1",
+        "dashboard_address": None,
+    }
+    with distributed.LocalCluster(**local) as cluster, distributed.Client(cluster) as client:
+        with joblib.parallel_config(backend="dask"), distributed.get_task_stream(client) as tasks:
+            table = tr.sweep(problem, TABLE_1)
+        assert sum("solve" in str(task["key"]) for task in tasks.data) >= len(TABLE_1) - 1
+    check_table_1(problem, table)
+
+
+def test_warm_starts_save_iterations():
+    solutions = tr.sweep(known.sir(), {"beta": [0.044, 0.045, 0.046]})["solution"]
+    assert 2 * solutions[2].iterations < solutions[0].iterations
+
+
+def test_warm_starts_do_not_hide_a_better_policy():
+    table = tr.sweep(problems.impulse_isolation(T=600), {"y0": [0.05, 5, 30, 12]})
+    assert table["cost"].tolist() == pytest.approx(
+        [0.0476190476, 0.35, 0.9221774194, 0.6759615385], rel=2e-6
+    )
+
+
+def test_an_interrupted_sweep_resumes(tmp_path, monkeypatch):
+    goals, solve_case, calls = [0.5, 9, 1, 1.5], sweep_module.solve_case, []
+
+    def interrupt_the_fourth(*arguments):
+        calls.append(arguments)
+        if len(calls) == 4:
+            raise KeyboardInterrupt
+        return solve_case(*arguments)
+
+    monkeypatch.setattr(sweep_module, "solve_case", interrupt_the_fourth)
+    with pytest.raises(KeyboardInterrupt):
+        tr.sweep(reach(), {"goal": goals}, folder=tmp_path)
+    table = tr.sweep(reach(), {"goal": goals}, folder=tmp_path)
+    assert len(calls) == 5
+    assert table["cost"].dropna().tolist() == pytest.approx([0.25, 1, 2.25], rel=1e-6)
+    assert "infeasible" in table["reason"][1]
+
+    next(tmp_path.glob("*.solution")).write_bytes(b"PK")
+    assert tr.sweep(reach(), {"goal": goals}, folder=tmp_path)["cost"].count() == 3
+    assert len(calls) == 6
+    changed = tr.sweep(reach(weight=1 + 1e-3), {"goal": [1]}, folder=tmp_path)
+    assert changed["cost"][0] == pytest.approx(1.001, rel=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("cases", "options", "message"),
+    [
+        ({"gaol": [1]}, {}, "Did you mean 'goal'"),
+        ({"goal": []}, {}, "at least one value"),
+        ({"goal": range(10**4), "T": range(10**4)}, {}, "limit"),
+        ({"goal": [1]}, {"tolerance": 1}, "Did you mean"),
+    ],
+)
+def test_faults_stop_a_sweep_before_it_starts(cases, options, message):
+    with pytest.raises(tr.ModelError, match=message):
+        tr.sweep(reach(), cases, **options)
+
+
+@pytest.mark.parametrize("seed", [1, 2])
+def test_multistart_finds_the_three_minima(seed):
+    costs = [
+        each.cost for each in tr.multistart(problems.multigroup_impulse(bounded=False), seed=seed)
+    ]
+    assert costs == sorted(costs) and np.all(np.diff(costs) > 1e-5)
+    for minimum in UNBOUNDED_MINIMA:
+        assert np.min(np.abs(np.array(costs) - minimum)) < 2e-6
+
+
+def test_multistart_tells_mirror_images_apart():
+    p = tr.Problem()
+    x, u = known.integrator(p, 1, initial=0)
+    p.minimize(p.integral(u**2) + (p.final(x) ** 2 - 1) ** 2)
+    ends = [each("x", 1) for each in tr.multistart(p, starts=10)]
+    assert sorted(ends) == pytest.approx([-(0.5**0.5), 0.5**0.5], rel=1e-5)
+    assert len(tr.multistart(known.regulator(), starts=5)) == 1
