@@ -19,6 +19,7 @@ from transcribe.modelling.model import Model
 from transcribe.modelling.statement import Constraint, Pinned, Reading, Unknown
 from transcribe.results.describe import describe
 from transcribe.results.solution import Origin, Solution
+from transcribe.simulation.rollout import boundary_terms
 from transcribe.solvers.passes import Pass
 from transcribe.solvers.search import search
 from transcribe.solvers.settings import Settings
@@ -50,7 +51,7 @@ def find_conflict(start: Trajectory, settings: Settings) -> Conflict | None:
     demands = _demands(start, readings)
     if not demands:
         return None
-    case = Case(_elastic_model(model, demands, readings), start.case.p)
+    case = Case(_elastic_model(start, demands, readings), start.case.p)
     loose = dataclasses.replace(
         settings,
         tol=_TOL,
@@ -72,7 +73,7 @@ def find_conflict(start: Trajectory, settings: Settings) -> Conflict | None:
     for index, (demand, excess) in enumerate(zip(demands, excesses, strict=True)):
         if excess > 1e-2 * max(excesses):
             broken.append(_breach(nearest, demand))
-        elif (weights := _weights(found, index)).max() > 1e-3:
+        elif (weights := _weights(found, index)).max() > 1e-4:
             partners.append(demand.names[int(np.argmax(weights))])
     partners += _binding_bounds(found, len(model.statement.variables))
     against = f" It is held back by {', '.join(partners[:8])}." if partners else ""
@@ -110,7 +111,8 @@ def _demands(start: Trajectory, readings: list[Reading]) -> list[_Demand]:
             rows(model.limits.residual, group), model.limits.equal[group], names, limit_sizes[group]
         )
 
-    point_sizes = condition_sizes(start, sizes)[model.boundary.first_constraint :]
+    point_sizes = np.maximum(condition_sizes(start, sizes), np.abs(boundary_terms(start)[1]))
+    point_sizes = point_sizes[model.boundary.first_constraint :]
     for each in model.point_constraints:
         add(
             each.residual,
@@ -133,8 +135,18 @@ def _demands(start: Trajectory, readings: list[Reading]) -> list[_Demand]:
     return demands
 
 
-def _elastic_model(model: Model, demands: list[_Demand], readings: list[Reading]) -> Model:
+def _elastic_model(start: Trajectory, demands: list[_Demand], readings: list[Reading]) -> Model:
     """Each demand may be exceeded by a variable of its own, and their sum is the objective."""
+    model, sizes = start.model, magnitudes(start).controls
+    # With no cost at all, a control without bounds would wander off to infinity.
+    is_open = np.isinf(np.ptp(start.case.controls, axis=0))
+    effort = (
+        ca.dot(ca.DM(is_open * 1.0), ca.sqrt(1 + (model.u / ca.DM(sizes)) ** 2))
+        if is_open.any()
+        else ca.SX(0)
+    )
+    readings.append(Reading(ca.SX.sym(f"integral#{len(readings)}"), effort, "integral"))
+    restraint = 1e-6 * readings[-1].symbol / (np.ptp(start.knot_times) or 1.0)
     slacks = [
         Unknown(name, ca.SX.sym(name), (name,), ca.SX(0), ca.SX(np.inf), None, np.ones(1))
         for name in map(_slack_name, range(len(demands)))
@@ -161,7 +173,7 @@ def _elastic_model(model: Model, demands: list[_Demand], readings: list[Reading]
             dataclasses.replace(each, cost=ca.SX(0)) for each in model.statement.impulses
         ),
         # The constant turns the relative tolerance into an absolute one for small violations.
-        objective=1e-2 + ca.sum1(stack([slack.symbol for slack in slacks])),
+        objective=1e-2 + restraint + ca.sum1(stack([slack.symbol for slack in slacks])),
         sense=1,
         readings=readings,
     )
@@ -196,7 +208,9 @@ def _weights(found: Pass, index: int) -> Array:
         return duals.conditions[model.boundary.first_constraint :][
             model.boundary.constraint_rows[name]
         ]
-    masses = trajectory.steps @ duals.densities.coefficients.mean(axis=1)
+    masses = trajectory.steps @ duals.densities.coefficients.mean(axis=1) + duals.atoms.sum(
+        axis=(0, 1)
+    )
     return masses[slices(model.path_constraints)[name]]
 
 

@@ -128,6 +128,7 @@ def from_logarithms(logs: Trajectory, chosen: Array, mesh: Mesh, like: Trajector
             duals,
             costates=curve(duals.costates(places, left) / factor(states)),
             densities=curve(densities),
+            atoms=np.zeros((timeline.segments, 2, densities.shape[2])),
             conditions=conditions,
         ),
     )

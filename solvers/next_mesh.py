@@ -114,12 +114,18 @@ def _anchors(found: Pass, parts: Array) -> tuple[Array, Array]:
     return places[kept & is_switch], places[kept & ~is_switch]
 
 
-def has_loose_switch(found: Pass, tol: float) -> bool:
-    """Whether a control still jumps inside an interval, or well away from where it may."""
-    trajectory = found.trajectory
-    switches = trajectory.time(_anchors(found, np.ones(trajectory.mesh.intervals))[0])
-    if not 0 < len(switches) <= 6:
-        return False
-    allowed = trajectory.time(trajectory.mesh.edges[trajectory.mesh.jumps])
-    distance = np.abs(switches[:, None] - allowed).min(axis=1)
-    return bool(distance.max() > 0.3 * np.sqrt(tol) * np.ptp(trajectory.knot_times))
+def has_loose_junction(found: Pass, tol: float) -> bool:
+    """Whether a control still jumps or bends well away from a mesh point where it can."""
+    trajectory, mesh = found.trajectory, found.trajectory.mesh
+    switches, corners = _anchors(found, np.ones(mesh.intervals))
+    near = np.sqrt(tol) * np.ptp(trajectory.knot_times)
+
+    def distance(places: Array, edges: Array) -> float:
+        gaps = trajectory.time(places)[:, None] - trajectory.time(edges)
+        return float(np.abs(gaps).min(axis=1).max(initial=0.0))
+
+    # With many junctions the cost is too flat in each for another pass to settle them.
+    return len(switches) + len(corners) <= 6 and (
+        distance(switches, mesh.edges[mesh.jumps]) > 0.3 * near
+        or distance(corners, mesh.edges) > near
+    )

@@ -9,7 +9,7 @@ import numpy as np
 from transcribe.collocation.mesh import Mesh
 from transcribe.curves import Curve
 from transcribe.solvers.bounds import has_unprotected
-from transcribe.solvers.next_mesh import best_gain, has_loose_switch, next_mesh, shortfall
+from transcribe.solvers.next_mesh import best_gain, has_loose_junction, next_mesh, shortfall
 from transcribe.solvers.passes import Approach, Pass, run_pass
 from transcribe.solvers.settings import Settings
 from transcribe.trajectory import Trajectory
@@ -51,7 +51,7 @@ def _adapted(found: Pass, settings: Settings) -> Pass:
     best, stale, polishes, stop = found, 0, 0, "stalled"
     for number in range(_MOST_PASSES):
         if is_accurate(found, settings):
-            if polishes >= 2 or not has_loose_switch(found, settings.tol):
+            if not number or polishes >= 2 or not has_loose_junction(found, settings.tol):
                 break
             polishes += 1
         mesh = next_mesh(found, settings, nested=number >= 4 or stale > 0)

@@ -46,7 +46,9 @@ def test_maximum_with_a_signal_and_impulses_at_both_ends(method):
 def test_an_active_bound_on_a_state_is_refused(method):
     def bounded(lower):
         p = tr.Problem()
-        x, u = known.integrator(p, 1, initial=1, bounds=(lower, None))
+        x, u = p.state("x", initial=1, bounds=(lower, None)), p.control("u")
+        p.horizon(1)
+        p.dynamics(x=u)
         p.minimize(p.integral(x**2 + u**2))
         return p
 

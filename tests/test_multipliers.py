@@ -89,6 +89,17 @@ def test_costate_across_an_impulse(sense, time):
     )
 
 
+def test_a_limit_that_binds_only_at_the_end_acts_like_a_final_condition():
+    p = tr.Problem()
+    x, u = known.integrator(p, 1, initial=0)
+    p.subject_to(x <= 1)
+    p.minimize(p.integral((u - 3) ** 2))
+    solution = tr.solve(p)
+    assert solution.costate("x", [0, 0.99, 1]) == pytest.approx(4, rel=1e-5)
+    assert solution.arcs("u") == [("interior", 0, 1)]
+    assert tr.check(solution).ok
+
+
 def test_hamiltonian_of_a_minimum_time_problem_is_minus_one(solved):
     solution = solved("minimum_time_sir")[1]
     assert solution.hamiltonian(TIMES * solution.cost) == pytest.approx(-1, rel=1e-4)

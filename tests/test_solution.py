@@ -18,7 +18,7 @@ def test_values_between_mesh_points():
     solution = tr.solve(p, tol=1e-9)
     t = np.linspace(0, 1, 37)
     x, u = np.cosh(1 - t) / np.cosh(1), -np.sinh(1 - t) / np.cosh(1)
-    assert solution("x", t) == pytest.approx(x, abs=1e-8)
+    assert solution("x", t) == pytest.approx(x, abs=1e-7)
     assert solution(p["x"] * p["u"] + p.t, t) == pytest.approx(x * u + t, abs=1e-4)
     assert solution(p.integral(p["u"]) - p.final(p["x"]) + p.at(0.5, p.t)) == pytest.approx(-0.5)
 

@@ -84,9 +84,8 @@ def test_vaccinating_an_amount_costs_the_same_as_a_fraction():
     ],
 )
 def test_isolation_regions(x0, y0, policy, value, time):
-    assert problems.isolation_closed_form(x0=x0, y0=y0) == pytest.approx(
-        (policy, value, time), rel=1e-7
-    )
+    exact = problems.isolation_closed_form(x0=x0, y0=y0)
+    assert exact == (policy, pytest.approx(value, rel=1e-8), pytest.approx(time))
     solution = tr.solve(problems.impulse_isolation(x0=x0, y0=y0))
     assert solution.cost == pytest.approx(value, rel=2e-6)
     assert solution.impulses["isolation"] == pytest.approx(time, abs=5e-3)

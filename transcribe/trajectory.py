@@ -20,7 +20,8 @@ from transcribe.modelling.timeline import Timeline
 class Duals:
     """Multipliers of the minimised objective.
 
-    `densities` has one component for each of the model's limits, per unit of time.
+    `densities` has one component for each of the model's limits, per unit of time, and `atoms`
+    is what each limit has at the very instants at which a segment starts and ends.
     `integral_weights` is what each integrand counts for in the Hamiltonian. `conditions` belongs
     to the point conditions, `variables` and `times` to the bounds on variables and knots (positive
     at the upper one), and `durations` to the rule that no segment is shorter than zero.
@@ -28,6 +29,7 @@ class Duals:
 
     costates: Curve
     densities: Curve
+    atoms: Array
     integral_weights: Array
     conditions: Array
     variables: Array

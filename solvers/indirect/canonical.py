@@ -162,6 +162,7 @@ class Canonical:
         duals = Duals(
             costates=hermite(costates, costate_rates),
             densities=Curve(mesh.edges, np.zeros((mesh.intervals, 2, len(model.limits.equal)))),
+            atoms=np.zeros((timeline.segments, 2, len(model.limits.equal))),
             integral_weights=np.zeros(0),
             conditions=conditions,
             variables=-slope * on_bound,

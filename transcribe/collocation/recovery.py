@@ -68,6 +68,7 @@ def with_duals(
     layout, model = program.layout, trajectory.model
     weights = trajectory.steps[:, None] * layout.scheme.weights
     densities = _stage_densities(program, point, weights)
+    atoms = _split_off_atoms(layout, densities, weights)
     integral_weights = point.rows[layout.quadratures]
     constants = np.concatenate([trajectory.constants, integral_weights])
     costates = _costates(layout, point.rows[layout.defects], densities, trajectory, constants)
@@ -80,6 +81,7 @@ def with_duals(
     duals = Duals(
         costates=costates,
         densities=Curve.through(layout.mesh.edges, layout.scheme.points, densities),
+        atoms=atoms,
         integral_weights=integral_weights,
         conditions=point.rows[layout.conditions],
         variables=point.bounds[layout.variables],
@@ -107,6 +109,34 @@ def _stage_densities(program: Transcription, point: Point, weights: Array) -> Ar
         per_time(np.maximum(on_bounds, 0), layout.states[..., limits.upper_states]),
     )
     return np.concatenate(parts, axis=2)
+
+
+def _split_off_atoms(layout: Layout, densities: Array, weights: Array) -> Array:
+    """Take out of `densities` the multipliers that belong to one instant at a segment's end.
+
+    A limit on states that binds only at the last moment acts like a final condition. Spread over
+    the last interval, it would distort the costate there however fine the mesh.
+    """
+    timeline, on_states = layout.timeline, ~hamiltonian(layout.model).mixed
+    is_cut = np.array([bool(each) for each in timeline.impulses])
+    is_cut[[0, -1]] = True
+    atoms = np.zeros((timeline.segments, 2, densities.shape[2]))
+    for side, (intervals, stage, inward) in enumerate(_segment_ends(layout)):
+        own, beside = densities[intervals, stage], densities[intervals, inward]
+        is_atom = (
+            is_cut[side : timeline.segments + side, None]
+            & on_states
+            & (np.abs(own) > 3 * np.abs(beside))
+        )
+        excess = np.where(is_atom, own - beside, 0.0)
+        densities[intervals, stage] -= excess
+        atoms[:, side] = excess * weights[intervals, stage, None]
+    return atoms
+
+
+def _segment_ends(layout: Layout) -> list[tuple[Array, int, int]]:
+    """For the segments' starts and then their ends: the intervals, the stage, and the next one in."""
+    return [(layout.first_interval[:-1], 0, 1), (layout.first_interval[1:] - 1, -1, -2)]
 
 
 def _costates(
@@ -194,6 +224,8 @@ def to_point(program: Transcription, w: Array, duals: Duals) -> Point:
     from_stages = np.linalg.pinv(scheme.rate_defects.T) * scheme.weights
     rows[layout.defects] = from_stages @ _at_stages(duals.costates, layout, scheme.points)
     masses = _at_stages(duals.densities, layout, scheme.points) * weights[..., None]
+    for side, (intervals, stage, _) in enumerate(_segment_ends(layout)):
+        masses[intervals, stage] += duals.atoms[:, side]
     masses = np.where(limits.equal, masses, np.maximum(masses, 0))
     splits = np.cumsum([layout.path.shape[-1], len(limits.lower_states)])
     path, below, above = np.split(masses, splits, axis=2)

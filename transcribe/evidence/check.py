@@ -170,7 +170,7 @@ def _optimality(
     trajectory: Trajectory, errors: Estimate, sizes: Magnitudes, variation: float, tol: float
 ) -> dict[str, Finding]:
     model, size = trajectory.model, errors.cost_size
-    first_order, second_order = 10 * tol, 10 * np.sqrt(tol)
+    first_order, second_order = 10 * tol, np.sqrt(tol)
     scale = max(variation, size)
     gaps = errors.gap / size
     adjoint = pontryagin.adjoint_residuals(trajectory, sizes) / scale
@@ -184,7 +184,7 @@ def _optimality(
         return Finding(float(knots[knot]), second_order, float(trajectory.knot_times[knot]))
 
     findings = {
-        "adjoint equation": _worst(trajectory, adjoint, second_order, adjoint.sum()),
+        "adjoint equation": _worst(trajectory, adjoint, 10 * second_order, adjoint.sum()),
         "transversality": at_knots(np.isin(np.arange(len(knots)), (0, len(knots) - 1))),
         "minimality of H": _worst(trajectory, gaps, first_order, gaps.sum()),
         "complementarity": _worst(
@@ -195,11 +195,12 @@ def _optimality(
         findings["jump conditions"] = at_knots(has_jump)
     residuals = pontryagin.variable_residuals(trajectory, errors, sizes) / scale
     is_time = np.any(trajectory.case.time_slopes(trajectory.variables) != 0, axis=0)
-    for name, chosen in (("free-time condition", is_time), ("variables", ~is_time)):
+    # H at one instant is rougher than anything integrated.
+    for name, chosen, room in (("free-time condition", is_time, 10), ("variables", ~is_time, 1)):
         if chosen.any():
             index = np.flatnonzero(chosen)[np.argmax(residuals[chosen])]
             label = repr(labels_of(model.variables)[index])
-            findings[name] = Finding(float(residuals[index]), second_order, note=label)
+            findings[name] = Finding(float(residuals[index]), room * second_order, note=label)
     return findings
 
 

@@ -26,12 +26,14 @@ _TRIALS = 16
 
 class Descent(NamedTuple):
     """One row a time. `target` is where each control would go without its bounds, `curvature`
-    is ∂²H/∂u², and `margin` is each mixed limit's slack after a step that ignores it."""
+    is ∂²H/∂u², and `margin` is each mixed limit's slack after a step that ignores it. `push`
+    is the slope of H in each control, or zero where its terms all but cancel."""
 
     gap: Array
     target: Array
     curvature: Array
     margin: Array
+    push: Array
 
 
 class _Box(NamedTuple):
@@ -58,7 +60,7 @@ def descend(
     steps that would move it do not count, since its multiplier can cancel their slope."""
     model = trajectory.model
     functions = hamiltonian(model)
-    slope, curvature, _ = functions.in_controls(*samples, *multipliers)
+    slope, curvature, leverage = functions.in_controls(*samples, *multipliers)
     reach = np.where(model.held, 0.0, sizes)
     bounds = trajectory.case.controls
     lower = np.minimum(np.maximum(bounds.lower - samples.u, -reach), 0)
@@ -104,9 +106,9 @@ def descend(
     # Where H is concave the best step is to an end of the box, whatever the slope.
     gains = np.maximum(gain(box.step(slope)), np.maximum(gain(lower), gain(upper)))
     slackness = -np.sum(np.where(functions.mixed, densities * limits, 0.0), axis=1)
-    return Descent(
-        gains.sum(axis=1) + slackness, samples.u - slope / box.curvature, curvature, margin
-    )
+    target = samples.u - slope / box.curvature
+    push = np.where(np.abs(slope) > 1e-2 * leverage, slope, 0.0)
+    return Descent(gains.sum(axis=1) + slackness, target, curvature, margin, push)
 
 
 def _best_multiplier(slope: Array, entries: Array, slack: Array, box: _Box, is_free: bool) -> Array:

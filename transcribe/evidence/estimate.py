@@ -104,7 +104,9 @@ def estimate(trajectory: Trajectory, scheme: Scheme, cost_variation: float) -> E
     excess = np.where(model.limits.equal, np.abs(slack), -slack)
     largest = np.maximum(np.abs(samples.x).max(axis=0), sizes.states)
     drift = np.abs(WEIGHTS @ residuals) + (WEIGHTS @ np.abs(residuals)) / 20
-    elsewhere = _point_errors(trajectory)
+    first, at_points = np.flatnonzero(trajectory.mesh.is_knot), by_interval(limits)
+    at_ends = np.stack([at_points[first[:-1], 0], at_points[first[1:] - 1, -1]], axis=1)
+    elsewhere = _point_errors(trajectory) + float(np.abs(duals.atoms * at_ends).sum())
     total = np.abs(integration).sum() + gap.sum() + slackness.sum() + elsewhere
     return Estimate(
         integration=integration,

@@ -49,7 +49,7 @@ def stories(estimate: Estimate) -> list[list[Junction]]:
     is_curved = (sweeps < 0.6 * sizes) & ~model.held
     is_curved &= np.mean(estimate.descent.curvature > 0, axis=0) > 0.5
 
-    found = []
+    found, pace = [], trajectory.steps.sum() / estimate.cost_size
     for control in range(model.nu):
         lower, upper, size = bounds.lower[control], bounds.upper[control], sizes[control]
         if lower == upper:
@@ -62,8 +62,14 @@ def stories(estimate: Estimate) -> list[list[Junction]]:
             own = values[..., control]
             free = INTERIOR if model.held[control] else SINGULAR
             kinds = np.where(on_limit[:, control], CONSTRAINED, free)
-            kinds[upper - own.min(axis=1) < _AT_BOUND * size] = UPPER
-            kinds[own.max(axis=1) - lower < _AT_BOUND * size] = LOWER
+            push = estimate.descent.push.reshape(shape)[..., control] * pace
+            for kind, distance, pressed in (
+                (UPPER, upper - own, -push),
+                (LOWER, own - lower, push),
+            ):
+                # A control that is never used has no size, but what it costs can still be told.
+                is_idle = np.all(pressed > 0) and np.all(distance * pressed < 1e-5)
+                kinds[(distance.max(axis=1) < _AT_BOUND * size) | is_idle] = kind
             if model.held[control]:
                 found.append(_steps(trajectory, kinds, own[:, 0]))
             else:
@@ -90,13 +96,25 @@ def _limits_felt(trajectory: Trajectory, estimate: Estimate) -> tuple[Array, Arr
             margin = estimate.descent.margin[:, limit].reshape(slack.shape)
             margin = margin / (np.abs(margin).max() or 1.0)
         else:
-            margin = _only_where_pressed(slack - closeness, estimate.active[:, limit])
+            margin = _only_where_pressed(
+                _without_sags(slack - closeness, 30 * closeness), estimate.active[:, limit]
+            )
         controls = steering.controls[steering.limits == limit]
         along = (slack.max(axis=1) < max(closeness, 1e-4)) & (margin.min(axis=1) < closeness)
         along |= (slack.max(axis=1) < max(closeness, 1e-4)) & estimate.active[:, limit]
         on_limit[:, controls] |= along[:, None]
         margins[..., controls] = np.minimum(margins[..., controls], margin[..., None])
     return on_limit, margins
+
+
+def _without_sags(margin: Array, depth: float) -> Array:
+    """Close the shallow gaps between stretches on a limit. Where the multiplier is zero along an
+    arc, the barrier makes the solution sag slightly away from it."""
+    outside = (margin >= 0).ravel()
+    stretch = np.cumsum(np.diff(outside, prepend=outside[0]))
+    highest = np.maximum.reduceat(margin.ravel(), np.flatnonzero(np.diff(stretch, prepend=-1)))
+    is_sag = (highest[stretch] < min(depth, 1e-3)) & (stretch > 0) & (stretch < stretch[-1])
+    return np.where(is_sag.reshape(margin.shape), -np.abs(margin), margin)
 
 
 def _only_where_pressed(margin: Array, active: Array) -> Array:
@@ -121,11 +139,22 @@ def _crossings(trajectory: Trajectory, excess: Array) -> list[Junction]:
     for index in starts[1:]:
         old, new = junctions[-1].kind, int(kinds[index])
         if new != old:
-            before, after = excess[min(old, new), index - 1 : index + 1]
-            share = before / (before - after) if before * after < 0 else 0.5
+            share = _root(excess[min(old, new)], index)
             place = places[index - 1] + share * (places[index] - places[index - 1])
             junctions.append(Junction(float(place), new, 0.0, is_sharp=True))
     return junctions
+
+
+def _root(values: Array, index: int) -> float:
+    """Where, between samples index - 1 and index, their interval's polynomial changes sign."""
+    interval, sample = divmod(index, len(FRACTIONS))
+    own = values.reshape(-1, len(FRACTIONS))[interval]
+    if not sample or own[sample - 1] * own[sample] >= 0:
+        return 0.5
+    shares = np.linspace(0, 1, 9)
+    fractions = np.interp(shares, [0, 1], FRACTIONS[sample - 1 : sample + 1])
+    curve = np.polyval(np.polyfit(FRACTIONS, own, len(FRACTIONS) - 1), fractions)
+    return float(np.interp(0, np.maximum.accumulate(curve * np.sign(own[sample])), shares))
 
 
 def _steps(trajectory: Trajectory, kinds: Array, values: Array) -> list[Junction]:

@@ -9,14 +9,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from transcribe.arrays import Array, finite
+from transcribe.arrays import Array, Batch, finite
 from transcribe.collocation.kernels import boundary_kernel
 from transcribe.collocation.magnitudes import Magnitudes
 from transcribe.evidence.estimate import FRACTIONS, WEIGHTS, Estimate
 from transcribe.modelling.case import Case
 from transcribe.modelling.hamiltonian import hamiltonian
 from transcribe.modelling.timeline import Timeline
-from transcribe.trajectory import Trajectory
+from transcribe.trajectory import Trajectory, flat
 
 
 class BoundaryGradient(NamedTuple):
@@ -84,11 +84,12 @@ def knot_residuals(trajectory: Trajectory, sizes: Magnitudes) -> Array:
     assert duals is not None
     first, costates = np.flatnonzero(trajectory.mesh.is_knot), duals.costates.coefficients
     balances = [np.zeros((len(each) + 1, case.model.nx)) for each in timeline.impulses]
+    forces = _at_segment_ends(trajectory, hamiltonian(case.model).adjoint)
     for knot, chain in enumerate(balances):
         if knot:
-            chain[0] -= costates[first[knot] - 1, -1]
+            chain[0] += forces[knot - 1, 1] - costates[first[knot] - 1, -1]
         if knot < timeline.segments:
-            chain[-1] += costates[first[knot], 0]
+            chain[-1] += forces[knot, 0] + costates[first[knot], 0]
     links = timeline.tap_links()
     for (knot, link), slope in zip(links, boundary_gradient(trajectory).taps, strict=True):
         balances[knot][link] += slope
@@ -100,6 +101,20 @@ def knot_residuals(trajectory: Trajectory, sizes: Magnitudes) -> Array:
     return np.array([np.max(np.abs(chain) * sizes.states, initial=0.0) for chain in balances])
 
 
+def _at_segment_ends(trajectory: Trajectory, gradient: Batch) -> Array:
+    """What the atoms add to one of the Hamiltonian's gradients: (segments, 2, components)."""
+    assert trajectory.duals is not None
+    first = np.flatnonzero(trajectory.mesh.is_knot)
+    ends = np.column_stack([2 * first[:-1], 2 * first[1:] - 1]).ravel()
+    samples = [each[ends] for each in trajectory.sample((0.0, 1.0))]
+    costates, _, constants = trajectory.multipliers((0.0, 1.0))
+    atoms = flat(trajectory.duals.atoms)
+    with_atoms, without = (
+        gradient(*samples, 0 * costates[ends], each, constants)[-1] for each in (atoms, 0 * atoms)
+    )
+    return finite(with_atoms - without).reshape(len(first) - 1, 2, without.shape[1])
+
+
 def variable_residuals(trajectory: Trajectory, estimate: Estimate, sizes: Magnitudes) -> Array:
     """The Lagrangian's derivative in each variable. Moving a knot adds H before it less H after
     it, which for a free final time gives H(T) + ∂cost/∂T = 0."""
@@ -108,6 +123,7 @@ def variable_residuals(trajectory: Trajectory, estimate: Estimate, sizes: Magnit
     arguments = (*trajectory.sample(FRACTIONS), *trajectory.multipliers(FRACTIONS))
     weights = (trajectory.steps[:, None] * WEIGHTS).ravel()
     total = weights @ hamiltonian(model).in_variables(*arguments)[0]
+    total += _at_segment_ends(trajectory, hamiltonian(model).in_variables).sum(axis=(0, 1))
     total += boundary_gradient(trajectory).variables + duals.variables
 
     first = np.flatnonzero(trajectory.mesh.is_knot)

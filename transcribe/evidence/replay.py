@@ -61,7 +61,8 @@ def replay(solved: Trajectory, sizes: Array, restart_at: float) -> Replay:
                     state[:nx], again = own[0], again + 1
                     values = flow.advance(state, times[interval, piece], control, fixed, _ACCURACY)
                 path[interval, piece], state = values, values[-1].copy()
-            deviation[interval] = distance(state[:nx], states[interval, -1])
+            on_entry = distance(y[:nx], states[interval, 0])
+            deviation[interval] = max(on_entry, distance(state[:nx], states[interval, -1]))
             # One long interval can be unstable by itself; then it is taken in shorter pieces.
             if deviation[interval] <= 10 * restart_at:
                 break

@@ -9,7 +9,7 @@ import casadi as ca
 import numpy as np
 from scipy.integrate import ODEintWarning, odeint
 
-from transcribe.arrays import HAIR, Array, Batch, remembered, stack
+from transcribe.arrays import HAIR, Array, Batch, finite, remembered, stack
 from transcribe.modelling.model import Model
 
 Inputs = Array | Callable[[float], Array]
@@ -85,13 +85,13 @@ class Flow:
         if span <= 1e-13 * abs(times[-1]):
             return np.tile(start, (len(times), 1))
         rates = self.rates(inputs, fixed, np.nextafter(times[-1], times[0]))
-        first = rates(start, times[0])
+        first = rates(start, times[0]).copy()
         if not np.isfinite(first).all():
             # x·log(x) and S·I/N have limits at zero, which a hair above it gives.
             if not np.isfinite(rates(np.where(start == 0, HAIR, start), times[0])).all():
                 raise IntegrationFailure(times[0], start)
             start = np.where(start == 0, HAIR, start)
-        size = np.where(np.abs(start) > HAIR, np.abs(start), np.abs(first) * span)
+        size = np.where(np.abs(start) > HAIR, np.abs(start), np.abs(finite(first)) * span)
         size = np.where(size > 0, size, 1e-6 * np.min(size[size > 0], initial=1.0))
         # Compartments need relative accuracy however small they get, but a state that is only
         # round-off cannot have it: hence a second try.
@@ -112,9 +112,17 @@ class Flow:
             arrived = np.append(True, info["tcur"] >= times[1:] - 1e-9 * span)
             good = np.logical_and.accumulate(arrived & np.isfinite(path).all(axis=1))
             if good[-1] and info["message"] == "Integration successful.":
+                if not np.isfinite(first).all() and _rests_on_a_hair(rates, path[-1], times[-1]):
+                    raise IntegrationFailure(times[0], np.where(start == HAIR, 0.0, start))
                 return path
         last = max(int(good[:-1].sum()) - 1, 0)
         raise IntegrationFailure(times[last], path[last])
+
+
+def _rests_on_a_hair(rates: Callable[[Array, float], Array], y: Array, time: float) -> bool:
+    """Whether the rates still depend on how thin the hair is, as log(x) does if x stays at zero."""
+    thinner = np.where(np.abs(y) < 1e10 * HAIR, 1e-10 * y, y)
+    return not np.allclose(rates(y, time).copy(), rates(thinner, time), atol=HAIR**0.2)
 
 
 open_loop = remembered(Flow)
