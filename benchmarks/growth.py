@@ -105,9 +105,7 @@ def solving_again() -> None:
             firsts.append(middle - started)
             seconds.append(time.process_time() - middle)
         first, again = min(firsts), min(seconds)
-        print(
-            f"  {build.__name__:24}{first:7.3f} s, then {again:.4f} s: {first / again:.1f} times faster"
-        )
+        print(f"  {build.__name__:24}{first:7.3f} s, then {again:.4f} s ({first / again:.1f}x)")
 
 
 def many_solves() -> None:

@@ -63,7 +63,7 @@ def first_passes(case: Case, choices: list[Array], settings: Settings) -> Iterat
         yield first_pass(start, settings, Approach(None, attempt.protect, is_scanned, iterations))
         if may_use_logs and not logs_first:
             yield from _by_logarithms(start, attempt.recipe, settings)
-        tried, logs_tried = True, logs_tried or may_use_logs
+        tried, logs_tried = True, bool(logs_tried or may_use_logs)
 
 
 def first_pass(start: Trajectory, settings: Settings, approach: Approach) -> Pass:

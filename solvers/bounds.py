@@ -1,4 +1,4 @@
-"""The bounds that the solver is given: the problem's own, adjusted so that it can work with them."""
+"""The bounds that the solver is given: the problem's own, adjusted to what it can work with."""
 
 from __future__ import annotations
 

@@ -196,7 +196,8 @@ def _breach(nearest: Solution, demand: _Demand) -> str:
     if not is_running:
         return f"{breach} when the horizon ends at t={times[-1]:.4g}"
     during = times[values[:, row] > 0]
-    return f"{breach} at t={times[point]:.4g} (and broken between t={during[0]:.4g} and t={during[-1]:.4g})"
+    span = f"between t={during[0]:.4g} and t={during[-1]:.4g}"
+    return f"{breach} at t={times[point]:.4g} (and broken {span})"
 
 
 def _weights(found: Pass, index: int) -> Array:

@@ -60,7 +60,7 @@ def has_many_dates(model: Model) -> bool:
     """Whether a free time would have too many fixed dates to cross one by one."""
     dates = np.count_nonzero(~model.events.required)
     dates += sum(len(signal.times) - 1 for signal in model.statement.signals)
-    return bool(model.events.free.any()) and dates > _FEW_DATES
+    return bool(model.events.free.any() and dates > _FEW_DATES)
 
 
 def without_dates(case: Case) -> Case:

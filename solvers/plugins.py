@@ -34,7 +34,7 @@ _IPOPT = {
     "min_refinement_steps": 0,
 }
 
-_QUIET = {
+_QUIET: dict[str, dict[str, Any]] = {
     "sqpmethod": {
         "print_header": False,
         "print_iteration": False,

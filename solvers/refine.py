@@ -50,7 +50,7 @@ def refine(first: Pass, settings: Settings) -> Pass:
 def _adapted(found: Pass, settings: Settings) -> Pass:
     best, stale, polishes, stop = found, 0, 0, "stalled"
     for number in range(_MOST_PASSES):
-        if is_accurate(found, settings):
+        if found.converged and is_accurate(found, settings):
             if not number or polishes >= 2 or not has_loose_junction(found, settings.tol):
                 break
             polishes += 1
@@ -62,6 +62,8 @@ def _adapted(found: Pass, settings: Settings) -> Pass:
         settings.monitor.stage = f"{mesh.intervals} intervals, error {error:.0e}"
         found = solve_again(found.trajectory, mesh, settings, error, number > 0 and found.protected)
         if not found.converged:
+            if _is_promising(found, error):
+                continue
             stop = "infeasible" if found.result.is_infeasible else "stalled"
             break
         found = _escaped(found, settings)
@@ -100,10 +102,20 @@ def solve_again(
         is_sound = found.converged and found.estimate.error < max(
             100 * error, 1e-3 if settings.adaptive else _ABSURD
         )
-        if is_sound or settings.monitor.out_of_time:
+        if (
+            is_sound
+            or (settings.adaptive and _is_promising(found, error))
+            or settings.monitor.out_of_time
+        ):
             return found
         tried.append(found)
     return min(tried, key=lambda each: each.estimate.error if each.converged else np.inf)
+
+
+def _is_promising(unfinished: Pass, earlier_error: float) -> bool:
+    """A pass that ran out of iterations is no answer, but if it got far it is a good guess."""
+    is_near = unfinished.estimate.error < 0.1 * earlier_error
+    return unfinished.result.status == "Maximum_Iterations_Exceeded" and is_near
 
 
 def _escaped(found: Pass, settings: Settings) -> Pass:

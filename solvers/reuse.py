@@ -47,8 +47,8 @@ def check_fit(case: Case, record: Record) -> None:
     ]
     if not shared:
         raise ModelError(
-            f"The guess, a solution of {record.name!r}, has none of this problem's states, controls "
-            "or variables."
+            f"The guess, a solution of {record.name!r}, has none of this problem's states, "
+            "controls or variables."
         )
     for each in shared:
         if len(known[each.name].labels) != each.size:

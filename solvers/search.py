@@ -23,6 +23,7 @@ from transcribe.solvers.passes import Approach, Pass, run_pass
 from transcribe.solvers.refine import is_accurate
 from transcribe.solvers.scan import promising_variables
 from transcribe.solvers.settings import Settings
+from transcribe.trajectory import Trajectory
 
 _ROUGH = 1e-3
 _MOST_STALLS = 2
@@ -45,7 +46,8 @@ def search(case: Case, settings: Settings, guess: Solution | None = None) -> Out
         for count in range(len(optional), -1, -1)
         for names in itertools.combinations(optional, count)
     ]
-    outcome, candidates = Outcome(), []
+    outcome = Outcome()
+    candidates: list[Pass] = []
     for skipped in choices:
         if (candidates or outcome.failures) and settings.monitor.out_of_time:
             outcome.unsettled.append(skipped)

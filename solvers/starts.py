@@ -216,7 +216,7 @@ def _control_guess(resting: Trajectory, recipe: Recipe) -> Inputs:
             recipe.shape > 0, ends[1] - middle, middle - ends[0]
         )
         return make_interp_spline(
-            np.linspace(*resting.knot_times[[0, -1]], len(levels)), levels, k=1
+            np.linspace(resting.knot_times[0], resting.knot_times[-1], len(levels)), levels, k=1
         )
     is_two_sided = (bounds.lower < 0) & (bounds.upper > 0)
     upwards = np.where(is_two_sided, np.sign(recipe.effort) > 0, rest < bounds.upper)

@@ -162,7 +162,8 @@ def test_ctrl_c_stops_at_the_next_iteration(monkeypatch):
 @pytest.mark.skipif(sys.platform == "win32", reason="sends SIGINT")
 def test_a_real_interrupt_is_not_swallowed():
     script = (
-        "import signal, transcribe as tr; signal.signal(signal.SIGINT, signal.default_int_handler)\n"
+        "import signal, transcribe as tr\n"
+        "signal.signal(signal.SIGINT, signal.default_int_handler)\n"
         "tr.solve(tr.problems.ring(40), tol=1e-8, progress=True)"
     )
     with subprocess.Popen([sys.executable, "-c", script], stderr=subprocess.PIPE) as child:

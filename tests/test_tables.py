@@ -48,6 +48,7 @@ VARIANTS = {
     "padded title": "Measles;;;\nExported;2021-03-01;;\n;;;\n" + GERMAN,
     "footnote": CLEAN + "\nSource: WHO\n",
     "empty rows": CLEAN.replace("\n", "\n,,,\n\n"),
+    "row of dashes": CLEAN.replace("rate\n", "rate\n-,-,-,-\n"),
     "empty columns": "".join(f",{line},,\n" for line in CLEAN.splitlines()),
     "spaces": CLEAN.replace(",", " ,\u00a0 "),
 }
@@ -121,6 +122,8 @@ def test_ambiguity_is_named_and_can_be_settled(read, content, message, settle, v
         ("day,I\n0,1\n1,2\n2,3O\n", "line 4 has '3O'"),
         ("day,I\n0,5%\n1,6%\n", "line 2 has '5%'"),
         ("day,I\n0,1\n1,2\nTotal,3\n", "line 4 has 'Total'"),
+        ("date,I\n44200,1\n", "serial number"),
+        (",b,a\na,1,2\nb,3,4\n", "order of its rows"),
         ("day;I\n0;1,5\n1;2.5\n", "decimal mark"),
         ("day,I,I\n0,1,2\n", "2 columns are named 'I'"),
         ("day,I\n2021-02-30,1\n", "not a real date"),

@@ -1,4 +1,4 @@
-"""Optimal control by direct transcription: write the mathematics, get the answer and the evidence."""
+"""Optimal control by direct transcription, with the evidence that the answer is right."""
 
 from pathlib import Path as _Path
 

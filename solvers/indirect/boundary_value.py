@@ -39,9 +39,10 @@ def boundary_value_problem(
         raise refusal(f"its {segments} segments make more than {_MOST_EQUATIONS} equations")
     with np.errstate(all="ignore"):
         grid = np.linspace(0, 1, 1 + max(400 // segments, 10))
-        for guess, change in itertools.islice(sweeps(system, _mesh(system, grid)), 40):
-            if change < 1e-2:
-                break
+        first_sweeps = itertools.islice(sweeps(system, _mesh(system, grid)), 40)
+        guess, change = next(first_sweeps)
+        while change > 1e-2:
+            guess, change = next(first_sweeps, (guess, 0.0))
         equations = _Equations(system, guess)
         result = solve_bvp(
             equations.rates,

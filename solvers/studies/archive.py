@@ -73,7 +73,8 @@ def _fingerprint(model: Model) -> str:
         model.optional,
         model.boundary.taps,
         model.events.changes,
-        [each.name for each in (*statement.constraints, *statement.impulses)],
+        [each.name for each in statement.constraints],
+        [each.name for each in statement.impulses],
         [(each.labels, getattr(each, "hold", "")) for each in statement.named],
         [np.asarray(each).tolist() for each in arrays],
     )

@@ -59,7 +59,7 @@ def fit(
     observations = Observations(data, Case(model, model.declared_parameters), origin, unit)
     if observations.is_present.sum() < len(places):
         raise ModelError(
-            f"{observations.is_present.sum()} observations cannot determine {len(places)} parameters."
+            f"{observations.is_present.sum()} observations cannot fix {len(places)} parameters."
         )
     is_known = controls is not None or variables is not None
     is_known |= not model.nu + model.nv + len(model.optional)
@@ -177,7 +177,7 @@ def _minimise(misfit: _Misfit, declared: Array) -> tuple[Array, bool]:
         assert misfit.failure is not None
         raise misfit.failure
     best = min(results, key=lambda each: each.cost)
-    # The method only creeps towards a bound, so an estimate that is pressed against one is put on it.
+    # The method only creeps towards a bound, so an estimate pressed against one is put on it.
     nearest = np.where(best.grad > 0, lower, upper)
     snapped = np.where(np.abs(best.x - nearest) < 1e-2 * misfit.sizes(best.x), nearest, best.x)
     is_better = np.any(snapped != best.x) and squares(snapped) <= best.cost * (1 + 1e-5) + 1e-16
@@ -239,7 +239,8 @@ def _estimated(model: Model, wanted: dict[str, Any]) -> tuple[Array, Bounds]:
     if not wanted:
         raise ModelError('Name what to estimate, as in parameters={"beta": (0, 1)}.')
     declared = {each.name: each for each in model.statement.parameters}
-    places, ends = [], []
+    places: list[int] = []
+    ends = []
     for name, bounds in wanted.items():
         if name not in declared:
             raise unknown_name("parameter", name, declared)

@@ -62,7 +62,7 @@ class Fit:
         if len(axes) < len(seen.names):
             raise ModelError(f"Got {len(axes)} axes for {len(seen.names)} columns of data.")
         for panel, name, values in zip(axes, seen.names, seen.values.T, strict=False):
-            times = np.linspace(*self.solution.t[[0, -1]], 400)
+            times = np.linspace(self.solution.t[0], self.solution.t[-1], 400)
             (curve,) = panel.plot(times, self.solution(name, times))
             (points,) = panel.plot(seen.times, values, "o", color="0.2", markersize=3.5)
             finish_panel(panel, name, {"observed": points, "fitted": curve})

@@ -28,7 +28,7 @@ class Observations:
             data = data.to_frame()
         if not isinstance(data, pd.DataFrame) or data.empty:
             raise ModelError(
-                "The data must be a DataFrame, with time as its index and columns named after states."
+                "The data must be a DataFrame, indexed by time, with columns named after states."
             )
         known = labels_of((*case.model.states, *case.model.controls))
         first = data.columns[0]

@@ -63,7 +63,7 @@ class _Counter:
     def share(self, is_new: Array) -> Array:
         """An index for every entry that `is_new`; the others repeat the one above them."""
         fresh = np.full(is_new.shape, -1)
-        fresh[is_new] = self.take(np.count_nonzero(is_new))
+        fresh[is_new] = self.take(int(is_new.sum()))
         return np.maximum.accumulate(fresh, axis=0)
 
 

@@ -65,7 +65,7 @@ def _decoded(data: bytes, encoding: str | None) -> str:
         if "\0" not in text and (odd := re.search("\ufffd", text) or _GARBLED.search(text)):
             line = text.count("\n", 0, odd.start()) + 1
             raise DataError(
-                f"line {line} is neither UTF-8 nor plausible Windows-1252 text. Give its code page, "
+                f"line {line} is neither UTF-8 nor plausible Windows-1252. Give its code page, "
                 "as in encoding='cp1251', or save it as UTF-8"
             ) from None
     if "\0" in text:

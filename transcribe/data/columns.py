@@ -18,12 +18,20 @@ _YEAR_FIRST = re.compile(r"\d{4}(?:([-/.])\d\d?\1\d\d?" + _CLOCK + r"|-(?:0\d|1[
 _YEAR_LAST = re.compile(r"(\d\d?)([-/.]) ?(\d\d?)\2 ?(\d{4}|\d\d)" + _CLOCK)
 _WEEK = re.compile(r"(\d{4})-?W(\d\d)")
 _WORDED = re.compile(
-    rf"(?i)(?=.*\d{{4}})(?:\w+,? )?(?:\d\d?\w*[ .-]+)?(?:{_MONTHS})[a-z]*[ .,-]+(?:\d\d?\w*,? )?\d{{4}}"
+    r"(?i)(?:\w+,? )?(?:\d\d?\w*[ .-]+)?"
+    rf"(?:{_MONTHS})[a-z]*[ .,-]+(?:\d\d?\w*,? )?\d{{4}}"
 )
 
 
 def _number_pattern(decimal: str, group: str) -> re.Pattern[str]:
-    whole = rf"\d+|[1-9]\d{{0,2}}(?:[{group}]\d{{3}})+|[1-9]\d{{0,2}}(?:[ '’]\d{{3}})+|[1-9]\d?(?:,\d\d)+[{group}]\d{{3}}"
+    ways = (
+        r"\d+",
+        rf"[1-9]\d{{0,2}}(?:[{group}]\d{{3}})+",
+        r"[1-9]\d{0,2}(?:[ '’]\d{3})+",
+        # Lakhs and crores.
+        rf"[1-9]\d?(?:[{group}]\d\d)+[{group}]\d{{3}}",
+    )
+    whole = "|".join(ways)
     return re.compile(rf"[-+−]?(?:(?:{whole})(?:[{decimal}]\d*)?|[{decimal}]\d+)(?:[eE][-+]?\d+)?")
 
 
@@ -70,6 +78,15 @@ def converted(
             )
     if dates > numbers:
         return _dates(name, cells, present, dayfirst)
+    if (
+        str(name).lower() == "date"
+        and present
+        and all(re.fullmatch(r"[2-6]\d{4}", str(cell)) for _, cell in present)
+    ):
+        raise DataError(
+            f"line {present[0][0]} has {present[0][1]!r} in column {name!r}, which looks like a "
+            "spreadsheet's serial number. Format the column as dates and save again"
+        )
     return _numbers(name, cells, present, marks)
 
 

@@ -13,7 +13,7 @@ _DAYS_IN = {"hours": 1 / 24, "days": 1.0, "weeks": 7.0, "months": 365.25 / 12, "
 
 
 def as_times(times: Any, origin: Any, unit: str | None, what: str) -> Any:
-    """Dates as the number of `unit`s since `origin`. Numbers pass through, less a numeric origin."""
+    """Dates as `unit`s since `origin`. Numbers pass through, less any numeric origin."""
     if not _are_dates(times):
         if isinstance(origin, int | float | np.number):
             return np.asarray(times, dtype=float) - origin

@@ -43,6 +43,7 @@ def read_table(
         raise DataError(f"separator must be one character, but is {separator!r}.")
     try:
         rows, separator = read_rows(Path(path).expanduser(), encoding, separator, sheet)
+        rows = [row for row in rows if not all(map(is_missing, row.cells))]
         names, body = _header_and_body(_without_footnotes(rows), header)
         return _frame(names, body, _marks(body, decimal, separator), dayfirst, index)
     except DataError as error:
@@ -149,7 +150,7 @@ def _find_header(rows: list[Row], first: int) -> int | None:
 
 
 def _rectangular(rows: list[Row]) -> list[Row]:
-    """Without empty columns at the sides. A row of another length means a lost or stray separator."""
+    """Without empty columns. A row of another length means a lost or a stray separator."""
     used = [column for column, cell in enumerate(rows[0].cells) if cell != ""]
     last = used[-1] + 1 if len(rows[0].cells) > used[-1] + 1 else len(rows[0].cells)
     last = max(
@@ -194,19 +195,27 @@ def _frame(
     columns = list(zip(*(row.cells for row in body), strict=True))
     lines, labels = [row.line for row in body], None
     titles: list[Any] = list(range(len(columns))) if names is None else list(map(str, names))
-    if (
-        names is not None
-        and index is None
-        and (titles[0] == "" or titles[1:] == list(map(str, columns[0])))
-    ):
-        is_square = len(lines) == len(titles) - 1 and not all(map(is_value, columns[0]))
-        is_square |= titles[1:] == list(map(str, columns[0]))
-        first = (
-            list(map(str, columns[0]))
-            if is_square
-            else converted("", columns[0], lines, marks, dayfirst)
+    first = list(map(str, columns[0]))
+    if re.fullmatch(r"(?i)(grand )?totals?|sum", first[-1]):
+        raise DataError(f"line {lines[-1]} has {first[-1]!r}, a row of totals. Remove it")
+    if names is not None and index is None:
+        across, down = ([word.lower() for word in words] for words in (titles[1:], first))
+        is_matrix = sorted(across) == sorted(down)
+        if is_matrix and across != down:
+            raise DataError(
+                "the matrix's columns are not in the order of its rows. Sort them alike"
+            )
+        is_matrix |= (
+            len(across) == len(down) > 1
+            and not any(map(is_value, columns[0]))
+            and all(is_value(cell) or is_missing(cell) for column in columns[1:] for cell in column)
         )
-        labels, titles, columns = pd.Index(first, name=titles[0] or None), titles[1:], columns[1:]
+        if is_matrix or titles[0] == "":
+            labels = pd.Index(
+                first if is_matrix else converted("", columns[0], lines, marks, dayfirst),
+                name=titles[0] or None,
+            )
+            titles, columns = titles[1:], columns[1:]
     for title, count in Counter(titles).items():
         if title == "" or count > 1:
             fault = (

@@ -116,8 +116,8 @@ def _best_multiplier(slope: Array, entries: Array, slack: Array, box: _Box, is_f
     which a control meets a bound: bisect over those values, then interpolate."""
     moves = (entries != 0) & (box.upper > box.lower)
     divisor = np.where(moves, entries, np.inf)
-    corners = [-(slope + box.curvature * end) / divisor for end in (box.lower, box.upper)]
-    corners = np.sort(np.hstack([*corners, np.zeros((len(slope), 1))]), axis=1)
+    at_ends = [-(slope + box.curvature * end) / divisor for end in (box.lower, box.upper)]
+    corners = np.sort(np.hstack([*at_ends, np.zeros((len(slope), 1))]), axis=1)
     if not is_free:
         corners = np.maximum(corners, 0)
     each = np.arange(len(slope))
@@ -156,7 +156,7 @@ def distant_minima(trajectory: Trajectory, sizes: Array) -> tuple[Array, Array]:
             u[:, control] + [[-3], [3]] * np.array(sizes[control]), lower[control], upper[control]
         )
         trials = np.tile(u, (_TRIALS, 1))
-        trials[:, control] = np.linspace(*ends, _TRIALS).ravel()
+        trials[:, control] = np.linspace(ends[0], ends[1], _TRIALS).ravel()
         limits = functions.flows(x, trials, t, s, trajectory.constants)[3]
         excess = np.where(model.limits.equal, np.abs(limits), limits)[:, functions.mixed]
         values = functions.adjoint(x, trials, t, s, costates, densities, constants)[0][:, 0]

@@ -30,10 +30,10 @@ class Estimate:
     """The first five fields have one entry an interval.
 
     `integration`, the `gap` in H and the `slackness` of limits on states are in the cost's units,
-    as is the slackness `elsewhere`. `violation` is the worst excess over a limit, and `drift` the worst error that the interval adds to a state, both relative.
-    `slack` is relative, with shape (intervals, fractions, limits), and `active` marks the limits
-    that hold the solution back in each interval. Where an interval `is_trapped`, H is much lower
-    at the distant `better_controls`.
+    as is the slackness `elsewhere`. `violation` is the worst excess over a limit, and `drift` the
+    worst error that the interval adds to a state, both relative. Where an interval `is_trapped`,
+    H is much lower at the distant `better_controls`. `slack` is relative, with shape (intervals,
+    fractions, limits), and `active` marks the limits that hold each interval back.
     """
 
     integration: Array
@@ -156,7 +156,7 @@ def _active(trajectory: Trajectory, masses: Array, slack: Array) -> Array:
 
 
 def _point_errors(trajectory: Trajectory) -> float:
-    """Multiplier times slack, for the point conditions and the bounds on variables and durations."""
+    """Multiplier times slack, for point conditions and the bounds on variables and durations."""
     duals, bounds = trajectory.duals, trajectory.case.variables
     assert duals is not None
     nearest = np.where(duals.variables > 0, bounds.upper, bounds.lower)

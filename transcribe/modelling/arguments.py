@@ -72,7 +72,9 @@ def pair(bounds: Any, what: str) -> tuple[Any, Any]:
     if bounds is None:
         return None, None
     try:
-        lower, upper = () if isinstance(bounds, str | ca.SX | Mapping | set) else bounds
+        if isinstance(bounds, str | ca.SX | Mapping | set):
+            raise TypeError
+        lower, upper = bounds
     except (TypeError, ValueError):
         raise ModelError(f"The {what} must be a pair (lower, upper), but got {bounds!r}.") from None
     return lower, upper

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import operator
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -124,7 +125,7 @@ class Boundary:
         for tap, which in enumerate(("initial", "final")):
             ends = [getattr(state, which) for state in model.states]
             value = stack([end.value for end in ends])
-            given = spread(model.states, lambda each, end=which: getattr(each, end).given, bool)
+            given = spread(model.states, operator.attrgetter(f"{which}.given"), bool)
             decided = given & depends(value, model.v)
             self.pinned.append(value)
             self.is_fixed.append(given & ~decided)

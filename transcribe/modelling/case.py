@@ -21,7 +21,7 @@ class Bounds(NamedTuple):
     lower: Array
     upper: Array
 
-    def clip(self, values: Array) -> Array:
+    def clip(self, values: Array | float) -> Array:
         return np.clip(values, self.lower, self.upper)
 
 
@@ -144,4 +144,4 @@ def _constants(model: Model) -> tuple[Batch, Batch]:
 def _time_jacobian(model: Model) -> tuple[Batch, Array]:
     slopes = ca.jacobian(model.events.times, model.v)
     is_curved = depends(ca.vec(ca.densify(slopes.T)), model.v).reshape(slopes.shape).any(axis=1)
-    return Batch([model.v], model.p, [slopes.T]), ~is_curved
+    return Batch([model.v], model.p, [slopes.T]), np.logical_not(is_curved)

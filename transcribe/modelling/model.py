@@ -122,7 +122,8 @@ class Model:
             pending = [each.expression for each in found]
 
         readings = [each for each in direct if each not in inner]
-        echoes, ties = [], []
+        echoes: list[Unknown] = []
+        ties: list[Constraint] = []
         for reading in inner:
             size, name = reading.symbol.numel(), f"p.{reading.when}(...) #{len(ties) + 1}"
             copy = ca.SX.sym("copy", size)
@@ -146,8 +147,8 @@ class Model:
         elsewhere += [each.cost for each in self.impulses]
         weights = stack([ca.gradient(objective, symbols)]) if integrals else symbols
         varying = stack([self.v, *(each.symbol for each in readings)])
-        kept = depends(weights, varying) | used(symbols, stack(elsewhere))
-        folded, kept = np.flatnonzero(~kept), np.flatnonzero(kept)
+        is_kept = depends(weights, varying) | used(symbols, stack(elsewhere))
+        folded, kept = np.flatnonzero(~is_kept), np.flatnonzero(is_kept)
         self.q, self.integrands = rows(symbols, kept), rows(integrands, kept)
         self.nq = len(kept)
         self.running_cost = stack([ca.dot(rows(weights, folded), rows(integrands, folded))])

@@ -23,7 +23,7 @@ def evaluate(
     With the `model` at hand, symbols from elsewhere are refused and readings can be used.
     """
     column = as_column(expression, "The expression")
-    readings = {}
+    readings: dict[str, float] = {}
     if model is not None:
         for reading in model.scope.readings(column, "The expression"):
             value = _read(record, model, reading)

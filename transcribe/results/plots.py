@@ -17,8 +17,8 @@ from transcribe.results.record import Record, Series
 from transcribe.results.solution import Solution, find
 
 _MOST_IN_LEGEND = 10
-_DASHES = ("-", "--", "-.", ":")
-_MARK = {"color": "0.45", "linewidth": 0.9, "zorder": 1}
+_DASHES: tuple[Any, ...] = ("-", "--", "-.", ":")
+_MARK: dict[str, Any] = {"color": "0.45", "linewidth": 0.9, "zorder": 1}
 
 
 def plot_solutions(
