@@ -60,7 +60,11 @@ def first_passes(case: Case, choices: list[Array], settings: Settings) -> Iterat
             yield from _by_logarithms(start, attempt.recipe, settings)
         is_scanned = not tried and len(case.model.events.inner_free) > 0
         iterations = 500 if tried else 150
-        yield first_pass(start, settings, Approach(None, attempt.protect, is_scanned, iterations))
+        yield first_pass(
+            start,
+            settings,
+            Approach(None, attempt.protect, is_scanned, iterations, patient=attempt.density > 1),
+        )
         if may_use_logs and not logs_first:
             yield from _by_logarithms(start, attempt.recipe, settings)
         tried, logs_tried = True, bool(logs_tried or may_use_logs)

@@ -97,13 +97,15 @@ class Approach(NamedTuple):
     """How to go at one solve.
 
     `distance` is the relative error of a guess that has multipliers, and makes the start warm.
-    `protect` keeps the compartments positive. `stay_near` keeps a cold start in its own basin.
+    `protect` keeps the compartments positive. `stay_near` keeps a cold start in its own basin,
+    and `patient` lowers its barrier step by step, which is slower but surer.
     """
 
     distance: float | None = None
     protect: bool = False
     stay_near: bool = False
     iterations: int = 300
+    patient: bool = False
 
 
 def run_pass(
@@ -201,4 +203,5 @@ def _effort(
         iterations=approach.iterations,
         is_protected=approach.protect,
         stays_near=approach.stay_near,
+        is_patient=approach.patient,
     )

@@ -10,7 +10,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from transcribe.arrays import Array, finite
+from transcribe.arrays import Array, finite, widen
+from transcribe.collocation.layout import path_kinds
 from transcribe.collocation.mesh import Mesh
 from transcribe.modelling.hamiltonian import hamiltonian
 from transcribe.trajectory import Trajectory
@@ -39,5 +40,9 @@ def penalty_weights(
         return 0 * bulge, bulge
     old = np.searchsorted(guess.mesh.edges, mesh.places(_MIDDLE)[:, 0]) - 1
     stiffness = finite(functions.stiffness(*arguments)[0])
-    rise = 1e-2 * stiffness[old] * steps**3 - np.maximum(curvature[old], 0) * steps / 24
+    # A sliver between longer intervals would otherwise be free to spike.
+    spans = np.maximum(steps, 0.7 * widen(steps))
+    # Under a mixed constraint, terms that cancel in H do not cancel in the scheme's error.
+    strength = np.where(path_kinds(guess.model).curved, 0.07, 0.02)
+    rise = strength * stiffness[old] * spans**3 - np.maximum(curvature[old], 0) * steps / 24
     return np.where(is_flat, np.maximum(rise, 0), 0.0), bulge

@@ -61,6 +61,7 @@ class Effort(NamedTuple):
     iterations: int
     is_protected: bool = False
     stays_near: bool = False
+    is_patient: bool = False
 
 
 class Plugin:
@@ -114,6 +115,8 @@ def _starting(effort: Effort) -> dict[str, Any]:
         # A strong first barrier would carry the start off to some other local optimum.
         gentle = {"mu_init": max(1e-3, effort.gap), "bound_mult_init_method": "mu-based"}
         return gentle | {"bound_push": 1e-4, "bound_frac": 1e-4}
+    if effort.barrier is None and effort.is_patient:
+        return {"mu_strategy": "monotone", "bound_push": 1e-3}
     if effort.barrier is None:
         # The damping cancels the barrier's pull on compartments that ought to be dying out.
         damping = {"kappa_d": 1.0, "sigma_max": 0.2} if effort.is_protected else {}

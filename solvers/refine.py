@@ -98,7 +98,7 @@ def solve_again(
         ways = ways[1:]
     tried = []
     for warm, protect in ways:
-        found = run_pass(guess, mesh, settings, accuracy, Approach(warm, protect))
+        found = run_pass(guess, mesh, settings, accuracy, Approach(warm, protect, patient=True))
         is_sound = found.converged and found.estimate.error < max(
             100 * error, 1e-3 if settings.adaptive else _ABSURD
         )

@@ -96,7 +96,7 @@ def settle(passes: Iterable[Pass], settings: Settings, failures: list[Pass]) -> 
 def _attained_cost(start: Trajectory) -> float:
     """The cost of a simulated start that is sure to be feasible, which no optimum can exceed."""
     model, (lower, upper) = start.model, start.case.states
-    is_constrained = model.statement.constraints or model.echoes or model.held.any()
+    is_constrained = bool(model.statement.constraints or model.echoes or model.held.any())
     is_constrained = is_constrained or any(each.final.given.any() for each in model.states)
     is_bounded = np.isfinite(upper) | (np.isfinite(lower) & ~(start.compartments & (lower <= 0)))
     is_in_order = np.array_equal(

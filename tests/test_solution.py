@@ -150,7 +150,7 @@ def test_faulty_policies(controls, variables, message):
 def test_plots_mark_bounds_and_impulses(solved):
     axes = solved("multigroup_impulse")[1].plot()
     assert [panel.get_ylabel() for panel in axes] == ["S", "I", "u"]
-    assert "vaccination" in [text.get_text() for text in axes[0].get_legend().get_texts()]
+    assert "vaccination" in [text.get_text() for text in axes[0].texts]
     own = plt.subplots()[1]
     assert solved("two_control_sir")[1].plot("u1", ax=own) is own
     assert [0.2, 0.2] in [list(line.get_ydata()) for line in own.lines]

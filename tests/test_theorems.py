@@ -113,7 +113,7 @@ def test_singular_arc_follows_the_lie_brackets(solved):
     first = bracket(drift, vaccination)
     fields = (vaccination, bracket(drift, first), bracket(vaccination, first))
     along = ca.Function("along", [z, costate, v], [ca.dot(costate, each) for each in fields])
-    t = np.linspace(7.5, 29.5, 200)
+    t = np.union1d(np.linspace(7, 30, 200), solution.t[(solution.t > 7) & (solution.t < 30)])
     states, costates = (
         np.vstack([*(read(name, t) for name in "NSI"), np.ones_like(t)])
         for read in (solution, solution.costate)
@@ -169,3 +169,10 @@ def test_a_singular_arc_does_not_ring():
     """Catalyst mixing's singular control is the constant 0.227142, from 0.136299 to 0.725230."""
     solution = tr.solve(classics.catalyst_mixing())
     assert solution("u", np.linspace(0.14, 0.72, 300)) == pytest.approx(0.227142, abs=3e-3)
+
+
+def test_the_shared_arc_does_not_ring(solved):
+    problem, solution = solved("metapopulation")
+    doses = solution(problem["u"] * problem["S"], np.linspace(80, 97, 300))
+    assert doses.min() > 0
+    assert np.all(np.abs(np.diff(doses, axis=0)).sum(axis=0) < 1.5 * np.ptp(doses, axis=0))

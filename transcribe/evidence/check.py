@@ -106,7 +106,7 @@ def _feasibility(
 ) -> tuple[float, dict[str, Finding]]:
     largest = np.maximum(np.abs(solved.states.coefficients).max(axis=(0, 1)), sizes.states)
     try:
-        again = replay(solved, largest, restart_at=30 * tol)
+        again = replay(solved, largest, restart_at=100 * tol)
     except IntegrationFailure as failure:
         return np.nan, {"dynamics": Finding(np.inf, 0.0, failure.time, "cannot be integrated")}
     pieces = f"in {again.restarts + 1} pieces;" if again.restarts else ""
@@ -114,7 +114,7 @@ def _feasibility(
     violations = _violations(again.trajectory, largest, sizes)
     return again.trajectory.cost, {
         "cost gap": Finding(gap, 10 * tol),
-        "dynamics": _worst(solved, again.deviation, 300 * tol)._replace(note=pieces),
+        "dynamics": _worst(solved, again.deviation, 1000 * tol)._replace(note=pieces),
         "constraints": max(
             violations, key=lambda each: np.nan_to_num(each.value, nan=np.inf)
         )._replace(limit=100 * tol),

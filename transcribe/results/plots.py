@@ -65,7 +65,8 @@ def finish_panel(panel: Axes, label: str, entries: Mapping[str, Any]) -> None:
             list(entries.values()),
             placeholders,
             fontsize="small",
-            frameon=False,
+            edgecolor="none",
+            labelspacing=0.25,
             ncols=1 + len(entries) // 7,
         )
         for text, words in zip(legend.get_texts(), entries, strict=True):
@@ -109,13 +110,13 @@ def _draw_panel(
                     entries = (
                         dict(zip(labels, lines, strict=True)) | entries if not number else entries
                     )
-            if title and (is_first or len(labels) > 1):
+            if title and is_first:
                 plain = plt.Line2D([], [], color="0.2", linestyle=dashes)
                 entries[title] = lines[0] if len(labels) == len(names) == 1 else plain
         drawn += len(labels)
     entries |= _mark_bounds(panel, np.concatenate(bounds))
-    marks = _mark_impulses(panel, records)
-    finish_panel(panel, ", ".join(names), entries | (marks if is_first else {}))
+    _mark_impulses(panel, records, with_names=is_first)
+    finish_panel(panel, ", ".join(names), entries)
 
 
 def _draw_crowd(
@@ -150,11 +151,24 @@ def _mark_bounds(panel: Axes, bounds: Array) -> dict[str, Any]:
     return {"bound": lines[0]} if lines else {}
 
 
-def _mark_impulses(panel: Axes, records: Mapping[str, Record]) -> dict[str, Any]:
-    marks = {
-        name: panel.axvline(time, linestyle="--", **_MARK)
-        for record in records.values()
-        for name, time in record.impulses.items()
+def _mark_impulses(panel: Axes, records: Mapping[str, Record], with_names: bool) -> None:
+    taken = {
+        (name, time)
+        for each in records.values()
+        for name, time in each.impulses.items()
         if time is not None
     }
-    return marks if len(marks) < 2 else {"impulses": next(iter(marks.values()))}
+    for name, time in taken:
+        panel.axvline(time, linestyle="--", **_MARK)
+        if with_names and len(taken) <= 3:
+            where = panel.get_xaxis_transform()
+            panel.text(
+                time,
+                1.01,
+                name,
+                transform=where,
+                ha="center",
+                size="small",
+                color="0.35",
+                parse_math=False,
+            )

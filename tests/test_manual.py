@@ -1,0 +1,64 @@
+"""The README, the docs and the notebooks run, and the public names are documented."""
+
+import inspect
+import os
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import nbclient
+import nbformat
+import pytest
+
+import transcribe as tr
+
+ROOT = Path(__file__).parent.parent
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def code_of(page):
+    return "\n".join(re.findall(r"```python\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL))
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if code_of(page)], ids=lambda page: page.name)
+def test_pages_run(page, tmp_path):
+    environment = os.environ | {"MPLBACKEND": "Agg", "PYTHONPATH": str(ROOT)}
+    command = [sys.executable, "-c", code_of(page)]
+    run = subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True, text=True)
+    assert run.returncode == 0, run.stderr
+    assert "AccuracyWarning" not in run.stderr
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    targets = re.findall(r"\]\(([^)#:]+)[)#]", page.read_text(encoding="utf-8"))
+    assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+@pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda path: path.stem)
+def test_notebooks_run(path, monkeypatch):
+    monkeypatch.setenv("PYTHONPATH", str(ROOT))
+    notebook = nbformat.read(path, as_version=4)
+
+    def outputs():
+        return [output for cell in notebook.cells for output in cell.get("outputs", [])]
+
+    def pictures():
+        return sum("image/png" in output.get("data", {}) for output in outputs())
+
+    committed = pictures()
+    nbclient.NotebookClient(notebook, resources={"metadata": {"path": path.parent}}).execute()
+    assert pictures() == committed > 0
+    assert not any("Warning" in output.get("text", "") for output in outputs())
+
+
+def test_every_public_name_has_a_docstring(solved):
+    modules = (tr, tr.problems, tr.problems.classics, tr.solvers.indirect)
+    named = {name: getattr(module, name) for module in modules for name in module.__all__}
+    solution = solved("two_control_sir")[1]
+    returned = (tr.check(solution), tr.compare({"a": solution}), tr.solvers.studies.fit_result.Fit)
+    for kind in (tr.Problem, tr.Solution, *(each if inspect.isclass(each) else type(each) for each in returned)):
+        members = {name: each for name, each in vars(kind).items() if not name.startswith("_")}
+        named |= {f"{kind.__name__}.{name}": each for name, each in members.items()}
+    assert [name for name, each in named.items() if not inspect.getdoc(each)] == []
