@@ -140,7 +140,9 @@ def beltritti() -> Iterator[Figure]:
     problem = build()
     solution = tr.solve(problem)
     yield _cost("metapopulation", cost, solution, remark="the paper has no numbers")
-    yield Figure("  patch 3 has all until", 35.3, solution.arcs("u[3]")[0].end, within=0.1)
+    # The cost hardly depends on this time, so it needs a finer solve than the cost does.
+    finer = tr.solve(problem, guess=solution, tol=1e-7)
+    yield Figure("  patch 3 has all until", 35.3, finer.arcs("u[3]")[0].end, within=0.1)
     yield Figure("  no vaccination", 9283907.58, tr.simulate(problem, {"u": 0}).cost)
     by_population = problem["M"] / problem["S"] * [0.5, 0.3, 0.2]
     yield Figure(

@@ -6,13 +6,17 @@ import dataclasses
 from collections.abc import Iterator
 from typing import NamedTuple
 
+import numpy as np
+
 from transcribe.arrays import Array
+from transcribe.collocation.magnitudes import magnitudes
 from transcribe.collocation.schemes import HERMITE_SIMPSON
 from transcribe.modelling.case import Case
 from transcribe.solvers import logarithms
 from transcribe.solvers.first_mesh import prepared_start
 from transcribe.solvers.passes import Approach, Pass, run_pass
 from transcribe.solvers.refine import refine, solve_again
+from transcribe.solvers.scan import best_recipe
 from transcribe.solvers.settings import Settings
 from transcribe.solvers.starts import Recipe
 from transcribe.trajectory import Trajectory
@@ -28,8 +32,7 @@ class Attempt(NamedTuple):
 
 
 _DECADES = 12
-_ATTEMPTS = (
-    Attempt(Recipe()),
+_FALLBACKS = (
     Attempt(Recipe(simulate=False)),
     Attempt(Recipe(effort=0.95, obey=False), choice=1),
     Attempt(Recipe(), density=4, protect=False),
@@ -39,35 +42,33 @@ _ATTEMPTS = (
 
 
 def first_passes(case: Case, choices: list[Array], settings: Settings) -> Iterator[Pass]:
-    """One pass for each attempt, converged or not, while there is time."""
+    """One pass after another, converged or not, while there is time."""
+    for found in _all_passes(case, choices, settings):
+        yield found
+        if settings.monitor.out_of_time:
+            return
+
+
+def _all_passes(case: Case, choices: list[Array], settings: Settings) -> Iterator[Pass]:
+    usual = prepared_start(case, choices[0], Recipe(), settings)
+    quick = Approach(protect=True, stay_near=len(case.model.events.inner_free) > 0, iterations=150)
+    # Over very many decades the usual start is unlikely to work, so it waits its turn.
+    is_wide = usual is not None and logarithms.spans_decades(usual, _DECADES)
+    if usual is not None and not is_wide:
+        yield first_pass(usual, settings, quick)
+    recipe = best_recipe(case, choices[0])
+    if (tuned := prepared_start(case, choices[0], recipe, settings)) is not None:
+        yield from _by_logarithms(tuned, recipe, settings)
+        yield first_pass(usual if is_wide and usual else tuned, settings, quick)
+
     # Values of the variables that the fixed list does not reach get a plain attempt each.
     others = [Attempt(Recipe(), density=2, choice=index) for index in range(3, len(choices))]
-    tried, logs_tried = False, False
-    for attempt in (*_ATTEMPTS, *others):
-        if tried and settings.monitor.out_of_time:
-            return
-        variables = choices[attempt.choice % len(choices)]
-        start = prepared_start(case, variables, attempt.recipe, settings, attempt.density)
-        if start is None:
-            continue
-        may_use_logs = (
-            not logs_tried and start.extinct is None and logarithms.positive_states(start).any()
-        )
-        logs_first = (
-            may_use_logs and attempt.recipe.simulate and logarithms.spans_decades(start, _DECADES)
-        )
-        if logs_first:
-            yield from _by_logarithms(start, attempt.recipe, settings)
-        is_scanned = not tried and len(case.model.events.inner_free) > 0
-        iterations = 500 if tried else 150
-        yield first_pass(
-            start,
-            settings,
-            Approach(None, attempt.protect, is_scanned, iterations, patient=attempt.density > 1),
-        )
-        if may_use_logs and not logs_first:
-            yield from _by_logarithms(start, attempt.recipe, settings)
-        tried, logs_tried = True, bool(logs_tried or may_use_logs)
+    for recipe, density, protect, choice in (*_FALLBACKS, *others):
+        start = prepared_start(case, choices[choice % len(choices)], recipe, settings, density)
+        if start is not None:
+            yield first_pass(
+                start, settings, Approach(None, protect, iterations=500, patient=density > 1)
+            )
 
 
 def first_pass(start: Trajectory, settings: Settings, approach: Approach) -> Pass:
@@ -81,21 +82,25 @@ def first_pass(start: Trajectory, settings: Settings, approach: Approach) -> Pas
 def _by_logarithms(like: Trajectory, recipe: Recipe, settings: Settings) -> Iterator[Pass]:
     """At most one pass, started from a rough solution in logarithms."""
     chosen = logarithms.positive_states(like)
+    if not chosen.any():
+        return
+    # In logarithms a fast decay is nonlinear, and intervals far longer than it go wrong.
+    intervals = int(np.clip(magnitudes(like).lifetimes / 6, 20, 500))
     rough = dataclasses.replace(
         settings,
         scheme=HERMITE_SIMPSON,
         tol=1e-3,
         adaptive=True,
-        intervals=None,
-        max_intervals=2 * like.mesh.intervals + 200,
+        intervals=intervals,
+        max_intervals=2 * max(like.mesh.intervals, intervals) + 200,
     )
-    start = prepared_start(
-        logarithms.in_logarithms(like.case, chosen), like.variables, recipe, rough
-    )
-    approach = Approach(protect=True, stay_near=len(like.model.events.inner_free) > 0)
-    if start is None or not (found := first_pass(start, rough, approach)).converged:
+    start = prepared_start(logarithms.in_logarithms(like, chosen), like.variables, recipe, rough)
+    # A long step in a logarithm overflows, so IPOPT is kept near the start.
+    if start is None or not (found := first_pass(start, rough, Approach(stay_near=True))).converged:
         return
-    logs = refine(found, rough).trajectory
+    if (found := refine(found, rough)).estimate.error > 0.1:
+        return
+    logs = found.trajectory
     mesh = logarithms.mesh_for_exponentials(logs, chosen, settings.max_intervals)
     guess = logarithms.from_logarithms(logs, chosen, mesh, like)
     if guess.timeline.order == like.timeline.order:

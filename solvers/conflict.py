@@ -90,6 +90,11 @@ def _demands(start: Trajectory, readings: list[Reading]) -> list[_Demand]:
     samples = start.sample(FRACTIONS)
     limits = hamiltonian(model).flows(*samples, start.constants)[3]
     limit_sizes, sizes = sizes_of_limits(start, samples, limits), magnitudes(start)
+    declared = ca.substitute(
+        model.limits.residual,
+        model.phases,
+        stack([model.t >= each.time for each in model.switches]),
+    )
     demands = []
 
     def add(residual: ca.SX, equal: Array, names: list[str], scale: Array) -> None:
@@ -107,9 +112,7 @@ def _demands(start: Trajectory, readings: list[Reading]) -> list[_Demand]:
         offset += len(bounded)
     for group in filter(len, groups):
         names = [model.limits.names[row] for row in group]
-        add(
-            rows(model.limits.residual, group), model.limits.equal[group], names, limit_sizes[group]
-        )
+        add(rows(declared, group), model.limits.equal[group], names, limit_sizes[group])
 
     point_sizes = np.maximum(condition_sizes(start, sizes), np.abs(boundary_terms(start)[1]))
     point_sizes = point_sizes[model.boundary.first_constraint :]

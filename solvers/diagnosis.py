@@ -28,11 +28,12 @@ def unbounded(found: Pass, start: Trajectory) -> str | None:
     """If the cost improves without end while something grows without end, name it."""
     trajectory, model = found.trajectory, found.trajectory.model
     growths = []
+    # States may rightly grow by any factor, so they count only if the solver itself diverged.
     for items, now, then in (
         (model.controls, trajectory.controls.coefficients, start.controls.coefficients),
         (model.variables, trajectory.variables[None, None], start.variables[None, None]),
         (model.states, trajectory.states.coefficients, start.states.coefficients),
-    ):
+    )[: 3 if "Diverging" in found.result.status else 2]:
         largest, before = (np.abs(np.nan_to_num(each)).max(axis=(0, 1)) for each in (now, then))
         grown = np.flatnonzero(largest > _RUNAWAY * np.where(before > 0, before, 1.0))
         growths += [(labels_of(items)[index], largest[index]) for index in grown]
@@ -55,5 +56,6 @@ def unconverged(found: Pass, attempts: int) -> str:
         f"The solver did not converge from any of {attempts} starts; the last ended with "
         f"{result.status!r} after {result.iterations} iterations. Look at this error's "
         ".solution.plot(), and try a guess=, bounds that keep the model in its domain, or a smooth "
-        "form of any abs, min, max or if_else."
+        "form of any if_else. For a cost fmax(a, b) or fabs(a), charge a new control z with "
+        "z >= a and z >= b (or -a)."
     )

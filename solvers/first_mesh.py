@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import numpy as np
 
-from transcribe.arrays import TINY, Array, depends, finite
+from transcribe.arrays import TINY, Array, finite
 from transcribe.collocation.kernels import node_kernel
 from transcribe.collocation.mesh import Mesh, even_mesh, remesh
 from transcribe.curves import Curve
 from transcribe.modelling.case import Case
 from transcribe.modelling.hamiltonian import hamiltonian
 from transcribe.modelling.timeline import Timeline
+from transcribe.simulation.rollout import follows_time
 from transcribe.solvers.settings import Settings
 from transcribe.solvers.starts import FRACTIONS, Recipe, polished, start_from
 from transcribe.trajectory import Trajectory
@@ -70,7 +71,7 @@ def _parts(simulated: Trajectory) -> Array:
 def _parts_for_forcing(start: Trajectory) -> Array:
     """Cut the intervals in which a function of time does something between Simpson's points."""
     model, count = start.model, start.mesh.intervals
-    if not depends(model.running_terms, model.t).any() or count > 500:
+    if not follows_time(model) or count > 500:
         return np.ones(count)
     fine = tuple(np.linspace(0, 1, 101).tolist())
     x, u, t, s = start.sample(fine)

@@ -12,7 +12,7 @@ import dataclasses
 import casadi as ca
 import numpy as np
 
-from transcribe.arrays import TINY, Array, lobatto_points, stack
+from transcribe.arrays import TINY, Array, lobatto_points, stack, used
 from transcribe.collocation.mesh import Mesh, remesh
 from transcribe.curves import Curve
 from transcribe.modelling.case import Case
@@ -26,19 +26,34 @@ _FRACTIONS = lobatto_points(4)
 
 
 def positive_states(start: Trajectory) -> Array:
-    """The compartments that begin above zero and that no impulse empties."""
-    after_impulses = start.tap_states[3 : 2 + 2 * len(start.model.impulses) : 2]
-    return start.compartments & (start.tap_states[0] > 0) & np.all(after_impulses != 0, axis=0)
+    """The compartments that no impulse empties, and that either begin above zero or fill at once
+    and then feed others."""
+    model = start.model
+    after_impulses = start.tap_states[3 : 2 + 2 * len(model.impulses) : 2]
+    feeds = used(model.x, model.rates) & (start.case.initial == 0)
+    is_positive = (start.tap_states[0] > 0) | (feeds & (_seeds(start) > 0))
+    return (
+        start.compartments
+        & is_positive
+        & (start.extinct is None)
+        & np.all(after_impulses != 0, axis=0)
+    )
+
+
+def _seeds(start: Trajectory) -> Array:
+    """What a compartment that starts empty is given instead: what it has very soon anyway."""
+    return start.states.at_fractions((0.5,))[0, 0] / 4
 
 
 def spans_decades(start: Trajectory, decades: float) -> bool:
-    values = start.states.at_fractions((0.0, 1.0))[..., positive_states(start)]
+    values = start.states.at_fractions((0.5, 1.0))[..., positive_states(start)]
     return bool(np.any(values.min(axis=(0, 1)) < 10**-decades * values.max(axis=(0, 1))))
 
 
-def in_logarithms(case: Case, chosen: Array) -> Case:
+def in_logarithms(start: Trajectory, chosen: Array) -> Case:
     """The same problem, in which the symbols of the `chosen` states stand for their logarithms."""
-    model, statement = case.model, case.model.statement
+    case, model, statement = start.case, start.model, start.model.statement
+    seeds = np.where(chosen & (case.initial == 0), _seeds(start), 0.0)
     places = slices(model.states)
 
     def where(name: str, if_chosen: ca.SX, otherwise: ca.SX) -> ca.SX:
@@ -58,7 +73,9 @@ def in_logarithms(case: Case, chosen: Array) -> Case:
             state,
             lower=ca.SX(ca.DM(np.where(own, np.log(np.maximum(lower, 0)), lower))),
             upper=ca.SX(ca.DM(np.where(own, np.log(upper), upper))),
-            initial=Pinned(logarithm(name, state.initial.value), state.initial.given),
+            initial=Pinned(
+                logarithm(name, state.initial.value + seeds[places[name]]), state.initial.given
+            ),
             final=Pinned(logarithm(name, state.final.value), state.final.given),
             guess=None,
             scale=np.where(own, 1.0, np.nan),

@@ -7,7 +7,7 @@ import dataclasses
 import casadi as ca
 import numpy as np
 
-from transcribe.arrays import Array, remembered
+from transcribe.arrays import Array, remembered, stack
 from transcribe.modelling.case import Case
 from transcribe.modelling.model import Model
 from transcribe.modelling.statement import Signal
@@ -73,10 +73,11 @@ def without_dates(case: Case) -> Case:
 def _smoothed_model(model: Model) -> Model:
     statement = model.statement
     controls = tuple(dataclasses.replace(each, changes_at=None) for each in statement.controls)
-    smooth = ca.vertcat(ca.SX(0, 1), *(_smoothed(each, model.t) for each in statement.signals))
+    symbols = stack([each.symbol for each in statement.signals])
+    smooth = stack([_smoothed(each, model.t) for each in statement.signals])
     bare = dataclasses.replace(statement, controls=controls, signals=())
     return Model(
-        bare.map_expressions(lambda each: ca.substitute(each, model.s, smooth)), model.skipped
+        bare.map_expressions(lambda each: ca.substitute(each, symbols, smooth)), model.skipped
     )
 
 

@@ -13,6 +13,7 @@ import numpy as np
 
 from transcribe.arrays import Array
 from transcribe.collocation import recovery
+from transcribe.collocation.degeneracy import smallest_multipliers
 from transcribe.collocation.magnitudes import Magnitudes, magnitudes
 from transcribe.collocation.mesh import Mesh
 from transcribe.collocation.projection import projected
@@ -137,6 +138,8 @@ def run_pass(
     point = extinction.with_multipliers(program, result.point, extinct) if extinct else result.point
     trajectory = recovery.to_trajectory(program, point.w, guess)
     trajectory = recovery.with_duals(program, point, trajectory, bool(guess.duals))
+    if result.converged and (smallest := smallest_multipliers(program, point, trajectory)):
+        trajectory = recovery.with_duals(program, smallest, trajectory, bool(guess.duals))
     guess.model.cache[_program] = program, runner
     if extinct and result.converged and extinction.pulls_inward(trajectory):
         released = dataclasses.replace(trajectory, extinct=None, duals=None)
@@ -187,7 +190,7 @@ def _effort(
 ) -> Effort:
     """The barrier adds its parameter to the cost once for every inequality."""
     size = abs(guess.cost) if guess.duals else scaling.cost
-    share = np.clip(size, 1e-6 * scaling.cost, scaling.cost) / scaling.rows[0] / inequalities
+    share = np.clip(size, 1e-9 * scaling.cost, scaling.cost) / scaling.rows[0] / inequalities
 
     def rounded(value: float, least: float, most: float) -> float:
         # Equal options let a repeated solve keep its solver.

@@ -32,11 +32,9 @@ def carried_over(case: Case, earlier: Trajectory) -> Trajectory | None:
     timeline = Timeline(case, case.event_times(variables))
     if timeline.order != earlier.timeline.order:
         return None
-    moved = dataclasses.replace(
+    return dataclasses.replace(
         earlier, case=case, timeline=timeline, knot_times=timeline.times, variables=variables
     )
-    moved.cache.update(earlier.cache)
-    return moved
 
 
 def check_fit(case: Case, record: Record) -> None:

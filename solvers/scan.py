@@ -36,10 +36,18 @@ def promising_variables(case: Case, monitor: Monitor) -> list[list[Array]]:
     return [[each] for each in _search(case, horizons[0], inner, monitor)]
 
 
-def merit(case: Case, variables: Array) -> tuple[float, float]:
+def best_recipe(case: Case, variables: Array) -> Recipe:
+    """The constant effort whose simulation does best."""
+    recipes = [
+        Recipe(effort, obey=False) for effort in np.linspace(0.03, 0.97, 15 if case.model.nu else 1)
+    ]
+    return min(recipes, key=lambda recipe: merit(case, variables, recipe))
+
+
+def merit(case: Case, variables: Array, recipe: Recipe | None = None) -> tuple[float, float]:
     """Roughly how infeasible a simulation is, in powers of two; then its cost."""
     timeline = Timeline(case, case.event_times(variables))
-    trajectory = start_from(case, timeline, even_mesh(timeline, 8), variables, Recipe())
+    trajectory = start_from(case, timeline, even_mesh(timeline, 8), variables, recipe or Recipe())
     if trajectory is None or not np.isfinite(trajectory.cost):
         return np.inf, np.inf
     with np.errstate(all="ignore"):

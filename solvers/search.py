@@ -142,7 +142,7 @@ def _streams(case: Case, settings: Settings, guess: Solution | None) -> list[Ite
     ):
         streams.append(_from_guess(case, settings, guess))
     # A guess says little about when an impulse is best under other parameters.
-    if not streams or len(model.events.inner_free):
+    if not streams or settings.distrust_guess or len(model.events.inner_free):
         streams += [
             first_passes(case, group, settings) for group in _variable_groups(case, settings)
         ]

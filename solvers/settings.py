@@ -24,7 +24,8 @@ MOST_OPTIONAL_IMPULSES = 10
 @dataclass(frozen=True)
 class Settings:
     """With `adaptive` false the first mesh is the only one. `barrier_share` is the part of
-    `tol` that the NLP solver's own inexactness may use."""
+    `tol` that the NLP solver's own inexactness may use. With `distrust_guess`, a start from
+    scratch competes with the guess."""
 
     scheme: Scheme
     tol: float
@@ -34,6 +35,7 @@ class Settings:
     plugin: Plugin
     monitor: Monitor
     barrier_share: float
+    distrust_guess: bool = False
 
     @property
     def accuracy(self) -> float:

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from transcribe.errors import AccuracyWarning, ModelError, SolveError, listing
+from transcribe.evidence.discontinuities import crossings
 from transcribe.modelling.case import Case, bind
 from transcribe.modelling.problem import Problem, compiled
 from transcribe.results.describe import describe
@@ -128,6 +129,13 @@ def _doubt(outcome: Outcome, settings: Settings) -> str | None:
         skipped = listing(sorted(outcome.unsettled[0])) or "none"
         why = "time_limit ran out" if late else "the solver failed"
         return f"A better choice of optional impulses may exist: {why} with {skipped} skipped."
+    for crossing in crossings(found.trajectory):
+        if crossing.is_decided:
+            return (
+                f"The model jumps at t={crossing.time:.4g}, where {crossing.step[:60]} changes. "
+                "The solver cannot see such a jump move, so this may be no optimum. Smooth it, as "
+                "with casadi.tanh, or compare p.t with a variable in its place."
+            )
     if found.stop == "rival":
         return "A better local optimum seems to exist, but was not resolved. Try tr.multistart."
     if is_accurate(found, settings):

@@ -265,3 +265,18 @@ def resets(p, count=3, **impulse):
     for number in range(count):
         p.impulse(at=p.variable(f"t{number}", bounds=(0, 10)), jump={"x": 0}, **impulse)
     p.minimize(p.integral(x**2))
+
+
+@optimum(1.0)
+def far_from_zero(p):
+    x, u = integrator(p, 50, initial=1e8 + 1)
+    p.minimize(p.integral(u**2 + (x - 1e8) ** 2))
+
+
+@optimum(2 / 3 + 4 - 2)
+def window_at_a_free_time(p):
+    """A window of length 2 is best centred on t = 7."""
+    start = p.variable("start", bounds=(0, 10))
+    _, u = integrator(p, 10, initial=0)
+    is_open = ca.logic_and(p.t >= start, p.t < start + 2)
+    p.minimize(p.integral(is_open * ((p.t - 7) ** 2 - 1) + (p.t > 6) + u**2))

@@ -160,3 +160,16 @@ def test_a_spent_budget_returns_the_best_so_far(budget):
 def test_a_hopeless_fixed_mesh_is_not_called_optimal():
     with pytest.warns(tr.AccuracyWarning, match="more intervals"):
         assert tr.solve(classics.hypersensitive(), intervals=10).status == "inaccurate"
+
+
+def test_a_stiff_infection_that_starts_from_almost_nothing():
+    p = tr.Problem()
+    T, I, V = p.state("T", 1e6), p.state("I", 0), p.state("V", 1e-3)
+    u = p.control("u", (0, 0.9))
+    p.horizon(100)
+    infections = 2.4e-8 * (1 - u) * T * V
+    p.dynamics(T=1e4 - 0.01 * T - infections, I=infections - I, V=3000 * I - 23 * V)
+    p.maximize(p.integral(T - 5e5 * u**2))
+    solution = tr.solve(p)
+    assert tr.check(solution).ok
+    assert solution.cost > max(tr.simulate(p, {"u": each}).cost for each in (0.55, 0.6, 0.65))

@@ -11,7 +11,9 @@ from benchmarks.peers.tools import opti
 
 @pytest.mark.parametrize("paper", published.PAPERS, ids=lambda paper: paper.__name__)
 def test_every_published_figure(paper):
-    verdicts = {figure.name + str(figure.reference): published.verdict(figure) for figure in paper()}
+    verdicts = {
+        figure.name + str(figure.reference): published.verdict(figure) for figure in paper()
+    }
     assert verdicts and all(verdict.startswith("ok") for verdict in verdicts.values()), verdicts
 
 
@@ -27,4 +29,6 @@ def test_a_miss_in_either_direction_fails_the_run(tmp_path, monkeypatch, ours, s
 def test_peers_are_given_the_same_problems(name):
     statement = STATEMENTS[name]
     cost, _ = opti(statement.helped(simulate=True), 40, "free", 60)
-    assert statement.sign * cost == pytest.approx(tr.solve(speed.RACES[name].build(), tol=1e-4).cost, rel=3e-4)
+    assert statement.sign * cost == pytest.approx(
+        tr.solve(speed.RACES[name].build(), tol=1e-4).cost, rel=3e-4
+    )

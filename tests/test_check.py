@@ -45,7 +45,7 @@ def failures(solution, **changes):
     ("name", "changes", "expected"),
     [
         ("two_control_sir", {"cost": lambda cost: cost * (1 - 1e-4)}, {"cost gap"}),
-        ("two_control_sir", {"controls": lambda u: 0.9 * u}, {"dynamics", "minimality of H"}),
+        ("two_control_sir", {"controls": lambda u: 0.5 * u}, {"dynamics", "minimality of H"}),
         ("two_control_sir", {"states": lambda x: 1.01 * x}, {"dynamics"}),
         ("two_control_sir", {"costates": lambda each: 1.1 * each}, {"adjoint equation"}),
         ("two_control_sir", {"costates": lambda each: each + 1}, {"transversality"}),

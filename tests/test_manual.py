@@ -18,10 +18,14 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
 def code_of(page):
-    return "\n".join(re.findall(r"```python\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL))
+    return "\n".join(
+        re.findall(r"```python\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
+    )
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if code_of(page)], ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if code_of(page)], ids=lambda page: page.name
+)
 def test_pages_run(page, tmp_path):
     environment = os.environ | {"MPLBACKEND": "Agg", "PYTHONPATH": str(ROOT)}
     command = [sys.executable, "-c", code_of(page)]
@@ -36,7 +40,9 @@ def test_links_lead_somewhere(page):
     assert [target for target in targets if not (page.parent / target).exists()] == []
 
 
-@pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda path: path.stem)
+@pytest.mark.parametrize(
+    "path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda path: path.stem
+)
 def test_notebooks_run(path, monkeypatch):
     monkeypatch.setenv("PYTHONPATH", str(ROOT))
     notebook = nbformat.read(path, as_version=4)
@@ -58,7 +64,11 @@ def test_every_public_name_has_a_docstring(solved):
     named = {name: getattr(module, name) for module in modules for name in module.__all__}
     solution = solved("two_control_sir")[1]
     returned = (tr.check(solution), tr.compare({"a": solution}), tr.solvers.studies.fit_result.Fit)
-    for kind in (tr.Problem, tr.Solution, *(each if inspect.isclass(each) else type(each) for each in returned)):
+    for kind in (
+        tr.Problem,
+        tr.Solution,
+        *(each if inspect.isclass(each) else type(each) for each in returned),
+    ):
         members = {name: each for name, each in vars(kind).items() if not name.startswith("_")}
         named |= {f"{kind.__name__}.{name}": each for name, each in members.items()}
     assert [name for name, each in named.items() if not inspect.getdoc(each)] == []

@@ -154,3 +154,40 @@ def test_a_kink_in_a_parameter_is_reported():
     p.minimize(p.integral(price * x + u**2))
     with pytest.raises(tr.ModelError, match="coincides"):
         tr.solve(p).sensitivity("tau")
+
+
+def test_sensitivity_of_a_date_in_a_comparison():
+    """With only the time after `date` to move in, the cost is 1/(5 - date)."""
+    p = tr.Problem()
+    p.state("x", initial=0, final=1)
+    u = p.control("u")
+    p.horizon(5)
+    p.dynamics(x=u * (p.t > p.parameter("date", 3)))
+    p.minimize(p.integral(u**2))
+    solution = tr.solve(p)
+    assert solution.sensitivity("date") == pytest.approx(1 / 4, rel=1e-6)
+    assert tr.check(solution).ok
+
+
+def test_a_supply_of_zero_has_the_multiplier_of_easing_it():
+    """A unit of u at time t gains 2 - t."""
+    p = tr.Problem()
+    x, u = known.integrator(p, 2, (0, 1), initial=0)
+    p.subject_to(u <= p.parameter("most", 0), name="supply")
+    p.minimize(5 - p.integral(x))
+    solution = tr.solve(p)
+    assert solution.multiplier("supply", 0.5) == pytest.approx(1.5, rel=1e-5)
+    assert solution.sensitivity("most") == pytest.approx(-2, rel=1e-5)
+    assert tr.check(solution).ok
+
+
+def test_a_budget_of_zero_has_the_multiplier_of_easing_it():
+    """A unit of u gains 2 whenever it is spent."""
+    p = tr.Problem()
+    x, u = known.integrator(p, 2, (0, 1), initial=0)
+    p.subject_to(p.integral(u) <= p.parameter("most", 0), name="budget")
+    p.minimize(5 - 2 * p.final(x))
+    solution = tr.solve(p)
+    assert solution.multiplier("budget") == pytest.approx(2, rel=1e-5)
+    assert solution.sensitivity("most") == pytest.approx(-2, rel=1e-5)
+    assert tr.check(solution).ok

@@ -9,7 +9,9 @@ from tests.test_manual import ROOT, code_of
 
 def python(code, cwd=ROOT, **environment):
     command = [sys.executable, "-c", code]
-    run = subprocess.run(command, cwd=cwd, env=os.environ | environment, capture_output=True, text=True)
+    run = subprocess.run(
+        command, cwd=cwd, env=os.environ | environment, capture_output=True, text=True
+    )
     assert run.returncode == 0, run.stderr
     return run.stdout
 
@@ -27,7 +29,9 @@ def test_the_installed_package_works_beside_a_users_own_modules(tmp_path):
         (work / name).write_text("raise RuntimeError('the user\\'s own module')")
 
     where = "print(tr.solvers.__file__, len(tr.problems.measles_cases()))"
-    output = python(f"{code_of(ROOT / 'README.md')}\n{where}", work, PYTHONPATH=str(site), MPLBACKEND="Agg")
+    output = python(
+        f"{code_of(ROOT / 'README.md')}\n{where}", work, PYTHONPATH=str(site), MPLBACKEND="Agg"
+    )
     assert "305.049" in output
     assert output.endswith(f"{site / 'transcribe' / 'solvers' / '__init__.py'} 26\n")
     assert (site / "transcribe" / "py.typed").exists()
@@ -37,7 +41,9 @@ def test_the_installed_package_works_beside_a_users_own_modules(tmp_path):
 
 
 def test_solving_loads_neither_pandas_nor_matplotlib():
-    code = "import sys, transcribe as tr; tr.solve(tr.problems.two_control_sir()); print(*sys.modules)"
+    code = (
+        "import sys, transcribe as tr; tr.solve(tr.problems.two_control_sir()); print(*sys.modules)"
+    )
     assert not {"pandas", "matplotlib", "joblib"} & set(python(code).split())
 
 

@@ -189,3 +189,14 @@ def test_comparison(solved):
         optimal("I[1]", np.linspace(0, 100, 9999)).max()
     )
     assert len(comparison.plot("I")[0].lines) == 6
+
+
+@pytest.mark.parametrize("length", [0.25, 30])
+def test_a_simulation_misses_no_pulse(length):
+    p = tr.Problem()
+    x, _ = known.integrator(p, 365, (0, 1), initial=0)
+    p.minimize(p.final(x))
+    for policy in (lambda t: 100 <= t < 100 + length, (p.t >= 100) * (p.t < 100 + length)):
+        run = tr.simulate(p, {"u": policy})
+        assert run.cost == pytest.approx(length, rel=1e-9)
+        assert tr.check(run).findings["constraints"].ok

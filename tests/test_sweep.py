@@ -136,3 +136,13 @@ def test_multistart_tells_mirror_images_apart():
     ends = [each("x", 1) for each in tr.multistart(p, starts=10)]
     assert sorted(ends) == pytest.approx([-(0.5**0.5), 0.5**0.5], rel=1e-5)
     assert len(tr.multistart(known.regulator(), starts=5)) == 1
+
+
+def test_a_sweep_leaves_an_optimum_that_another_has_overtaken():
+    """x(1) goes to the deeper of two wells, and the tilt decides which that is."""
+    p = tr.Problem()
+    x, u = known.integrator(p, 1, initial=0)
+    end, tilt = p.final(x), p.parameter("tilt", 1)
+    p.minimize(0.1 * p.integral(u**2) + (end**2 - 1) ** 2 + tilt * end)
+    ends = [each("x", 1) for each in tr.sweep(p, {"tilt": [1, -1]})["solution"]]
+    assert ends[1] == pytest.approx(-ends[0], rel=1e-4) and ends[0] < -1

@@ -37,6 +37,8 @@ class AccuracyWarning(UserWarning):
 def unknown_name(kind: str, name: object, known: Iterable[str]) -> UnknownName:
     """The error for a misspelt name, with the nearest known one."""
     names = list(known)
+    if not isinstance(name, str):
+        return UnknownName(f"Expected the name of a {kind} in quotes, but got {name!r}.")
     by_lower_case = {each.lower(): each for each in names}
     nearest = difflib.get_close_matches(str(name).lower(), by_lower_case, n=1, cutoff=0.5)
     hint = f" Did you mean {by_lower_case[nearest[0]]!r}?" if nearest else ""

@@ -50,7 +50,8 @@ class Samples(NamedTuple):
 @dataclass(frozen=True, eq=False)
 class Trajectory:
     """`cost` is the minimised objective. `compartments` marks the states that the dynamics keep
-    from going negative, and `extinct` those that stay empty, in each segment."""
+    from going negative, and `extinct` those that stay empty, in each segment. `usual_controls` are
+    the controls' sizes in the start, for those that end up not being used at all."""
 
     case: Case
     timeline: Timeline
@@ -64,6 +65,7 @@ class Trajectory:
     cost: float
     compartments: Array
     extinct: Array | None = None
+    usual_controls: Array | None = None
     duals: Duals | None = None
     cache: dict[Any, Any] = field(default_factory=dict, init=False)
 

@@ -163,6 +163,8 @@ def rockit(problem: Statement, intervals: int, variant: str, seconds: float) -> 
     """Direct collocation of degree 3, with controls of polynomial order `variant`."""
     import rockit
 
+    # Its handling of an array of guesses uses this name without importing it.
+    rockit.direct_collocation.kron = ca.kron
     ocp = rockit.Ocp(T=rockit.FreeTime(problem.horizon) if problem.is_free else problem.horizon)
     x, u = ocp.state(len(problem.initial)), ocp.control(len(problem.control), order=int(variant))
     ocp.set_der(x, ca.vertcat(*problem.rates(x, u, ca.exp)))

@@ -23,7 +23,7 @@ from transcribe.simulation.simulate import simulate_case
 from transcribe.solvers.solve import solve_case
 from transcribe.solvers.studies.fit_result import Fit, standard_errors
 from transcribe.solvers.studies.observations import Observations
-from transcribe.solvers.studies.options import progress_bar, quiet_settings
+from transcribe.solvers.studies.options import is_near, progress_bar, quiet_settings
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -112,14 +112,17 @@ class _Misfit:
         )
         self._run, self._tick = run, tick
         self._latest: Solution | None = None
+        self._from_scratch = model.declared_parameters
         self.failure: Exception | None = None
 
     def solution(self, estimates: Array, same_mesh: bool = False) -> Solution:
         values = self.model.declared_parameters.copy()
         values[self.places] = estimates
         self._tick()
-        solution = self._run(Case(self.model, values), self._latest, same_mesh)
+        guess = self._latest if same_mesh or is_near(values, self._from_scratch) else None
+        solution = self._run(Case(self.model, values), guess, same_mesh)
         self._latest = self._latest if same_mesh else solution
+        self._from_scratch = values if guess is None else self._from_scratch
         return solution
 
     def __call__(self, estimates: Array, same_mesh: bool = False) -> Array:

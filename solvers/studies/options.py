@@ -6,6 +6,9 @@ import inspect
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
+
+from transcribe.arrays import Array
 from transcribe.errors import unknown_name
 from transcribe.modelling.model import Model
 from transcribe.solvers.monitor import someone_is_watching
@@ -36,3 +39,9 @@ def progress_bar(
         delay=delay,
         leave=False,
     )
+
+
+def is_near(parameters: Array, others: Array) -> Array:
+    """For each row of `others`, whether its optimum can be trusted to be in the same basin."""
+    sizes = np.maximum(np.abs(parameters), np.abs(others))
+    return np.all(np.abs(parameters - others) <= 0.15 * sizes, axis=-1)

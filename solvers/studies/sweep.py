@@ -21,7 +21,7 @@ from transcribe.results.compare import variable_columns
 from transcribe.results.solution import Solution
 from transcribe.solvers.solve import solve_case
 from transcribe.solvers.studies.archive import Archive, Finished
-from transcribe.solvers.studies.options import progress_bar, quiet_settings
+from transcribe.solvers.studies.options import is_near, progress_bar, quiet_settings
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -93,6 +93,7 @@ class _Runner:
             options,
         )
         self._pending = [number for number in range(len(vectors)) if number not in finished]
+        self._from_scratch: list[int] = []
         spans = np.fmax.reduce(vectors, initial=-np.inf) - np.fmin.reduce(vectors, initial=np.inf)
         self._places = vectors[:, spans > 0] / (spans[spans > 0] + TINY)
 
@@ -125,14 +126,23 @@ class _Runner:
         if solved:
             distances = np.abs(self._places[list(solved)] - self._places[number]).sum(axis=1)
             guess = list(solved.values())[int(distances.argmin())]
-        return number, self._model, self._vectors[number], guess, self._options
+        # A chain of warm starts can cling to an optimum long after another has overtaken it.
+        is_far = not is_near(self._vectors[number], self._vectors[self._from_scratch]).any()
+        self._from_scratch += [number] * is_far
+        return number, self._model, self._vectors[number], guess, is_far, self._options
 
 
 def _solve_one(
-    number: int, model: Model, parameters: Array, guess: Solution | None, options: Mapping[str, Any]
+    number: int,
+    model: Model,
+    parameters: Array,
+    guess: Solution | None,
+    is_far: bool,
+    options: Mapping[str, Any],
 ) -> tuple[int, Finished]:
+    settings = dataclasses.replace(quiet_settings(model, options), distrust_guess=is_far)
     try:
-        solution, doubt = solve_case(Case(model, parameters), quiet_settings(model, options), guess)
+        solution, doubt = solve_case(Case(model, parameters), settings, guess)
     except (ModelError, SolveError) as error:
         return number, Finished(None, str(error))
     return number, Finished(solution, doubt or "")

@@ -32,7 +32,7 @@ class PathKinds(NamedTuple):
 @remembered
 def path_kinds(model: Model) -> PathKinds:
     signals = model.statement.signals
-    steps = stack([each.symbol for each in signals if each.hold == "step"])
+    steps = stack([model.phases, *(each.symbol for each in signals if each.hold == "step")])
     ramps = stack([each.symbol for each in signals if each.hold == "linear"])
     flowing = stack([model.x, model.t, ramps, rows(model.u, np.flatnonzero(~model.held))])
     unsettled = [

@@ -16,12 +16,16 @@ from transcribe.trajectory import Trajectory, flat
 
 
 class Magnitudes(NamedTuple):
-    """`reach` is how much of each control changes some state by its own size over the horizon."""
+    """`reach` is how much of each control changes some state by its own size over the horizon.
+    `integrals` is how much each could change if its inputs changed by their own sizes, and
+    `lifetimes` is how many of the fastest state's time constants the horizon holds."""
 
     states: Array
     controls: Array
     variables: Array
     reach: Array
+    integrals: Array
+    lifetimes: float
 
 
 @remembered
@@ -29,7 +33,8 @@ def magnitudes(trajectory: Trajectory) -> Magnitudes:
     model, case = trajectory.model, trajectory.case
     values = np.vstack([flat(trajectory.states.at_fractions((0.0, 0.5))), trajectory.tap_states])
     largest = np.abs(values).max(axis=0)
-    rows, columns, effects = _effects(trajectory)
+    everything = _effects(trajectory)
+    rows, columns, effects = (each[everything[0] < model.nx] for each in everything)
 
     steers = columns >= model.nx
     strength = np.zeros(model.nu)
@@ -39,6 +44,8 @@ def magnitudes(trajectory: Trajectory) -> Magnitudes:
     width = case.controls.upper - case.controls.lower
     controls = np.abs(trajectory.controls.coefficients).max(axis=(0, 1))
     controls = np.maximum(controls, np.minimum(np.where(width > 0, width, 1.0), reach))
+    if (usual := trajectory.usual_controls) is not None:
+        controls = np.where(controls < 1e-7 * usual, 1e-2 * usual, controls)
     controls = _declared(model.controls, controls)
 
     # A state that barely moves is measured by its range, but one that only happens to rest near
@@ -48,10 +55,22 @@ def magnitudes(trajectory: Trajectory) -> Magnitudes:
     for _ in range(2):
         pushes = np.where(rows == columns, 0.0, effects * np.append(states, controls)[columns])
         driven = np.bincount(rows, pushes, model.nx) / damping
-        floor = np.where(states > 0, np.where(trajectory.compartments, 0, 1e-3), 0.1) * driven
+        is_trusted = trajectory.compartments & (states > 1e-7 * driven)
+        floor = np.where(states > 0, np.where(is_trusted, 0, 1e-3), 0.1) * driven
         states = np.maximum(states, floor)
     states = _declared(model.states, np.where(states > 0, states, 1.0))
-    return Magnitudes(states, controls, _variable_sizes(trajectory), reach)
+    rows, columns, effects = everything
+    totals = np.bincount(
+        rows, effects * np.append(states, controls)[columns], model.nx + 1 + model.nq
+    )
+    return Magnitudes(
+        states,
+        controls,
+        _variable_sizes(trajectory),
+        reach,
+        totals[model.nx + 1 :],
+        float(damping.max(initial=1.0)),
+    )
 
 
 def control_allowance(trajectory: Trajectory) -> Array:
@@ -78,7 +97,7 @@ def condition_sizes(trajectory: Trajectory, sizes: Magnitudes) -> Array:
     # A compartment is measured where it is, since a threshold on it may be far below its peak.
     local = np.where(trajectory.compartments, 1e-6, 1.0) * sizes.states
     tapped = np.tile(np.concatenate([local, sizes.controls]), len(model.boundary.taps))
-    floor = np.concatenate([sizes.variables, np.zeros(model.nq), tapped])
+    floor = np.concatenate([sizes.variables, 1e-2 * sizes.integrals, tapped])
     terms = np.abs(slopes) * np.maximum(np.abs(inputs), floor)[jacobian.columns]
     totals = np.bincount(jacobian.rows, terms, 1 + model.boundary.count)[
         1 : 1 + model.boundary.count
@@ -87,10 +106,10 @@ def condition_sizes(trajectory: Trajectory, sizes: Magnitudes) -> Array:
 
 
 def _effects(trajectory: Trajectory) -> tuple[Array, Array, Array]:
-    """The non-zeros of ∫|∂f/∂(x, u)| dt, with their rows and columns."""
+    """The non-zeros of ∫|∂(rates, cost, integrands)/∂(x, u)| dt, with their rows and columns."""
     model, jacobian = trajectory.model, node_kernel(trajectory.model).jacobian
     (slopes,) = jacobian.evaluate(*trajectory.node_inputs((0.5,)), trajectory.case.p)
-    kept = (jacobian.rows < model.nx) & (jacobian.columns < model.nx + model.nu)
+    kept = (jacobian.rows <= model.nx + model.nq) & (jacobian.columns < model.nx + model.nu)
     totals = trajectory.steps @ np.abs(finite(slopes[:, kept]))
     return jacobian.rows[kept], jacobian.columns[kept], totals
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from transcribe.arrays import HAIR, TINY, Array
 from transcribe.collocation.layout import Layout
+from transcribe.collocation.magnitudes import magnitudes
 from transcribe.collocation.transcription import Transcription
 from transcribe.curves import Curve
 from transcribe.modelling.hamiltonian import hamiltonian
@@ -49,6 +50,7 @@ def to_trajectory(program: Transcription, w: Array, guess: Trajectory) -> Trajec
         cost=float(at_boundary[0, 0] + np.sum(increments[..., -1] @ scheme.weights)),
         compartments=guess.compartments,
         extinct=guess.extinct,
+        usual_controls=guess.usual_controls if guess.duals else magnitudes(guess).controls,
     )
 
 

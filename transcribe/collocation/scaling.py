@@ -41,7 +41,11 @@ def scales(program: Transcription, w: Array, guess: Trajectory, sizes: Magnitude
     rows = values.copy()
     np.maximum.at(rows, pattern.rows, terms)
     rows = np.where(rows > 0, rows, 1.0)
-    cost = np.sum(terms[pattern.rows == 0]) + _curvature(program, w, unknowns) or values[0] or 1.0
+    cost = (
+        np.sum(terms[pattern.rows == 0]) + _curvature(program, w, unknowns, bool(guess.duals))
+        or values[0]
+        or 1.0
+    )
     # The gradient at each node is then of order one, as IPOPT's tolerances and barrier assume.
     rows[0] = cost / len(layout.node_interval)
     return Scales(_power_of_two(unknowns[:-1]), _power_of_two(rows), float(cost))
@@ -76,13 +80,25 @@ def _smallest_that_matters(guess: Trajectory, sizes: Array) -> Array:
     return floor
 
 
-def _curvature(program: Transcription, w: Array, unknowns: Array) -> float:
-    """What the objective gains from its curvature alone, in case the guess is at its bottom."""
-    assembly = program.assembly
+def _curvature(program: Transcription, w: Array, unknowns: Array, is_solved: bool) -> float:
+    """What the objective gains from its curvature alone, in case the guess is at its bottom.
+
+    Near a solution only the ranges that states really cover count, and a stiff penalty on an end
+    value does not: either could dwarf the cost, and with it any error.
+    """
+    assembly, layout = program.assembly, program.layout
     pattern, objective = assembly.hessian_pattern, np.eye(1, assembly.rows)[0]
     diagonal = pattern.rows == pattern.columns
     entries = np.abs(finite(assembly.hessian(w, objective)[diagonal]))
-    return 1e-2 * float(entries @ unknowns[pattern.rows[diagonal]] ** 2)
+    moves = unknowns.copy()
+    if is_solved:
+        moves[layout.states] = np.minimum(
+            moves[layout.states], np.ptp(flat(w[layout.states]), axis=0)
+        )
+        moves[layout.controls] = np.abs(w[layout.controls[:, ::2]]).max(axis=(0, 1))
+        moves[layout.tap_states] = moves[layout.integrals] = 0.0
+    squares = moves**2 + 1e-10 * unknowns**2
+    return 1e-2 * float(entries @ squares[pattern.rows[diagonal]])
 
 
 def _power_of_two(values: Array) -> Array:

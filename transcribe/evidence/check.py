@@ -12,6 +12,7 @@ from transcribe.collocation.magnitudes import Magnitudes, condition_sizes, magni
 from transcribe.collocation.schemes import HERMITE_SIMPSON, SCHEMES
 from transcribe.errors import ModelError
 from transcribe.evidence import pontryagin
+from transcribe.evidence.discontinuities import crossings
 from transcribe.evidence.estimate import Estimate, estimate, sizes_of_limits
 from transcribe.evidence.replay import FRACTIONS, replay
 from transcribe.modelling.components import labels_of
@@ -191,6 +192,9 @@ def _optimality(
             trajectory, slackness, first_order, slackness.sum() + errors.elsewhere / size
         ),
     }
+    for crossing in crossings(trajectory):
+        if crossing.is_decided:
+            findings["continuity"] = Finding(np.inf, 0.0, crossing.time, "the model jumps")
     if has_jump.any():
         findings["jump conditions"] = at_knots(has_jump)
     residuals = pontryagin.variable_residuals(trajectory, errors, sizes) / scale

@@ -130,13 +130,15 @@ def estimate(trajectory: Trajectory, scheme: Scheme, cost_variation: float) -> E
 def cost_size(cost: float, error: float, variation: float) -> float:
     """What errors are relative to: the cost, unless it cannot be told from zero."""
     is_zero = abs(cost) <= 3 * error
-    return max(abs(cost), (1e-4 if is_zero else 1e-7) * variation, TINY)
+    return max(abs(cost), (1e-4 if is_zero else 1e-12) * variation, TINY)
 
 
 def sizes_of_limits(trajectory: Trajectory, samples: Samples, limits: Array) -> Array:
     """What each limit's violations are relative to: the largest quantity that it compares."""
     if not limits.shape[1]:
         return np.zeros(0)
+    used = np.maximum(np.abs(samples.u), 1e-2 * magnitudes(trajectory).controls)
+    samples = samples._replace(u=np.copysign(used, samples.u))
     (terms,) = hamiltonian(trajectory.model).limit_terms(*samples, trajectory.constants)
     both = np.vstack([terms, np.abs(limits)])
     sizes = np.max(np.where(np.isfinite(both), both, 0.0), axis=0)

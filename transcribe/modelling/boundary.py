@@ -20,7 +20,7 @@ START, END, FIRST_IMPULSE = 0, 1, 2
 
 
 class Events:
-    """The declared times, numbered: start, end, impulses, times in `p.at`, dates of change."""
+    """The times, numbered: start, end, impulses, those in `p.at`, dates of change, switches."""
 
     def __init__(self, model: Model, readings: Sequence[Reading]) -> None:
         assert model.statement.horizon is not None
@@ -43,6 +43,12 @@ class Events:
                 self.changes[control.name] = range(len(times), len(times) + len(dates))
                 times += dates
                 self.names += [f"A change of {control.name!r}"] * len(dates)
+        self.switches = range(len(times), len(times) + len(model.switches))
+        for switch in model.switches:
+            # A free switch beyond the horizon is as good as one at its end.
+            inside = ca.fmin(ca.fmax(switch.time, times[START]), times[END])
+            times.append(inside if depends(switch.time, model.v).any() else switch.time)
+            self.names.append("A comparison with p.t")
         self.times = stack(times)
         self.free = depends(self.times, model.v)
         # A fixed date of change may fall outside the horizon; every other event must not.

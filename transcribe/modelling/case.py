@@ -122,7 +122,7 @@ def parameter_values(
 def as_mapping(value: Any, argument: str) -> dict[str, Any]:
     """A dict from a mapping, a pandas Series or None."""
     if value is not None and not hasattr(value, "items"):
-        raise ModelError(f"{argument}= takes a dict from names to values, but got {value!r}.")
+        raise ModelError(f"{argument} takes a dict from names to values, but got {value!r}.")
     return {} if value is None else dict(value.items())
 
 

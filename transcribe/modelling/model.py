@@ -22,6 +22,7 @@ from transcribe.modelling.components import labels_of, row_names, spread
 from transcribe.modelling.consistency import flatten
 from transcribe.modelling.scope import Scope
 from transcribe.modelling.statement import Constraint, Named, Reading, Statement, Unknown
+from transcribe.modelling.switches import TimeSwitch, steps_in, without_time_switches
 
 
 class Limits(NamedTuple):
@@ -37,6 +38,10 @@ class Limits(NamedTuple):
 class Model:
     """`skipped` names the optional impulses that do not happen."""
 
+    ns: int
+    running_cost: ca.SX
+    integrands: ca.SX
+
     def __init__(self, statement: Statement, skipped: frozenset[str] = frozenset()) -> None:
         _check_complete(statement)
         self.statement, self.skipped = statement, skipped
@@ -46,7 +51,7 @@ class Model:
         self.impulses = [each for each in statement.impulses if each.name not in skipped]
         self.t = statement.t
         self.x, self.u, self.s = map(_symbols, (self.states, self.controls, statement.signals))
-        self.nx, self.nu, self.ns = self.x.numel(), self.u.numel(), self.s.numel()
+        self.nx, self.nu = self.x.numel(), self.u.numel()
         self.p, self.declared_parameters = flatten(statement.parameters)
         self.rates = stack([statement.rates[state.name] for state in self.states])
         self.held = spread(self.controls, lambda each: each.changes_at is not None, bool)
@@ -64,6 +69,7 @@ class Model:
         self.v = _symbols(self.variables)
         self.nv = self.v.numel()
         objective = self._split_integrals(ca.SX(objective), readings, ties)
+        self._extract_switches()
         self.events = Events(self, readings)
         self.boundary = Boundary(self, objective, readings, ties)
 
@@ -105,6 +111,21 @@ class Model:
         """Variables that nothing depends on, such as the size of a skipped impulse."""
         everything = stack([self.running_terms, self.boundary.outputs, self.events.times])
         return ~used(self.v, everything)
+
+    def _extract_switches(self) -> None:
+        """Each step in time becomes one more signal, after the declared ones."""
+        parts = [self.rates, self.running_cost, self.integrands, self.path]
+        self.has_steps = bool(steps_in(stack(parts)))
+        self.switches: list[TimeSwitch] = []
+        if self.has_steps:
+            terms, self.switches = without_time_switches(
+                stack(parts), self.t, stack([self.x, self.u, self.s])
+            )
+            ends = np.cumsum([0, *(part.numel() for part in parts)]).tolist()
+            self.rates, self.running_cost, self.integrands, self.path = ca.vertsplit(terms, ends)
+        self.phases = stack([each.phase for each in self.switches])
+        self.s = stack([self.s, self.phases])
+        self.ns = self.s.numel()
 
     def _sort_readings(
         self, objective: ca.SX

@@ -11,6 +11,7 @@ import numpy as np
 
 from transcribe.errors import ModelError, unknown_name
 from transcribe.modelling import arguments, consistency
+from transcribe.modelling.case import as_mapping
 from transcribe.modelling.model import Model
 from transcribe.modelling.scope import (
     ANYTHING,
@@ -167,8 +168,9 @@ class Problem:
         consistency.check_declared_times(dataclasses.replace(self._statement, horizon=span), times)
         self._edit(horizon=span)
 
-    def dynamics(self, /, **rates: Any) -> None:
-        """The rate of change of states, by name. May be called once for each."""
+    def dynamics(self, rates: Mapping[str, Any] | None = None, /, **named: Any) -> None:
+        """The rate of change of states, as keywords or a dict. Each state gets exactly one."""
+        rates = as_mapping(rates, "dynamics") | named
         for name in rates.keys() & self._statement.rates.keys():
             raise ModelError(f"State {name!r} already has a rate; a state takes exactly one.")
         checked = self._by_state(rates, "The rate of {!r}", ANYTHING)

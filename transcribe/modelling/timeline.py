@@ -74,8 +74,10 @@ class Timeline:
                     f"does at t={self.times[0]:g}. Give it a value from the start."
                 )
         lines = [signal.line(clock) for signal in model.statement.signals]
-        parts = [line[part] for part in (0, 1) for line in lines]
-        self.lines = np.hstack([np.zeros((self.segments, 0)), *parts])
+        place = {event: index for index, knot in enumerate(ordered) for event in knot.events}
+        phases = np.arange(first, last)[:, None] >= [place[each] for each in model.events.switches]
+        lines.append((1.0 * phases, 0.0 * phases))
+        self.lines = np.hstack([line[part] for part in (0, 1) for line in lines])
 
     def pieces(self, control: str) -> Array:
         """For each segment, how many times a control with `changes_at` has changed."""

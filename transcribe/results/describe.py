@@ -9,6 +9,7 @@ import numpy as np
 
 from transcribe.arrays import Array
 from transcribe.curves import Curve
+from transcribe.evidence.discontinuities import crossings
 from transcribe.evidence.estimate import FRACTIONS, Estimate
 from transcribe.evidence.junctions import KINDS, Junction, stories
 from transcribe.evidence.pontryagin import outer_costates
@@ -124,6 +125,9 @@ def _named_series(trajectory: Trajectory, times: _InTime, clip_controls: bool) -
 def _constants(trajectory: Trajectory) -> dict[str, Constant]:
     statement, duals = trajectory.model.statement, trajectory.duals
     constants = {}
+    is_unseen = duals is not None and np.any(
+        [each.parameters for each in crossings(trajectory)], axis=0
+    )
     values = np.where(
         trajectory.model.idle_variables & bool(trajectory.model.skipped),
         np.nan,
@@ -136,7 +140,9 @@ def _constants(trajectory: Trajectory) -> dict[str, Constant]:
         value = trajectory.case.p[part].reshape(shape, order="F")
         slope = None
         if duals is not None and duals.sensitivities is not None:
-            slope = (statement.sense * duals.sensitivities[part]).reshape(shape, order="F")
+            slope = np.where(is_unseen, np.nan, statement.sense * duals.sensitivities)[
+                part
+            ].reshape(shape, order="F")
         constants[parameter.name] = Constant("parameter", list(parameter.labels), value, slope)
     return constants
 

@@ -28,7 +28,7 @@ def plot_solutions(
     everything = {name: each for record in records.values() for name, each in record.series.items()}
     if names is None:
         names = [name for name, each in everything.items() if each.kind != "signal"]
-    names = [names] if isinstance(names, str) else list(names)
+    names = list(names) if isinstance(names, list | tuple | np.ndarray) else [names]  # type: ignore[list-item]
     for name in names:
         find("state, control or signal", name, everything)
 

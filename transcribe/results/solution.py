@@ -11,7 +11,7 @@ import numpy as np
 
 from transcribe.arrays import Array
 from transcribe.errors import ModelError, unknown_name
-from transcribe.modelling.arguments import check_side
+from transcribe.modelling.arguments import check_side, is_symbolic
 from transcribe.modelling.statement import Side
 from transcribe.modelling.values import as_numbers
 from transcribe.results import expressions, storage, summary
@@ -85,7 +85,7 @@ class Solution:
         """A name, or any expression in the problem's symbols, at times `t`."""
         record = self._record
         times, left = self._times(t, side)
-        if not isinstance(what, str):
+        if is_symbolic(what):
             model = None if self._origin is None else self._origin.trajectory.model
             values, is_running = expressions.evaluate(record, model, what, times.ravel(), left)
             return (
@@ -209,7 +209,7 @@ def find(kind: str, name: str, items: dict[str, Any]) -> tuple[Any, slice]:
     if isinstance(name, str) and name in items:
         return items[name], slice(None)
     for item in items.values():
-        if name in item.labels:
+        if isinstance(name, str) and name in item.labels:
             index = item.labels.index(name)
             return item, slice(index, index + 1)
     labels = [label for item in items.values() for label in item.labels if "[" in str(name)]

@@ -4,15 +4,22 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Callable
+from typing import Any
 
 import casadi as ca
 import numpy as np
 from scipy.integrate import ODEintWarning, odeint
 
-from transcribe.arrays import HAIR, Array, Batch, finite, remembered, stack
+from transcribe.arrays import HAIR, Array, Batch, depends, finite, remembered, stack
 from transcribe.modelling.model import Model
 
 Inputs = Array | Callable[[float], Array]
+
+
+def just_inside(start: Any, end: Any) -> tuple[Any, Any]:
+    """The ends of a span, moved in by a few roundings so that a jump at either is left out."""
+    margin = np.minimum(1e-14 * np.maximum(np.abs(start), np.abs(end)), (end - start) / 4)
+    return start + margin * (start != 0), end - margin
 
 
 class IntegrationFailure(ArithmeticError):
@@ -33,6 +40,7 @@ class Flow:
     def __init__(self, model: Model, law: ca.SX | None = None) -> None:
         self.size = model.nx + 1 + model.nq
         law = model.u if law is None else law
+        self.follows_time = bool(depends(law, model.t).any())
         rates = stack([model.rates, model.running_cost, model.integrands])
         intercept, slope = ca.SX.sym("intercept", model.ns), ca.SX.sym("slope", model.ns)
         rates = ca.substitute(
@@ -45,11 +53,11 @@ class Flow:
         self.controls = Batch(point, stack([model.v, model.p]), [law])
 
     def rates(
-        self, inputs: Inputs, fixed: Array, last: float = np.inf
+        self, inputs: Inputs, fixed: Array, first: float, last: float
     ) -> Callable[[Array, float], Array]:
         """The right-hand side, for a segment's signal lines, the variables and the parameters.
 
-        Inputs are not read after time `last`, where they may already belong to what follows.
+        Time is kept between `first` and `last`, beyond which a jump may lie.
         """
         size = self.size
         moving, result = np.zeros(self._rates.numel_in(0)), np.zeros(size)
@@ -63,9 +71,10 @@ class Flow:
 
         # The last argument keeps alive what `run` points to.
         def evaluate(y: Array, t: float, _: object = (buffer, fixed)) -> Array:
+            t = first if t < first else last if t > last else t
             moving[:size], moving[size] = y, t
             if callable(inputs):
-                moving[size + 1 :] = inputs(min(t, last))
+                moving[size + 1 :] = inputs(t)
             run()
             return result
 
@@ -84,7 +93,7 @@ class Flow:
         span = times[-1] - times[0]
         if span <= 1e-13 * abs(times[-1]):
             return np.tile(start, (len(times), 1))
-        rates = self.rates(inputs, fixed, np.nextafter(times[-1], times[0]))
+        rates = self.rates(inputs, fixed, *just_inside(times[0], times[-1]))
         first = rates(start, times[0]).copy()
         if not np.isfinite(first).all():
             # x·log(x) and S·I/N have limits at zero, which a hair above it gives.
@@ -94,8 +103,8 @@ class Flow:
         size = np.where(np.abs(start) > HAIR, np.abs(start), np.abs(finite(first)) * span)
         size = np.where(size > 0, size, 1e-6 * np.min(size[size > 0], initial=1.0))
         # Compartments need relative accuracy however small they get, but a state that is only
-        # round-off cannot have it: hence a second try.
-        for floor in (1e-9, 1e-1) if accuracy < 1e-6 else (1e-5,):
+        # round-off cannot have it: hence further tries.
+        for floor in (1e-9, 1e-1, 1e5) if accuracy < 1e-6 else (1e-5,):
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore", ODEintWarning)
                 path, info = odeint(

@@ -7,14 +7,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from transcribe.arrays import Array
+from transcribe.arrays import Array, depends, remembered
 from transcribe.collocation.kernels import boundary_kernel
 from transcribe.collocation.mesh import Mesh
 from transcribe.curves import Curve
 from transcribe.modelling.boundary import FIRST_IMPULSE
 from transcribe.modelling.case import Case
+from transcribe.modelling.model import Model
 from transcribe.modelling.timeline import Timeline
-from transcribe.simulation.integrator import Flow, Inputs, jump_maps
+from transcribe.simulation.integrator import Flow, Inputs, jump_maps, just_inside
 from transcribe.trajectory import Trajectory, flat
 
 
@@ -39,17 +40,20 @@ def roll_out(
     times = np.interp(mesh.places(fractions), np.arange(timeline.segments + 1), timeline.times)
     inputs = inputs_at(policy.inputs, times, model.nu)
     path = np.empty((*times.shape, policy.flow.size))
-    first = np.flatnonzero(mesh.is_knot)
+    stops = np.flatnonzero(mesh.is_knot | mesh.jumps).tolist()
     y = np.concatenate([policy.initial, np.zeros(1 + model.nq)])
-    chains = []
-    for knot in range(timeline.segments + 1):
-        chains.append(through_impulses(timeline, knot, timeline.times[knot], y[:nx], constants))
-        y = np.concatenate([chains[-1][-1], y[nx:]])
-        if knot < timeline.segments:
-            here = slice(first[knot], first[knot + 1])
-            fixed = np.concatenate([timeline.lines[knot], constants])
-            # A function of time may hide a short pulse, which a long step would miss.
-            longest = np.ptp(times[here], axis=1).max() if callable(policy.inputs) else 0.0
+    chains: list[list[Array]] = []
+    # A function of time may hide a short pulse, which a long step would miss.
+    is_wary = callable(policy.inputs) or policy.flow.follows_time or follows_time(model)
+    for first, stop in zip(stops, [*stops[1:], None], strict=True):
+        if mesh.is_knot[first]:
+            knot = len(chains)
+            chains.append(through_impulses(timeline, knot, timeline.times[knot], y[:nx], constants))
+            y = np.concatenate([chains[-1][-1], y[nx:]])
+        if stop is not None:
+            here = slice(first, stop)
+            fixed = np.concatenate([timeline.lines[mesh.segment[first]], constants])
+            longest = np.ptp(times[here], axis=1).max() / 4 * is_wary
             piece = policy.flow.advance(
                 y, times[here].ravel(), policy.inputs, fixed, accuracy, longest
             )
@@ -57,7 +61,7 @@ def roll_out(
 
     signals = timeline.signals(mesh.segment[:, None], times)
     (controls,) = policy.flow.controls(
-        flat(path[..., :nx]), inputs, times.reshape(-1, 1), flat(signals), constants
+        flat(path[..., :nx]), inputs, _inside(times).reshape(-1, 1), flat(signals), constants
     )
     trajectory = Trajectory(
         case=case,
@@ -79,10 +83,20 @@ def inputs_at(inputs: Inputs, times: Array, size: int) -> Array:
     """One row for each of `times` (intervals, fractions), from the left at an interval's end."""
     if not callable(inputs):
         return np.broadcast_to(inputs, (times.size, size))
+    values = [inputs(time) for time in _inside(times).ravel().tolist()]
+    return np.array(values).reshape(times.size, size)
+
+
+def _inside(times: Array) -> Array:
     inside = times.copy()
-    inside[:, 0] = np.nextafter(times[:, 0], times[:, -1])
-    inside[:, -1] = np.nextafter(times[:, -1], times[:, 0])
-    return np.array([inputs(time) for time in inside.ravel().tolist()]).reshape(times.size, size)
+    inside[:, 0], inside[:, -1] = just_inside(times[:, 0], times[:, -1])
+    return inside
+
+
+@remembered
+def follows_time(model: Model) -> bool:
+    """Whether time appears in the running terms by itself, and not only through signals."""
+    return bool(depends(model.running_terms, model.t).any())
 
 
 def through_impulses(

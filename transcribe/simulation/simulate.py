@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
@@ -23,6 +24,7 @@ from transcribe.modelling.timeline import Timeline
 from transcribe.modelling.values import as_numbers, as_vector, repeated
 from transcribe.results.describe import describe
 from transcribe.results.solution import Origin, Solution
+from transcribe.simulation.breaks import policy_jumps
 from transcribe.simulation.integrator import Flow, Inputs, IntegrationFailure, open_loop
 from transcribe.simulation.rollout import Policy, echo_errors, roll_out
 from transcribe.trajectory import Samples, Trajectory
@@ -84,7 +86,8 @@ def _timeline(case: Case, variables: Array) -> Timeline:
 def _resolved(case: Case, policy: Policy) -> Trajectory:
     """Integrate on finer meshes until the polynomials kept follow the true curves."""
     timeline = _timeline(case, policy.variables)
-    mesh, none = even_mesh(timeline, 200), np.zeros(0)
+    mesh, jumps, none = even_mesh(timeline, 200), policy_jumps(case, timeline, policy), np.zeros(0)
+    mesh = remesh(mesh, timeline, np.ones(mesh.intervals), jumps, none)
     for _ in range(8):
         trajectory = roll_out(case, timeline, mesh, policy, _FRACTIONS, _ACCURACY)
         policy, trajectory = _settle_echoes(policy, trajectory)
@@ -97,7 +100,7 @@ def _resolved(case: Case, policy: Policy) -> Trajectory:
             parts = np.maximum(parts, np.minimum(np.ceil((worst / _INTERPOLATION) ** 0.2), 8))
         if parts.max() == 1 or parts.sum() > 20_000 + timeline.segments:
             break
-        mesh = remesh(mesh, timeline, parts, none, none)
+        mesh = remesh(mesh, timeline, parts, jumps, none)
     return trajectory
 
 
@@ -169,6 +172,7 @@ def _controls(case: Case, variables: Array, given: dict[str, Any]) -> tuple[Flow
             if law.numel() not in (1, control.size):
                 raise ModelError(f"{what} has {law.numel()} components; expected {control.size}.")
         elif callable(value) and not isinstance(value, ca.DM):
+            _check_takes_time(value, what)
             functions.append((part, value, what))
         elif control.changes_at is not None and np.size(value) > control.size:
             functions.append((part, _by_period(case, variables, control, value), what))
@@ -186,6 +190,18 @@ def _controls(case: Case, variables: Array, given: dict[str, Any]) -> tuple[Flow
 
     is_open = not any(map(is_symbolic, given.values()))
     return open_loop(model) if is_open else Flow(model, stack(laws)), at if functions else constant
+
+
+def _check_takes_time(function: Callable[..., Any], what: str) -> None:
+    try:
+        inspect.signature(function).bind(0.0)
+    except TypeError:
+        raise ModelError(
+            f"{what} must be a function of time alone. For a feedback law, give an expression in "
+            "the problem's symbols."
+        ) from None
+    except ValueError:
+        pass  # Some built-in functions do not tell their signatures.
 
 
 def _by_period(
@@ -212,5 +228,9 @@ def _explain(case: Case, policy: Policy, failure: IntegrationFailure) -> str:
     constants = np.concatenate([policy.variables, case.p])
     (u,) = policy.flow.controls(x, inputs[None], t, signals, constants)
     cause = undefined_term(case.model, Samples(x, u, t, signals), constants)
-    cause = cause or f"the integrator cannot get past t={failure.time:g}, where a state blows up"
+    cause = (
+        cause
+        or f"the integrator cannot get past t={failure.time:g}: a state blows up there, "
+        "or a step in the rates makes it chatter"
+    )
     return f"The simulation failed: {cause}. Check the policy, and the model's domain."

@@ -1,0 +1,59 @@
+"""Find the times at which a policy jumps, so that the integrator can stop at them."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from transcribe.arrays import Array, finite
+from transcribe.modelling.case import Case
+from transcribe.modelling.timeline import Timeline
+from transcribe.simulation.rollout import Policy
+
+_SAMPLES = 4000
+
+
+def policy_jumps(case: Case, timeline: Timeline, policy: Policy) -> Array:
+    """As progress. A pulse shorter than 1/4000 of the horizon may be missed."""
+    if not callable(policy.inputs) and not policy.flow.follows_time:
+        return np.zeros(0)
+    constants = np.concatenate([policy.variables, case.p])
+
+    def controls(times: Array) -> Array:
+        inputs = [
+            policy.inputs(time) if callable(policy.inputs) else policy.inputs
+            for time in times.tolist()
+        ]
+        signals = timeline.signals(
+            np.searchsorted(timeline.times[1:-1], times, side="right"), times
+        )
+        states = np.tile(policy.initial, (len(times), 1))
+        return finite(
+            policy.flow.controls(states, np.array(inputs), times[:, None], signals, constants)[0]
+        )
+
+    times = np.linspace(timeline.times[0], timeline.times[-1], _SAMPLES + 1)
+    values = controls(times)
+    changes = np.abs(np.diff(values, axis=0))
+    beside = np.minimum(
+        np.vstack([changes[1:2], changes[:-1]]), np.vstack([changes[1:], changes[-2:-1]])
+    )
+    suspects = np.flatnonzero(
+        np.any(changes > 3 * beside + 1e-9 * np.abs(values).max(axis=0), axis=1)
+    )
+    if not len(suspects):
+        return np.zeros(0)
+
+    early, late = times[suspects], times[suspects + 1]
+    before, after = values[suspects], values[suspects + 1]
+    for _ in range(45):
+        middle = (early + late) / 2
+        between = controls(middle)
+        is_later = np.abs(between - before).max(axis=1) < np.abs(after - between).max(axis=1)
+        early, late = np.where(is_later, middle, early), np.where(is_later, late, middle)
+        before, after = (
+            np.where(is_later[:, None], between, before),
+            np.where(is_later[:, None], after, between),
+        )
+    found = late[np.abs(after - before).max(axis=1) > 1e-3 * changes[suspects].max(axis=1)]
+    places = np.interp(found, timeline.times, np.arange(timeline.segments + 1))
+    return places[np.abs(places - np.round(places)) > 1e-12]
