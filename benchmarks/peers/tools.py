@@ -163,8 +163,6 @@ def rockit(problem: Statement, intervals: int, variant: str, seconds: float) -> 
     """Direct collocation of degree 3, with controls of polynomial order `variant`."""
     import rockit
 
-    # Its handling of an array of guesses uses this name without importing it.
-    rockit.direct_collocation.kron = ca.kron
     ocp = rockit.Ocp(T=rockit.FreeTime(problem.horizon) if problem.is_free else problem.horizon)
     x, u = ocp.state(len(problem.initial)), ocp.control(len(problem.control), order=int(variant))
     ocp.set_der(x, ca.vertcat(*problem.rates(x, u, ca.exp)))
@@ -188,7 +186,10 @@ def rockit(problem: Statement, intervals: int, variant: str, seconds: float) -> 
         ocp.add_objective(ocp.integral(problem.running(x, u)))
     elif problem.terminal:
         ocp.add_objective(problem.terminal(ocp.at_tf(x), ocp.T))
-    ocp.set_initial(x, problem.states(np.linspace(0, 1, intervals + 1)))
+    # A function of time, because rockit 0.6.7 fails on an array of guesses.
+    fractions = np.linspace(0, 1, 41)
+    guess = ca.interpolant("guess", "linear", [fractions], problem.states(fractions).ravel("F"))
+    ocp.set_initial(x, guess(ocp.t / problem.horizon))
     ocp.set_initial(u, ca.DM(problem.control))
     ocp.method(rockit.DirectCollocation(N=intervals, degree=3))
     ocp.solver("ipopt", _ipopt(seconds) | {"expand": True, "detect_simple_bounds": True})
