@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import transcribe as tr
-from benchmarks import published, speed
+from benchmarks import published, references, speed
 from benchmarks.peers.statements import STATEMENTS
 from benchmarks.peers.tools import opti
 
@@ -32,3 +32,15 @@ def test_peers_are_given_the_same_problems(name):
     assert statement.sign * cost == pytest.approx(
         tr.solve(speed.RACES[name].build(), tol=1e-4).cost, rel=3e-4
     )
+
+
+def test_fullers_reference_is_the_sum_of_its_arcs():
+    """From (0, 1), u changes sign on the curve x = -ξ·v·|v|, with 36ξ⁴ + 3ξ² = 2."""
+    xi = np.sqrt((np.sqrt(33) - 1) / 24)
+    x, v, u, cost = 0.0, 1.0, -1.0, 0.0
+    for _ in range(12):
+        speed = np.sqrt((v**2 / 2 - u * x) / (0.5 + xi))
+        path, duration = np.polynomial.Polynomial([x, v, u / 2]), speed + abs(v)
+        cost += (path**2).integ()(duration)
+        x, v, u = path(duration), u * speed, -u
+    assert references.CLASSICS["fuller"].cost == pytest.approx(cost, rel=1e-10)
