@@ -22,15 +22,15 @@ _MIDDLE = (0.5,)
 def penalty_weights(
     guess: Trajectory, mesh: Mesh, sizes: Array, cost_variation: float, adaptive: bool
 ) -> tuple[Array, Array]:
-    """A fixed mesh is the textbook scheme, so it has no penalty on the rise."""
+    """A fixed mesh is the textbook scheme, so only its first, rough pass penalises the rise."""
     steps = (mesh.widths * np.diff(guess.knot_times)[mesh.segment])[:, None]
     shares = steps / (steps.sum() or 1.0)
     per_size = cost_variation / sizes**2
     bulge = 1e-4 * shares * per_size
-    if not adaptive or not guess.model.nu:
-        return 0 * bulge, bulge
     if guess.duals is None:
         return 1e-1 * shares**3 * per_size, bulge
+    if not adaptive or not guess.model.nu:
+        return 0 * bulge, bulge
 
     functions = hamiltonian(guess.model)
     arguments = (*guess.sample(_MIDDLE), *guess.multipliers(_MIDDLE))
