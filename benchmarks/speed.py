@@ -24,11 +24,13 @@ _ROOT = Path(__file__).parent.parent
 
 
 class Race(NamedTuple):
-    """Without a `reference`, one is made by solving ten times more finely and re-simulating."""
+    """Without a `reference`, one is made by solving ten times more finely and re-simulating.
+    A `solo` race is too large for that, and for the peers' searches for their meshes."""
 
     build: Callable[[], tr.Problem]
     reference: float | None
     accuracy: float
+    solo: bool = False
 
 
 RACES = {
@@ -38,7 +40,7 @@ RACES = {
     "ring_3": Race(partial(ring, 3), RINGS[3], 1e-5),
     "ring_10": Race(partial(ring, 10), RINGS[10], 1e-5),
     "ring_30": Race(partial(ring, 30), None, 1e-4),
-    "ring_100": Race(partial(ring, 100), None, 1e-4),
+    "ring_100": Race(partial(ring, 100), None, 1e-4, solo=True),
 }
 
 
@@ -47,7 +49,12 @@ def run_race(table: Table, name: str, race: Race, python: Path | None, limit: fl
     memory, report = peak_megabytes(), tr.check(solution)
     reference = race.reference
     note = f"{solution.status}; check {'passed' if report.ok else 'FAILED'}; {memory:.0f} MB"
-    if reference is None:
+    if race.solo:
+        reference = report.cost
+        note += (
+            f"; error is against the re-simulated {reference:.8g}; estimate {solution.error:.0e}"
+        )
+    elif reference is None:
         reference = tr.check(tr.solve(race.build(), tol=race.accuracy / 10)).cost
         note += f"; reference {reference:.8g}"
     table.add(
@@ -59,8 +66,7 @@ def run_race(table: Table, name: str, race: Race, python: Path | None, limit: fl
         error=abs(solution.cost / reference - 1),
         note=note,
     )
-    # At a hundred patches a peer's search for its mesh would take hours.
-    for peer in PEERS if python and name != "ring_100" else ():
+    for peer in PEERS if python and not race.solo else ():
         command = [python, "-m", "benchmarks.peers", peer, name, reference, race.accuracy, limit]
         run = subprocess.run(list(map(str, command)), cwd=_ROOT, capture_output=True, text=True)
         if run.returncode:
