@@ -25,7 +25,7 @@ _ROOT = Path(__file__).parent.parent
 
 class Race(NamedTuple):
     """Without a `reference`, one is made by solving ten times more finely and re-simulating.
-    A `solo` race is too large for that, and for the peers' searches for their meshes."""
+    A `solo` race is too large for the peers' searches, and its reference is three times finer."""
 
     build: Callable[[], tr.Problem]
     reference: float | None
@@ -50,10 +50,8 @@ def run_race(table: Table, name: str, race: Race, python: Path | None, limit: fl
     reference = race.reference
     note = f"{solution.status}; check {'passed' if report.ok else 'FAILED'}; {memory:.0f} MB"
     if race.solo:
-        reference = report.cost
-        note += (
-            f"; error is against the re-simulated {reference:.8g}; estimate {solution.error:.0e}"
-        )
+        reference = tr.solve(race.build(), tol=0.3 * race.accuracy).cost
+        note += f"; reference {reference:.8g}; re-simulated {report.cost:.8g}"
     elif reference is None:
         reference = tr.check(tr.solve(race.build(), tol=race.accuracy / 10)).cost
         note += f"; reference {reference:.8g}"
