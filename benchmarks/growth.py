@@ -67,7 +67,7 @@ def on_mesh(build: Callable[[], tr.Problem], intervals: int) -> dict[str, Any]:
 
     def transcribe() -> int:
         case = bind(compiled(build()), None)
-        timeline = Timeline(case, case.event_times(np.ones(case.model.nv)))
+        timeline = Timeline.at(case, np.ones(case.model.nv))
         assembly = Transcription(
             case, timeline, even_mesh(timeline, intervals), HERMITE_SIMPSON
         ).assembly

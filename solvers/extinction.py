@@ -33,7 +33,7 @@ def find_extinct(simulated: Trajectory) -> Array | None:
     """For each segment, the compartments that are zero throughout and not by coincidence."""
     model, timeline = simulated.model, simulated.timeline
     is_zero = ~simulated.states.coefficients.any(axis=1) & simulated.compartments
-    first = np.flatnonzero(simulated.mesh.is_knot)[:-1]
+    first = simulated.mesh.knot_edges[:-1]
     extinct = np.logical_and.reduceat(is_zero, first, axis=0) if model.nx else is_zero[first]
     if not extinct.any():
         return None

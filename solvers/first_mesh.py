@@ -33,7 +33,7 @@ def prepared_start(
     case: Case, variables: Array, recipe: Recipe, settings: Settings, density: int = 1
 ) -> Trajectory | None:
     """A start by `recipe`, on a mesh that can carry it; None if the simulation breaks down."""
-    timeline = Timeline(case, case.event_times(variables))
+    timeline = Timeline.at(case, variables)
     mesh = first_mesh(timeline, settings, density)
     most = min(settings.max_intervals, mesh.intervals + 10 * _INTERVALS) if settings.adaptive else 0
     for attempt in range(4):

@@ -29,14 +29,7 @@ def is_accurate(found: Pass, settings: Settings) -> bool:
 def refine(first: Pass, settings: Settings) -> Pass:
     """The best pass that the budget allows, starting from a converged one."""
     found = _escaped(first, settings)
-    if settings.adaptive:
-        found = _adapted(found, settings)
-    for _ in range(0 if settings.adaptive else 3):
-        if not found.is_rescaled:
-            again = solve_again(
-                found.trajectory, found.trajectory.mesh, settings, found.estimate.error
-            )
-            found = again if again.converged else found
+    found = _adapted(found, settings) if settings.adaptive else _rescaled(found, settings)
     if found.protected and is_accurate(found, settings):
         # The barrier on provisional bounds spoils the costates of nearly empty compartments.
         guess, accuracy = found.trajectory, settings.accuracy
@@ -45,6 +38,18 @@ def refine(first: Pass, settings: Settings) -> Pass:
         )
         found = released if released.converged and is_accurate(released, settings) else found
     return dataclasses.replace(found, start=first.start) if found.stop else found
+
+
+def _rescaled(found: Pass, settings: Settings) -> Pass:
+    """Solve on the same mesh until the scales fit the answer."""
+    for _ in range(3):
+        if found.is_rescaled:
+            break
+        again = solve_again(found.trajectory, found.trajectory.mesh, settings, found.estimate.error)
+        if not again.converged:
+            break
+        found = again
+    return found
 
 
 def _adapted(found: Pass, settings: Settings) -> Pass:

@@ -29,7 +29,7 @@ def carried_over(case: Case, earlier: Trajectory) -> Trajectory | None:
     if earlier.model is not case.model or earlier.duals is None or earlier.extinct is not None:
         return None
     variables = case.variables.clip(earlier.variables)
-    timeline = Timeline(case, case.event_times(variables))
+    timeline = Timeline.at(case, variables)
     if timeline.order != earlier.timeline.order:
         return None
     return dataclasses.replace(

@@ -46,7 +46,7 @@ def best_recipe(case: Case, variables: Array) -> Recipe:
 
 def merit(case: Case, variables: Array, recipe: Recipe | None = None) -> tuple[float, float]:
     """Roughly how infeasible a simulation is, in powers of two; then its cost."""
-    timeline = Timeline(case, case.event_times(variables))
+    timeline = Timeline.at(case, variables)
     trajectory = start_from(case, timeline, even_mesh(timeline, 8), variables, recipe or Recipe())
     if trajectory is None or not np.isfinite(trajectory.cost):
         return np.inf, np.inf
@@ -78,7 +78,7 @@ def horizon_choices(case: Case) -> list[Array]:
     in_end = used(model.v, model.events.times[END])
     if not in_end.any():
         return [plain, inside(case.variables)]
-    timeline = Timeline(case, case.event_times(plain))
+    timeline = Timeline.at(case, plain)
     lines = straight_lines(case, timeline, even_mesh(timeline, 1), plain, Recipe())
     samples = lines.sample((0.0,))
     rates = np.abs(hamiltonian(model).flows(*samples, lines.constants)[0][0])

@@ -177,7 +177,7 @@ def _from_guess(case: Case, settings: Settings, guess: Solution) -> Iterator[Pas
             accuracy = max(settings.accuracy, 0.2 * settings.tol * settings.adaptive)
             yield run_pass(start, mesh, settings, accuracy, Approach(distance=accuracy))
     variables = reuse.recorded_variables(case, guess._record)
-    timeline = Timeline(case, case.event_times(variables))
+    timeline = Timeline.at(case, variables)
     mesh = first_mesh(timeline, settings, density=2)
     by_name = reuse.sampled(case, timeline, mesh, variables, guess._record)
     yield first_pass(by_name, settings, Approach(protect=True, stay_near=True))

@@ -112,7 +112,7 @@ class Trajectory:
         return inputs, np.repeat(self.timeline.lines[self.mesh.segment], len(fractions), axis=0)
 
     def boundary_inputs(self) -> Array:
-        first = np.flatnonzero(self.mesh.is_knot)[self.timeline.tap_knots()]
+        first = self.mesh.knot_edges[self.timeline.tap_knots()]
         coefficients = self.controls.coefficients
         controls = np.vstack([coefficients[:, 0], coefficients[-1:, -1]])[first]
         tapped = np.hstack([self.tap_states, controls]).ravel()

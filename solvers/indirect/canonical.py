@@ -44,7 +44,7 @@ class Canonical:
     def __init__(self, case: Case) -> None:
         check_covered(case)
         self.case, self.model = case, case.model
-        self.timeline = Timeline(case, case.event_times(np.zeros(case.model.nv)))
+        self.timeline = Timeline.at(case, np.zeros(case.model.nv))
         self._functions = hamiltonian(case.model)
         # No variable appears between impulses, so any value serves there.
         self.constants = np.concatenate([np.zeros(case.model.nv), case.p])
@@ -137,7 +137,7 @@ class Canonical:
         model, timeline, scheme = self.model, self.timeline, HERMITE_SIMPSON
         t, s = self.stages(mesh)
         steps = np.ptp(t.reshape(-1, 3), axis=1)
-        first = np.flatnonzero(mesh.is_knot)
+        first = mesh.knot_edges
 
         def hermite(values: Array, rates: Array) -> Curve:
             changes = steps[:, None, None] * rates.reshape(values.shape)

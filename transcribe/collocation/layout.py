@@ -75,9 +75,8 @@ class Layout:
         self.timeline, self.mesh, self.scheme = timeline, mesh, scheme
         self.model = timeline.model
         self.shape = (mesh.intervals, len(scheme.points))
-        self.first_interval = np.flatnonzero(mesh.is_knot)
         has_impulse = np.zeros(mesh.intervals + 1, dtype=bool)
-        has_impulse[self.first_interval] = [bool(each) for each in timeline.impulses]
+        has_impulse[self.mesh.knot_edges] = [bool(each) for each in timeline.impulses]
 
         opens_node = self._opening(mesh.jumps | mesh.is_knot)
         self.node_of_stage = np.cumsum(opens_node).reshape(self.shape) - 1
@@ -98,7 +97,7 @@ class Layout:
         self.states = counter.share(opens_state).reshape(*self.shape, model.nx)
         self.controls = self._control_indices(counter)
         self.tap_states = self._tap_indices(counter)
-        following = self.first_interval[self.timeline.tap_knots()]
+        following = self.mesh.knot_edges[self.timeline.tap_knots()]
         at_end = following == self.mesh.intervals
         self.tap_controls = self.controls[following - at_end, np.where(at_end, 2, 0)]
         self.variables = counter.take(model.nv)
@@ -136,7 +135,7 @@ class Layout:
         chains: dict[int, list[Array]] = {}
         indices = []
         for knot, link in timeline.tap_links():
-            impulses, interval = timeline.impulses[knot], self.first_interval[knot]
+            impulses, interval = timeline.impulses[knot], self.mesh.knot_edges[knot]
             if knot not in chains:
                 before = [self.states[interval - 1, -1]] if knot else []
                 after = [self.states[interval, 0]] if knot < timeline.segments else []

@@ -35,6 +35,11 @@ class Mesh:
     def is_knot(self) -> Array:
         return self.edges == np.floor(self.edges)
 
+    @cached_property
+    def knot_edges(self) -> Array:
+        """For each knot, the number of its edge, which is that of the interval after it."""
+        return np.flatnonzero(self.is_knot)
+
     def places(self, fractions: tuple[float, ...]) -> Array:
         """Progress at the same `fractions` of every interval."""
         theta = np.array(fractions)

@@ -138,7 +138,7 @@ def _split_off_atoms(layout: Layout, densities: Array, weights: Array) -> Array:
 
 def _segment_ends(layout: Layout) -> list[tuple[Array, int, int]]:
     """For the segments' starts, then their ends: the intervals, the stage and the next one in."""
-    return [(layout.first_interval[:-1], 0, 1), (layout.first_interval[1:] - 1, -1, -2)]
+    return [(layout.mesh.knot_edges[:-1], 0, 1), (layout.mesh.knot_edges[1:] - 1, -1, -2)]
 
 
 def _costates(

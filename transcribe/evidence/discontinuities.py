@@ -27,6 +27,8 @@ class Crossing(NamedTuple):
 def crossings(trajectory: Trajectory) -> list[Crossing]:
     """The first place where each step of the model is crossed and makes some term jump."""
     model = trajectory.model
+    if not model.has_steps:
+        return []
     steps, values = _steps(model)
     if not steps:
         return []
@@ -58,7 +60,7 @@ def crossings(trajectory: Trajectory) -> list[Crossing]:
 
 @remembered
 def _steps(model: Model) -> tuple[list, Batch]:
-    steps = steps_in(model.running_terms) if model.has_steps else []
+    steps = steps_in(model.running_terms)
     return steps, Batch(
         [model.x, model.u, model.t, model.s], stack([model.v, model.p]), [stack(steps)]
     )

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from transcribe.arrays import TINY, Array, lobatto_points, widen
+from transcribe.arrays import TINY, Array, finite, lobatto_points, widen
 from transcribe.collocation.magnitudes import magnitudes
 from transcribe.collocation.schemes import Scheme
 from transcribe.evidence.descent import Descent, descend, distant_minima
@@ -49,7 +49,6 @@ class Estimate:
     active: Array
     descent: Descent
     hamiltonian: Array
-    control_sizes: Array
     trajectory: Trajectory
     cache: dict[Any, Any] = field(default_factory=dict, init=False)
 
@@ -104,7 +103,7 @@ def estimate(trajectory: Trajectory, scheme: Scheme, cost_variation: float) -> E
     excess = np.where(model.limits.equal, np.abs(slack), -slack)
     largest = np.maximum(np.abs(samples.x).max(axis=0), sizes.states)
     drift = np.abs(WEIGHTS @ residuals) + (WEIGHTS @ np.abs(residuals)) / 20
-    first, at_points = np.flatnonzero(trajectory.mesh.is_knot), by_interval(limits)
+    first, at_points = trajectory.mesh.knot_edges, by_interval(limits)
     at_ends = np.stack([at_points[first[:-1], 0], at_points[first[1:] - 1, -1]], axis=1)
     elsewhere = _point_errors(trajectory) + float(np.abs(duals.atoms * at_ends).sum())
     total = np.abs(integration).sum() + gap.sum() + slackness.sum() + elsewhere
@@ -122,7 +121,6 @@ def estimate(trajectory: Trajectory, scheme: Scheme, cost_variation: float) -> E
         active=active,
         descent=descent,
         hamiltonian=running + np.sum(costates * rates, axis=2),
-        control_sizes=sizes.controls,
         trajectory=trajectory,
     )
 
@@ -141,7 +139,7 @@ def sizes_of_limits(trajectory: Trajectory, samples: Samples, limits: Array) -> 
     samples = samples._replace(u=np.copysign(used, samples.u))
     (terms,) = hamiltonian(trajectory.model).limit_terms(*samples, trajectory.constants)
     both = np.vstack([terms, np.abs(limits)])
-    sizes = np.max(np.where(np.isfinite(both), both, 0.0), axis=0)
+    sizes = np.max(finite(both), axis=0)
     return np.where(sizes > 0, sizes, 1.0)
 
 

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from transcribe.arrays import Array, remembered
+from transcribe.collocation.magnitudes import magnitudes
 from transcribe.evidence.estimate import FRACTIONS, WEIGHTS, Estimate
 from transcribe.modelling.hamiltonian import hamiltonian
 from transcribe.trajectory import Trajectory
@@ -41,7 +42,7 @@ def stories(estimate: Estimate) -> list[list[Junction]]:
     shape = (mesh.intervals, len(FRACTIONS), model.nu)
     values = trajectory.controls.at_fractions(FRACTIONS)
     targets = estimate.descent.target.reshape(shape)
-    sizes = estimate.control_sizes
+    sizes = magnitudes(trajectory).controls
     bounds = trajectory.case.controls
     on_limit, margins = _limits_felt(trajectory, estimate)
     # H is as good as linear if its minimiser sweeps the whole range within one interval.

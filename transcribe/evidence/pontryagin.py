@@ -82,7 +82,7 @@ def knot_residuals(trajectory: Trajectory, sizes: Magnitudes) -> Array:
     """
     duals, timeline, case = trajectory.duals, trajectory.timeline, trajectory.case
     assert duals is not None
-    first, costates = np.flatnonzero(trajectory.mesh.is_knot), duals.costates.coefficients
+    first, costates = trajectory.mesh.knot_edges, duals.costates.coefficients
     balances = [np.zeros((len(each) + 1, case.model.nx)) for each in timeline.impulses]
     forces = _at_segment_ends(trajectory, hamiltonian(case.model).adjoint)
     for knot, chain in enumerate(balances):
@@ -104,7 +104,7 @@ def knot_residuals(trajectory: Trajectory, sizes: Magnitudes) -> Array:
 def _at_segment_ends(trajectory: Trajectory, gradient: Batch) -> Array:
     """What the atoms add to one of the Hamiltonian's gradients: (segments, 2, components)."""
     assert trajectory.duals is not None
-    first = np.flatnonzero(trajectory.mesh.is_knot)
+    first = trajectory.mesh.knot_edges
     ends = np.column_stack([2 * first[:-1], 2 * first[1:] - 1]).ravel()
     samples = [each[ends] for each in trajectory.sample((0.0, 1.0))]
     costates, _, constants = trajectory.multipliers((0.0, 1.0))
@@ -126,7 +126,7 @@ def variable_residuals(trajectory: Trajectory, estimate: Estimate, sizes: Magnit
     total += _at_segment_ends(trajectory, hamiltonian(model).in_variables).sum(axis=(0, 1))
     total += boundary_gradient(trajectory).variables + duals.variables
 
-    first = np.flatnonzero(trajectory.mesh.is_knot)
+    first = trajectory.mesh.knot_edges
     before = np.append(0.0, estimate.hamiltonian[first[1:] - 1, -1] + duals.durations)
     after = np.append(estimate.hamiltonian[first[:-1], 0] + duals.durations, 0.0)
     events = [knot.events[0] for knot in timeline.knots if knot.free]

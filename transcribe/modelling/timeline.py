@@ -79,6 +79,11 @@ class Timeline:
         lines.append((1.0 * phases, 0.0 * phases))
         self.lines = np.hstack([line[part] for part in (0, 1) for line in lines])
 
+    @classmethod
+    def at(cls, case: Case, variables: Array) -> Timeline:
+        """The order of the events for these values of the variables."""
+        return cls(case, case.event_times(variables))
+
     def pieces(self, control: str) -> Array:
         """For each segment, how many times a control with `changes_at` has changed."""
         changes = np.zeros(self.segments + 1, dtype=int)
