@@ -1,4 +1,4 @@
-"""Known answers. None comes from this toolkit; docs/papers.md gives the method behind each."""
+"""Known answers. docs/papers.md and docs/robustness.md give the method behind each."""
 
 from __future__ import annotations
 
@@ -7,7 +7,7 @@ from functools import partial
 from typing import NamedTuple
 
 from transcribe import Problem, problems
-from transcribe.problems import classics
+from transcribe.problems import classics, epidemics
 
 
 class Reference(NamedTuple):
@@ -49,6 +49,57 @@ CLASSICS = {
         (classics.sir_lockdown, 0.5949067251, 1e-5),
         (classics.goddard_cops, 1.0128369183, 1e-10),
     )
+}
+
+HARDER_CLASSICS = {
+    build.__name__: Reference(build, cost, resolution)
+    for build, cost, resolution in (
+        (classics.zermelo, 5.26493205, 1e-7),
+        (classics.alp_rider, 2030.85609, 5e-6),
+        (classics.brachistochrone_wall, 0.323331164025862, 1e-6),
+        (classics.hang_glider, 1248.03103, 1e-7),
+        (classics.linear_tangent, 0.554570879, 1e-8),
+        (classics.heat_diffusion, 0.468159793, 1e-6),
+        (classics.robbins, 19.43178, 2e-6),
+        (classics.moonlander_planar, 0.9617997, 5e-6),
+        (classics.quadrotor, 1.49218, 5e-5),
+        (classics.container_crane, 0.005150396, 5e-6),
+        (classics.missile_bunt, 40.911939, 1e-6),
+        (classics.park_ramirez, 32.69513, 5e-6),
+        (classics.betts_biehn_campbell, 312.2657235001562, 1e-9),
+        (classics.semiconductor_laser, 5.6894e-11, 1e-4),
+    )
+}
+
+EPIDEMICS = {
+    build.__name__: Reference(build, cost, resolution)
+    for build, cost, resolution in (
+        (epidemics.acemoglu_targeted, 0.1216616, 1e-5),
+        (epidemics.bubar, 710945.42, 2e-6),
+        (epidemics.cholera, 205464384.0, 1e-6),
+        (epidemics.dengue, 1201967.137, 1e-7),
+        (epidemics.flatten_curve, 2.33806310587, 1e-8),
+        (epidemics.kantner, 86.1122, 2e-6),
+        (epidemics.miclo, 42.069435566619504, 1e-8),
+        (epidemics.morris_fixed, 0.15056109, 2e-6),
+        (epidemics.sidthe, 18.58845, 1e-6),
+        (epidemics.stockpile, 3294777.99224627, 1e-8),
+    )
+}
+
+CATALOGUE = PAPERS | CLASSICS | HARDER_CLASSICS | EPIDEMICS
+
+# No policy attains this infimum, so "inaccurate" with a warning of chatter is right too.
+UNATTAINED = {"acemoglu_targeted"}
+
+# These come to rest, or their epidemic ends, so a longer horizon has the same optimum.
+FREE_TAILS = {
+    "impulse_isolation",
+    "hypersensitive",
+    "fuller",
+    "flatten_curve",
+    "miclo",
+    "morris_fixed",
 }
 
 RINGS = {3: 15.970587, 10: 47.7994}

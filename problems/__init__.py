@@ -1,6 +1,6 @@
-"""A catalogue: one module for each paper, and thirteen classical problems."""
+"""A catalogue: one module for each paper, classical problems, and epidemic models."""
 
-from transcribe.problems import classics
+from transcribe.problems import classics, epidemics
 from transcribe.problems.beltritti import metapopulation, ring
 from transcribe.problems.iacoviello_liuzzi import (
     measles_africa,
@@ -18,6 +18,7 @@ from transcribe.problems.piunovskiy import impulse_isolation, isolation_closed_f
 
 __all__ = [
     "classics",
+    "epidemics",
     "impulse_isolation",
     "isolation_closed_form",
     "measles_africa",

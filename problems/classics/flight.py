@@ -91,3 +91,123 @@ def shuttle_reentry() -> Problem:
     )
     p.maximize(p.final(lat) * 180 / pi)
     return p
+
+
+def linear_tangent() -> Problem:
+    """Betts's quickest ascent to a level flight, whose steering follows the linear tangent law."""
+    p = Problem("linear_tangent")
+    p.state("x", initial=0)
+    p.state("y", initial=0, final=5)
+    vx, vy = p.state("vx", initial=0, final=45), p.state("vy", initial=0, final=0)
+    u = p.control("u", bounds=(-pi / 2, pi / 2))
+    tf = p.variable("tf", bounds=(0, 150), guess=1)
+    p.horizon(tf)
+    p.dynamics(x=vx, y=vy, vx=100 * ca.cos(u), vy=100 * ca.sin(u))
+    p.minimize(tf)
+    return p
+
+
+def hang_glider() -> Problem:
+    """Betts's longest glide through a thermal, as in PyDy's pst-notebooks."""
+    p = Problem("hang_glider")
+    x = p.state("x", initial=0, guess=[0, 1250])
+    p.state("y", initial=1000, final=900, guess=[1000, 900])
+    vx, vy = (
+        p.state(name, initial=speed, final=speed, guess=speed)
+        for name, speed in (("vx", 13.2275675), ("vy", -1.28750052))
+    )
+    lift_coefficient = p.control("CL", bounds=(0, 1.4), guess=[0, 1])
+    p.horizon(p.variable("tf", bounds=(0, 750), guess=100))
+    off_centre = (x / 100 - 2.5) ** 2
+    climb = vy - 2.5 * (1 - off_centre) * ca.exp(-off_centre)
+    airspeed, mass = ca.sqrt(vx**2 + climb**2), 100
+    pressure = 0.5 * 1.13 * 14 * airspeed**2
+    lift, drag = pressure * lift_coefficient, pressure * (0.034 + 0.069662 * lift_coefficient**2)
+    p.dynamics(
+        x=vx,
+        y=vy,
+        vx=-(drag * vx + lift * climb) / (mass * airspeed),
+        vy=(lift * vx - drag * climb) / (mass * airspeed) - 9.80665,
+    )
+    p.maximize(p.final(x))
+    return p
+
+
+def moonlander_planar() -> Problem:
+    """The quickest hop of a lander with two thrusters, as in CTDirect's tests; bang-bang."""
+    p = Problem("moonlander_planar")
+    p.state("x", initial=0, final=5)
+    p.state("y", initial=0, final=5)
+    vx, vy = p.state("vx", initial=0, final=0), p.state("vy", initial=0, final=0)
+    tilt, spin = p.state("tilt", initial=0), p.state("spin", initial=0)
+    left, right = (p.control(name, bounds=(0, 19.62), guess=5) for name in ("F1", "F2"))
+    tf = p.variable("tf", bounds=(0.1, None), guess=0.1)
+    p.horizon(tf)
+    p.dynamics(
+        x=vx,
+        y=vy,
+        vx=-ca.sin(tilt) * (left + right),
+        vy=ca.cos(tilt) * (left + right) - 9.81,
+        tilt=spin,
+        spin=5 * (right - left),
+    )
+    p.minimize(tf)
+    return p
+
+
+def quadrotor() -> Problem:
+    """The quickest move of a quadrotor whose tilt is limited, as in CTDirect's tests."""
+    p = Problem("quadrotor")
+    p.state("x", initial=0, final=0.01)
+    p.state("y", initial=0, final=5, guess=[0, 5])
+    p.state("z", initial=2.5, final=2.5, guess=2.5)
+    vx, vy, vz = (p.state(name, initial=0, final=0) for name in ("vx", "vy", "vz"))
+    roll, pitch = (p.state(name, initial=0, bounds=(-pi / 2, pi / 2)) for name in ("roll", "pitch"))
+    thrust = p.control("thrust", bounds=(0, 45.9), guess=10)
+    rolling, pitching = (p.control(name, (-3, 3), guess=0) for name in ("rolling", "pitching"))
+    yaw = p.control("yaw", guess=0)
+    tf = p.variable("tf", bounds=(0.1, None), guess=1)
+    p.horizon(tf)
+    forward, upright = ca.sin(pitch) * ca.cos(roll), ca.cos(pitch) * ca.cos(roll)
+    p.dynamics(
+        x=vx,
+        y=vy,
+        z=vz,
+        vx=thrust * (ca.cos(yaw) * forward + ca.sin(yaw) * ca.sin(roll)),
+        vy=thrust * (ca.sin(yaw) * forward - ca.cos(yaw) * ca.sin(roll)),
+        vz=thrust * upright - 9.81,
+        roll=rolling,
+        pitch=pitching,
+    )
+    p.subject_to(upright >= ca.cos(0.55), name="tilt")
+    p.minimize(tf + p.integral(1e-8 * (roll**2 + pitch**2 + yaw**2 + thrust**2) + 100 * yaw**2))
+    return p
+
+
+def missile_bunt() -> Problem:
+    """The quickest low approach and dive of a missile, in metres, as in PSOPT's examples."""
+    p = Problem("missile_bunt")
+    path = p.state("gamma", 0, final=-pi / 2, bounds=(-pi / 2, pi / 2), guess=[0, -pi / 2])
+    speed = p.state("V", initial=272, final=310, bounds=(200, 310), guess=[272, 310])
+    x = p.state("x", initial=0, final=1e4, bounds=(0, 1e4), guess=[0, 1e4])
+    h = p.state("h", initial=30, final=0, bounds=(0, 1900), guess=[30, 0])
+    thrust = p.control("F", bounds=(1000, 6000), guess=6000)
+    alpha = p.control("alpha", bounds=(-0.3, 0.3), guess=0)
+    tf = p.variable("tf", bounds=(10, 100), guess=50)
+    p.horizon(tf)
+    mass, gravity = 1005, 9.81
+    pressure = 0.5 * (3.312e-9 * h**2 - 1.142e-4 * h + 1.224) * speed**2 * 0.3376
+    axial = thrust - pressure * (0.2359 - 0.1499 * alpha - 1.9431 * alpha**2)
+    normal = 21.9 * pressure * alpha
+    p.dynamics(
+        gamma=((axial * ca.sin(alpha) + normal * ca.cos(alpha)) / mass - gravity * ca.cos(path))
+        / speed,
+        V=(axial * ca.cos(alpha) - normal * ca.sin(alpha)) / mass - gravity * ca.sin(path),
+        x=speed * ca.cos(path),
+        h=speed * ca.sin(path),
+    )
+    p.subject_to(normal / (mass * gravity) <= 4, name="pull")
+    p.subject_to(normal / (mass * gravity) >= -4, name="push")
+    p.subject_to(h >= 15 * (1 + ca.tanh((7500 - x) / 10)), name="floor")
+    p.minimize(tf)
+    return p

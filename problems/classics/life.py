@@ -73,3 +73,23 @@ def sir_lockdown() -> Problem:
     p.subject_to(p.integral(u) <= 10, name="budget")
     p.minimize(p.final(C))
     return p
+
+
+def park_ramirez() -> Problem:
+    """The most secreted protein from a fed batch, after Luus, "Iterative Dynamic Programming",
+    with the sign of the feed term corrected; singular."""
+    p = Problem("park_ramirez")
+    secreted, protein = p.state("secreted", initial=0), p.state("protein", initial=0)
+    cells, glucose = p.state("cells", initial=1), p.state("glucose", initial=5)
+    volume, feed = p.state("volume", initial=1), p.control("feed", bounds=(0, 2))
+    p.horizon(15)
+    growth, dilution = 21.87 * glucose / ((glucose + 0.4) * (glucose + 62.5)), feed / volume
+    p.dynamics(
+        secreted=4.75 * growth / (growth + 0.12) * (protein - secreted) - dilution * secreted,
+        protein=glucose * ca.exp(-5 * glucose) / (glucose + 0.1) * cells - dilution * protein,
+        cells=(growth - dilution) * cells,
+        glucose=dilution * (20 - glucose) - 7.3 * growth * cells,
+        volume=feed,
+    )
+    p.maximize(p.final(secreted * volume))
+    return p

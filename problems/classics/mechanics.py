@@ -93,3 +93,80 @@ def hanging_chain() -> Problem:
     p.subject_to(p.integral(stretch) == 4, name="length")
     p.minimize(p.integral(x * stretch))
     return p
+
+
+def zermelo() -> Problem:
+    """Betts's quickest crossing of a sheared current. The bounds on the time are this project's."""
+    p = Problem("zermelo")
+    p.state("x", initial=3.5, final=0)
+    y, heading = p.state("y", initial=-1.8, final=0), p.control("theta")
+    tf = p.variable("tf", bounds=(0.1, 500))
+    p.horizon(tf)
+    p.dynamics(x=ca.cos(heading) - y, y=ca.sin(heading))
+    p.minimize(tf)
+    return p
+
+
+def brachistochrone_wall() -> Problem:
+    """The quickest slide that stays above a sloping wall, in feet, as in yapss's examples."""
+    p = Problem("brachistochrone_wall")
+    x = p.state("x", initial=0, final=1, bounds=(0, 10), guess=[0, 1])
+    depth = p.state("y", initial=0, bounds=(0, 10), guess=[0, 1])
+    v = p.state("v", initial=0, bounds=(0, 10), guess=[0, 5])
+    slope = p.control("u", bounds=(-pi / 2, pi / 2), guess=0)
+    tf = p.variable("tf", bounds=(0, None), guess=0.4)
+    p.horizon(tf)
+    p.dynamics(x=v * ca.cos(slope), y=v * ca.sin(slope), v=32.174 * ca.sin(slope))
+    p.subject_to(depth <= x / 2 + 0.1, name="wall")
+    p.minimize(tf)
+    return p
+
+
+def robbins() -> Problem:
+    """A third-order state constraint that is touched infinitely often, as in CTDirect's tests."""
+    p = Problem("robbins")
+    x1 = p.state("x1", initial=1, final=0, bounds=(0, None))
+    x2, x3 = p.state("x2", initial=-2, final=0), p.state("x3", initial=0, final=0)
+    u = p.control("u")
+    p.horizon(10)
+    p.dynamics(x1=x2, x2=x3, x3=u)
+    p.minimize(p.integral(3 * x1 + u**2 / 2))
+    return p
+
+
+def container_crane() -> Problem:
+    """Move a container with the least swing, as in PSOPT's examples."""
+    p = Problem("container_crane")
+
+    def state(name: str, initial: float, final: float, bounds: tuple[float, float]) -> ca.SX:
+        return p.state(name, initial, final=final, bounds=bounds, guess=[initial, final])
+
+    state("trolley", 0, 10, (-5, 15))
+    rope, swing = state("rope", 22, 14, (-5, 25)), state("swing", 0, 0, (-5, 15))
+    travel, hoist = state("travel", 0, 2.5, (-2.5, 2.5)), state("hoist", -1, 0, (-1, 1))
+    sway = state("sway", 0, 0, (-5, 15))
+    u1 = p.control("u1", bounds=(-2.83374, 2.83374), guess=0)
+    u2 = p.control("u2", bounds=(-0.80865, 0.71265), guess=0)
+    p.horizon(1)
+    p.dynamics(
+        trolley=9 * travel,
+        rope=9 * hoist,
+        swing=9 * sway,
+        travel=9 * (u1 + 17.2656 * swing),
+        hoist=9 * u2,
+        sway=-9 * (u1 + 27.0756 * swing + 2 * hoist * sway) / rope,
+    )
+    p.minimize(p.integral(4.5 * (swing**2 + sway**2)))
+    return p
+
+
+def betts_biehn_campbell() -> Problem:
+    """A mass that rides a moving floor, as in the DT QP project; it has a closed form."""
+    p = Problem("betts_biehn_campbell")
+    x, v = p.state("x", initial=302399 / 50625), p.state("v", initial=70304 / 3375)
+    u = p.control("u")
+    p.horizon(4, start=34 / 15)
+    p.dynamics(x=v, v=u)
+    p.subject_to(x >= 15 - (p.t - 4) ** 4, name="floor")
+    p.minimize(p.integral(x**2 + 1e-3 * u**2))
+    return p
