@@ -14,12 +14,12 @@ import transcribe as tr
 from benchmarks.table import Table, parser
 from benchmarks.timing import fastest, peak_megabytes, restart_on_one_thread
 from transcribe import problems
-from transcribe.collocation.mesh import even_mesh
 from transcribe.collocation.schemes import HERMITE_SIMPSON
 from transcribe.collocation.transcription import Transcription
 from transcribe.modelling.case import bind
 from transcribe.modelling.problem import compiled
 from transcribe.modelling.timeline import Timeline
+from transcribe.trajectory.mesh import even_mesh
 
 
 def seasons() -> tr.Problem:

@@ -9,6 +9,7 @@ import time
 from types import FrameType
 from typing import Any
 
+# A solve that is over this soon needs no progress line.
 _QUIET_SECONDS = 2.0
 
 
@@ -25,7 +26,8 @@ class Monitor:
         self.stage = "starting"
         self._name = name
         self._started = time.monotonic()
-        self._time_limit = time_limit
+        self._deadline = self._started + (time_limit or float("inf"))
+        self._last_call = self._started
         show = someone_is_watching() if progress is None else progress
         self._show_after = (0.0 if progress else _QUIET_SECONDS) if show else float("inf")
         self._line: Any = None
@@ -49,26 +51,35 @@ class Monitor:
     @property
     def out_of_time(self) -> bool:
         self.raise_if_interrupted()
-        return self._is_late()
+        return time.monotonic() > self._deadline
+
+    def affords(self, seconds: float) -> bool:
+        """Whether there is time for work that cannot be interrupted. If not, the time is up."""
+        if time.monotonic() + seconds > self._deadline:
+            self._deadline = self._started
+            return False
+        return True
 
     def should_stop(self, after_step: bool) -> bool:
         """Called by the NLP solver at its first point and after each step."""
         self.iterations += after_step
-        if time.monotonic() - self._started >= self._show_after:
+        now = time.monotonic()
+        if now - self._started >= self._show_after:
             self._show()
-        return self._interrupted or self._is_late()
+        # The next step will take about as long as the last, and so will reading the result.
+        ahead, self._last_call = 2 * (now - self._last_call) * after_step, now
+        return self._interrupted or not self.affords(ahead)
 
     def raise_if_interrupted(self) -> None:
         if self._interrupted:
             self._interrupted = False
             raise KeyboardInterrupt
 
-    def _is_late(self) -> bool:
-        return self._time_limit is not None and time.monotonic() - self._started > self._time_limit
-
     def _interrupt(self, _number: int, frame: FrameType | None) -> None:
         while frame is not None:
-            if frame.f_globals.get("__name__", "").startswith(("casadi", __package__ + ".nlp")):
+            if frame.f_globals.get("__name__", "").startswith(
+                ("casadi", __package__ + ".backends")
+            ):
                 self._interrupted = True
                 return
             frame = frame.f_back

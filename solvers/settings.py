@@ -2,37 +2,47 @@
 
 from __future__ import annotations
 
+import dataclasses
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
 from transcribe.arrays import remembered, stack, used
-from transcribe.collocation.schemes import Scheme, scheme_named
+from transcribe.collocation.schemes import HERMITE_SIMPSON, Scheme, scheme_named
 from transcribe.errors import ModelError, listing
+from transcribe.evidence.verdict import DEFAULT_TOL
 from transcribe.modelling.components import slices
 from transcribe.modelling.model import Model
 from transcribe.modelling.values import as_count, as_positive
+from transcribe.solvers.backends.interface import Backend
+from transcribe.solvers.backends.ipopt import Ipopt
+from transcribe.solvers.backends.plugin import Plugin
 from transcribe.solvers.monitor import Monitor
-from transcribe.solvers.plugins import Plugin
 
-DEFAULT_TOL = 1e-6
 MOST_INTERVALS = 1_000_000
 MOST_VALUES = 5_000_000
 MOST_OPTIONAL_IMPULSES = 10
+_USUAL_BUDGET = 20_000
+# A fixed mesh is solved this far, since its own error may be anything above rounding.
+_ALL_DIGITS = 1e-11
+# With many controls the optimum is a flat valley whose last digits are dear, so each control adds
+# to the barrier's share of `tol`, up to a limit.
+_SHARE_EACH, _LARGEST_SHARE = 0.02, 0.3
 
 
 @dataclass(frozen=True)
 class Settings:
-    """With `adaptive` false the first mesh is the only one. `barrier_share` is the part of
-    `tol` that the NLP solver's own inexactness may use. With `distrust_guess`, a start from
-    scratch competes with the guess."""
+    """With `adaptive` false the mesh of `intervals` is the last. `may_damp` lets a stiff model
+    change to a damped scheme. `barrier_share` is the part of `tol` that the NLP solver's own
+    inexactness may use. With `distrust_guess`, a start from scratch competes with the guess."""
 
     scheme: Scheme
+    may_damp: bool
     tol: float
     intervals: int | None
     adaptive: bool
     max_intervals: int
-    plugin: Plugin
+    backend: Backend
     monitor: Monitor
     barrier_share: float
     distrust_guess: bool = False
@@ -40,13 +50,25 @@ class Settings:
     @property
     def accuracy(self) -> float:
         """What a last pass is solved to, at best."""
-        return self.barrier_share * self.tol if self.adaptive else 1e-11
+        return self.barrier_share * self.tol if self.adaptive else _ALL_DIGITS
+
+    def rough(self, tol: float, max_intervals: int) -> Settings:
+        """For a solve that only serves as a start or as a diagnosis."""
+        return dataclasses.replace(
+            self,
+            scheme=HERMITE_SIMPSON,
+            may_damp=True,
+            tol=tol,
+            adaptive=True,
+            intervals=None,
+            max_intervals=max_intervals,
+        )
 
 
 def make_settings(
     model: Model,
     tol: float | None = None,
-    scheme: str = "hermite-simpson",
+    scheme: str | None = None,
     intervals: int | None = None,
     max_intervals: int | None = None,
     time_limit: float | None = None,
@@ -70,7 +92,7 @@ def make_settings(
         )
     if tol is not None and (tol := as_positive(tol, "tol")) >= 1:
         raise ModelError(f"tol is a relative error and must be below 1, but is {tol:g}.")
-    budget = max(min(20_000, most // 10), 2 * (intervals or 0))
+    budget = max(min(_USUAL_BUDGET, most // 10), 2 * (intervals or 0))
     if max_intervals is not None:
         budget = as_count(max_intervals, "max_intervals")
         if budget < (intervals or 0):
@@ -78,15 +100,15 @@ def make_settings(
     if time_limit is not None:
         time_limit = as_positive(time_limit, "time_limit")
     return Settings(
-        scheme=scheme_named(scheme),
+        scheme=HERMITE_SIMPSON if scheme is None else scheme_named(scheme),
+        may_damp=scheme is None,
         tol=tol or DEFAULT_TOL,
         intervals=intervals,
         adaptive=intervals is None or tol is not None,
         max_intervals=min(budget, most),
-        plugin=Plugin(solver, options),
+        backend=Ipopt(options) if solver == "ipopt" else Plugin(solver, options),
         monitor=Monitor(model.statement.name, time_limit, progress),
-        # With many controls the optimum is a flat valley, and its last digits are dear.
-        barrier_share=min(0.02 * max(model.nu, 1), 0.3),
+        barrier_share=min(_SHARE_EACH * max(model.nu, 1), _LARGEST_SHARE),
     )
 
 

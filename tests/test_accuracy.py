@@ -1,4 +1,6 @@
-"""Status "optimal" means a true error within ten times the tolerance, in either direction."""
+"""Status "optimal" means a true error within the tolerance, in either direction."""
+
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -12,7 +14,10 @@ from benchmarks import accuracy
 from benchmarks.references import CLASSICS, PAPERS
 from tests import known
 from transcribe.problems import classics
+from transcribe.solvers import monitor
 from transcribe.solvers.indirect import boundary_value_problem
+from transcribe.solvers.monitor import Monitor
+from transcribe.solvers.refinement import one_pass
 
 
 @pytest.mark.parametrize("tol", accuracy.TOLERANCES)
@@ -38,6 +43,16 @@ def test_smooth_and_bang_bang_problems_reach_eight_digits(name):
     assert tr.solve(build(), tol=1e-8).cost == pytest.approx(cost, rel=3e-8)
 
 
+@pytest.mark.parametrize("scheme", ["radau", "lobatto-5"])
+@pytest.mark.parametrize("name", [*PAPERS, "goddard", "bryson_denham", "rayleigh_mixed"])
+def test_the_higher_schemes_reach_the_references(name, scheme):
+    build, cost, resolution = (PAPERS | CLASSICS)[name]
+    solution = tr.solve(build(), scheme=scheme)
+    assert (solution.status, solution.scheme) == ("optimal", scheme)
+    assert solution.cost == pytest.approx(cost, rel=1e-6 + resolution)
+    assert tr.check(solution).ok
+
+
 def test_trapezoidal_refines_too():
     solution = tr.solve(known.sir(), scheme="trapezoidal", tol=1e-5)
     assert solution.cost == pytest.approx(305.04918016, rel=2e-5)
@@ -54,13 +69,24 @@ def test_any_mesh_and_any_population(size, intervals):
     assert intervals is None or len(solution.t) == intervals + 1
 
 
-@pytest.mark.parametrize(("scheme", "order"), [("trapezoidal", 2), ("hermite-simpson", 4)])
-def test_order_of_convergence(scheme, order):
-    meshes = [4, 8, 16, 32]
+@pytest.mark.parametrize(
+    ("scheme", "order", "meshes"),
+    [
+        ("trapezoidal", 2, [4, 8, 16, 32]),
+        ("hermite-simpson", 4, [4, 8, 16, 32]),
+        ("radau", 5, [4, 8, 16]),
+        ("lobatto-5", 8, [1, 2, 3]),
+    ],
+)
+def test_order_of_convergence(scheme, order, meshes):
     solutions = [tr.solve(known.regulator(), scheme=scheme, intervals=each) for each in meshes]
     errors = np.array([abs(each.cost / np.tanh(1) - 1) for each in solutions])
     assert -np.polyfit(np.log(meshes), np.log(errors), 1)[0] == pytest.approx(order, abs=0.15)
-    assert all(0.9 < each.error / error < 5 for each, error in zip(solutions, errors, strict=True))
+    # At order eight, the second-order terms that the estimate leaves out are a tenth of the error.
+    least = 0.9 if order < 8 else 0.85
+    assert all(
+        least < each.error / error < 5 for each, error in zip(solutions, errors, strict=True)
+    )
 
 
 @given(*(st.floats(*span) for span in [(-3, 3), (0.2, 5), (-3, 3), (0.2, 8), (-6, 6)]))
@@ -148,13 +174,42 @@ def test_constraints_hold_between_mesh_points(solved):
     assert tr.solve(classics.bryson_denham())("x", times / 100).max() < (1 + 1e-5) / 9
 
 
-@pytest.mark.parametrize("budget", [{"max_intervals": 12}, {"time_limit": 1e-6}])
-def test_a_spent_budget_returns_the_best_so_far(budget):
-    with pytest.warns(tr.AccuracyWarning, match=next(iter(budget))):
-        solution = tr.solve(known.sir(), tol=1e-9, **budget)
+def test_a_spent_budget_of_intervals_returns_the_best_so_far():
+    with pytest.warns(tr.AccuracyWarning, match="max_intervals"):
+        solution = tr.solve(known.sir(), tol=1e-9, max_intervals=12)
     assert solution.status == "inaccurate"
-    assert abs(solution.cost / 305.04918016 - 1) <= 2 * solution.error
-    assert len(solution.t) - 1 <= budget.get("max_intervals", np.inf)
+    assert abs(solution.cost / 305.04918016 - 1) <= 2 * solution.error < 1e-2
+    assert len(solution.t) - 1 <= 12
+
+
+@pytest.fixture
+def ticking(monkeypatch):
+    """A clock on which every iteration takes a second, and nothing else takes any time."""
+    clock, should_stop = SimpleNamespace(now=0.0), Monitor.should_stop
+
+    def tick(monitor, after_step):
+        clock.now += after_step
+        return should_stop(monitor, after_step)
+
+    monkeypatch.setattr(Monitor, "should_stop", tick)
+    for module in (monitor, one_pass):
+        monkeypatch.setattr(module, "time", SimpleNamespace(monotonic=lambda: clock.now))
+    return clock
+
+
+def test_a_spent_time_limit_returns_the_best_so_far(ticking):
+    limit = tr.solve(known.sir(), tol=1e-9).iterations - 3
+    with pytest.warns(tr.AccuracyWarning, match="Raise time_limit"):
+        solution = tr.solve(known.sir(), tol=1e-9, time_limit=limit)
+    assert solution.status == "inaccurate" and solution.iterations <= limit
+    assert abs(solution.cost / 305.04918016 - 1) <= 2 * solution.error < 1e-3
+
+
+@pytest.mark.parametrize("intervals", [None, 50_000])
+def test_a_time_limit_before_any_answer_gives_no_solution(ticking, intervals):
+    with pytest.warns(tr.AccuracyWarning, match="time_limit ran out.*no solution"):
+        solution = tr.solve(known.sir(), intervals=intervals, time_limit=5)
+    assert solution.iterations <= 5 and len(solution.t) < 1000
 
 
 def test_a_hopeless_fixed_mesh_is_not_called_optimal():

@@ -1,15 +1,17 @@
+import dataclasses
+
 import casadi as ca
 import numpy as np
 import pytest
 from scipy.sparse import coo_array
 
 import transcribe as tr
-from transcribe.collocation.mesh import even_mesh, remesh
 from transcribe.collocation.schemes import SCHEMES
 from transcribe.collocation.transcription import Transcription
 from transcribe.modelling.case import bind
 from transcribe.modelling.problem import compiled
 from transcribe.modelling.timeline import Timeline
+from transcribe.trajectory.mesh import even_mesh, remesh
 
 
 def everything():
@@ -49,6 +51,9 @@ def test_assembled_derivatives_are_casadis_own(scheme):
     generator = np.random.default_rng(0)
     mesh = even_mesh(timeline, 12)
     mesh = remesh(mesh, timeline, generator.uniform(1, 3, 12), np.array([1.4]), np.array([2.7]))
+    degrees = generator.integers(1, len(scheme.points), (mesh.intervals, case.model.nu))
+    degrees[:, case.model.held] = 1
+    mesh = dataclasses.replace(mesh, degrees=degrees, sliding=tuple(mesh.switches))
     program = Transcription(case, timeline, mesh, scheme)
     program.penalise(*generator.random((2, mesh.intervals, case.model.nu)))
     assembly = program.assembly

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import transcribe as tr
-from benchmarks import published, references, speed
+from benchmarks import published, references, shooting, speed
 from benchmarks.peers.statements import STATEMENTS
 from benchmarks.peers.tools import opti
 
@@ -44,3 +44,8 @@ def test_fullers_reference_is_the_sum_of_its_arcs():
         cost += (path**2).integ()(duration)
         x, v, u = path(duration), u * speed, -u
     assert references.CLASSICS["fuller"].cost == pytest.approx(cost, rel=1e-10)
+
+
+def test_the_shooting_script_gives_its_reference():
+    reference = references.PAPERS["vaccination_treatment"]
+    assert shooting.vaccination_treatment().cost == pytest.approx(reference.cost, rel=1e-8)

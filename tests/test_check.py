@@ -6,8 +6,8 @@ import pytest
 import transcribe as tr
 from benchmarks.references import CLASSICS, PAPERS
 from tests import known
-from transcribe.curves import Curve
 from transcribe.problems import classics
+from transcribe.trajectory.curves import Curve
 
 
 @pytest.mark.parametrize("name", [*PAPERS, *CLASSICS, *known.KNOWN])

@@ -60,7 +60,7 @@ def test_notebooks_run(path, monkeypatch):
 
 
 def test_every_public_name_has_a_docstring(solved):
-    modules = (tr, tr.problems, tr.problems.classics, tr.solvers.indirect)
+    modules = (tr, tr.problems, tr.problems.classics, tr.problems.epidemics, tr.solvers.indirect)
     named = {name: getattr(module, name) for module in modules for name in module.__all__}
     solution = solved("two_control_sir")[1]
     returned = (tr.check(solution), tr.compare({"a": solution}), tr.solvers.studies.fit_result.Fit)

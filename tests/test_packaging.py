@@ -1,3 +1,5 @@
+import ast
+import graphlib
 import os
 import re
 import shutil
@@ -54,3 +56,65 @@ def test_imports_run_one_way():
         if re.search(r"transcribe(\.| import )(solvers|problems)", path.read_text(encoding="utf-8"))
     }
     assert naming == {"transcribe/__init__.py"}
+
+
+# From the bottom up. A folder or module imports only those before it.
+LAYERS = [
+    "errors",
+    "arrays",
+    "data",
+    "modelling",
+    "trajectory",
+    "collocation",
+    "simulation",
+    "evidence",
+    "results",
+    "checking",
+    "simulating",
+    "solvers.monitor",
+    "solvers.backends",
+    "solvers.settings",
+    "solvers.refinement",
+    "solvers.starts",
+    "solvers.rivals",
+    "solvers.search",
+    "solvers.outcome",
+    "solvers.diagnosis",
+    "solvers.solve",
+    "solvers.indirect",
+    "solvers.studies",
+    "problems",
+]
+
+
+def imports_by_module():
+    paths = {
+        ".".join(path.relative_to(ROOT).with_suffix("").parts).removeprefix("transcribe."): path
+        for folder in ("transcribe", "solvers", "problems")
+        for path in (ROOT / folder).rglob("*.py")
+        if path.stem != "__init__"
+    }
+    return {
+        module: paths.keys()
+        & {
+            name.removeprefix("transcribe.")
+            for node in ast.walk(ast.parse(path.read_text(encoding="utf-8")))
+            if isinstance(node, ast.ImportFrom)
+            for name in (node.module, *(f"{node.module}.{each.name}" for each in node.names))
+        }
+        for module, path in paths.items()
+    }
+
+
+def test_no_layer_imports_a_higher_one():
+    def height(module):
+        return next(n for n, layer in enumerate(LAYERS) if f"{module}.".startswith(f"{layer}."))
+
+    pairs = [(module, each) for module, used in imports_by_module().items() for each in used]
+    assert len(pairs) > 100
+    assert [(module, each) for module, each in pairs if height(each) > height(module)] == []
+
+
+def test_no_modules_import_each_other_in_a_circle():
+    imports = imports_by_module()
+    assert set(graphlib.TopologicalSorter(imports).static_order()) == imports.keys()

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 import transcribe as tr
+from benchmarks import shooting
 from tests import known
 from transcribe import problems
 from transcribe.problems import classics
@@ -147,7 +148,7 @@ def test_doses_go_only_where_the_costate_is_largest(solved):
 
 
 @pytest.mark.parametrize(
-    ("build", "story", "times"),
+    ("build", "structure", "times"),
     [
         (known.quickest_stop, ["lower", "upper"], [1]),
         (known.investment, ["upper", "lower"], [2.1]),
@@ -156,12 +157,12 @@ def test_doses_go_only_where_the_costate_is_largest(solved):
         (classics.bryson_denham, ["interior", "constrained", "interior"], [1 / 3, 2 / 3]),
     ],
 )
-def test_switches_and_junctions_are_located(build, story, times):
+def test_switches_and_junctions_are_located(build, structure, times):
     arcs = tr.solve(build()).arcs("u")
-    assert kinds(arcs) == story
+    assert kinds(arcs) == structure
     # Bryson and Denham's state meets its bound to third order, which blurs the junction.
     assert [arc.end for arc in arcs[:-1]] == pytest.approx(
-        times, abs=1e-2 if "interior" in story else 1e-3
+        times, abs=1e-2 if "interior" in structure else 1e-3
     )
 
 
@@ -173,6 +174,20 @@ def test_a_singular_arc_does_not_ring():
 
 def test_the_shared_arc_does_not_ring(solved):
     problem, solution = solved("metapopulation")
-    doses = solution(problem["u"] * problem["S"], np.linspace(80, 97, 300))
+    doses = solution(problem["u"] * problem["S"], np.linspace(80, 100, 400))
     assert doses.min() > 0
     assert np.all(np.abs(np.diff(doses, axis=0)).sum(axis=0) < 1.5 * np.ptp(doses, axis=0))
+
+
+def test_the_pulses_before_the_shared_arc_are_those_of_multiple_shooting(solved):
+    """The cost hardly feels their shape, so the default tolerance gets their totals and rounds
+    their corners, and a finer one gets the corners too."""
+    shot, a_days_supply = shooting.metapopulation(steps=800), 5000
+    middles, step = (shot.times[1:] + shot.times[:-1]) / 2, shot.times[1]
+    usual, fine = (
+        solution(problem["u"] * problem["S"], middles)
+        for problem, solution in (solved("metapopulation"), solved("metapopulation", 1e-8))
+    )
+    assert np.abs(np.cumsum(usual - shot.controls, axis=0)).max() * step < 0.5 * a_days_supply
+    pulse = (middles > 65.7) & (middles < 66.8)
+    assert min(fine[pulse, 2].min(), shot.controls[pulse, 2].min()) > 0.95 * a_days_supply

@@ -7,13 +7,13 @@ if not (_Path(__file__).parent / "solvers").is_dir():
     __path__.append(str(_Path(__file__).parent.parent))
 
 from transcribe import problems, solvers
+from transcribe.checking import check
 from transcribe.data.tables import read_table
 from transcribe.errors import AccuracyWarning, DataError, ModelError, SolveError
-from transcribe.evidence.check import check
 from transcribe.modelling.problem import Problem
 from transcribe.results.compare import compare
 from transcribe.results.solution import Solution, load
-from transcribe.simulation.simulate import simulate
+from transcribe.simulating import simulate
 from transcribe.solvers.solve import solve
 from transcribe.solvers.studies.fit import fit
 from transcribe.solvers.studies.multistart import multistart

@@ -14,15 +14,25 @@ Array = NDArray[Any]
 Owner = TypeVar("Owner")
 Built = TypeVar("Built")
 
+# Keeps a divisor from being zero.
 TINY = 1e-300
-HAIR = 1e-100
+# Stands in for a zero at which a model has only a limit, as x·log(x) does. Its cube is a float.
+NEAR_ZERO = 1e-100
+# A map that shares an input takes longer to build than this many numbers take to copy.
+_QUICK_TO_COPY = 20_000
+# Maps that are kept besides the newest: a pass samples each function in a few ways.
+_KEPT = 7
 _EMPTY = ca.SX(0, 1)
 
 
 def stack(columns: Sequence[ca.SX]) -> ca.SX:
     """Columns one above the other, as a dense SX even when there are none."""
-    if len(columns) == 1 and isinstance(columns[0], ca.SX):
-        return _dense(columns[0])
+    if all(isinstance(column, ca.SX) for column in columns):
+        # CasADi takes far longer to join columns than to count them.
+        columns = [column for column in columns if column.numel()]
+        if len(columns) <= 1:
+            return _dense(columns[0]) if columns else ca.SX(0, 1)
+        return _dense(ca.vcat(columns))
     return _dense(ca.vcat([_EMPTY, *columns]))
 
 
@@ -60,10 +70,18 @@ def finite(values: Array) -> Array:
     return np.where(np.isfinite(values), values, 0.0)
 
 
+@functools.cache
 def lobatto_points(count: int) -> tuple[float, ...]:
     """Gauss-Lobatto points on [0, 1], which include both ends."""
     inner = np.polynomial.Legendre.basis(count - 1).deriv().roots().astype(float)
     return (0.0, *((inner - inner[::-1]) / 4 + 0.5).tolist(), 1.0)
+
+
+@functools.cache
+def quadrature_weights(points: tuple[float, ...]) -> Array:
+    """The weights that integrate the polynomial through `points` over [0, 1]."""
+    legendre = np.polynomial.legendre.legvander(2 * np.array(points) - 1, len(points) - 1)
+    return np.linalg.inv(legendre)[0]
 
 
 @functools.cache
@@ -97,6 +115,7 @@ class Batch:
     """A CasADi function evaluated on many rows at once, on numpy's own memory.
 
     The `inputs` take one row a point; `shared` is one vector for all points, and comes last.
+    If `outputs` is a NamedTuple, so are the results.
     """
 
     def __init__(self, inputs: Sequence[ca.SX], shared: ca.SX, outputs: Sequence[ca.SX]) -> None:
@@ -104,27 +123,32 @@ class Batch:
         self.function = ca.Function("batch", [*inputs, shared], dense)
         self._input_sizes = [symbol.numel() for symbol in inputs]
         self._output_sizes = [output.numel() for output in dense]
-        self._mapped: dict[int, ca.Function] = {}
+        self._pack = getattr(outputs, "_make", list)
+        self._mapped: dict[tuple[int, bool], ca.Function] = {}
 
-    def mapped(self, count: int) -> ca.Function:
-        """The function of `count` points. The last few are kept."""
-        function = self.function if count == 1 else self._mapped.get(count)
+    def mapped(self, count: int, shares: bool = True) -> ca.Function:
+        """The function of `count` points, with one `shared` or one each. The last few are kept."""
+        function = self.function if count == 1 else self._mapped.get((count, shares))
         if function is None:
-            is_shared = [False] * len(self._input_sizes) + [True]
-            function = self.function.map(count, is_shared, [False] * len(self._output_sizes))
-            self._mapped = dict(list(self._mapped.items())[-3:]) | {count: function}
+            reduced = [False] * len(self._input_sizes) + [True], [False] * len(self._output_sizes)
+            function = self.function.map(count, *reduced) if shares else self.function.map(count)
+            self._mapped = dict(list(self._mapped.items())[-_KEPT:]) | {(count, shares): function}
         return function
 
-    def __call__(self, *arguments: Array) -> list[Array]:
+    def __call__(self, *arguments: Array) -> Any:
         count = len(arguments[0])
         results = [np.empty((count, size)) for size in self._output_sizes]
         if count:
-            self.bound([np.ascontiguousarray(each, dtype=float) for each in arguments], results)()
-        return results
+            given = [np.ascontiguousarray(each, dtype=float) for each in arguments]
+            if count > 1 and count * given[-1].size < _QUICK_TO_COPY:
+                given[-1] = given[-1][None].repeat(count, axis=0)
+            self.bound(given, results)()
+        return self._pack(results)
 
     def bound(self, arguments: Sequence[Array], results: Sequence[Array]) -> Callable[[], None]:
         """A call that reads and writes these very arrays, which must be contiguous floats."""
-        buffer, run = self.mapped(len(arguments[0])).buffer()
+        shares = arguments[-1].ndim == 1 and arguments[-1].size > 0
+        buffer, run = self.mapped(len(arguments[0]), shares).buffer()
         for index, argument in enumerate(arguments):
             if argument.size:
                 buffer.set_arg(index, argument.data)
@@ -135,7 +159,7 @@ class Batch:
         run.owners = (buffer, arguments, results)
         return run
 
-    def once(self, *arguments: Array) -> list[Array]:
+    def once(self, *arguments: Array) -> Any:
         """The outputs at a single point."""
         rows = [np.reshape(argument, (1, -1)) for argument in arguments]
-        return [result[0] for result in self(*rows)]
+        return self._pack(result[0] for result in self(*rows))

@@ -14,17 +14,17 @@ import numpy as np
 from scipy.integrate import solve_bvp
 
 from transcribe.arrays import Array
-from transcribe.collocation.mesh import Mesh
 from transcribe.errors import SolveError
 from transcribe.modelling.case import bind
 from transcribe.modelling.problem import Problem, compiled
 from transcribe.modelling.values import as_positive
 from transcribe.results.solution import Solution
-from transcribe.simulation.rollout import tap_states
+from transcribe.simulation.rollout import boundary_states
 from transcribe.solvers.indirect.canonical import POINTS, Canonical, Extremal
 from transcribe.solvers.indirect.forward_backward import sweeps
 from transcribe.solvers.indirect.scope import refusal
-from transcribe.trajectory import flat
+from transcribe.trajectory.mesh import Mesh
+from transcribe.trajectory.trajectory import flat
 
 _MOST_EQUATIONS = 200
 
@@ -104,19 +104,19 @@ class _Equations:
         (x_start, costate_start), (x_end, costate_end) = self.unpacked(start), self.unpacked(end)
         arriving = [system.case.initial, *x_end]
         chains = [system.chain(knot, state, variables) for knot, state in enumerate(arriving)]
-        taps, multipliers = (
-            tap_states(system.timeline, chains),
+        at_points, multipliers = (
+            boundary_states(system.timeline, chains),
             np.zeros(system.model.boundary.count),
         )
         leaving = [*costate_start, np.zeros(system.model.nx)]
         before = [
-            system.back_through(knot, leaving[knot], taps, variables, multipliers)
+            system.back_through(knot, leaving[knot], at_points, variables, multipliers)
             for knot in range(self._segments, -1, -1)
         ][::-1]
         misses = np.hstack(
             [x_start - [chain[-1] for chain in chains[:-1]], costate_end - before[1:]]
         )
-        best = system.best_variables(taps, system.case.variables.clip(variables), multipliers)
+        best = system.best_variables(at_points, system.case.variables.clip(variables), multipliers)
         return np.concatenate([(misses / self._sizes).ravel(), variables - best, unknown[-1:]])
 
     def _pack(self, rows: Array) -> Array:

@@ -11,21 +11,22 @@ import numpy as np
 
 from transcribe.arrays import TINY, Array
 from transcribe.collocation.kernels import boundary_kernel
-from transcribe.collocation.mesh import Mesh
 from transcribe.collocation.schemes import HERMITE_SIMPSON
-from transcribe.curves import Curve
 from transcribe.errors import AccuracyWarning
-from transcribe.evidence.estimate import estimate
 from transcribe.evidence.pontryagin import gradient_at
+from transcribe.evidence.verdict import Verdict, allowed_violation
 from transcribe.modelling.case import Bounds, Case
 from transcribe.modelling.hamiltonian import hamiltonian
 from transcribe.modelling.timeline import Timeline
 from transcribe.results.describe import describe
 from transcribe.results.solution import Origin, Solution
-from transcribe.simulation.rollout import boundary_terms, tap_states, through_impulses
+from transcribe.simulation.rollout import boundary_states, boundary_terms, through_impulses
+from transcribe.solvers.diagnosis.doubts import doubt_about
 from transcribe.solvers.indirect.scope import check_covered, refusal
-from transcribe.solvers.starts import inside
-from transcribe.trajectory import Duals, Trajectory, flat
+from transcribe.solvers.starts.policies import inside
+from transcribe.trajectory.curves import Curve
+from transcribe.trajectory.mesh import Mesh
+from transcribe.trajectory.trajectory import Duals, Trajectory, flat
 
 POINTS = HERMITE_SIMPSON.points
 
@@ -61,7 +62,7 @@ class Canonical:
         rest = (t, s, costates, self._no_densities(t), self.constants)
 
         def derivatives(u: Array) -> tuple[Array, Array]:
-            slope = self._functions.in_controls(x, u, *rest)[0]
+            slope = self._functions.in_controls(x, u, *rest).slope
             return slope, self._functions.control_hessian(x, u, *rest)[0].reshape(len(u), nu, nu)
 
         start = np.tile(inside(bounds), (len(x), 1))
@@ -71,27 +72,27 @@ class Canonical:
 
     def flows(self, x: Array, costates: Array, u: Array, t: Array, s: Array) -> tuple[Array, Array]:
         """x' and λ'."""
-        rates = self._functions.flows(x, u, t, s, self.constants)[0]
+        rates = self._functions.flows(x, u, t, s, self.constants).rates
         slopes = self._functions.adjoint(
             x, u, t, s, costates, self._no_densities(t), self.constants
         )
-        return rates, -slopes[1]
+        return rates, -slopes.in_states
 
     def chain(self, knot: int, arriving: Array, variables: Array) -> list[Array]:
         constants = np.concatenate([variables, self.case.p])
         return through_impulses(self.timeline, knot, self.timeline.times[knot], arriving, constants)
 
     def back_through(
-        self, knot: int, leaving: Array, taps: Array, variables: Array, conditions: Array
+        self, knot: int, leaving: Array, at_points: Array, variables: Array, conditions: Array
     ) -> Array:
         """The costate before a knot from the one after it. Each jump's multiplier, which is the
         costate just after it, is written into `conditions`."""
-        nx, links = self.model.nx, self.timeline.tap_links()
+        nx, links = self.model.nx, self.timeline.boundary_links()
         impulses = self.timeline.impulses[knot]
         for link in range(len(impulses), -1, -1):
             slopes = gradient_at(
-                self.case, self.timeline, self._inputs(taps, variables), conditions
-            ).taps
+                self.case, self.timeline, self._inputs(at_points, variables), conditions
+            ).states
             here = [k == knot and place % (len(impulses) + 1) == link for k, place in links]
             leaving = leaving + slopes[here].sum(axis=0)
             if link:
@@ -99,14 +100,19 @@ class Canonical:
                 conditions[index * nx : (index + 1) * nx], leaving = leaving, np.zeros(nx)
         return leaving
 
-    def best_variables(self, taps: Array, variables: Array, conditions: Array) -> Array:
+    def best_variables(self, at_points: Array, variables: Array, conditions: Array) -> Array:
         """The minimiser of the impulses' own Hamiltonian: their cost plus λ⁺·jump."""
         nv, hessian = self.model.nv, boundary_kernel(self.model).hessian
         own = (hessian.rows < nv) & (hessian.columns < nv)
 
         def derivatives(values: Array) -> tuple[Array, Array]:
-            inputs = self._inputs(taps, values[0])
-            arguments = (inputs, self.timeline.tap_lines(), np.append(1.0, conditions), self.case.p)
+            inputs = self._inputs(at_points, values[0])
+            arguments = (
+                inputs,
+                self.timeline.boundary_lines(),
+                np.append(1.0, conditions),
+                self.case.p,
+            )
             upper = np.zeros((nv, nv))
             upper[hessian.rows[own], hessian.columns[own]] = hessian.evaluate.once(*arguments)[0][
                 own
@@ -118,19 +124,19 @@ class Canonical:
         return _box_minimum(derivatives, variables[None], self.case.variables, fault)[0]
 
     def solution(self, extremal: Extremal, method: str, iterations: int, tol: float) -> Solution:
-        """The extremal as a Solution, judged by the same estimate as a transcription's."""
+        """The extremal as a Solution, with the same verdict as a transcription's."""
         trajectory = self._trajectory(extremal)
-        variation = abs(trajectory.cost) + TINY
-        errors = estimate(trajectory, HERMITE_SIMPSON, variation)
-        if errors.violation.max() > 10 * tol:
+        verdict = Verdict(trajectory, HERMITE_SIMPSON, tol)
+        errors = verdict.estimate
+        if errors.violation.max() > allowed_violation(tol):
             worst = self.model.limits.names[int(errors.slack.min(axis=(0, 1)).argmin())]
             raise refusal(f"{worst} is a constraint on the state, and it is active")
-        status = "optimal" if errors.error <= tol else "inaccurate"
+        status = "optimal" if verdict.is_optimal else "inaccurate"
         if status != "optimal":
-            message = f"The {method} reached a relative error of {errors.error:.1e}, not {tol:g}."
+            message = f"The {method} is inaccurate: {doubt_about(verdict)}."
             warnings.warn(message, AccuracyWarning, stacklevel=3)
         record = describe(trajectory, errors, status, errors.error, method, iterations)
-        return Solution(record, Origin(trajectory, tol, variation))
+        return Solution(record, Origin(trajectory, HERMITE_SIMPSON, tol))
 
     def _trajectory(self, extremal: Extremal) -> Trajectory:
         mesh, x, costates, u, variables = extremal
@@ -141,19 +147,19 @@ class Canonical:
 
         def hermite(values: Array, rates: Array) -> Curve:
             changes = steps[:, None, None] * rates.reshape(values.shape)
-            return Curve(
-                mesh.edges, scheme.state_interpolant @ values + scheme.rate_interpolant @ changes
-            )
+            return Curve(mesh.edges, scheme.state_coefficients(values, changes))
 
         arriving = [self.case.initial, *x[first[1:] - 1, -1]]
-        taps = tap_states(timeline, [self.chain(*each, variables) for each in enumerate(arriving)])
+        at_points = boundary_states(
+            timeline, [self.chain(*each, variables) for each in enumerate(arriving)]
+        )
         conditions = np.zeros(model.boundary.count)
         for knot, leaving in reversed(
             list(enumerate([*costates[first[:-1], 0], np.zeros(model.nx)]))
         ):
-            self.back_through(knot, leaving, taps, variables, conditions)
+            self.back_through(knot, leaving, at_points, variables, conditions)
         slope = gradient_at(
-            self.case, timeline, self._inputs(taps, variables), conditions
+            self.case, timeline, self._inputs(at_points, variables), conditions
         ).variables
         on_bound = np.any(
             np.isclose(variables, np.array(self.case.variables), rtol=1e-7, atol=1e-9), axis=0
@@ -177,14 +183,14 @@ class Canonical:
             knot_times=timeline.times,
             states=hermite(x, rates),
             controls=Curve.through(mesh.edges, POINTS, u),
-            tap_states=taps,
+            boundary_states=at_points,
             variables=variables,
             integrals=np.zeros(0),
             cost=np.nan,
             compartments=np.zeros(model.nx, dtype=bool),
             duals=duals,
         )
-        running = self._functions.flows(*trajectory.sample(POINTS), self.constants)[1]
+        running = self._functions.flows(*trajectory.sample(POINTS), self.constants).running
         cost = steps @ running.reshape(-1, 3) @ scheme.weights + boundary_terms(trajectory)[0]
         return dataclasses.replace(trajectory, cost=float(cost))
 
@@ -192,8 +198,10 @@ class Canonical:
         segments = np.repeat(mesh.segment, len(POINTS))
         return self.where(segments, mesh.places(POINTS).ravel() - segments)
 
-    def _inputs(self, taps: Array, variables: Array) -> Array:
-        return np.append(variables, np.hstack([taps, np.zeros((len(taps), self.model.nu))]))
+    def _inputs(self, at_points: Array, variables: Array) -> Array:
+        return np.append(
+            variables, np.hstack([at_points, np.zeros((len(at_points), self.model.nu))])
+        )
 
     def _no_densities(self, t: Array) -> Array:
         return np.zeros((len(t), len(self.model.limits.equal)))

@@ -10,17 +10,17 @@ import casadi as ca
 import numpy as np
 
 from transcribe.arrays import TINY, Array, remembered, stack
-from transcribe.collocation.mesh import Mesh, even_mesh
 from transcribe.errors import SolveError
 from transcribe.modelling.case import bind
 from transcribe.modelling.model import Model
 from transcribe.modelling.problem import Problem, compiled
 from transcribe.modelling.values import as_count, as_positive
 from transcribe.results.solution import Solution
-from transcribe.simulation.rollout import tap_states
+from transcribe.simulation.rollout import boundary_states
 from transcribe.solvers.indirect.canonical import Canonical, Extremal
-from transcribe.solvers.starts import plain_variables
-from transcribe.trajectory import flat
+from transcribe.solvers.starts.policies import plain_variables
+from transcribe.trajectory.mesh import Mesh, even_mesh
+from transcribe.trajectory.trajectory import flat
 
 _MOST_SWEEPS = 500
 
@@ -40,7 +40,7 @@ def forward_backward_sweep(
             if change <= tol:
                 return system.solution(extremal, "forward-backward sweep", count, tol)
     raise SolveError(
-        f"The forward-backward sweep did not settle: the controls still change by {change:.1e}. "
+        f"The forward-backward sweep did not converge: the controls still change by {change:.1e}. "
         "Try boundary_value_problem, or tr.solve."
     )
 
@@ -52,14 +52,14 @@ def sweeps(system: Canonical, mesh: Mesh) -> Iterator[tuple[Extremal, float]]:
     controls = np.tile(case.controls.clip(np.zeros(model.nu)), (mesh.intervals, 3, 1))
     variables, share, last_change = case.variables.clip(0 * plain_variables(case)), 0.5, np.inf
     for _ in range(_MOST_SWEEPS):
-        states, taps = _forward(system, mesh, controls, variables)
-        costates, conditions = _backward(system, mesh, states, controls, taps, variables)
+        states, at_points = _forward(system, mesh, controls, variables)
+        costates, conditions = _backward(system, mesh, states, controls, at_points, variables)
         if not np.isfinite(costates).all():
             raise SolveError(
                 "The sweep's integration blew up. Give more intervals, or use tr.solve."
             )
         wanted = system.control(flat(states), flat(costates), t, s).reshape(controls.shape)
-        wanted_variables = system.best_variables(taps, variables, conditions)
+        wanted_variables = system.best_variables(at_points, variables, conditions)
         change = max(
             _distance(flat(wanted), flat(controls)),
             _distance(wanted_variables[:, None], variables[:, None]),
@@ -88,17 +88,22 @@ def _forward(
             _steps(system.model)[0], chains[-1][-1], known[here], system.constants
         )
         chains.append(system.chain(segment + 1, states[here][-1, -1], variables))
-    return states, tap_states(system.timeline, chains)
+    return states, boundary_states(system.timeline, chains)
 
 
 def _backward(
-    system: Canonical, mesh: Mesh, states: Array, controls: Array, taps: Array, variables: Array
+    system: Canonical,
+    mesh: Mesh,
+    states: Array,
+    controls: Array,
+    at_points: Array,
+    variables: Array,
 ) -> tuple[Array, Array]:
     known = np.concatenate([_known(system, mesh, controls), states], axis=2)
     costates, conditions = np.empty_like(states), np.zeros(system.model.boundary.count)
     leaving = np.zeros(system.model.nx)
     for knot in range(system.timeline.segments, -1, -1):
-        leaving = system.back_through(knot, leaving, taps, variables, conditions)
+        leaving = system.back_through(knot, leaving, at_points, variables, conditions)
         if knot:
             here = mesh.segment == knot - 1
             marched = _march(

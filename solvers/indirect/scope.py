@@ -39,10 +39,10 @@ def check_covered(case: Case) -> None:
         [np.zeros(0, dtype=bool), *(each.final.given for each in model.states)]
     )
     in_flows = used(model.v, flows)
-    tapped = np.arange(model.nv + model.nq, model.boundary.inputs.numel()).reshape(
-        len(model.boundary.taps), -1
+    at_points = np.arange(model.nv + model.nq, model.boundary.inputs.numel()).reshape(
+        len(model.boundary.points), -1
     )
-    tapped_controls = rows(model.boundary.inputs, tapped[:, model.nx :].ravel())
+    read_controls = rows(model.boundary.inputs, at_points[:, model.nx :].ravel())
     reasons = [
         (model.optional, f"impulse {listing(model.optional)} is optional"),
         (model.events.free.any(), "a time is free"),
@@ -54,12 +54,12 @@ def check_covered(case: Case) -> None:
         ),
         (model.held.any(), f"{named(model.controls, model.held)} changes only on given dates"),
         (
-            model.nq or model.echoes,
+            model.nq or model.auxiliaries,
             "an integral or a value is used other than as a term of the objective",
         ),
         (in_flows.any(), f"the variable {named(model.variables, in_flows)} acts between impulses"),
         (
-            used(tapped_controls, model.boundary.outputs).any(),
+            used(read_controls, model.boundary.outputs).any(),
             "the objective reads a control at one time",
         ),
         (

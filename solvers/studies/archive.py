@@ -5,6 +5,7 @@ from __future__ import annotations
 import hashlib
 import json
 import os
+from collections import namedtuple
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -14,9 +15,13 @@ import numpy as np
 
 from transcribe.arrays import Array, stack
 from transcribe.errors import DataError
+from transcribe.modelling.limits import finite_rows
 from transcribe.modelling.model import Model
 from transcribe.results.solution import Solution, load
 from transcribe.results.storage import replacing
+
+# How a boundary point is spelt in the hash, which must not change while the format does not.
+_Tap = namedtuple("Tap", "event after own")  # type: ignore[name-match]
 
 
 class Finished(NamedTuple):
@@ -66,12 +71,14 @@ def _fingerprint(model: Model) -> str:
     terms = [model.running_terms, model.boundary.outputs, model.events.times]
     everything = stack([*terms, *bounds, *model.boundary.pinned])
     function = ca.Function("problem", [stack(ca.symvar(everything))], [everything])
-    arrays = [model.limits.equal, model.boundary.equal, model.held, *model.boundary.is_fixed]
+    declared = sum(len(finite_rows(side)) for side in model.limits.declared_bounds["states"])
+    equal = np.append(model.limits.equal[: model.path.numel()], np.zeros(declared, dtype=bool))
+    arrays = [equal, model.boundary.equal, model.held, *model.boundary.is_fixed]
     arrays += [part for each in statement.signals for part in (each.times, each.values)]
     facts = (
         statement.sense,
         model.optional,
-        model.boundary.taps,
+        [_Tap(*each) for each in model.boundary.points],
         model.events.changes,
         [each.name for each in statement.constraints],
         [each.name for each in statement.impulses],

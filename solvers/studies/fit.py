@@ -19,7 +19,7 @@ from transcribe.modelling.model import Model
 from transcribe.modelling.problem import Problem, compiled
 from transcribe.modelling.values import as_numbers
 from transcribe.results.solution import Solution
-from transcribe.simulation.simulate import simulate_case
+from transcribe.simulating import simulate_case
 from transcribe.solvers.solve import solve_case
 from transcribe.solvers.studies.fit_result import Fit, standard_errors
 from transcribe.solvers.studies.observations import Observations

@@ -9,25 +9,36 @@ from typing import Any
 import numpy as np
 
 from transcribe.arrays import TINY, Array
-from transcribe.curves import Curve
 from transcribe.errors import SolveError
+from transcribe.evidence.cost_size import cost_size
 from transcribe.modelling.case import Case, bind
 from transcribe.modelling.problem import Problem, compiled
 from transcribe.modelling.values import as_count
 from transcribe.results.solution import Solution
-from transcribe.solvers.attempts import first_pass
-from transcribe.solvers.first_mesh import prepared_start
-from transcribe.solvers.passes import Approach
-from transcribe.solvers.refine import is_accurate
-from transcribe.solvers.scan import horizon_choices, search_box
-from transcribe.solvers.search import settle
+from transcribe.solvers.backends.interface import Launch
+from transcribe.solvers.outcome import as_solution
+from transcribe.solvers.refinement.records import Stop
+from transcribe.solvers.rivals import Rival
+from transcribe.solvers.search import Search
 from transcribe.solvers.settings import Settings
-from transcribe.solvers.solve import as_solution, solve_case
-from transcribe.solvers.starts import FRACTIONS, Recipe
+from transcribe.solvers.solve import solve_case
+from transcribe.solvers.starts.first_mesh import first_start, fitted_guess
+from transcribe.solvers.starts.guesses import FRACTIONS
+from transcribe.solvers.starts.horizon import horizon_choices
+from transcribe.solvers.starts.policies import shaped
+from transcribe.solvers.starts.scan import search_box
 from transcribe.solvers.studies.options import progress_bar, quiet_settings
-from transcribe.trajectory import Trajectory
+from transcribe.trajectory.curves import Curve
+from transcribe.trajectory.trajectory import Trajectory
 
-_TURNING_POINTS = 5
+# A random policy is a broken line, whose strength is spread evenly in its logarithm down to this
+# share of the useful range: how much of a control matters is only known roughly.
+_TURNING_POINTS, _WEAKEST = 5, 0.01
+# The share of starts with a state bent, the spread of the logarithm of its factor, and the range
+# of shares of the horizon over which it bends.
+_BENT, _SPREAD, _BENDING = 0.8, 0.7, (0.1, 0.4)
+# Optima are one if their costs are within this many errors, and their states within this share.
+_SAME_COST, _SAME_STATE = 10, 0.02
 
 
 def multistart(
@@ -42,12 +53,12 @@ def multistart(
     """The distinct local optima reached from `starts` starts, best first.
 
     The first start is that of `solve`, and the others are random policies. Only solutions that
-    reach the tolerance are listed. Other keywords go to `solve`.
+    `solve` would call "optimal" are listed. Other keywords go to `solve`.
     """
     model, starts = compiled(problem), as_count(starts, "starts")
     case, generator = bind(model, parameters), np.random.default_rng(seed)
     optima: list[Solution] = []
-    failure = SolveError(f"None of the {starts} starts reached the tolerance.")
+    failure = SolveError(f"None of the {starts} starts led to an optimal solution.")
     with progress_bar(problem.name, "start", starts, progress) as bar:
         for number in range(starts):
             settings = quiet_settings(model, options)
@@ -77,23 +88,22 @@ def _from_random_start(
     case = case.skipping(
         frozenset(name for name in case.model.optional if generator.random() < 0.5)
     )
-    strength = generator.choice([0.1, 0.3, 1.0])
+    strength = _WEAKEST ** generator.random()
     lean = generator.uniform(-1, 1, case.model.nu)
     shape = strength * (lean + generator.uniform(-1, 1, (_TURNING_POINTS, case.model.nu))) / 2
     with settings.monitor, np.errstate(all="ignore"):
         variables = _random_variables(case, generator)
-        recipe = Recipe(obey=False, shape=shape)
-        start = prepared_start(case, variables, recipe, settings) or prepared_start(
-            case, variables, dataclasses.replace(recipe, simulate=False), settings
+        start = fitted_guess(case, variables, shaped(shape), settings) or fitted_guess(
+            case, variables, shaped(shape), settings, simulate=False
         )
         assert start is not None
-        if generator.random() < 0.8:
+        if generator.random() < _BENT:
             start = _bent(start, generator)
-        first = first_pass(start, settings, Approach(protect=True, stay_near=True))
-        found = settle([first], settings, [])
+        lead = [first_start(start, settings, Launch.NEAR)]
+        found = Search(settings, Rival(case, None, settings.tol)).follow([lead]).best
         return (
-            as_solution(found, "optimal", settings)
-            if found and is_accurate(found, settings)
+            as_solution(found.best, "optimal", settings)
+            if found and found.stop is Stop.OPTIMAL
             else None
         )
 
@@ -106,13 +116,12 @@ def _bent(start: Trajectory, generator: np.random.Generator) -> Trajectory:
     count, mesh = start.model.nx, start.mesh
     is_chosen = generator.permutation(count) < generator.integers(1, 3)
     is_turned = is_chosen & ~start.compartments
-    factors = np.where(is_chosen, generator.lognormal(0, 0.7, count), 1.0) * np.where(
+    factors = np.where(is_chosen, generator.lognormal(0, _SPREAD, count), 1.0) * np.where(
         is_turned, -1, 1
     )
     times = start.time(mesh.places(FRACTIONS))
-    passed = np.minimum((times - times[0, 0]) / np.ptp(times) / generator.uniform(0.1, 0.4), 1)[
-        ..., None
-    ]
+    elapsed = (times[..., None] - times[0, 0]) / np.ptp(times)
+    passed = np.minimum(elapsed / generator.uniform(*_BENDING), 1)
     states = start.case.states.clip(
         start.states.at_fractions(FRACTIONS) * (1 + passed * (factors - 1))
     )
@@ -137,8 +146,8 @@ def _is_same(first: Solution, second: Solution, tol: float) -> bool:
     ]:
         return False
     assert first._origin is not None
-    size = max(abs(first.cost), 1e-4 * first._origin.cost_variation)
-    if abs(first.cost - second.cost) > 10 * (tol + first.error + second.error) * size:
+    size = cost_size(first._origin.trajectory, abs(first.cost))
+    if abs(first.cost - second.cost) > _SAME_COST * (tol + first.error + second.error) * size:
         return False
     fractions = np.linspace(0, 1, 101)
     for name, series in first._record.series.items():
@@ -147,6 +156,6 @@ def _is_same(first: Solution, second: Solution, tol: float) -> bool:
                 each(name, np.interp(fractions, [0, 1], each.t[[0, -1]]))
                 for each in (first, second)
             )
-            if np.abs(one - other).mean() > 0.02 * np.abs(one).max() + TINY:
+            if np.abs(one - other).mean() > _SAME_STATE * np.abs(one).max() + TINY:
                 return False
     return True

@@ -73,8 +73,9 @@ class Assembly:
 
         self._select = self._inputs.matrix([block.select for block in blocks], self.size)
         self._spread = self._weights.matrix([block.spread for block in blocks], self.rows)
-        spread = self._spread.tocoo()
-        placed = (linear, Entries(spread.col, spread.row + self.size, spread.data))
+        spread, first = self._spread, self.size
+        outputs = np.arange(first, first + spread.shape[0]).repeat(np.diff(spread.indptr))
+        placed = (linear, Entries(spread.indices, outputs, spread.data))
         self._place = _matrix(placed, (self.rows, len(self._outputs.all)))
         self._linear = linear
         self.jacobian_pattern = self._jacobian_pattern()
@@ -118,7 +119,9 @@ class Assembly:
             in_parameters[: both.shape[1] - size] += both[:, size:].sum(axis=0)
         linear = self._linear
         in_w = np.bincount(linear.columns, linear.values * multipliers[linear.rows], self.size)
-        return in_w + np.concatenate(in_inputs) @ self._select, in_parameters
+        select = self._select
+        terms = select.data * np.concatenate(in_inputs).repeat(np.diff(select.indptr))
+        return in_w + np.bincount(select.indices, terms, self.size), in_parameters
 
     def symbolic(self, w: ca.MX) -> ca.MX:
         """F as a CasADi graph, for solvers that take their own derivatives."""
@@ -225,7 +228,9 @@ def entries(*terms: tuple[Array | int, Array | int, Array | float]) -> Entries:
 
 def _matrix(pieces: Sequence[Entries], shape: tuple[int, int]) -> csr_array:
     rows, columns, values = map(np.concatenate, zip(*pieces, strict=True))
-    return csr_array((values, (rows, columns)), shape=shape)
+    # Sorting here takes a third of the time of SciPy's conversion from triplets.
+    order, counts = np.argsort(rows, kind="stable"), np.bincount(rows, minlength=shape[0])
+    return csr_array((values[order], columns[order], np.append(0, counts.cumsum())), shape=shape)
 
 
 def _products(
@@ -257,5 +262,6 @@ def _merge(terms: Entries, sources: Array, height: int, source_count: int) -> Pa
 
 def _as_casadi(matrix: csr_array) -> ca.DM:
     triplets = matrix.tocoo()
+    triplets.sum_duplicates()
     values = ca.DM(triplets.data)
     return ca.DM.triplet(triplets.row.tolist(), triplets.col.tolist(), values, *matrix.shape)

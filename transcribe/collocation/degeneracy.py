@@ -14,7 +14,14 @@ from transcribe.collocation.magnitudes import magnitudes
 from transcribe.collocation.recovery import Point
 from transcribe.collocation.transcription import Transcription
 from transcribe.modelling.hamiltonian import hamiltonian
-from transcribe.trajectory import Trajectory, flat
+from transcribe.trajectory.trajectory import Trajectory, flat
+
+# A control within this share of its size from a bound cannot move towards it.
+_ON_BOUND = 1e-6
+# A multiplier this many times the least one is the barrier's doing, not the estimate's roughness.
+_EXCESSIVE = 10
+# Changes below this share of the largest multiplier are not worth recovering costates again.
+_NOTICEABLE = 1e-3
 
 
 def smallest_multipliers(program: Transcription, point: Point, solved: Trajectory) -> Point | None:
@@ -22,16 +29,16 @@ def smallest_multipliers(program: Transcription, point: Point, solved: Trajector
     layout, model, duals = program.layout, solved.model, solved.duals
     assert duals is not None
     functions = hamiltonian(model)
-    if not model.nu or not (model.nq or model.path.numel()):
+    if not model.nu or not (model.nq or model.limits.imposed[: model.path.numel()].any()):
         return None
     samples = solved.sample(layout.scheme.points)
     costates, densities, _ = solved.multipliers(layout.scheme.points)
-    near, bounds = 1e-6 * magnitudes(solved).controls, solved.case.controls
+    near, bounds = _ON_BOUND * magnitudes(solved).controls, solved.case.controls
     at_lower, at_upper = samples.u - bounds.lower < near, bounds.upper - samples.u < near
 
     def slopes(weights: Array, costates: Array = costates) -> Array:
         constants = np.append(solved.constants, weights)
-        return finite(functions.in_controls(*samples, costates, 0 * densities, constants)[0])
+        return finite(functions.in_controls(*samples, costates, 0 * densities, constants).slope)
 
     def least(slope: Array, use: Array, controls: Array | slice) -> Array:
         """At each stage, the price at which no control wants to leave its bound; NaN if the
@@ -46,7 +53,7 @@ def smallest_multipliers(program: Transcription, point: Point, solved: Trajector
         use = slopes(own, 0 * costates) - slopes(0 * own, 0 * costates)
         price = least(slopes(weights * (own == 0)), use, slice(None)).max()
         users = jacobian.rows[jacobian.columns == model.nv + index]
-        if use.any() and 10 * price < abs(weights[index]) and len(users) == 1 and users[0]:
+        if use.any() and _EXCESSIVE * price < abs(weights[index]) and len(users) == 1 and users[0]:
             factor = price / abs(weights[index])
             rows[[layout.quadratures[index], layout.conditions[users[0] - 1]]] *= factor
             weights[index] *= factor
@@ -54,15 +61,16 @@ def smallest_multipliers(program: Transcription, point: Point, solved: Trajector
     steering = functions.mixed_steering
     (entries,) = steering.evaluate(*samples, solved.constants)
     slope, times = slopes(weights), (solved.steps[:, None] * layout.scheme.weights).ravel()
-    for limit in np.unique(steering.limits[~model.limits.equal[steering.limits]]):
+    inequalities = np.flatnonzero(model.limits.imposed & ~model.limits.equal)
+    for limit in np.intersect1d(steering.limits, inequalities):
         own = steering.limits == limit
         prices = least(slope, entries[:, own], steering.controls[own])
         masses = np.bincount(flat(layout.path)[:, limit], prices * times, layout.rows)
         indices = np.unique(layout.path[..., limit])
-        indices = indices[(10 * masses[indices] < rows[indices]) & entries[:, own].any()]
+        indices = indices[(_EXCESSIVE * masses[indices] < rows[indices]) & entries[:, own].any()]
         rows[indices] = masses[indices]
 
-    if np.abs(rows - point.rows).max() < 1e-3 * np.abs(point.rows).max():
+    if np.abs(rows - point.rows).max() < _NOTICEABLE * np.abs(point.rows).max():
         return None
     on_bounds, controls = point.bounds.copy(), layout.controls[layout.controls >= 0]
     on_bounds[controls] = -program.assembly.gradient(point.w, rows)[0][controls]

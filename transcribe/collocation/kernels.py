@@ -57,6 +57,16 @@ class Kernel:
 
 @remembered
 def node_kernel(model: Model) -> Kernel:
+    return _node_kernel(model, bool(model.events.free.any()))
+
+
+@remembered
+def sliding_node_kernel(model: Model) -> Kernel:
+    """For a mesh whose points move even where no event does."""
+    return node_kernel(model) if model.events.free.any() else _node_kernel(model, True)
+
+
+def _node_kernel(model: Model, time_moves: bool) -> Kernel:
     """(x, u, v, t, duration) -> rates, running cost and integrands per unit of progress; path."""
     duration = ca.SX.sym("duration")
     intercept, slope = ca.SX.sym("intercept", model.ns), ca.SX.sym("slope", model.ns)
@@ -65,7 +75,7 @@ def node_kernel(model: Model) -> Kernel:
     if model.ns:
         outputs = ca.substitute(outputs, model.s, intercept + slope * model.t)
     inputs = stack([model.x, model.u, model.v, model.t, duration])
-    moving = inputs.numel() - (0 if model.events.free.any() else 2)
+    moving = inputs.numel() - (0 if time_moves else 2)
     return Kernel(inputs, stack([intercept, slope]), model.p, outputs, moving)
 
 

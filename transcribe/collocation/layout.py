@@ -10,22 +10,20 @@ from typing import NamedTuple
 import numpy as np
 
 from transcribe.arrays import Array, depends, remembered, rows, stack, used
-from transcribe.collocation.mesh import Mesh
+from transcribe.collocation.control_basis import NODAL
 from transcribe.collocation.schemes import Scheme
 from transcribe.modelling.components import slices
 from transcribe.modelling.model import Model
 from transcribe.modelling.timeline import Timeline
+from transcribe.trajectory.mesh import Mesh
 
 
 class PathKinds(NamedTuple):
-    """Path rows that cannot jump with the controls, are constant on a segment, or are settled by
-    the initial or final values alone; the controls that need a free midpoint, and those of them
-    that an equality holds."""
+    """Path rows that cannot jump with the controls, and those that are constant on a segment;
+    the controls that an equality holds."""
 
     continuous: Array
     steady: Array
-    settled: tuple[Array, Array]
-    curved: Array
     tied: Array
 
 
@@ -35,19 +33,12 @@ def path_kinds(model: Model) -> PathKinds:
     steps = stack([model.phases, *(each.symbol for each in signals if each.hold == "step")])
     ramps = stack([each.symbol for each in signals if each.hold == "linear"])
     flowing = stack([model.x, model.t, ramps, rows(model.u, np.flatnonzero(~model.held))])
-    unsettled = [
-        stack([model.u, model.v, *[model.t] * bool(model.events.free.any()), loose])
-        for loose in (rows(model.x, np.flatnonzero(~fixed)) for fixed in model.boundary.is_fixed)
-    ]
     on_states = ~depends(model.path, model.u)
-    equal = model.limits.equal[: len(on_states)]
+    equal = (model.limits.equal & model.limits.imposed)[: len(on_states)]
     return PathKinds(
         continuous=on_states & ~depends(model.path, steps),
         steady=~depends(model.path, flowing),
-        settled=(~depends(model.path, unsettled[0]), ~depends(model.path, unsettled[1])),
-        # A straight line cannot follow a curved constraint, which would cost two orders.
-        curved=(used(model.u, model.path) | np.any(on_states & equal)) & ~model.held,
-        tied=used(model.u, rows(model.path, np.flatnonzero(equal))),
+        tied=used(model.u, rows(model.path, np.flatnonzero(equal))) & ~model.held,
     )
 
 
@@ -69,7 +60,8 @@ class _Counter:
 
 class Layout:
     """A stage is one of the scheme's points in one interval. Neighbouring intervals share a node,
-    where the model is evaluated, unless something may jump between them."""
+    where the model is evaluated, unless something may jump between them. `shifts` are the times by
+    which a sliding mesh's switches move."""
 
     def __init__(self, timeline: Timeline, mesh: Mesh, scheme: Scheme) -> None:
         self.timeline, self.mesh, self.scheme = timeline, mesh, scheme
@@ -96,45 +88,42 @@ class Layout:
         opens_state = np.repeat(self._opening(has_impulse)[:, None], model.nx, axis=1)
         self.states = counter.share(opens_state).reshape(*self.shape, model.nx)
         self.controls = self._control_indices(counter)
-        self.tap_states = self._tap_indices(counter)
-        following = self.mesh.knot_edges[self.timeline.tap_knots()]
+        self.boundary_states = self._boundary_indices(counter)
+        following = self.mesh.knot_edges[self.timeline.boundary_knots()]
         at_end = following == self.mesh.intervals
-        self.tap_controls = self.controls[following - at_end, np.where(at_end, 2, 0)]
+        self.boundary_controls = self.controls[following - at_end, np.where(at_end, -1, 0)]
         self.variables = counter.take(model.nv)
         self.integrals = counter.take(model.nq)
         self.times = counter.take(self.timeline.segments + 1)
         self.durations = counter.take(self.timeline.segments)
+        self.shifts = counter.take(len(self.mesh.sliding))
         self.size = counter.count
 
     def _control_indices(self, counter: _Counter) -> Array:
-        """Three unknowns an interval, the middle one only for curved controls.
-
-        They are the Bernstein coefficients, so that bounds on them hold throughout the interval.
-        Under an equality the middle one is the midpoint's value instead: a control on a circle
-        could otherwise never pass from one side of it to the other.
-        """
-        model, mesh = self.model, self.mesh
-        self.curved = path_kinds(model).curved & (self.shape[1] > 2)
-        from_midpoint = np.where(path_kinds(model).tied[:, None], [-0.5, 2, -0.5], [0, 1, 0])
-        self.middle_coefficient = np.where(self.curved[:, None], from_midpoint, [0.5, 0, 0.5]).T
-        is_new = np.ones((mesh.intervals, 3, model.nu), dtype=bool)
+        model, mesh, slots = self.model, self.mesh, self.shape[1]
+        degrees = np.ones((mesh.intervals, model.nu), dtype=int)
+        degrees = degrees if mesh.degrees is None else np.minimum(mesh.degrees, slots - 1)
+        tied = path_kinds(model).tied
+        self.degrees = np.where(tied, slots - 1, degrees)
+        self.forms = np.where(tied, NODAL, degrees)
+        is_used = np.arange(slots)[:, None] < self.degrees[:, None]
+        is_used[:, -1] = True
+        is_new = is_used.copy()
         is_new[1:, 0] = mesh.jumps[1:-1, None]
-        is_new[:, 1] = self.curved
         for name, columns in slices(model.controls).items():
             if name in model.events.changes:
                 piece = self.timeline.pieces(name)[mesh.segment]
                 is_new[:, :, columns] = False
                 is_new[:, 0, columns] = (np.diff(piece, prepend=-1) > 0)[:, None]
-        indices = counter.share(is_new.reshape(3 * mesh.intervals, model.nu)).reshape(is_new.shape)
-        indices[:, 1, ~self.curved] = -1
-        return indices
+        indices = counter.share(is_new.reshape(slots * mesh.intervals, model.nu))
+        return np.where(is_used, indices.reshape(is_new.shape), -1)
 
-    def _tap_indices(self, counter: _Counter) -> Array:
+    def _boundary_indices(self, counter: _Counter) -> Array:
         """Impulses at one time form a chain of states, which may begin or end off the mesh."""
         timeline, nx = self.timeline, self.model.nx
         chains: dict[int, list[Array]] = {}
         indices = []
-        for knot, link in timeline.tap_links():
+        for knot, link in timeline.boundary_links():
             impulses, interval = timeline.impulses[knot], self.mesh.knot_edges[knot]
             if knot not in chains:
                 before = [self.states[interval - 1, -1]] if knot else []

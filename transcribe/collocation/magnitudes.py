@@ -1,4 +1,4 @@
-"""The natural size of each state, control and variable, read off a trajectory."""
+"""The natural size of each quantity, read off one trajectory and the problem alone."""
 
 from __future__ import annotations
 
@@ -8,120 +8,176 @@ from typing import NamedTuple
 import numpy as np
 
 from transcribe.arrays import TINY, Array, finite, remembered
-from transcribe.collocation.kernels import boundary_kernel, node_kernel
+from transcribe.collocation.kernels import boundary_kernel
+from transcribe.collocation.reach import control_reach, effects, largest_states, reach_among
 from transcribe.modelling.components import spread
 from transcribe.modelling.hamiltonian import hamiltonian
 from transcribe.modelling.statement import Unknown
-from transcribe.trajectory import Trajectory, flat
+from transcribe.trajectory.trajectory import Samples, Trajectory, flat
+
+# No size is less than this share of the quantity's value, or of the amount that would matter.
+_LEAST_SHARE = 1e-2
+# A control under this share of the amount that would matter is unused, and only a barrier's trace.
+_UNUSED = 1e-4
+# The same for a compartment, which may rightly be far smaller, against what could drive it.
+_EMPTY = 1e-7
+# The share of that drive that measures a state that is small, and one that is exactly zero.
+_WHEN_SMALL, _WHEN_ZERO = 1e-3, 0.1
+# Bounds on a variable tell its size unless they are this many times its value apart.
+_FAR = 1e3
+# A threshold on a compartment may be far below its peak, but is measured no finer than this.
+_FINEST_THRESHOLD = 1e-6
 
 
 class Magnitudes(NamedTuple):
-    """`reach` is how much of each control changes some state by its own size over the horizon.
-    `integrals` is how much each could change if its inputs changed by their own sizes, and
-    `lifetimes` is how many of the fastest state's time constants the horizon holds."""
+    """`integrals` and the running `cost` are how much each could change if its inputs changed by
+    their own sizes. `lifetimes` is how many of the fastest state's time constants the horizon
+    holds."""
 
     states: Array
     controls: Array
     variables: Array
-    reach: Array
     integrals: Array
+    cost: float
     lifetimes: float
 
 
 @remembered
 def magnitudes(trajectory: Trajectory) -> Magnitudes:
-    model, case = trajectory.model, trajectory.case
-    values = np.vstack([flat(trajectory.states.at_fractions((0.0, 0.5))), trajectory.tap_states])
-    largest = np.abs(values).max(axis=0)
-    everything = _effects(trajectory)
-    rows, columns, effects = (each[everything[0] < model.nx] for each in everything)
+    nx, nq = trajectory.model.nx, trajectory.model.nq
+    rows, columns, slopes, totals, _ = effects(trajectory)
+    own = (rows == columns) & (rows < nx)
+    damping = 1 + np.bincount(rows[own], totals[own], nx)
+    controls = _control_sizes(trajectory)
+    states = _state_sizes(trajectory, controls, damping)
 
-    steers = columns >= model.nx
-    strength = np.zeros(model.nu)
-    relative = effects / np.where(largest > 0, largest, np.inf)[rows]
-    np.maximum.at(strength, columns[steers] - model.nx, relative[steers])
-    reach = _declared(model.controls, 1 / np.where(strength > 0, strength, 1.0))
-    width = case.controls.upper - case.controls.lower
-    controls = np.abs(trajectory.controls.coefficients).max(axis=(0, 1))
-    controls = np.maximum(controls, np.minimum(np.where(width > 0, width, 1.0), reach))
-    if (usual := trajectory.usual_controls) is not None:
-        controls = np.where(controls < 1e-7 * usual, 1e-2 * usual, controls)
-    controls = _declared(model.controls, controls)
-
-    # A state that barely moves is measured by its range, but one that only happens to rest near
-    # zero by how far the others could drive it.
-    states = np.clip(2 * np.ptp(values, axis=0), 1e-2 * largest, largest)
-    damping = 1 + np.bincount(rows[rows == columns], effects[rows == columns], model.nx)
-    for _ in range(2):
-        pushes = np.where(rows == columns, 0.0, effects * np.append(states, controls)[columns])
-        driven = np.bincount(rows, pushes, model.nx) / damping
-        is_trusted = trajectory.compartments & (states > 1e-7 * driven)
-        floor = np.where(states > 0, np.where(is_trusted, 0, 1e-3), 0.1) * driven
-        states = np.maximum(states, floor)
-    states = _declared(model.states, np.where(states > 0, states, 1.0))
-    rows, columns, effects = everything
-    totals = np.bincount(
-        rows, effects * np.append(states, controls)[columns], model.nx + 1 + model.nq
-    )
+    local = local_sizes(trajectory, trajectory.sample((0.5,)).x, states)
+    inputs = np.hstack([local, np.broadcast_to(controls, (len(local), len(controls)))])
+    changes = np.bincount(rows, trajectory.steps @ (slopes * inputs[:, columns]), nx + 1 + nq)
     return Magnitudes(
-        states,
-        controls,
-        _variable_sizes(trajectory),
-        reach,
-        totals[model.nx + 1 :],
-        float(damping.max(initial=1.0)),
+        states=states,
+        controls=controls,
+        variables=_variable_sizes(trajectory),
+        integrals=changes[nx + 1 : nx + 1 + nq],
+        cost=float(changes[nx]),
+        lifetimes=float(damping.max(initial=1.0)),
     )
 
 
-def control_allowance(trajectory: Trajectory) -> Array:
-    """How much may be added to all controls at once before a mixed constraint is reached."""
-    model = trajectory.model
-    allowance = np.full(model.nu, np.inf)
-    if model.path.numel() and model.nu:
-        functions = hamiltonian(model)
-        arguments = (*trajectory.sample((0.0,)), trajectory.constants)
-        steering = functions.mixed_steering
-        slack = -functions.flows(*arguments)[3].mean(axis=0)[steering.limits]
-        slopes = np.maximum(finite(steering.evaluate(*arguments)[0][0]), 0)
-        total = np.bincount(steering.limits, slopes)[steering.limits]
-        binding = (slopes > 0) & (slack > 0)
-        np.minimum.at(allowance, steering.controls[binding], slack[binding] / total[binding])
-    return allowance
+def local_sizes(trajectory: Trajectory, values: Array, sizes: Array) -> Array:
+    """Compartments span decades, so they are measured where they are."""
+    return np.where(trajectory.compartments, np.minimum(np.abs(values), sizes), sizes)
 
 
-def condition_sizes(trajectory: Trajectory, sizes: Magnitudes) -> Array:
+def cost_variation(trajectory: Trajectory) -> float:
+    """How much the cost changes, to first order, when the trajectory changes by its own size."""
+    return magnitudes(trajectory).cost + float(_boundary_sizes(trajectory, 0.0)[0])
+
+
+def condition_sizes(trajectory: Trajectory) -> Array:
     """The size of what each point condition compares."""
-    model, jacobian = trajectory.model, boundary_kernel(trajectory.model).jacobian
-    inputs = trajectory.boundary_inputs()
-    (slopes,) = jacobian.evaluate.once(inputs, trajectory.timeline.tap_lines(), trajectory.case.p)
-    # A compartment is measured where it is, since a threshold on it may be far below its peak.
-    local = np.where(trajectory.compartments, 1e-6, 1.0) * sizes.states
-    tapped = np.tile(np.concatenate([local, sizes.controls]), len(model.boundary.taps))
-    floor = np.concatenate([sizes.variables, 1e-2 * sizes.integrals, tapped])
-    terms = np.abs(slopes) * np.maximum(np.abs(inputs), floor)[jacobian.columns]
-    totals = np.bincount(jacobian.rows, terms, 1 + model.boundary.count)[
-        1 : 1 + model.boundary.count
-    ]
+    totals = _boundary_sizes(trajectory, _FINEST_THRESHOLD)[1 : 1 + trajectory.model.boundary.count]
     return np.where(totals > TINY, totals, 1.0)
 
 
-def _effects(trajectory: Trajectory) -> tuple[Array, Array, Array]:
-    """The non-zeros of ∫|∂(rates, cost, integrands)/∂(x, u)| dt, with their rows and columns."""
-    model, jacobian = trajectory.model, node_kernel(trajectory.model).jacobian
-    (slopes,) = jacobian.evaluate(*trajectory.node_inputs((0.5,)), trajectory.case.p)
-    kept = (jacobian.rows <= model.nx + model.nq) & (jacobian.columns < model.nx + model.nu)
-    totals = trajectory.steps @ np.abs(finite(slopes[:, kept]))
-    return jacobian.rows[kept], jacobian.columns[kept], totals
+def limit_sizes(trajectory: Trajectory, samples: Samples, limits: Array) -> Array:
+    """What each limit's violations are relative to: the largest quantity that it compares."""
+    if not limits.shape[1]:
+        return np.zeros(0)
+    sizes = magnitudes(trajectory)
+    x, u = (
+        np.copysign(np.maximum(np.abs(values), floor), values)
+        for values, floor in (
+            (samples.x, _LEAST_SHARE * sizes.states * ~trajectory.compartments),
+            (samples.u, _LEAST_SHARE * sizes.controls),
+        )
+    )
+    (terms,) = hamiltonian(trajectory.model).limit_terms(x, u, *samples[2:], trajectory.constants)
+    largest = np.max(finite(np.vstack([terms, np.abs(limits)])), axis=0)
+    return np.where(largest > 0, largest, 1.0)
+
+
+def _boundary_sizes(trajectory: Trajectory, finest: float) -> Array:
+    """For each of the boundary terms, Σ|slope|·size over its inputs."""
+    model, sizes = trajectory.model, magnitudes(trajectory)
+    kernel, inputs = boundary_kernel(model), trajectory.boundary_inputs()
+    jacobian = kernel.jacobian
+    (slopes,) = jacobian.evaluate.once(
+        inputs, trajectory.timeline.boundary_lines(), trajectory.case.p
+    )
+    states = np.where(trajectory.compartments, finest, 1.0) * sizes.states
+    at_points = np.tile(np.concatenate([states, sizes.controls]), len(model.boundary.points))
+    floor = np.concatenate([sizes.variables, _LEAST_SHARE * sizes.integrals, at_points])
+    moves = np.maximum(np.abs(inputs), floor)
+    moves[: model.nv] = sizes.variables
+    return np.bincount(
+        jacobian.rows, np.abs(finite(slopes)) * moves[jacobian.columns], kernel.output_size
+    )
+
+
+def _control_sizes(trajectory: Trajectory) -> Array:
+    width = np.ptp(trajectory.case.controls, axis=0)
+    width = np.where(width > 0, width, 1.0)
+    used = np.abs(trajectory.controls.coefficients).max(axis=(0, 1))
+    # Where nothing tells a control's reach, any use of it does, and else its bounds.
+    reach = control_reach(trajectory)
+    sizes = np.maximum(used, finite(np.minimum(width, np.where(used > 0, finite(reach), reach))))
+    if trajectory.duals is not None and trajectory.model.nu:
+        matters = np.minimum(width, _amount_that_matters(trajectory))
+        sizes = np.where(sizes < _UNUSED * matters, _LEAST_SHARE * matters, sizes)
+    return _declared(trajectory.model.controls, np.where(sizes > 0, sizes, 1.0))
+
+
+def _amount_that_matters(trajectory: Trajectory) -> Array:
+    """The move of each control that changes the cost, or a state that has a size of its own, by
+    that size. States that only count what a control does would shrink with it."""
+    model, case = trajectory.model, trajectory.case
+    found = hamiltonian(model).in_controls(
+        *trajectory.sample((0.5,)), *trajectory.multipliers((0.5,))
+    )
+    slope = trajectory.steps @ finite(np.abs(found.slope) + found.leverage)
+    curvature, cost = trajectory.steps @ finite(np.abs(found.curvature)), abs(trajectory.cost)
+    by_cost = 2 * cost / (slope + np.sqrt(slope**2 + 2 * curvature * cost))
+    is_anchored = (finite(case.initial) != 0) | (finite(case.final) != 0)
+    by_states = reach_among(trajectory, largest_states(trajectory) * is_anchored)[model.nx :]
+    return np.maximum(finite(by_cost), finite(by_states) * ~hamiltonian(model).nonlinear)
+
+
+def _state_sizes(trajectory: Trajectory, controls: Array, damping: Array) -> Array:
+    """A state that barely moves is measured by its range, but one that only happens to rest near
+    zero by how far the others could drive it."""
+    nx, largest = trajectory.model.nx, largest_states(trajectory)
+    values = np.vstack(
+        [flat(trajectory.states.at_fractions((0.0, 0.5))), trajectory.boundary_states]
+    )
+    sizes = np.clip(2 * np.ptp(values, axis=0), _LEAST_SHARE * largest, largest)
+    rows, columns, _, totals, _ = effects(trajectory)
+    drives = (rows < nx) & (rows != columns)
+    for _ in range(3):
+        pushes = totals[drives] * np.append(sizes, controls)[columns[drives]]
+        driven = np.bincount(rows[drives], pushes, nx) / damping
+        is_trusted = trajectory.compartments & (sizes > _EMPTY * driven)
+        share = np.where(sizes > 0, np.where(is_trusted, 0, _WHEN_SMALL), _WHEN_ZERO)
+        sizes = np.maximum(sizes, share * driven)
+    return _declared(trajectory.model.states, np.where(sizes > 0, sizes, 1.0))
 
 
 def _variable_sizes(trajectory: Trajectory) -> Array:
-    bounds = trajectory.case.variables
-    width, magnitude = bounds.upper - bounds.lower, np.abs(trajectory.variables)
-    is_narrow = width < 1e3 * np.maximum(magnitude, 1.0)
+    """A time is measured by the horizon's length, wherever the clock starts."""
+    case = trajectory.case
+    width, magnitude = np.ptp(case.variables, axis=0), np.abs(trajectory.variables)
+    is_narrow = width < _FAR * np.maximum(magnitude, 1.0)
     sizes = np.where(is_narrow, np.maximum(magnitude, 0.1 * width), magnitude)
+    pace = np.abs(case.time_slopes(trajectory.variables)).max(axis=0)
+    span = np.ptp(trajectory.knot_times) / (pace + TINY)
+    sizes = np.where(
+        (pace > 0) & (span > 0), np.minimum(span, np.where(width > 0, width, span)), sizes
+    )
     return _declared(trajectory.model.variables, np.where(sizes > 0, sizes, 1.0))
 
 
 def _declared(items: Sequence[Unknown], otherwise: Array) -> Array:
+    if all(item.scale is None for item in items):
+        return otherwise
     scales = spread(items, lambda item: np.nan if item.scale is None else item.scale)
     return np.where(np.isnan(scales), otherwise, scales)

@@ -13,12 +13,13 @@ import numpy as np
 
 from transcribe.arrays import TINY, Array, finite, lobatto_points
 from transcribe.collocation.schemes import Scheme
-from transcribe.curves import Curve, basis
 from transcribe.modelling.hamiltonian import hamiltonian
-from transcribe.trajectory import Trajectory, flat
+from transcribe.trajectory.curves import Curve, basis, interpolation
+from transcribe.trajectory.trajectory import Trajectory, flat
 
-_FRACTIONS = lobatto_points(7)
 _NEWTON_STEPS = 3
+# A correction is small by nature; a step beyond this share of a control's size is no such thing.
+_LONGEST_STEP = 0.1
 
 
 def projected(trajectory: Trajectory, scheme: Scheme, sizes: Array) -> Trajectory:
@@ -26,16 +27,19 @@ def projected(trajectory: Trajectory, scheme: Scheme, sizes: Array) -> Trajector
     model, functions = trajectory.model, hamiltonian(trajectory.model)
     if not functions.mixed.any():
         return trajectory
-    shape = (trajectory.mesh.intervals, len(_FRACTIONS), -1)
-    x, u, t, s = trajectory.sample(_FRACTIONS)
-    limits = functions.flows(x, u, t, s, trajectory.constants)[3].reshape(shape)
+    fractions = lobatto_points(2 * len(scheme.points) + 1)
+    shape = (trajectory.mesh.intervals, len(fractions), -1)
+    x, u, t, s = trajectory.sample(fractions)
+    limits = functions.flows(x, u, t, s, trajectory.constants).limits.reshape(shape)
+    collocated = functions.flows(*trajectory.sample(scheme.points), trajectory.constants).limits
 
     # Squares of the Lagrange polynomials give an interpolant that never turns positive.
-    degree = len(scheme.points) - 1
-    lagrange = basis(degree, _FRACTIONS) @ np.linalg.inv(basis(degree, scheme.points))
-    wanted = lagrange**2 @ limits[:, [_FRACTIONS.index(point) for point in scheme.points]]
+    lagrange = basis(len(scheme.points) - 1, fractions) @ interpolation(scheme.points)
+    wanted = lagrange**2 @ trajectory.by_interval(collocated)
     excess = (limits > np.maximum(wanted, 0)).any(axis=1) | model.limits.equal
-    chosen = np.repeat(excess & functions.mixed, len(_FRACTIONS), axis=0)
+    chosen = np.repeat(excess & functions.mixed, len(fractions), axis=0)
+    if not chosen.any():
+        return trajectory
 
     steering, bounds = functions.mixed_steering, trajectory.case.controls
     for _ in range(_NEWTON_STEPS):
@@ -53,7 +57,7 @@ def projected(trajectory: Trajectory, scheme: Scheme, sizes: Array) -> Trajector
             step[:, controls] -= (
                 direction * (left / (np.sum(direction * slopes, axis=1) + TINY))[:, None]
             )
-        u = bounds.clip(u + np.clip(finite(step), -0.1 * sizes, 0.1 * sizes))
-        limits = functions.flows(x, u, t, s, trajectory.constants)[3].reshape(shape)
-    controls = Curve.through(trajectory.mesh.edges, _FRACTIONS, u.reshape(shape))
+        u = bounds.clip(u + np.clip(finite(step), -_LONGEST_STEP * sizes, _LONGEST_STEP * sizes))
+        limits = functions.flows(x, u, t, s, trajectory.constants).limits.reshape(shape)
+    controls = Curve.through(trajectory.mesh.edges, fractions, u.reshape(shape))
     return dataclasses.replace(trajectory, controls=controls)

@@ -3,19 +3,27 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 from typing import NamedTuple
 
 import numpy as np
 
-from transcribe.arrays import HAIR, TINY, Array
-from transcribe.collocation.layout import Layout
-from transcribe.collocation.magnitudes import magnitudes
+from transcribe.arrays import NEAR_ZERO, TINY, Array
+from transcribe.collocation.control_basis import applied, control_basis
+from transcribe.collocation.layout import Layout, path_kinds
+from transcribe.collocation.schemes import ENDS, Scheme
 from transcribe.collocation.transcription import Transcription
-from transcribe.curves import Curve
+from transcribe.modelling.angles import periods
+from transcribe.modelling.case import Constants
 from transcribe.modelling.hamiltonian import hamiltonian
-from transcribe.trajectory import Duals, Trajectory, flat
+from transcribe.trajectory.curves import Curve
+from transcribe.trajectory.mesh import Mesh
+from transcribe.trajectory.trajectory import Duals, Trajectory, flat
 
-_ENDS = (0.0, 1.0)
+# A multiplier at a segment's end that is this many times its neighbour's acts at that instant.
+_ATOM = 3
+# Beyond this a slope is that of sqrt(x) at a zero that NEAR_ZERO stands in for.
+_INFINITE_SLOPE = NEAR_ZERO**-0.3
 
 
 class Point(NamedTuple):
@@ -29,29 +37,36 @@ class Point(NamedTuple):
 
 def to_trajectory(program: Transcription, w: Array, guess: Trajectory) -> Trajectory:
     layout, model = program.layout, program.case.model
-    mesh, scheme = layout.mesh, layout.scheme
+    scheme, knot_times = layout.scheme, _knot_times(program, w)
+    mesh = _slid(layout.mesh, w[layout.shifts], knot_times)
     at_nodes, at_boundary, *_ = program.assembly.outputs(w)
     outputs = at_nodes[layout.node_of_stage]
-    increments = mesh.widths[:, None, None] * outputs[..., : model.nx + 1]
-    states = scheme.state_interpolant @ w[layout.states]
-    states += scheme.rate_interpolant @ increments[..., :-1]
-    controls = w[layout.controls]
-    controls[:, 1] = np.sum(layout.middle_coefficient * controls, axis=1)
+    increments = layout.mesh.widths[:, None, None] * outputs[..., : model.nx + 1]
+    states = scheme.state_coefficients(w[layout.states], increments[..., :-1])
+    controls = applied(control_basis(scheme).coefficients, layout.forms, w[layout.controls])
     return Trajectory(
         case=program.case,
         timeline=program.timeline,
         mesh=mesh,
-        knot_times=_knot_times(program, w),
+        knot_times=knot_times,
         states=Curve(mesh.edges, states),
         controls=Curve(mesh.edges, controls),
-        tap_states=w[layout.tap_states],
+        boundary_states=w[layout.boundary_states],
         variables=w[layout.variables],
         integrals=w[layout.integrals],
         cost=float(at_boundary[0, 0] + np.sum(increments[..., -1] @ scheme.weights)),
         compartments=guess.compartments,
         extinct=guess.extinct,
-        usual_controls=guess.usual_controls if guess.duals else magnitudes(guess).controls,
     )
+
+
+def _slid(mesh: Mesh, shifts: Array, knot_times: Array) -> Mesh:
+    if not mesh.sliding:
+        return mesh
+    moves, anchors, sliding = np.zeros(len(mesh.edges)), mesh.anchors, list(mesh.sliding)
+    moves[sliding] = shifts / (np.diff(knot_times)[mesh.segment[sliding]] + TINY)
+    edges = mesh.edges + np.interp(mesh.edges, mesh.edges[anchors], moves[anchors])
+    return dataclasses.replace(mesh, edges=edges, sliding=())
 
 
 def _knot_times(program: Transcription, w: Array) -> Array:
@@ -64,32 +79,37 @@ def _knot_times(program: Transcription, w: Array) -> Array:
     return np.maximum.accumulate(np.minimum(times, ceiling))
 
 
-def with_duals(
-    program: Transcription, point: Point, trajectory: Trajectory, with_sensitivities: bool
-) -> Trajectory:
-    layout, model = program.layout, trajectory.model
-    weights = trajectory.steps[:, None] * layout.scheme.weights
+def with_duals(program: Transcription, point: Point, trajectory: Trajectory) -> Trajectory:
+    layout, model, scheme = program.layout, trajectory.model, program.layout.scheme
+    # The floor keeps the multiplier of a point that has no weight, or of a segment of no length.
+    weights = trajectory.steps[:, None] * scheme.weights + 1e-14 * trajectory.steps.sum() + TINY
     densities = _stage_densities(program, point, weights)
     atoms = _split_off_atoms(layout, densities, weights)
+    if scheme.is_damped:
+        densities[:, 1] += densities[:, 0] * weights[:, :1] / weights[:, 1:2]
+        densities[:, 0] = 0.0
     integral_weights = point.rows[layout.quadratures]
     constants = np.concatenate([trajectory.constants, integral_weights])
-    costates = _costates(layout, point.rows[layout.defects], densities, trajectory, constants)
-
     # Only the sum over an interval is reliable for limits on states: nodes and midpoints compete.
-    mean = np.tensordot(densities, layout.scheme.weights, (1, 0))[:, None]
-    densities = np.where(hamiltonian(model).mixed, densities, mean)
+    mean = np.tensordot(densities, scheme.weights, (1, 0))[:, None]
+    smooth = np.where(hamiltonian(model).mixed, densities, mean)
+    costates = _costates(
+        scheme, point.rows[layout.defects], densities, smooth, trajectory, constants
+    )
     durations = np.zeros(program.timeline.segments)
     durations[layout.free_segments] = point.bounds[layout.durations[layout.free_segments]]
     duals = Duals(
         costates=costates,
-        densities=Curve.through(layout.mesh.edges, layout.scheme.points, densities),
+        densities=Curve.through(
+            trajectory.mesh.edges, scheme.collocated, smooth[:, scheme.is_damped :]
+        ),
         atoms=atoms,
         integral_weights=integral_weights,
         conditions=point.rows[layout.conditions],
         variables=point.bounds[layout.variables],
         times=point.bounds[layout.times] * program.timeline.free,
         durations=durations,
-        sensitivities=_sensitivities(program, point) if with_sensitivities else None,
+        sensitivities=_sensitivities(program, point),
     )
     return dataclasses.replace(trajectory, duals=duals)
 
@@ -103,7 +123,7 @@ def _stage_densities(program: Transcription, point: Point, weights: Array) -> Ar
     def per_time(multipliers: Array, indices: Array) -> Array:
         shares = np.broadcast_to(weights[..., None], indices.shape).ravel()
         time = np.bincount(indices.ravel(), shares, len(multipliers))
-        return multipliers[indices] / np.maximum(time[indices], 1e-14 * weights.sum() + TINY)
+        return multipliers[indices] / time[indices]
 
     parts = (
         per_time(point.rows, layout.path),
@@ -120,16 +140,12 @@ def _split_off_atoms(layout: Layout, densities: Array, weights: Array) -> Array:
     the last interval, it would distort the costate there however fine the mesh.
     """
     timeline, on_states = layout.timeline, ~hamiltonian(layout.model).mixed
-    is_cut = np.array([bool(each) for each in timeline.impulses])
-    is_cut[[0, -1]] = True
+    # A limit on held controls alone has one row a segment, which stands for all of it.
+    on_states[: layout.path.shape[-1]] &= ~path_kinds(layout.model).steady
     atoms = np.zeros((timeline.segments, 2, densities.shape[2]))
     for side, (intervals, stage, inward) in enumerate(_segment_ends(layout)):
         own, beside = densities[intervals, stage], densities[intervals, inward]
-        is_atom = (
-            is_cut[side : timeline.segments + side, None]
-            & on_states
-            & (np.abs(own) > 3 * np.abs(beside))
-        )
+        is_atom = on_states & (np.abs(own) > _ATOM * np.abs(beside))
         excess = np.where(is_atom, own - beside, 0.0)
         densities[intervals, stage] -= excess
         atoms[:, side] = excess * weights[intervals, stage, None]
@@ -142,27 +158,31 @@ def _segment_ends(layout: Layout) -> list[tuple[Array, int, int]]:
 
 
 def _costates(
-    layout: Layout, defects: Array, densities: Array, trajectory: Trajectory, constants: Array
+    scheme: Scheme,
+    defects: Array,
+    densities: Array,
+    smooth: Array,
+    trajectory: Trajectory,
+    constants: Array,
 ) -> Curve:
     """The costate at an interval's end is the derivative of that interval's part of the
-    Lagrangian in the state there, which has the scheme's full order. Between the ends it is the
-    cubic with slopes -∂H/∂x."""
-    scheme, steps = layout.scheme, trajectory.steps[:, None, None]
-    ends, sign = [0, -1], np.array([[1.0], [-1.0]])
-    samples, densities = trajectory.sample(_ENDS), flat(densities[:, ends])
+    Lagrangian in the state there, which has the scheme's full order."""
+    steps, ends, sign = trajectory.steps[:, None, None], [0, -1], np.array([[1.0], [-1.0]])
+    samples = trajectory.sample(ENDS)
 
-    def gradient(costates: Array) -> Array:
+    def gradient(costates: Array, densities: Array) -> Array:
         adjoint = hamiltonian(trajectory.model).adjoint
-        slopes = adjoint(*samples, flat(costates), densities, constants)[1]
-        # A fixed end may sit where a derivative is infinite, as sqrt(x) does at 0.
-        slopes[[0, -1]] = np.where(np.abs(slopes[[0, -1]]) < HAIR**-0.3, slopes[[0, -1]], 0.0)
+        slopes = adjoint(*samples, flat(costates), flat(densities[:, ends]), constants).in_states
+        # A fixed end may sit where a derivative is infinite.
+        slopes[ends] = np.where(np.abs(slopes[ends]) < _INFINITE_SLOPE, slopes[ends], 0.0)
         return slopes.reshape(costates.shape)
 
-    weights = scheme.weights[ends, None]
-    at_stages = scheme.rate_defects.T[ends] @ defects / weights
-    values = sign * (scheme.state_defects.T[ends] @ defects + steps * weights * gradient(at_stages))
-    inner = values - sign * steps * gradient(values) / 3
-    return Curve(layout.mesh.edges, np.concatenate([values[:, :1], inner, values[:, 1:]], axis=1))
+    weights = scheme.weights[:, None]
+    values = scheme.rate_defects.T @ defects / (weights + TINY)
+    forces = steps * weights[ends] * gradient(values[:, ends], densities)
+    values[:, ends] = sign * (scheme.state_defects.T[ends] @ defects + forces)
+    changes = -steps * gradient(values[:, ends], smooth)
+    return Curve(trajectory.mesh.edges, scheme.costate_coefficients(values, changes))
 
 
 def _sensitivities(program: Transcription, point: Point) -> Array:
@@ -176,17 +196,17 @@ def _sensitivities(program: Transcription, point: Point) -> Array:
     pull = np.append(np.where(lower == upper, in_unknowns, -point.bounds), 0.0)
 
     ends = []
-    for indices, values in zip(layout.tap_states, (case.initial, case.final), strict=False):
+    for indices, values in zip(layout.boundary_states, (case.initial, case.final), strict=False):
         ends.append(np.where(np.isnan(values), 0.0, pull[indices]))
         pull[indices[~np.isnan(values)]] = 0.0
-    on_bounds = []
-    states = np.vstack([flat(layout.states), layout.tap_states])
+    on_lower, on_upper = [], []
+    states = np.vstack([flat(layout.states), layout.boundary_states])
     for indices in (states, flat(layout.controls), layout.variables[None]):
         unique, first = np.unique(indices, return_index=True)
         component, size = first % max(indices.shape[1], 1), indices.shape[1]
-        on_bounds += [
-            np.bincount(component, side(pull[unique], 0), size) for side in (np.maximum, np.minimum)
-        ]
+        on_lower.append(np.bincount(component, np.maximum(pull[unique], 0), size))
+        on_upper.append(np.bincount(component, np.minimum(pull[unique], 0), size))
+    lower, upper = np.concatenate(on_lower), np.concatenate(on_upper)
 
     on_durations = pull[layout.durations]
     on_durations[layout.free_segments] = 0.0
@@ -195,7 +215,9 @@ def _sensitivities(program: Transcription, point: Point) -> Array:
     for knot, weight in zip(timeline.knots, on_knots, strict=True):
         if knot.events and not knot.free:
             on_events[knot.events[0]] = weight
-    total = in_parameters + case.gradient([*on_bounds, *ends, on_events])
+    unused = [0 * lower, 0 * upper, 0 * case.simple_values]
+    weights = Constants._make([lower, upper, *unused, *ends, on_events])
+    total = in_parameters + case.gradient(weights)
     return np.where(timeline.is_torn_by(case), np.nan, total)
 
 
@@ -203,17 +225,48 @@ def to_unknowns(program: Transcription, guess: Trajectory) -> Array:
     """`guess`, which must have the same order of events, on the programme's mesh."""
     layout = program.layout
     w = np.zeros(layout.size + 1)
-    w[layout.states] = _at_stages(guess.states, layout, layout.scheme.points)
-    w[layout.tap_states] = guess.tap_states
-    left, middle, right = _at_stages(guess.controls, layout, (0.0, 0.5, 1.0)).transpose(1, 0, 2)
-    w[layout.controls[:, 0]], w[layout.controls[:, 2]] = left, right
-    on_left, on_middle, on_right = layout.middle_coefficient
-    rest = 2 * middle - (0.5 + on_left) * left - (0.5 + on_right) * right
-    w[layout.controls[:, 1]] = rest / np.maximum(on_middle, 1)
+    edges, scheme = layout.mesh.edges, layout.scheme
+    states = guess.states.on(edges, scheme.points)
+    # A polynomial undershoots a steep fall, where the compartment itself cannot.
+    w[layout.states] = np.where(
+        guess.compartments & (edges is not guess.mesh.edges), np.maximum(states, 0), states
+    )
+    w[layout.boundary_states] = guess.boundary_states
+    controls = _unwound(guess).on(edges, scheme.points)
+    w[layout.controls] = applied(control_basis(scheme).slots, layout.forms, controls)
     w[layout.variables], w[layout.integrals] = guess.variables, guess.integrals
     times = np.where(program.timeline.free, guess.knot_times, program.timeline.times)
     w[layout.times], w[layout.durations] = times, np.diff(times)
     return program.bounds().clip(w[:-1])
+
+
+def _unwound(guess: Trajectory) -> Curve:
+    """The controls without whole turns of an angle between mesh points, if its bounds allow. The
+    scheme's points may miss such a turn, and refining would only squeeze it into less time."""
+    values, turns, (lower, upper) = (
+        guess.controls.coefficients.copy(),
+        periods(guess.model),
+        guess.case.controls,
+    )
+    for control in np.flatnonzero(turns):
+        ends = values[:, [0, -1], control]
+        unwound = np.unwrap(ends.ravel(), period=turns[control]).reshape(ends.shape)
+        unwound -= (
+            turns[control]
+            * np.round(
+                (unwound.mean() - np.clip(0, lower[control], upper[control])) / turns[control]
+            )
+            * np.any(unwound != ends)
+        )
+        if (
+            np.any(unwound != ends)
+            and lower[control] <= unwound.min()
+            and unwound.max() <= upper[control]
+        ):
+            values[..., control] = np.linspace(
+                unwound[:, 0], unwound[:, 1], values.shape[1], axis=1
+            )
+    return Curve(guess.controls.edges, values)
 
 
 def to_point(program: Transcription, w: Array, duals: Duals) -> Point:
@@ -223,9 +276,8 @@ def to_point(program: Transcription, w: Array, duals: Duals) -> Point:
     weights = (mesh.widths * w[layout.durations][mesh.segment])[:, None] * scheme.weights
     rows = np.zeros(layout.rows)
     rows[0] = 1.0
-    from_stages = np.linalg.pinv(scheme.rate_defects.T) * scheme.weights
-    rows[layout.defects] = from_stages @ _at_stages(duals.costates, layout, scheme.points)
-    masses = _at_stages(duals.densities, layout, scheme.points) * weights[..., None]
+    rows[layout.defects] = _from_stages(scheme) @ duals.costates.on(mesh.edges, scheme.points)
+    masses = duals.densities.on(mesh.edges, scheme.points) * weights[..., None]
     for side, (intervals, stage, _) in enumerate(_segment_ends(layout)):
         masses[intervals, stage] += duals.atoms[:, side]
     masses = np.where(limits.equal, masses, np.maximum(masses, 0))
@@ -251,7 +303,7 @@ def to_point(program: Transcription, w: Array, duals: Duals) -> Point:
     return Point(w, rows, bounds[:-1])
 
 
-def _at_stages(curve: Curve, layout: Layout, fractions: tuple[float, ...]) -> Array:
-    if curve.edges is layout.mesh.edges:
-        return curve.at_fractions(fractions)
-    return curve(layout.mesh.places(fractions), left=np.array(fractions) == 1)
+@functools.cache
+def _from_stages(scheme: Scheme) -> Array:
+    """From the costates at the stages to the defects' multipliers."""
+    return np.linalg.pinv(scheme.rate_defects.T) * scheme.weights

@@ -6,30 +6,41 @@ from typing import NamedTuple
 
 import numpy as np
 
-from transcribe.arrays import HAIR, TINY, Array, finite, widen
-from transcribe.collocation.magnitudes import Magnitudes
+from transcribe.arrays import NEAR_ZERO, TINY, Array, finite, widen
+from transcribe.collocation.magnitudes import Magnitudes, magnitudes
 from transcribe.collocation.transcription import Transcription
 from transcribe.modelling.components import spread
-from transcribe.trajectory import Trajectory, flat
+from transcribe.trajectory.trajectory import Trajectory, flat
+
+# A compartment's scale follows it down to this share of its peak, unless the cost feels less.
+_TAIL = 1e-4
+# Then it goes on to the amount that moves the cost by this share, but never below the last one.
+_FELT, _DEEPEST = 1e-2, 1e-30
+# Curvature counts for moves of a tenth of each size, and for this much where nothing moves.
+_TENTH_SQUARED, _LEAST_MOVE_SQUARED = 1e-2, 1e-10
 
 
 class Scales(NamedTuple):
-    """The solver sees w / `unknowns` and F / `rows`. `cost` is how much the objective varies."""
+    """The solver sees (w - `origin`) / `unknowns` and F / `rows`. `cost` is how much the
+    objective varies."""
 
+    origin: Array
     unknowns: Array
     rows: Array
     cost: float
 
 
-def scales(program: Transcription, w: Array, guess: Trajectory, sizes: Magnitudes) -> Scales:
+def scales(program: Transcription, w: Array, guess: Trajectory) -> Scales:
     """Every scale is a power of two, so that scaling moves nothing across a bound."""
-    layout, assembly = program.layout, program.assembly
+    layout, assembly, sizes = program.layout, program.assembly, magnitudes(guess)
     unknowns = np.ones(layout.size + 1)
-    unknowns[layout.tap_states], unknowns[layout.states] = _state_scales(program, w, guess, sizes)
+    unknowns[layout.boundary_states], unknowns[layout.states] = _state_scales(
+        program, w, guess, sizes
+    )
     unknowns[layout.controls] = sizes.controls
     unknowns[layout.variables] = sizes.variables
     unknowns[layout.times] = unknowns[layout.durations] = np.ptp(w[layout.times]) or 1.0
-    unknowns[layout.integrals] = 0.0
+    unknowns[layout.shifts], unknowns[layout.integrals] = unknowns[layout.times[0]], 0.0
 
     pattern, values = assembly.jacobian_pattern, np.abs(finite(assembly.values(w)))
     slopes = np.abs(finite(assembly.jacobian(w)))
@@ -48,34 +59,40 @@ def scales(program: Transcription, w: Array, guess: Trajectory, sizes: Magnitude
     )
     # The gradient at each node is then of order one, as IPOPT's tolerances and barrier assume.
     rows[0] = cost / len(layout.node_interval)
-    return Scales(_power_of_two(unknowns[:-1]), _power_of_two(rows), float(cost))
+    # IPOPT measures nearness to a bound against the bound's value, which for a date means nothing.
+    origin = np.zeros(layout.size)
+    dates = np.append(
+        layout.times, layout.variables[guess.case.time_slopes(guess.variables).any(axis=0)]
+    )
+    origin[dates] = unknowns[dates] * np.fix(w[dates] / unknowns[dates])
+    return Scales(origin, _power_of_two(unknowns[:-1]), _power_of_two(rows), float(cost))
 
 
 def _state_scales(
     program: Transcription, w: Array, guess: Trajectory, sizes: Magnitudes
 ) -> tuple[Array, Array]:
-    """At the taps and at the stages. Compartments span decades, so theirs follow their values."""
+    """At boundary points and stages. Compartments span decades, so theirs follow their values."""
     values = np.abs(w[program.layout.states])
     is_local = guess.compartments & spread(
         guess.model.states, lambda each: each.scale is None, bool
     )
     floor = _smallest_that_matters(guess, sizes.states)
-    at_taps = np.clip(np.abs(guess.tap_states), floor, sizes.states)
+    at_boundary = np.clip(np.abs(guess.boundary_states), floor, sizes.states)
     at_stages = np.clip(widen(flat(values)).reshape(values.shape), floor, sizes.states)
     return (
-        np.where(is_local & (guess.tap_states > HAIR), at_taps, sizes.states),
+        np.where(is_local & (guess.boundary_states > NEAR_ZERO), at_boundary, sizes.states),
         np.where(is_local, at_stages, sizes.states),
     )
 
 
 def _smallest_that_matters(guess: Trajectory, sizes: Array) -> Array:
     """Following a compartment all the way down would only make the solver fuss over its tail."""
-    initial = np.abs(guess.tap_states[0])
-    floor = np.minimum(np.where(initial > HAIR, initial, np.inf), 1e-4 * sizes)
+    initial = np.abs(guess.boundary_states[0])
+    floor = np.minimum(np.where(initial > NEAR_ZERO, initial, np.inf), _TAIL * sizes)
     if guess.duals is not None:
         leverage = finite(np.abs(guess.duals.costates.coefficients)).max(axis=(0, 1))
         floor = np.minimum(
-            floor, np.maximum(1e-2 * abs(guess.cost) / (leverage + TINY), 1e-30 * sizes)
+            floor, np.maximum(_FELT * abs(guess.cost) / (leverage + TINY), _DEEPEST * sizes)
         )
     return floor
 
@@ -95,10 +112,10 @@ def _curvature(program: Transcription, w: Array, unknowns: Array, is_solved: boo
         moves[layout.states] = np.minimum(
             moves[layout.states], np.ptp(flat(w[layout.states]), axis=0)
         )
-        moves[layout.controls] = np.abs(w[layout.controls[:, ::2]]).max(axis=(0, 1))
-        moves[layout.tap_states] = moves[layout.integrals] = 0.0
-    squares = moves**2 + 1e-10 * unknowns**2
-    return 1e-2 * float(entries @ squares[pattern.rows[diagonal]])
+        moves[layout.controls] = np.abs(w[layout.controls[:, [0, -1]]]).max(axis=(0, 1))
+        moves[layout.boundary_states] = moves[layout.integrals] = 0.0
+    squares = moves**2 + _LEAST_MOVE_SQUARED * unknowns**2
+    return _TENTH_SQUARED * float(entries @ squares[pattern.rows[diagonal]])
 
 
 def _power_of_two(values: Array) -> Array:

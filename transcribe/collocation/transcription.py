@@ -2,22 +2,31 @@
 
 from __future__ import annotations
 
+import contextlib
+from collections.abc import Iterator
+from typing import Any
+
 import numpy as np
 
 from transcribe.arrays import Array
 from transcribe.collocation.assembly import Assembly, Block, Entries, entries
-from transcribe.collocation.kernels import PENALTY, boundary_kernel, node_kernel
+from transcribe.collocation.control_basis import control_basis
+from transcribe.collocation.kernels import (
+    PENALTY,
+    boundary_kernel,
+    node_kernel,
+    sliding_node_kernel,
+)
 from transcribe.collocation.layout import Layout
-from transcribe.collocation.mesh import Mesh
 from transcribe.collocation.schemes import Scheme
-from transcribe.curves import basis
 from transcribe.modelling.case import Bounds, Case
 from transcribe.modelling.timeline import Timeline
+from transcribe.trajectory.mesh import Mesh
 
 
 class Transcription:
     """Besides the problem's own terms, the objective has small penalties on each control's rise
-    over an interval and on its bulge at the midpoint; their weights start at zero."""
+    over an interval and on its bulges at the inner points; their weights start at zero."""
 
     def __init__(self, case: Case, timeline: Timeline, mesh: Mesh, scheme: Scheme) -> None:
         self.layout = Layout(timeline, mesh, scheme)
@@ -27,33 +36,39 @@ class Transcription:
         self.assembly = Assembly(
             shape, self._linear_part(), [each for each in blocks if len(each.data)], len(case.p)
         )
+        self.cache: dict[Any, Any] = {}
         self.rebind(case, timeline)
 
     def rebind(self, case: Case, timeline: Timeline) -> None:
         """Take other parameter values, for a timeline in the same order."""
         self.case, self.timeline = case, timeline
         self.assembly.parameters[:] = case.p
+        self._penalty.data[:] = 0.0
+        self._bounds = self._declared_bounds()
 
     def penalise(self, rise: Array, bulge: Array) -> None:
         """Set the penalties' weights, one for each interval and control."""
-        weights = [rise[:, ~self.case.model.held].ravel(), bulge[:, self.layout.curved].ravel()]
-        self._penalty.data[:, 0] = np.concatenate(weights)
+        curved = np.repeat(bulge[self.layout.degrees > 1], self.layout.shape[1] - 2)
+        self._penalty.data[:, 0] = np.append(rise[:, ~self.case.model.held], curved)
 
     def bounds(self) -> Bounds:
-        """Bounds on the unknowns. Fixed times and values are unknowns with equal bounds."""
+        """A copy of the unknowns' bounds. Fixed times and values are unknowns with equal ones."""
+        return Bounds(self._bounds.lower.copy(), self._bounds.upper.copy())
+
+    def _declared_bounds(self) -> Bounds:
         layout, case, timeline = self.layout, self.case, self.timeline
         # The spare last entry takes what is written to index -1.
         lower, upper = np.full(layout.size + 1, -np.inf), np.full(layout.size + 1, np.inf)
         for indices, bounds in (
             (layout.states, case.states),
-            (layout.tap_states, case.states),
+            (layout.boundary_states, case.states),
             (layout.controls, case.controls),
             (layout.variables, case.variables),
         ):
             lower[indices], upper[indices] = bounds
         for indices, values in (
-            (layout.tap_states[0], case.initial),
-            (layout.tap_states[1], case.final),
+            (layout.boundary_states[0], case.initial),
+            (layout.boundary_states[1], case.final),
             (layout.times, np.where(timeline.free, np.nan, timeline.times)),
             (layout.durations, np.diff(np.where(timeline.free, np.nan, timeline.times))),
         ):
@@ -92,20 +107,22 @@ class Transcription:
     def _node_block(self) -> Block:
         layout = self.layout
         model, mesh, scheme = layout.model, layout.mesh, layout.scheme
-        kernel = node_kernel(model)
+        kernel = (sliding_node_kernel if mesh.sliding else node_kernel)(model)
         interval, stage = layout.node_interval, layout.node_stage
         segment, count = mesh.segment[interval], len(interval)
 
         slots = np.arange(count * kernel.input_size).reshape(count, -1)
         x, u, v, t, duration = np.split(slots, np.cumsum([model.nx, model.nu, model.nv, 1]), axis=1)
-        passed = mesh.places(scheme.points)[interval, stage] - segment
+        places = mesh.places(scheme.points)[interval, stage]
+        from_slots = control_basis(scheme).values[layout.forms[interval], stage[:, None]]
         select = entries(
             (x, layout.states[interval, stage], 1),
-            (u[:, None], layout.controls[interval], self._control_weights()[stage]),
+            (u[:, None], layout.controls[interval], from_slots.transpose(0, 2, 1)),
             (v, layout.variables, 1),
             (t[:, 0], layout.times[segment], 1),
-            (t[:, 0], layout.durations[segment], passed),
+            (t[:, 0], layout.durations[segment], places - segment),
             (duration[:, 0], layout.durations[segment], 1),
+            *self._sliding(places, t, duration),
         )
 
         slots = layout.node_of_stage[..., None] * kernel.output_size + np.arange(kernel.output_size)
@@ -118,36 +135,62 @@ class Transcription:
         )
         return Block(kernel, select, spread, layout.timeline.lines[segment])
 
-    def _control_weights(self) -> Array:
-        """A control at each stage from its three unknowns: (stages, 3, controls)."""
-        weights = basis(2, self.layout.scheme.points)[..., None]
-        return (
-            weights * np.array([[1], [0], [1]]) + weights[:, 1:2] * self.layout.middle_coefficient
-        )
+    def _sliding(
+        self, places: Array, t: Array, duration: Array
+    ) -> list[tuple[Array, Array, Array]]:
+        """A switch that moves stretches the mesh evenly as far as the next anchor."""
+        layout, mesh = self.layout, self.layout.mesh
+        if not mesh.sliding:
+            return []
+        shift_of_edge = np.full(mesh.intervals + 1, -1)
+        shift_of_edge[list(mesh.sliding)] = layout.shifts
+        after = np.searchsorted(mesh.anchors, layout.node_interval, side="right")
+        around = mesh.anchors[np.column_stack([after - 1, after])]
+        span = np.diff(mesh.edges[around], axis=1)
+        nearness = 1 - np.abs(places[:, None] - mesh.edges[around]) / span
+        return [
+            (t, shift_of_edge[around], nearness),
+            (duration, shift_of_edge[around], [-1, 1] / span),
+        ]
 
     def _boundary_block(self) -> Block:
         layout = self.layout
         model, timeline = layout.model, layout.timeline
         kernel = boundary_kernel(model)
-        tapped = np.hstack([layout.tap_states, layout.tap_controls]).ravel()
-        inputs = np.concatenate([layout.variables, layout.integrals, tapped])
+        at_points = np.hstack([layout.boundary_states, layout.boundary_controls]).ravel()
+        inputs = np.concatenate([layout.variables, layout.integrals, at_points])
         leaders = [timeline.knots[knot].events[0] for knot in layout.free_knots]
         ties = np.full(len(model.events.free), -1)
         ties[leaders] = layout.time_ties
         rows = np.concatenate([[0], layout.conditions, ties[model.events.free]])
         select = entries((np.arange(len(inputs)), inputs, 1))
         spread = entries((np.arange(len(rows)), rows, 1))
-        return Block(kernel, select, spread, timeline.tap_lines()[None])
+        return Block(kernel, select, spread, timeline.boundary_lines()[None])
 
     def _penalty_block(self) -> Block:
         layout = self.layout
-        rising = layout.controls[:, :, ~layout.model.held].transpose(0, 2, 1).reshape(-1, 3)
-        bulging = layout.controls[:, :, layout.curved].transpose(0, 2, 1).reshape(-1, 3)
-        bulge = layout.middle_coefficient.T[layout.curved] / 2 - [0.25, 0, 0.25]
-        terms = np.arange(len(rising) + len(bulging))
+        slots, curved = layout.controls.transpose(0, 2, 1), layout.degrees > 1
+        rising = slots[:, ~layout.model.held].reshape(-1, layout.shape[1])[:, [0, -1]]
+        bulges = control_basis(layout.scheme).bulges[layout.forms[curved]]
+        terms = np.arange(len(rising) + bulges.shape[0] * bulges.shape[1])
         select = entries(
-            (terms[: len(rising), None], rising, np.array([-1, 0, 1])),
-            (terms[len(rising) :, None], bulging, np.tile(bulge, (layout.mesh.intervals, 1))),
+            (terms[: len(rising), None], rising, np.array([-1, 1])),
+            (terms[len(rising) :].reshape(*bulges.shape[:2], 1), slots[curved][:, None], bulges),
         )
         spread = entries((terms, 0, 1))
         return Block(PENALTY, select, spread, np.zeros((len(terms), 1)))
+
+
+@contextlib.contextmanager
+def transcribed(
+    case: Case, timeline: Timeline, mesh: Mesh, scheme: Scheme
+) -> Iterator[Transcription]:
+    """The model's latest programme if it fits, or a new one. It leaves the cache while in use."""
+    cache, key = case.model.cache, (mesh, scheme, timeline.order)
+    latest, program = cache.pop(transcribed, (None, None))
+    if latest == key:
+        program.rebind(case, timeline)
+    else:
+        program = Transcription(case, timeline, mesh, scheme)
+    yield program
+    cache[transcribed] = key, program

@@ -1,13 +1,13 @@
 """How far the controls are from minimising the Hamiltonian, at many times at once.
 
-At each time H is replaced by a separable quadratic in the step δ from the present controls, and
-the limits by their linearisations  a·δ <= slack.  The gap is the dual value
+At each time H is replaced by a separable convex quadratic in the step δ from the present controls,
+and the limits by their linearisations  a·δ <= slack.  The gap is the dual value
 
     min over ν of  ν·slack + Σ_i max over the box of  -(H_u + νa)_i δ_i - ½ c_i δ_i²,
 
-which bounds from above what H can gain. The multipliers ν are found again at each time because
-the interpolated ones are too rough: on an arc where H is linear in the controls, an error in ν
-would enter the gap at first order.
+which bounds from above what that model can gain. The multipliers ν are found again at each time
+because the interpolated ones are too rough: on an arc where H is linear in the controls, an error
+in ν would enter the gap at first order.
 """
 
 from __future__ import annotations
@@ -18,21 +18,25 @@ import numpy as np
 
 from transcribe.arrays import TINY, Array
 from transcribe.modelling.hamiltonian import hamiltonian
-from transcribe.trajectory import Samples, Trajectory
+from transcribe.trajectory.trajectory import Samples, Trajectory
 
+# The curvature that a linear H is given, relative to its slope, so that a step is a quotient.
 _FLAT = 1e-9
-_TRIALS = 16
+# A slope under this share of its terms is what is left of their cancelling.
+_CANCELLED = 1e-2
 
 
 class Descent(NamedTuple):
     """One row a time. `target` is where each control would go without its bounds, `curvature`
-    is ∂²H/∂u², and `margin` is each mixed limit's slack after a step that ignores it. `push`
-    is the slope of H in each control, or zero where its terms all but cancel."""
+    is ∂²H/∂u², and `margin` is each mixed limit's slack after a step that ignores it. `slope`
+    is that of H + ν·g in each control, and `push` the same but zero where its terms all but
+    cancel."""
 
     gap: Array
     target: Array
     curvature: Array
     margin: Array
+    slope: Array
     push: Array
 
 
@@ -100,15 +104,12 @@ def descend(
             densities[:, limit] = _best_multiplier(rest, entries, slack, part, is_free)
             slope[:, controls] = rest + densities[:, limit, None] * entries
 
-    def gain(step: Array) -> Array:
-        return -step * (slope + curvature * step / 2)
-
-    # Where H is concave the best step is to an end of the box, whatever the slope.
-    gains = np.maximum(gain(box.step(slope)), np.maximum(gain(lower), gain(upper)))
+    step = box.step(slope)
+    gains = -step * (slope + np.maximum(curvature, 0) * step / 2)
     slackness = -np.sum(np.where(functions.mixed, densities * limits, 0.0), axis=1)
     target = samples.u - slope / box.curvature
-    push = np.where(np.abs(slope) > 1e-2 * leverage, slope, 0.0)
-    return Descent(gains.sum(axis=1) + slackness, target, curvature, margin, push)
+    push = np.where(np.abs(slope) > _CANCELLED * leverage, slope, 0.0)
+    return Descent(gains.sum(axis=1) + slackness, target, curvature, margin, slope, push)
 
 
 def _best_multiplier(slope: Array, entries: Array, slack: Array, box: _Box, is_free: bool) -> Array:
@@ -135,34 +136,3 @@ def _best_multiplier(slope: Array, entries: Array, slack: Array, box: _Box, is_f
     share = np.clip(-below / np.where(above > below, above - below, np.inf), 0, 1)
     share = np.where(above < 0, 1.0, share)
     return corners[each, low] + share * (corners[each, high] - corners[each, low])
-
-
-def distant_minima(trajectory: Trajectory, sizes: Array) -> tuple[Array, Array]:
-    """At each interval's middle, the best that H gains by moving one control far, and the
-    controls that gain it. The quadratic model cannot see these, as with u³ at u = 0."""
-    model, functions = trajectory.model, hamiltonian(trajectory.model)
-    x, u, t, s = trajectory.sample((0.5,))
-    gains, best = np.zeros(len(u)), u.copy()
-    if not functions.may_have_rival_minima.any():
-        return gains, best
-    costates, densities, constants = trajectory.multipliers((0.5,))
-    now = functions.adjoint(x, u, t, s, costates, densities, constants)[0][:, 0]
-    x, t, s, costates, densities = (
-        np.tile(each, (_TRIALS, 1)) for each in (x, t, s, costates, densities)
-    )
-    lower, upper = trajectory.case.controls
-    for control in np.flatnonzero(functions.may_have_rival_minima):
-        ends = np.clip(
-            u[:, control] + [[-3], [3]] * np.array(sizes[control]), lower[control], upper[control]
-        )
-        trials = np.tile(u, (_TRIALS, 1))
-        trials[:, control] = np.linspace(ends[0], ends[1], _TRIALS).ravel()
-        limits = functions.flows(x, trials, t, s, trajectory.constants)[3]
-        excess = np.where(model.limits.equal, np.abs(limits), limits)[:, functions.mixed]
-        values = functions.adjoint(x, trials, t, s, costates, densities, constants)[0][:, 0]
-        is_allowed = np.all(excess <= 0, axis=1) & np.isfinite(values)
-        gain = now - np.where(is_allowed, values, np.inf).reshape(_TRIALS, -1)
-        level, is_better = gain.argmax(axis=0), gain.max(axis=0) > gains
-        best[is_better] = trials.reshape(_TRIALS, *u.shape)[level, np.arange(len(u))][is_better]
-        gains = np.maximum(gains, gain.max(axis=0))
-    return gains, best

@@ -9,7 +9,7 @@ from transcribe.collocation.kernels import boundary_kernel, node_kernel
 from transcribe.modelling.components import labels_of, row_names
 from transcribe.modelling.hamiltonian import hamiltonian
 from transcribe.modelling.model import Model
-from transcribe.trajectory import Samples, Trajectory
+from transcribe.trajectory.trajectory import Samples, Trajectory
 
 
 def undefined_term(model: Model, samples: Samples, constants: Array) -> str | None:
@@ -29,7 +29,7 @@ def undefined_anywhere(trajectory: Trajectory) -> str | None:
     if found := undefined_term(model, samples, trajectory.constants):
         return found
     (outputs,) = boundary_kernel(model).values.once(
-        trajectory.boundary_inputs(), trajectory.timeline.tap_lines(), trajectory.case.p
+        trajectory.boundary_inputs(), trajectory.timeline.boundary_lines(), trajectory.case.p
     )
     names = ["the objective", *model.boundary.names]
     for term in np.flatnonzero(~np.isfinite(outputs[: len(names)]))[:1]:

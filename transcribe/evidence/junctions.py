@@ -13,15 +13,26 @@ import numpy as np
 
 from transcribe.arrays import Array, remembered
 from transcribe.collocation.magnitudes import magnitudes
-from transcribe.evidence.estimate import FRACTIONS, WEIGHTS, Estimate
+from transcribe.evidence.estimate import Estimate
 from transcribe.modelling.hamiltonian import hamiltonian
-from transcribe.trajectory import Trajectory
+from transcribe.trajectory.trajectory import Trajectory
 
 KINDS = ("lower", "upper", "constrained", "interior", "singular")
 LOWER, UPPER, CONSTRAINED, INTERIOR, SINGULAR = range(5)
 
-_AT_BOUND = 2e-3
-_SMEAR = 3
+# Shares of a control's size: within the first it is on a bound; if the minimiser of H moves by
+# the second between two samples, H is as good as linear; a jump under the third is a bend.
+_AT_BOUND, _SWEEP, _LEAST_JUMP = 2e-3, 0.6, 0.02
+# Keeps rounding from putting a minimiser that only touches a bound beyond it.
+_ROUNDING = 1e-7
+# A control whose distance from a bound costs less than this share of the cost is on it.
+_IDLE = 1e-5
+# The intervals over which a mesh smears a jump, and the share of the range that a ripple may have.
+_SMEAR, _RIPPLE = 3, 0.05
+# A limit counts as met within a few times its worst excess, but within this range of slack.
+_CLOSENESS = 3e-6, 1e-2
+# The relative slack under which a whole interval is along a limit, and the deepest sag from one.
+_ALONG, _DEEPEST_SAG = 1e-4, 1e-3
 
 
 class Junction(NamedTuple):
@@ -35,19 +46,18 @@ class Junction(NamedTuple):
 
 
 @remembered
-def stories(estimate: Estimate) -> list[list[Junction]]:
+def junctions_of(estimate: Estimate) -> list[list[Junction]]:
     """For each control, its junctions in order; the first is at the start."""
     trajectory = estimate.trajectory
-    model, mesh = trajectory.model, trajectory.mesh
-    shape = (mesh.intervals, len(FRACTIONS), model.nu)
-    values = trajectory.controls.at_fractions(FRACTIONS)
+    model, mesh, scheme = trajectory.model, trajectory.mesh, estimate.scheme
+    shape = (mesh.intervals, len(scheme.check_points), model.nu)
+    values = trajectory.controls.at_fractions(scheme.check_points)
     targets = estimate.descent.target.reshape(shape)
     sizes = magnitudes(trajectory).controls
     bounds = trajectory.case.controls
     on_limit, margins = _limits_felt(trajectory, estimate)
-    # H is as good as linear if its minimiser sweeps the whole range within one interval.
     sweeps = np.abs(np.diff(bounds.clip(targets), axis=1)).max(axis=(0, 1))
-    is_curved = (sweeps < 0.6 * sizes) & ~model.held
+    is_curved = (sweeps < _SWEEP * sizes) & ~model.held
     is_curved &= np.mean(estimate.descent.curvature > 0, axis=0) > 0.5
 
     found, pace = [], trajectory.steps.sum() / estimate.cost_size
@@ -57,8 +67,8 @@ def stories(estimate: Estimate) -> list[list[Junction]]:
             found.append([Junction(0.0, LOWER)])
         elif is_curved[control]:
             target = targets[..., control]
-            excess = [(lower - target) / size - 1e-7, (target - upper) / size - 1e-7]
-            found.append(_crossings(trajectory, np.array([*excess, -margins[..., control]])))
+            excess = [(lower - target) / size - _ROUNDING, (target - upper) / size - _ROUNDING]
+            found.append(_crossings(estimate, np.array([*excess, -margins[..., control]])))
         else:
             own = values[..., control]
             free = INTERIOR if model.held[control] else SINGULAR
@@ -69,12 +79,14 @@ def stories(estimate: Estimate) -> list[list[Junction]]:
                 (LOWER, own - lower, push),
             ):
                 # A control that is never used has no size, but what it costs can still be told.
-                is_idle = np.all(pressed > 0) and np.all(distance * pressed < 1e-5)
+                is_idle = np.all(pressed > 0) and np.all(distance * pressed < _IDLE)
                 kinds[(distance.max(axis=1) < _AT_BOUND * size) | is_idle] = kind
             if model.held[control]:
                 found.append(_steps(trajectory, kinds, own[:, 0]))
             else:
-                found.append(_switches(trajectory, kinds, own @ WEIGHTS, (lower, upper), size))
+                found.append(
+                    _switches(trajectory, kinds, own @ scheme.check_weights, (lower, upper), size)
+                )
     return found
 
 
@@ -84,7 +96,7 @@ def _limits_felt(trajectory: Trajectory, estimate: Estimate) -> tuple[Array, Arr
     model, functions = trajectory.model, hamiltonian(trajectory.model)
     count = trajectory.mesh.intervals
     on_limit = np.zeros((count, model.nu), dtype=bool)
-    margins = np.full((count, len(FRACTIONS), model.nu), 1.0)
+    margins = np.full((*estimate.slack.shape[:2], model.nu), 1.0)
     touched = np.flatnonzero(estimate.active.any(axis=0))
     if not len(touched):
         return on_limit, margins
@@ -92,7 +104,7 @@ def _limits_felt(trajectory: Trajectory, estimate: Estimate) -> tuple[Array, Arr
     steering = functions.mixed_steering if only_mixed else functions.state_steering
     for limit in touched:
         slack = estimate.slack[..., limit]
-        closeness = np.clip(-4 * slack.min(), 3e-6, 1e-2)
+        closeness = np.clip(-4 * slack.min(), *_CLOSENESS)
         if functions.mixed[limit] and not model.limits.equal[limit]:
             margin = estimate.descent.margin[:, limit].reshape(slack.shape)
             margin = margin / (np.abs(margin).max() or 1.0)
@@ -101,8 +113,8 @@ def _limits_felt(trajectory: Trajectory, estimate: Estimate) -> tuple[Array, Arr
                 _without_sags(slack - closeness, 30 * closeness), estimate.active[:, limit]
             )
         controls = steering.controls[steering.limits == limit]
-        along = (slack.max(axis=1) < max(closeness, 1e-4)) & (margin.min(axis=1) < closeness)
-        along |= (slack.max(axis=1) < max(closeness, 1e-4)) & estimate.active[:, limit]
+        along = (slack.max(axis=1) < max(closeness, _ALONG)) & (margin.min(axis=1) < closeness)
+        along |= (slack.max(axis=1) < max(closeness, _ALONG)) & estimate.active[:, limit]
         on_limit[:, controls] |= along[:, None]
         margins[..., controls] = np.minimum(margins[..., controls], margin[..., None])
     return on_limit, margins
@@ -114,7 +126,7 @@ def _without_sags(margin: Array, depth: float) -> Array:
     outside = (margin >= 0).ravel()
     stretch = np.cumsum(np.diff(outside, prepend=outside[0]))
     highest = np.maximum.reduceat(margin.ravel(), np.flatnonzero(np.diff(stretch, prepend=-1)))
-    is_sag = (highest[stretch] < min(depth, 1e-3)) & (stretch > 0) & (stretch < stretch[-1])
+    is_sag = (highest[stretch] < min(depth, _DEEPEST_SAG)) & (stretch > 0) & (stretch < stretch[-1])
     return np.where(is_sag.reshape(margin.shape), -np.abs(margin), margin)
 
 
@@ -126,35 +138,36 @@ def _only_where_pressed(margin: Array, active: Array) -> Array:
     return np.where(pressed.reshape(margin.shape), margin, np.abs(margin))
 
 
-def _crossings(trajectory: Trajectory, excess: Array) -> list[Junction]:
+def _crossings(estimate: Estimate, excess: Array) -> list[Junction]:
     """`excess` is positive where the control is on its lower bound, upper bound, or a limit."""
-    places = trajectory.mesh.places(FRACTIONS).ravel()
+    points = estimate.scheme.check_points
+    places = estimate.trajectory.mesh.places(points).ravel()
     excess = np.nan_to_num(excess.reshape(3, -1), posinf=1e30, neginf=-1e30)
     kinds = np.select(list(excess > 0), [LOWER, UPPER, CONSTRAINED], INTERIOR)
     # A kind seen at a single mesh point only is a touch, not an arc.
     starts = np.flatnonzero(np.diff(kinds, prepend=-1))
     ends = np.append(starts[1:], len(kinds)) - 1
-    is_node = np.isin(starts % len(FRACTIONS), (0, len(FRACTIONS) - 1))
+    is_node = np.isin(starts % len(points), (0, len(points) - 1))
     starts = starts[~is_node | (places[ends] > places[starts])]
     junctions = [Junction(0.0, int(kinds[starts[0]]))]
     for index in starts[1:]:
         old, new = junctions[-1].kind, int(kinds[index])
         if new != old:
-            share = _root(excess[min(old, new)], index)
+            share = _root(excess[min(old, new)], index, points)
             place = places[index - 1] + share * (places[index] - places[index - 1])
             junctions.append(Junction(float(place), new, 0.0, is_sharp=True))
     return junctions
 
 
-def _root(values: Array, index: int) -> float:
+def _root(values: Array, index: int, points: tuple[float, ...]) -> float:
     """Where, between samples index - 1 and index, their interval's polynomial changes sign."""
-    interval, sample = divmod(index, len(FRACTIONS))
-    own = values.reshape(-1, len(FRACTIONS))[interval]
+    interval, sample = divmod(index, len(points))
+    own = values.reshape(-1, len(points))[interval]
     if not sample or own[sample - 1] * own[sample] >= 0:
         return 0.5
     shares = np.linspace(0, 1, 9)
-    fractions = np.interp(shares, [0, 1], FRACTIONS[sample - 1 : sample + 1])
-    curve = np.polyval(np.polyfit(FRACTIONS, own, len(FRACTIONS) - 1), fractions)
+    fractions = np.interp(shares, [0, 1], points[sample - 1 : sample + 1])
+    curve = np.polyval(np.polyfit(points, own, len(points) - 1), fractions)
     return float(np.interp(0, np.maximum.accumulate(curve * np.sign(own[sample])), shares))
 
 
@@ -204,7 +217,7 @@ def _is_smear(runs: list[_Run], index: int, means: Array, bounds: tuple[float, f
     (kind,) = kinds
     if kind in (LOWER, UPPER):
         width = np.ptp(bounds) if np.isfinite(bounds).all() else np.abs(means).max()
-        return bool(np.abs(means[run.first : run.stop] - bounds[kind]).max() < 0.05 * width)
+        return bool(np.abs(means[run.first : run.stop] - bounds[kind]).max() < _RIPPLE * width)
     return run.length <= 2 and all(each.length > run.length for each in neighbours)
 
 
@@ -247,7 +260,7 @@ def _equal_area(
     )
     step, bend = left - right, left_slope - right_slope
     root = np.sqrt(max(step**2 + 2 * bend * excess, 0.0))
-    if root < 0.02 * size:
+    if root < _LEAST_JUMP * size:
         return Junction(place, after.kind)
     elapsed = 2 * excess / (step + np.copysign(root, step))
     if not -0.5 * span <= elapsed <= 1.5 * span:

@@ -8,12 +8,13 @@ from typing import NamedTuple
 import numpy as np
 
 from transcribe.arrays import Array, lobatto_points
-from transcribe.curves import Curve, basis
 from transcribe.simulation.integrator import Inputs, open_loop
-from transcribe.simulation.rollout import boundary_terms, tap_states, through_impulses
-from transcribe.trajectory import Trajectory
+from transcribe.simulation.rollout import boundary_states, boundary_terms, through_impulses
+from transcribe.trajectory.curves import Curve, basis
+from transcribe.trajectory.trajectory import Trajectory
 
 FRACTIONS = lobatto_points(9)
+# LSODA's tolerance, far below any that a solve is asked for.
 _ACCURACY = 1e-11
 
 
@@ -31,7 +32,7 @@ def replay(solved: Trajectory, sizes: Array, restart_at: float) -> Replay:
     model, timeline, mesh, nx = solved.model, solved.timeline, solved.mesh, solved.model.nx
     flow, times = open_loop(model), solved.time(mesh.places(FRACTIONS))
     path, deviation = np.empty((*times.shape, flow.size)), np.zeros(mesh.intervals)
-    y = np.concatenate([solved.tap_states[0], np.zeros(1 + model.nq)])
+    y = np.concatenate([solved.boundary_states[0], np.zeros(1 + model.nq)])
     chains: list[list[Array]] = []
     restarts, states = 0, solved.states.at_fractions(FRACTIONS)
     costates = solved.duals.costates.at_fractions(FRACTIONS) if solved.duals else 0 * states
@@ -71,7 +72,7 @@ def replay(solved: Trajectory, sizes: Array, restart_at: float) -> Replay:
     replayed = dataclasses.replace(
         solved,
         states=Curve.through(mesh.edges, FRACTIONS, path[..., :nx]),
-        tap_states=tap_states(timeline, chains),
+        boundary_states=boundary_states(timeline, chains),
         integrals=y[nx + 1 :],
     )
     cost = float(y[nx] + boundary_terms(replayed)[0])

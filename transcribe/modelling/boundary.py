@@ -1,20 +1,17 @@
-"""The parts of a model that belong to single moments: events, taps and conditions."""
+"""The parts of a model that belong to single moments: events and point conditions."""
 
 from __future__ import annotations
 
 import operator
-from collections.abc import Sequence
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import casadi as ca
 import numpy as np
 
 from transcribe.arrays import Batch, depends, rows, stack
 from transcribe.modelling.components import labels_of, row_names, slices, spread
-from transcribe.modelling.statement import Constraint, Reading
-
-if TYPE_CHECKING:
-    from transcribe.modelling.model import Model
+from transcribe.modelling.statement import Reading
+from transcribe.modelling.terms import Terms
 
 START, END, FIRST_IMPULSE = 0, 1, 2
 
@@ -22,13 +19,13 @@ START, END, FIRST_IMPULSE = 0, 1, 2
 class Events:
     """The times, numbered: start, end, impulses, those in `p.at`, dates of change, switches."""
 
-    def __init__(self, model: Model, readings: Sequence[Reading]) -> None:
+    def __init__(self, model: Terms) -> None:
         assert model.statement.horizon is not None
         times = [*model.statement.horizon, *(each.time for each in model.impulses)]
         self.names = ["The start", "The end"]
         self.names += [f"Impulse {each.name!r}" for each in model.impulses]
         self.of_reading: dict[Reading, int] = {}
-        for reading in readings:
+        for reading in model.readings:
             if reading.time is not None:
                 self.of_reading[reading] = len(times)
                 times.append(reading.time)
@@ -70,7 +67,7 @@ class Events:
         self.evaluate = Batch([model.v], model.p, [self.times])
 
 
-class Tap(NamedTuple):
+class BoundaryPoint(NamedTuple):
     """Just before or after an event: around one impulse if `own`, else around all at that time."""
 
     event: int
@@ -81,37 +78,40 @@ class Tap(NamedTuple):
 class Boundary:
     """The objective's other terms and the point conditions, as a function of `inputs`.
 
-    `inputs` stacks the variables, the integrals, and each tap's states and controls. `data` has
-    each tap's signals as intercept and slope. `outputs` stacks objective, conditions and the free
-    events' times. The first two taps are the start and the end, then two for each impulse.
+    `inputs` stacks the variables, the integrals, and the states and controls at each of `points`.
+    `data` has the signals there as intercept and slope. `outputs` stacks objective, conditions and
+    the free events' times. The first two points are the start and the end; `before` and `after`
+    number those around each impulse.
     """
 
-    def __init__(
-        self,
-        model: Model,
-        objective: ca.SX,
-        readings: Sequence[Reading],
-        ties: Sequence[Constraint],
-    ) -> None:
-        events = model.events
-        self.taps = [Tap(START, False), Tap(END, True)]
-        self.taps += [
-            Tap(event, after, True) for event in events.impulses for after in (False, True)
+    def __init__(self, model: Terms, events: Events) -> None:
+        objective = model.objective
+        self.before = 2 + 2 * np.arange(len(model.impulses))
+        self.after = self.before + 1
+        self.points = [BoundaryPoint(START, False), BoundaryPoint(END, True)]
+        self.points += [
+            BoundaryPoint(event, after, True)
+            for event in events.impulses
+            for after in (False, True)
         ]
-        values = [each for each in readings if each.when != "integral"]
-        tap_of = {each: Tap(events.of_reading[each], each.side == "right") for each in values}
-        number = {
-            tap: index for index, tap in enumerate(dict.fromkeys([*self.taps, *tap_of.values()]))
+        values = [each for each in model.readings if each.when != "integral"]
+        point_of = {
+            each: BoundaryPoint(events.of_reading[each], each.side == "right") for each in values
         }
-        self.taps = list(number)
-        tapped = ca.SX.sym("tapped", model.nx + model.nu, len(number))
+        number = {
+            point: index
+            for index, point in enumerate(dict.fromkeys([*self.points, *point_of.values()]))
+        }
+        self.points = list(number)
+        # The files in sweep folders are named by a hash that includes these symbols' names.
+        at_points = ca.SX.sym("tapped", model.nx + model.nu, len(number))
         lines = ca.SX.sym("lines", 2 * model.ns, len(number))
         running = stack([model.x, model.u, model.s, model.t])
 
-        def at_tap(expression: ca.SX, index: int) -> ca.SX:
-            time = events.times[self.taps[index].event]
+        def at_point(expression: ca.SX, index: int) -> ca.SX:
+            time = events.times[self.points[index].event]
             intercept, slope = ca.vertsplit(lines[:, index], [0, model.ns, 2 * model.ns])
-            here = stack([tapped[:, index], intercept + slope * time, time])
+            here = stack([at_points[:, index], intercept + slope * time, time])
             return ca.substitute(expression, running, here)
 
         state_labels = labels_of(model.states)
@@ -121,14 +121,14 @@ class Boundary:
         for index, impulse in enumerate(model.impulses):
             jump = stack([impulse.jump.get(each.name, each.symbol) for each in model.states])
             self.jumps.append(jump)
-            before, after = 2 + 2 * index, 3 + 2 * index
-            conditions.append(at_tap(jump, before) - at_tap(model.x, after))
+            before, after = int(self.before[index]), int(self.after[index])
+            conditions.append(at_point(jump, before) - at_point(model.x, after))
             self.names += [f"the jump of {label!r} at {impulse.name!r}" for label in state_labels]
-            objective = objective + at_tap(impulse.cost, before)
+            objective = objective + at_point(impulse.cost, before)
 
         # Values that depend on no variable are imposed as bounds, which is exact and cheaper.
         self.pinned, self.is_fixed = [], []
-        for tap, which in enumerate(("initial", "final")):
+        for point, which in enumerate(("initial", "final")):
             ends = [getattr(state, which) for state in model.states]
             value = stack([end.value for end in ends])
             given = spread(model.states, operator.attrgetter(f"{which}.given"), bool)
@@ -137,11 +137,11 @@ class Boundary:
             self.is_fixed.append(given & ~decided)
             if decided.any():
                 chosen = np.flatnonzero(decided)
-                conditions.append(rows(value - at_tap(model.x, tap), chosen))
+                conditions.append(rows(value - at_point(model.x, point), chosen))
                 self.names += [f"the {which} value of {state_labels[i]!r}" for i in chosen]
 
         self.first_constraint = len(self.names)
-        constraints = [*model.point_constraints, *ties]
+        constraints = [*model.point_constraints, *model.ties]
         self.constraint_rows = slices(model.point_constraints)
         conditions += [each.residual for each in constraints]
         equal = [np.ones(len(self.names), dtype=bool), *(each.equal for each in constraints)]
@@ -152,8 +152,8 @@ class Boundary:
         self.outputs = ca.substitute(
             outputs,
             stack([each.symbol for each in values]),
-            stack([at_tap(each.expression, number[tap_of[each]]) for each in values]),
+            stack([at_point(each.expression, number[point_of[each]]) for each in values]),
         )
-        self.inputs = stack([model.v, model.q, ca.vec(tapped)])
+        self.inputs = stack([model.v, model.q, ca.vec(at_points)])
         self.data = stack([ca.vec(lines)])
         self.count = len(self.names)

@@ -13,6 +13,7 @@ from transcribe.arrays import Array, Batch, depends, remembered, stack
 from transcribe.errors import ModelError, unknown_name
 from transcribe.modelling import consistency
 from transcribe.modelling.components import labels_of, slices, spread
+from transcribe.modelling.limits import KINDS
 from transcribe.modelling.model import Model
 from transcribe.modelling.values import as_numbers
 
@@ -22,21 +23,47 @@ class Bounds(NamedTuple):
     upper: Array
 
     def clip(self, values: Array | float) -> Array:
-        return np.clip(values, self.lower, self.upper)
+        return np.minimum(np.maximum(values, self.lower), self.upper)
+
+
+class Constants(NamedTuple):
+    """What the parameters decide before any solve. The bounds are of the states, controls and
+    variables in a row, and `simple` has the values of those written as constraints."""
+
+    lower: Any
+    upper: Any
+    declared_lower: Any
+    declared_upper: Any
+    simple: Any
+    initial: Any
+    final: Any
+    times: Any
 
 
 class Case:
-    """`initial` and `final` are NaN where they are not fixed numbers."""
+    """`states`, `controls` and `variables` are the bounds that a solve keeps, which include those
+    written as constraints; `declared` has them without. `initial` and `final` are NaN where they
+    are not fixed numbers."""
 
     def __init__(self, model: Model, parameters: Array) -> None:
         self.model, self.p = model, parameters
-        *bounds, initial, final, times = _constants(model)[0].once(np.zeros(model.nv), parameters)
-        self.states, self.controls, self.variables = (
-            Bounds(*bounds[index : index + 2]) for index in (0, 2, 4)
-        )
-        self.initial = np.where(model.boundary.is_fixed[0], initial, np.nan)
-        self.final = np.where(model.boundary.is_fixed[1], final, np.nan)
-        self._check(times)
+        self.cache: dict[Any, Any] = {}
+        values = _constants(model).once(np.zeros(model.nv), parameters)
+        splits = np.cumsum([model.nx, model.nu])
+
+        def by_kind(lower: Array, upper: Array) -> list[Bounds]:
+            return list(map(Bounds, np.split(lower, splits), np.split(upper, splits)))
+
+        self.states, self.controls, self.variables = by_kind(values.lower, values.upper)
+        declared = by_kind(values.declared_lower, values.declared_upper)
+        self.declared = dict(zip(KINDS, declared, strict=True))
+        self.simple_values = values.simple
+        self.initial = np.where(model.boundary.is_fixed[0], values.initial, np.nan)
+        self.final = np.where(model.boundary.is_fixed[1], values.final, np.nan)
+        self._check(values.times)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Case, (self.model, self.p)
 
     def skipping(self, impulses: frozenset[str]) -> Case:
         return Case(self.model.skipping(impulses), self.p)
@@ -46,52 +73,54 @@ class Case:
 
     def initial_values(self, variables: Array) -> Array:
         """The declared initial values, NaN where they are free."""
-        values = _constants(self.model)[0].once(variables, self.p)[6]
+        values = _constants(self.model).once(variables, self.p).initial
         return np.where(
             spread(self.model.states, lambda each: each.initial.given, bool), values, np.nan
         )
 
-    def gradient(self, weights: list[Array]) -> Array:
-        """d/dp of a weighted sum of: the lower and upper bounds of states, controls and
-        variables, the initial and final values, and the events' times."""
-        function = _constants(self.model)[1]
-        return function.once(np.zeros(self.model.nv), np.concatenate(weights), self.p)[0]
+    def gradient(self, weights: Constants) -> Array:
+        """d/dp of the constants' weighted sum."""
+        arguments = np.zeros(self.model.nv), np.concatenate(weights), self.p
+        return _constants_gradient(self.model).once(*arguments)[0]
 
     def _check(self, times: Array) -> None:
         model = self.model
-        for name, bounds in (
-            ("states", self.states),
-            ("controls", self.controls),
-            ("variables", self.variables),
-        ):
-            consistency.check_bounds(labels_of(getattr(model, name)), *bounds)
+        for kind, bounds in self.declared.items():
+            consistency.check_bounds(labels_of(getattr(model, kind)), *bounds)
         labels = labels_of(model.states)
         for which, values, fixed in zip(
             ("initial", "final"), (self.initial, self.final), model.boundary.is_fixed, strict=True
         ):
             for index in np.flatnonzero(fixed & ~np.isfinite(values))[:1]:
                 raise ModelError(f"The {which} value of {labels[index]!r} is {values[index]}.")
-            consistency.check_within(which, labels, values, *self.states)
+            consistency.check_within(which, labels, values, *self.declared["states"])
         events = model.events
         for index in np.flatnonzero(~events.free & ~np.isfinite(times))[:1]:
             raise ModelError(f"{events.names[index]} is at t={times[index]}; it must be finite.")
-        earliest, latest = self.time_ranges
+        earliest, latest = self._time_ranges(self.declared["variables"])
         required = np.flatnonzero(events.required)
         names = [events.names[index] for index in required]
         consistency.check_times(names, earliest[required], latest[required])
 
     def time_slopes(self, variables: Array) -> Array:
         """d(event times)/d(variables)."""
+        if not self.model.events.free.any():
+            return np.zeros((len(self.model.events.free), self.model.nv))
         slopes = _time_jacobian(self.model)[0].once(variables, self.p)[0]
         return slopes.reshape(len(self.model.events.free), self.model.nv)
 
     @cached_property
     def time_ranges(self) -> Bounds:
         """The range of each event's time; infinite where it is not affine in the variables."""
+        return self._time_ranges(self.variables)
+
+    def _time_ranges(self, variables: Bounds) -> Bounds:
+        if not self.model.events.free.any():
+            return Bounds(*[self.event_times(np.zeros(self.model.nv))] * 2)
         origin, is_affine = np.zeros(self.model.nv), _time_jacobian(self.model)[1]
         times, slopes = self.event_times(origin), self.time_slopes(origin)
         with np.errstate(invalid="ignore"):
-            ends = [np.where(slopes == 0, 0.0, slopes * bound) for bound in self.variables]
+            ends = [np.where(slopes == 0, 0.0, slopes * bound) for bound in variables]
             return Bounds(
                 np.where(is_affine, times + np.minimum(*ends).sum(axis=1), -np.inf),
                 np.where(is_affine, times + np.maximum(*ends).sum(axis=1), np.inf),
@@ -127,17 +156,27 @@ def as_mapping(value: Any, argument: str) -> dict[str, Any]:
 
 
 @remembered
-def _constants(model: Model) -> tuple[Batch, Batch]:
-    columns = [
-        stack([getattr(item, end) for item in items])
-        for items in (model.states, model.controls, model.variables)
-        for end in ("lower", "upper")
+def _expressions(model: Model) -> Constants:
+    limits = model.limits
+    bounds = [
+        stack([each[kind][side] for kind in KINDS])
+        for each in (limits.bounds, limits.declared_bounds)
+        for side in (0, 1)
     ]
-    columns += [*model.boundary.pinned, model.events.times]
-    everything = stack(columns)
+    simple = stack([each.value for each in limits.simple])
+    return Constants._make([*bounds, simple, *model.boundary.pinned, model.events.times])
+
+
+@remembered
+def _constants(model: Model) -> Batch:
+    return Batch([model.v], model.p, _expressions(model))
+
+
+@remembered
+def _constants_gradient(model: Model) -> Batch:
+    everything = stack(_expressions(model))
     weights = ca.SX.sym("weights", everything.numel())
-    gradient = ca.jtimes(everything, model.p, weights, True) if model.p.numel() else model.p
-    return Batch([model.v], model.p, columns), Batch([model.v, weights], model.p, [gradient])
+    return Batch([model.v, weights], model.p, [ca.jtimes(everything, model.p, weights, True)])
 
 
 @remembered

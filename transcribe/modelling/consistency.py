@@ -11,6 +11,9 @@ from transcribe.arrays import Array, Batch, depends, stack
 from transcribe.errors import ModelError
 from transcribe.modelling.statement import Parameter, State, Statement, Unknown
 
+# A solution may pass a bound by this share at the default tolerance, and must serve as a start.
+_OVERSHOOT = 1e-5
+
 
 def flatten(parameters: Sequence[Parameter]) -> tuple[ca.SX, Array]:
     """All parameters as one symbol, with their declared values in the same order."""
@@ -49,7 +52,8 @@ def check_within(
     which: str, labels: Sequence[str], values: Array, lower: Array, upper: Array
 ) -> None:
     """NaN in `values` marks the components that have none."""
-    for index in np.flatnonzero((values < lower) | (values > upper))[:1]:
+    rounding = _OVERSHOOT * np.abs(values)
+    for index in np.flatnonzero((values + rounding < lower) | (values - rounding > upper))[:1]:
         raise ModelError(
             f"The {which} value of {labels[index]!r}, {values[index]:g}, is outside its bounds "
             f"[{lower[index]:g}, {upper[index]:g}]. Change the value or widen the bounds."

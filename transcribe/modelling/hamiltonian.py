@@ -5,14 +5,43 @@ The limits g are adjoined with densities ν, so that λ' = -∂(H + ν·g)/∂x.
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import casadi as ca
 import numpy as np
 
-from transcribe.arrays import Array, Batch, depends, nonzeros, remembered, rows, stack
+from transcribe.arrays import Array, Batch, depends, nonzeros, remembered, rows, stack, used
 from transcribe.modelling.model import Model
+from transcribe.modelling.switches import steps_in
+
+# A limit on states is differentiated this often at most in search of a control.
+_HIGHEST_ORDER = 4
+
+
+class Flows(NamedTuple):
+    rates: Any
+    running: Any
+    integrands: Any
+    limits: Any
+
+
+class Adjoint(NamedTuple):
+    """H, and the gradients of H + ν·g in the states and in time."""
+
+    value: Any
+    in_states: Any
+    in_time: Any
+
+
+class InControls(NamedTuple):
+    """The gradient of H in the controls, the diagonal of the Hessian of H + ν·g, and the
+    leverage |λ|ᵀ|∂f/∂u| that the gradient would have if its terms did not cancel."""
+
+    slope: Any
+    curvature: Any
+    leverage: Any
 
 
 class Steering(NamedTuple):
@@ -38,37 +67,61 @@ class Hamiltonian:
         self._running = model.running_cost + ca.dot(self._weights, model.integrands)
         self._value = self._running + ca.dot(self._costate, model.rates)
         self._adjoined = self._value + ca.dot(self._density, self._limits)
-        self.mixed = depends(self._limits, rows(model.u, np.flatnonzero(~model.held)))
+        flowing = rows(model.u, np.flatnonzero(~model.held))
+        self.mixed = depends(self._limits, flowing) & model.limits.imposed
 
     @cached_property
     def flows(self) -> Batch:
-        """Rates, running cost, integrands and limits."""
         model = self._model
-        outputs = [model.rates, model.running_cost, model.integrands, self._limits]
+        outputs = Flows(model.rates, model.running_cost, model.integrands, self._limits)
         return Batch(self._point, self._constants, outputs)
 
     @cached_property
     def adjoint(self) -> Batch:
-        """H, and the gradient of H + ν·g in the states."""
-        return self._with_multipliers([self._value, self._gradient(self._adjoined, self._model.x)])
+        """`in_time` has the slope in t itself, then in each signal."""
+        model = self._model
+        slopes = self._gradient(self._adjoined, stack([model.x, model.t, model.s]))
+        parts = ca.vertsplit(slopes, [0, model.nx, slopes.numel()])
+        return self._with_multipliers(Adjoint(self._value, *parts))
 
     @cached_property
-    def in_variables(self) -> Batch:
-        """The gradient of H + ν·g in the variables."""
-        return self._with_multipliers([self._gradient(self._adjoined, self._model.v)])
+    def in_decisions(self) -> Batch:
+        """The gradient of H + ν·g in the variables, then in the controls."""
+        decisions = stack([self._model.v, self._model.u])
+        return self._with_multipliers([self._gradient(self._adjoined, decisions)])
 
     @cached_property
     def in_controls(self) -> Batch:
-        """The gradient of H in the controls, the diagonal of the Hessian of H + ν·g, and
-        the leverage |λ|ᵀ|∂f/∂u| that the gradient would have if its terms did not cancel."""
         slope = self._gradient(self._value, self._model.u)
-        leverage = ca.fabs(self._costate).T @ ca.fabs(ca.jacobian(self._model.rates, self._model.u))
-        return self._with_multipliers([slope, _diagonal(self._control_hessian), leverage])
+        leverage = ca.fabs(self._costate).T @ ca.fabs(self._steered_rates)
+        return self._with_multipliers(InControls(slope, _diagonal(self._control_hessian), leverage))
+
+    @cached_property
+    def stepped(self) -> Array:
+        """The controls inside a step, which no derivative shows."""
+        model = self._model
+        return used(model.u, stack(steps_in(model.running_terms) if model.has_steps else []))
 
     @cached_property
     def may_have_rival_minima(self) -> Array:
         """The controls in which H is more than quadratic."""
-        return depends(stack([_diagonal(self._control_hessian)]), self._model.u) & ~self._model.held
+        varies = depends(stack([_diagonal(self._control_hessian)]), self._model.u)
+        return (varies | self.stepped) & ~self._model.held
+
+    @cached_property
+    def coupled(self) -> Array:
+        """The controls that change the slope of H in another."""
+        first, second = np.array(self._control_hessian.sparsity().get_triplet(), dtype=int)
+        flowing = ~self._model.held
+        pairs = (first != second) & flowing[first] & flowing[second]
+        return np.isin(np.arange(self._model.nu), first[pairs])
+
+    @cached_property
+    def nonlinear(self) -> Array:
+        """The controls whose effect on the rates is not in proportion to them."""
+        slopes, _, controls = nonzeros(self._steered_rates)
+        varying = controls[depends(slopes, self._model.u)]
+        return np.isin(np.arange(self._model.nu), varying) | self.stepped
 
     @cached_property
     def control_hessian(self) -> Batch:
@@ -79,7 +132,7 @@ class Hamiltonian:
         """A bound on how strongly the cost curves when a control moves the state by its own
         direction B = ∂f/∂u:  |B|ᵀ|H_xx||B| + 2 |H_ux||f_x||B|, for each control."""
         model = self._model
-        push = ca.fabs(ca.jacobian(model.rates, model.u))
+        push = ca.fabs(self._steered_rates)
         in_states = self._gradient(self._adjoined, model.x)
         bend = ca.fabs(ca.jacobian(in_states, model.x))
         cross = ca.fabs(ca.jacobian(in_states, model.u))
@@ -105,7 +158,7 @@ class Hamiltonian:
         """For limits on states, the first derivative along the flow that a control appears in."""
         model = self._model
         derivative, found = self._limits, depends(self._limits, model.u)
-        for _ in range(min(model.nx, 4)):
+        for _ in range(min(model.nx, _HIGHEST_ORDER)):
             if found.all():
                 break
             along = ca.jtimes(derivative, model.x, model.rates).elements()
@@ -115,6 +168,10 @@ class Hamiltonian:
         return self._steering(derivative)
 
     @cached_property
+    def _steered_rates(self) -> ca.SX:
+        return ca.jacobian(self._model.rates, self._model.u)
+
+    @cached_property
     def _control_hessian(self) -> ca.SX:
         return ca.jacobian(self._gradient(self._adjoined, self._model.u), self._model.u)
 
@@ -122,7 +179,7 @@ class Hamiltonian:
         values, limits, controls = nonzeros(ca.jacobian(expression, self._model.u))
         return Steering(Batch(self._point, self._constants, [values]), limits, controls)
 
-    def _with_multipliers(self, outputs: list[ca.SX]) -> Batch:
+    def _with_multipliers(self, outputs: Sequence[ca.SX]) -> Batch:
         inputs = [*self._point, self._costate, self._density]
         return Batch(inputs, stack([self._constants, self._weights]), outputs)
 

@@ -1,77 +1,31 @@
 """A statement in standard form: stacked vectors, running terms and boundary terms.
 
-    minimise  objective(v, q, taps) + ∫ running_cost dt
-    such that x' = rates,  q = ∫ integrands dt,  path <= 0,  conditions(v, q, taps) <= 0
+    minimise  objective(v, q, b) + ∫ running_cost dt
+    such that x' = rates,  q = ∫ integrands dt,  path <= 0,  conditions(v, q, b) <= 0
 
-A tap is a place where the boundary terms read the trajectory. A maximised objective is negated.
+b is the trajectory at the boundary points: the ends, both sides of each impulse, and wherever
+else it is read. A maximised objective is negated.
 """
 
 from __future__ import annotations
 
 import functools
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
-import casadi as ca
-import numpy as np
-
-from transcribe.arrays import Array, depends, rows, stack, used
-from transcribe.errors import ModelError, listing
+from transcribe.arrays import Array, stack, used
 from transcribe.modelling.boundary import Boundary, Events
-from transcribe.modelling.components import labels_of, row_names, spread
-from transcribe.modelling.consistency import flatten
-from transcribe.modelling.scope import Scope
-from transcribe.modelling.statement import Constraint, Named, Reading, Statement, Unknown
-from transcribe.modelling.switches import TimeSwitch, steps_in, without_time_switches
+from transcribe.modelling.limits import Limits
+from transcribe.modelling.statement import Statement
+from transcribe.modelling.terms import Terms
 
 
-class Limits(NamedTuple):
-    """Everything that must hold at all times: the path constraints, then the states' bounds."""
-
-    residual: ca.SX
-    equal: Array
-    names: list[str]
-    lower_states: Array
-    upper_states: Array
-
-
-class Model:
-    """`skipped` names the optional impulses that do not happen."""
-
-    ns: int
-    running_cost: ca.SX
-    integrands: ca.SX
-
+class Model(Terms):
     def __init__(self, statement: Statement, skipped: frozenset[str] = frozenset()) -> None:
-        _check_complete(statement)
-        self.statement, self.skipped = statement, skipped
+        super().__init__(statement, skipped)
         self.cache: dict[Any, Any] = {}
-        self.scope = Scope(statement)
-        self.states, self.controls = statement.states, statement.controls
-        self.impulses = [each for each in statement.impulses if each.name not in skipped]
-        self.t = statement.t
-        self.x, self.u, self.s = map(_symbols, (self.states, self.controls, statement.signals))
-        self.nx, self.nu = self.x.numel(), self.u.numel()
-        self.p, self.declared_parameters = flatten(statement.parameters)
-        self.rates = stack([statement.rates[state.name] for state in self.states])
-        self.held = spread(self.controls, lambda each: each.changes_at is not None, bool)
-
-        running = [self.scope.is_running(each.residual) for each in statement.constraints]
-        pairs = list(zip(statement.constraints, running, strict=True))
-        self.path_constraints = [each for each, is_running in pairs if is_running]
-        self.point_constraints = [each for each, is_running in pairs if not is_running]
-        self.path = stack([each.residual for each in self.path_constraints])
-
-        objective = statement.sense * (0 if statement.objective is None else statement.objective)
-        readings, self.echoes, ties = self._sort_readings(ca.SX(objective))
-        self.readings = readings
-        self.variables = (*statement.variables, *self.echoes)
-        self.v = _symbols(self.variables)
-        self.nv = self.v.numel()
-        objective = self._split_integrals(ca.SX(objective), readings, ties)
-        self._extract_switches()
-        self.events = Events(self, readings)
-        self.boundary = Boundary(self, objective, readings, ties)
+        self.events = Events(self)
+        self.boundary = Boundary(self, self.events)
+        self.limits = Limits(self)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Model, (self.statement, self.skipped)
@@ -89,109 +43,7 @@ class Model:
         return self.cache[names]
 
     @functools.cached_property
-    def limits(self) -> Limits:
-        lower = stack([state.lower for state in self.states])
-        upper = stack([state.upper for state in self.states])
-        below, above = _finite_rows(lower), _finite_rows(upper)
-        labels = labels_of(self.states)
-        names = [name for each in self.path_constraints for name in row_names(each)]
-        names += [f"the lower bound of {labels[index]!r}" for index in below]
-        names += [f"the upper bound of {labels[index]!r}" for index in above]
-        residual = stack([self.path, rows(lower - self.x, below), rows(self.x - upper, above)])
-        equal = [each.equal for each in self.path_constraints]
-        equal.append(np.zeros(len(below) + len(above), dtype=bool))
-        return Limits(residual, np.concatenate(equal), names, below, above)
-
-    @functools.cached_property
-    def running_terms(self) -> ca.SX:
-        return stack([self.rates, self.running_cost, self.integrands, self.path])
-
-    @functools.cached_property
     def idle_variables(self) -> Array:
         """Variables that nothing depends on, such as the size of a skipped impulse."""
         everything = stack([self.running_terms, self.boundary.outputs, self.events.times])
         return ~used(self.v, everything)
-
-    def _extract_switches(self) -> None:
-        """Each step in time becomes one more signal, after the declared ones."""
-        parts = [self.rates, self.running_cost, self.integrands, self.path]
-        self.has_steps = bool(steps_in(stack(parts)))
-        self.switches: list[TimeSwitch] = []
-        if self.has_steps:
-            terms, self.switches = without_time_switches(
-                stack(parts), self.t, stack([self.x, self.u, self.s])
-            )
-            ends = np.cumsum([0, *(part.numel() for part in parts)]).tolist()
-            self.rates, self.running_cost, self.integrands, self.path = ca.vertsplit(terms, ends)
-        self.phases = stack([each.phase for each in self.switches])
-        self.s = stack([self.s, self.phases])
-        self.ns = self.s.numel()
-
-    def _sort_readings(
-        self, objective: ca.SX
-    ) -> tuple[list[Reading], list[Unknown], list[Constraint]]:
-        """The readings in use. One that the trajectory itself depends on becomes an echo:
-        a hidden variable, tied to a fresh copy of the reading."""
-        jumps = [jump for each in self.impulses for jump in each.jump.values()]
-        outer = [objective, *(each.cost for each in self.impulses)]
-        outer += [each.residual for each in self.point_constraints]
-        direct = self.scope.readings(stack(outer))
-        pending = [self.rates, self.path, *jumps, *(each.expression for each in direct)]
-        inner: list[Reading] = []
-        while found := [each for each in self.scope.readings(stack(pending)) if each not in inner]:
-            inner += found
-            pending = [each.expression for each in found]
-
-        readings = [each for each in direct if each not in inner]
-        echoes: list[Unknown] = []
-        ties: list[Constraint] = []
-        for reading in inner:
-            size, name = reading.symbol.numel(), f"p.{reading.when}(...) #{len(ties) + 1}"
-            copy = ca.SX.sym("copy", size)
-            free = ca.SX(ca.DM.inf(size))
-            echoes.append(Unknown(name, reading.symbol, (name,) * size, -free, free, None, None))
-            ties.append(Constraint(name, copy - reading.symbol, np.ones(size, dtype=bool)))
-            readings.append(Reading(**vars(reading) | {"symbol": copy}))
-        return readings, echoes, ties
-
-    def _split_integrals(
-        self, objective: ca.SX, readings: Sequence[Reading], ties: Sequence[Constraint]
-    ) -> ca.SX:
-        """Fold integrals that only add to the objective into the running cost.
-
-        The rest become unknowns `q`, so that no nonlinear use of them fills the Hessian.
-        """
-        integrals = [each for each in readings if each.when == "integral"]
-        symbols = stack([each.symbol for each in integrals])
-        integrands = stack([each.expression for each in integrals])
-        elsewhere = [each.residual for each in (*self.point_constraints, *ties)]
-        elsewhere += [each.cost for each in self.impulses]
-        weights = stack([ca.gradient(objective, symbols)]) if integrals else symbols
-        varying = stack([self.v, *(each.symbol for each in readings)])
-        is_kept = depends(weights, varying) | used(symbols, stack(elsewhere))
-        folded, kept = np.flatnonzero(~is_kept), np.flatnonzero(is_kept)
-        self.q, self.integrands = rows(symbols, kept), rows(integrands, kept)
-        self.nq = len(kept)
-        self.running_cost = stack([ca.dot(rows(weights, folded), rows(integrands, folded))])
-        return ca.substitute(objective, rows(symbols, folded), ca.SX.zeros(len(folded)))
-
-
-def _symbols(items: Sequence[Named]) -> ca.SX:
-    return stack([item.symbol for item in items])
-
-
-def _finite_rows(column: ca.SX) -> Array:
-    return np.flatnonzero([not row.is_constant() or row.is_regular() for row in column.elements()])
-
-
-def _check_complete(statement: Statement) -> None:
-    missing = [state.name for state in statement.states if state.name not in statement.rates]
-    if missing:
-        raise ModelError(
-            f"No rate is given for {listing(missing)}. Every state needs one: "
-            f"p.dynamics({missing[0]}=...)."
-        )
-    if statement.horizon is None:
-        raise ModelError("The problem has no horizon. Set it with p.horizon(end, start=0).")
-    if not statement.states and not statement.controls:
-        raise ModelError("The problem has no state. Declare one with p.state(name, initial=...).")

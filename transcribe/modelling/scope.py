@@ -98,10 +98,12 @@ class Scope:
 
 
 def _contains_nan(expression: ca.SX) -> bool:
-    if expression.is_symbolic() or expression.is_constant():
-        return expression.is_constant() and bool(np.isnan(ca.DM(expression).nonzeros()).any())
+    if expression.is_constant():
+        return not expression.is_regular() and bool(np.isnan(ca.DM(expression).nonzeros()).any())
+    if expression.is_symbolic():
+        return False
     # Evaluating would miss a NaN inside fmax or if_else; the listing shows every constant.
-    listing = ca.Function("f", [stack(ca.symvar(expression))], [expression]).str(True)
+    listing = ca.Function("f", [], [expression], {"allow_free": True}).str(True)
     return re.search(r"= -?nan", listing) is not None
 
 

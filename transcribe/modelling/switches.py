@@ -1,4 +1,4 @@
-"""Steps hidden in expressions, such as if_else(p.t >= start, ...).
+"""Steps, kinks and poles hidden in expressions, such as if_else(p.t >= start, ...).
 
 CasADi takes the derivative of a step to be zero, so a solver cannot see one move. A step in time
 is therefore taken out of the expression and made an event.
@@ -15,6 +15,9 @@ from transcribe.arrays import stack
 
 _COMPARISONS = (ca.OP_LT, ca.OP_LE)
 _STEPS = (*_COMPARISONS, ca.OP_SIGN, ca.OP_FLOOR, ca.OP_CEIL)
+_KINKS = (ca.OP_FABS, ca.OP_FMIN, ca.OP_FMAX)
+_POWERS = (ca.OP_POW, ca.OP_CONSTPOW)
+_KEEP_ZEROS = (*_POWERS, ca.OP_SQ, ca.OP_SQRT, ca.OP_FABS, ca.OP_NEG, ca.OP_DIV)
 
 
 class TimeSwitch(NamedTuple):
@@ -26,7 +29,39 @@ class TimeSwitch(NamedTuple):
 
 def steps_in(expression: ca.SX) -> list[ca.SX]:
     """The subexpressions whose values jump."""
-    return [node for node in _nodes(expression) if node.op() in _STEPS]
+    return [node for node in nodes_of(expression) if node.op() in _STEPS]
+
+
+def kinks_in(expression: ca.SX) -> list[ca.SX]:
+    """The subexpressions whose slopes jump."""
+    return [node for node in nodes_of(expression, "fabs|fmin|fmax") if node.op() in _KINKS]
+
+
+def divisors_in(expression: ca.SX) -> list[ca.SX]:
+    """The factors at whose zeros `expression` may be infinite."""
+    pending = []
+    for node in nodes_of(expression, r"/|pow|tan\(|log"):
+        op = node.op()
+        if op in (ca.OP_INV, ca.OP_LOG) or (op in _POWERS and _may_be_negative(node.dep(1))):
+            pending.append(node.dep(0))
+        elif op in (ca.OP_DIV, ca.OP_TAN):
+            pending.append(node.dep(1) if op == ca.OP_DIV else ca.cos(node.dep(0)))
+    factors, seen = [], {}
+    while pending:
+        node = pending.pop()
+        if node.is_constant() or node.element_hash() in seen:
+            continue
+        seen[node.element_hash()] = node
+        # A square keeps its sign at a zero, so it is what is squared that must be watched.
+        if node.op() in _KEEP_ZEROS or node.op() == ca.OP_MUL:
+            pending += [node.dep(0), *([node.dep(1)] if node.op() == ca.OP_MUL else [])]
+        else:
+            factors.append(node)
+    return factors
+
+
+def _may_be_negative(exponent: ca.SX) -> bool:
+    return not exponent.is_constant() or float(exponent) < 0
 
 
 def without_time_switches(
@@ -39,7 +74,7 @@ def without_time_switches(
     def current(node: ca.SX) -> ca.SX:
         return changed.get(node.element_hash(), node)
 
-    for node in _nodes(expression):
+    for node in nodes_of(expression):
         parts = [node.dep(index) for index in range(node.n_dep())]
         if node.op() in _COMPARISONS and not ca.depends_on(node, running):
             difference = parts[0] - parts[1]
@@ -59,11 +94,11 @@ def without_time_switches(
     ) if switches else expression, switches
 
 
-def _nodes(expression: ca.SX) -> list[ca.SX]:
-    """Every operation, each after those it uses; none if there is no step among them."""
-    function = ca.Function("f", [stack(ca.symvar(expression))], [expression])
+def nodes_of(expression: ca.SX, wanted: str = "<|sign|floor|ceil") -> list[ca.SX]:
+    """Every operation, each after those it uses; none if no operator's name matches `wanted`."""
+    function = ca.Function("f", [], [expression], {"allow_free": True})
     # Reading the listing is far quicker than visiting the nodes.
-    if not re.search(r"<|sign|floor|ceil", function.str(True)):
+    if not re.search(wanted, function.str(True)):
         return []
     nodes = function.instructions_sx().elements()
     return [node for node in nodes if not node.is_leaf() and not node.is_output()]

@@ -92,8 +92,8 @@ class Timeline:
         return np.cumsum(changes[:-1]) - changes[0]
 
     def signals(self, segments: Array, times: Array) -> Array:
-        intercepts, slopes = np.split(self.lines[segments], 2, axis=-1)
-        return intercepts + slopes * times[..., None]
+        lines, count = self.lines[segments], self.model.ns
+        return lines[..., :count] + lines[..., count:] * times[..., None]
 
     def is_torn_by(self, case: Case) -> Array:
         """The parameters that would pull apart events at one knot, leaving a kink in the cost."""
@@ -109,21 +109,23 @@ class Timeline:
                 torn |= np.any(slopes, axis=0) & ~np.all(slopes, axis=0)
         return torn
 
-    def tap_knots(self) -> Array:
-        return np.array([self.knot_of[tap.event] for tap in self.model.boundary.taps])
+    def boundary_knots(self) -> Array:
+        return np.array([self.knot_of[point.event] for point in self.model.boundary.points])
 
-    def tap_links(self) -> list[tuple[int, int]]:
-        """Each tap's knot, and its place in the chain of states through that knot's impulses."""
+    def boundary_links(self) -> list[tuple[int, int]]:
+        """Each point's knot, and its place in the chain of states through that knot's impulses."""
         links = []
-        for tap in self.model.boundary.taps:
-            knot = self.knot_of[tap.event]
+        for point in self.model.boundary.points:
+            knot = self.knot_of[point.event]
             here = self.impulses[knot]
-            links.append((knot, here.index(tap.event) + tap.after if tap.own else -int(tap.after)))
+            links.append(
+                (knot, here.index(point.event) + point.after if point.own else -int(point.after))
+            )
         return links
 
-    def tap_lines(self) -> Array:
-        """The boundary terms' data: the signals in force from each tap on."""
-        return self.lines[np.minimum(self.tap_knots(), self.segments - 1)].ravel()
+    def boundary_lines(self) -> Array:
+        """The boundary terms' data: the signals in force from each point on."""
+        return self.lines[np.minimum(self.boundary_knots(), self.segments - 1)].ravel()
 
 
 def reorderings(case: Case, timeline: Timeline, event_times: Array) -> Iterator[Timeline]:

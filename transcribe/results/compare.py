@@ -38,9 +38,11 @@ class Comparison:
 
     def plot(self, names: str | Sequence[str] | None = None, *, ax: Any = None) -> Any:
         """As `Solution.plot`, with every policy in each panel."""
-        from transcribe.results.plots import plot_solutions
+        from transcribe.results.plots import plot_records
 
-        return plot_solutions(self._solutions, names, ax)
+        return plot_records(
+            {name: each._record for name, each in self._solutions.items()}, names, ax
+        )
 
     def __repr__(self) -> str:
         return self.to_frame().to_string()

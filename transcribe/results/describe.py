@@ -8,15 +8,17 @@ from typing import Any
 import numpy as np
 
 from transcribe.arrays import Array
-from transcribe.curves import Curve
 from transcribe.evidence.discontinuities import crossings
-from transcribe.evidence.estimate import FRACTIONS, Estimate
-from transcribe.evidence.junctions import KINDS, Junction, stories
+from transcribe.evidence.estimate import Estimate
+from transcribe.evidence.junctions import CONSTRAINED, KINDS, LOWER, UPPER, Junction, junctions_of
+from transcribe.evidence.multipliers import constraint_multipliers
 from transcribe.evidence.pontryagin import outer_costates
 from transcribe.modelling.components import slices
 from transcribe.results.record import Arc, Constant, Record, Series
-from transcribe.trajectory import Trajectory
+from transcribe.trajectory.curves import Curve
+from transcribe.trajectory.trajectory import Trajectory
 
+# A segment or arc under this share of the horizon takes no time.
 _COLLAPSED = 1e-6
 
 
@@ -106,15 +108,15 @@ def _named_series(trajectory: Trajectory, times: _InTime, clip_controls: bool) -
             "state",
             state.labels,
             trajectory.states.coefficients[..., part],
-            trajectory.tap_states[:2, part],
-            bounds=np.array(case.states)[:, part],
+            trajectory.boundary_states[:2, part],
+            bounds=np.array(case.declared["states"])[:, part],
         )
     for control, part in _with_slices(model.controls):
         series[control.name] = times.series(
             "control",
             control.labels,
             trajectory.controls.coefficients[..., part],
-            bounds=np.array(case.controls)[:, part],
+            bounds=np.array(case.declared["controls"])[:, part],
             is_clipped=clip_controls,
         )
     for signal, part in _with_slices(model.statement.signals):
@@ -152,19 +154,18 @@ def _dual_fields(trajectory: Trajectory, estimate: Estimate, times: _InTime) -> 
     assert duals is not None
     sense = model.statement.sense
     costates, outer = sense * duals.costates.coefficients, sense * outer_costates(trajectory)
-    path = {}
+    path, (densities, conditions) = {}, constraint_multipliers(estimate)
     for constraint, part in _with_slices(model.path_constraints):
         floor = np.where(constraint.equal, -np.inf, 0.0)
         path[constraint.name] = times.series(
             "multiplier",
             [constraint.name] * constraint.size,
-            duals.densities.coefficients[..., part],
+            densities.coefficients[..., part],
             bounds=np.array([floor, np.full(constraint.size, np.inf)]),
             is_clipped=True,
         )
-    conditions = duals.conditions[model.boundary.first_constraint :]
     values = sense * estimate.hamiltonian[..., None]
-    told = stories(estimate)
+    arcs = [_arcs(trajectory, *each) for each in enumerate(junctions_of(estimate))]
     return {
         "costates": {
             state.name: times.series("costate", state.labels, costates[..., part], outer[:, part])
@@ -175,21 +176,24 @@ def _dual_fields(trajectory: Trajectory, estimate: Estimate, times: _InTime) -> 
             name: conditions[part] for name, part in model.boundary.constraint_rows.items()
         },
         "hamiltonian": times.series(
-            "hamiltonian", ["H"], Curve.through(times.edges, FRACTIONS, values).coefficients
+            "hamiltonian",
+            ["H"],
+            Curve.through(times.edges, estimate.scheme.check_points, values).coefficients,
         ),
-        "arcs": {
-            control.name: [_arcs(trajectory, story) for story in told[part]]
-            for control, part in _with_slices(model.controls)
-        },
+        "arcs": {control.name: arcs[part] for control, part in _with_slices(model.controls)},
     }
 
 
-def _arcs(trajectory: Trajectory, story: list[Junction]) -> list[Arc]:
-    starts = trajectory.time(np.array([junction.place for junction in story])).tolist()
+def _arcs(trajectory: Trajectory, control: int, junctions: list[Junction]) -> list[Arc]:
+    kinds, case = list(KINDS), trajectory.case
+    for side in (LOWER, UPPER):
+        if case.controls[side][control] != case.declared["controls"][side][control]:
+            kinds[side] = KINDS[CONSTRAINED]
+    starts = trajectory.time(np.array([junction.place for junction in junctions])).tolist()
     first, last = trajectory.knot_times[[0, -1]].tolist()
     arcs: list[Arc] = []
-    for junction, start, end in zip(story, starts, [*starts[1:], last], strict=True):
-        kind = KINDS[junction.kind]
+    for junction, start, end in zip(junctions, starts, [*starts[1:], last], strict=True):
+        kind = kinds[junction.kind]
         if arcs and (kind == arcs[-1].kind or end - start < _COLLAPSED * (last - first)):
             arcs[-1] = arcs[-1]._replace(end=end)
         elif end - start >= _COLLAPSED * (last - first):

@@ -13,18 +13,14 @@ from matplotlib.colors import Normalize
 
 from transcribe.arrays import Array
 from transcribe.errors import ModelError
-from transcribe.results.record import Record, Series
-from transcribe.results.solution import Solution, find
+from transcribe.results.record import Record, Series, find
 
 _MOST_IN_LEGEND = 10
 _DASHES: tuple[Any, ...] = ("-", "--", "-.", ":")
 _MARK: dict[str, Any] = {"color": "0.45", "linewidth": 0.9, "zorder": 1}
 
 
-def plot_solutions(
-    solutions: Mapping[str, Solution], names: str | Sequence[str] | None, ax: Any
-) -> Any:
-    records = {title: solution._record for title, solution in solutions.items()}
+def plot_records(records: Mapping[str, Record], names: str | Sequence[str] | None, ax: Any) -> Any:
     everything = {name: each for record in records.values() for name, each in record.series.items()}
     if names is None:
         names = [name for name, each in everything.items() if each.kind != "signal"]

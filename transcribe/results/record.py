@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from transcribe.arrays import Array
-from transcribe.curves import Curve
+from transcribe.errors import unknown_name
+from transcribe.trajectory.curves import Curve
 
 
 class Arc(NamedTuple):
@@ -75,3 +76,15 @@ class Record:
         """The edges, twice where something jumps, and whether each is taken from the left."""
         times = np.repeat(self.edges, 1 + self.jumps)
         return times, np.append(np.diff(times) == 0, False)
+
+
+def find(kind: str, name: str, items: dict[str, Any]) -> tuple[Any, slice]:
+    """The item called `name`, or the one with a component of that label; and which part of it."""
+    if isinstance(name, str) and name in items:
+        return items[name], slice(None)
+    for item in items.values():
+        if isinstance(name, str) and name in item.labels:
+            index = item.labels.index(name)
+            return item, slice(index, index + 1)
+    labels = [label for item in items.values() for label in item.labels if "[" in str(name)]
+    raise unknown_name(kind, name, labels or items)

@@ -15,12 +15,13 @@ from transcribe.modelling.arguments import check_side, is_symbolic
 from transcribe.modelling.statement import Side
 from transcribe.modelling.values import as_numbers
 from transcribe.results import expressions, storage, summary
-from transcribe.results.record import Arc, Record, Series
+from transcribe.results.record import Arc, Record, Series, find
 
 if TYPE_CHECKING:
     import pandas as pd
 
-    from transcribe.trajectory import Trajectory
+    from transcribe.collocation.schemes import Scheme
+    from transcribe.trajectory.trajectory import Trajectory
 
 _NEAR = 1e-6
 
@@ -29,8 +30,8 @@ class Origin(NamedTuple):
     """What a solution came from, for checks and warm starts. A file does not keep it."""
 
     trajectory: Trajectory
+    scheme: Scheme
     tol: float
-    cost_variation: float
 
 
 class Solution:
@@ -58,6 +59,11 @@ class Solution:
     def status(self) -> str:
         """One of "optimal", "inaccurate", "simulated" and, inside a SolveError, "failed"."""
         return self._record.status
+
+    @property
+    def scheme(self) -> str:
+        """The method that gave it, such as "hermite-simpson", or "radau" for a stiff model."""
+        return self._record.scheme
 
     @property
     def iterations(self) -> int:
@@ -142,13 +148,13 @@ class Solution:
         return _plain(slope)
 
     def arcs(self, control: str) -> Any:
-        """The control's story as a list of arcs; for a vector, one list for each component."""
+        """The control's arcs in order; for a vector, one list for each component."""
         self._need_multipliers("arcs")
         controls = {name: self._record.series[name] for name in self._record.arcs}
         item, part = find("control", control, controls)
         name = next(name for name, each in controls.items() if each is item)
-        stories: list[list[Arc]] = [list(story) for story in self._record.arcs[name][part]]
-        return stories[0] if len(stories) == 1 else stories
+        arcs: list[list[Arc]] = [list(each) for each in self._record.arcs[name][part]]
+        return arcs[0] if len(arcs) == 1 else arcs
 
     def to_frame(self, t: Any = None) -> pd.DataFrame:
         """States, controls and signals, one column a component, indexed by time."""
@@ -165,9 +171,9 @@ class Solution:
 
         `ax` is one matplotlib Axes for all of them, or one for each. Returns the axes.
         """
-        from transcribe.results.plots import plot_solutions
+        from transcribe.results.plots import plot_records
 
-        return plot_solutions({"": self}, names, ax)
+        return plot_records({"": self._record}, names, ax)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one file, which `load` reads. An existing file is replaced whole or not at all."""
@@ -202,18 +208,6 @@ class Solution:
 def load(path: str | os.PathLike[str]) -> Solution:
     """Read a solution that `Solution.save` wrote. Nothing in the file is executed."""
     return Solution(storage.read(path))
-
-
-def find(kind: str, name: str, items: dict[str, Any]) -> tuple[Any, slice]:
-    """The item called `name`, or the one with a component of that label; and which part of it."""
-    if isinstance(name, str) and name in items:
-        return items[name], slice(None)
-    for item in items.values():
-        if isinstance(name, str) and name in item.labels:
-            index = item.labels.index(name)
-            return item, slice(index, index + 1)
-    labels = [label for item in items.values() for label in item.labels if "[" in str(name)]
-    raise unknown_name(kind, name, labels or items)
 
 
 def _shaped(values: Array, shape: tuple[int, ...]) -> Any:

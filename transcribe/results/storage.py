@@ -102,7 +102,7 @@ def _decode(data: dict[str, Any], archive: zipfile.ZipFile) -> Record:
         "path_multipliers": series,
         "point_multipliers": array,
         "constants": lambda fields: Constant(**with_arrays(fields, "value", "sensitivity")),
-        "arcs": lambda stories: [[Arc(*arc) for arc in story] for story in stories],
+        "arcs": lambda components: [[Arc(*arc) for arc in arcs] for arcs in components],
     }
     fields = with_arrays(data, "edges", "jumps")
     for field, reader in readers.items():

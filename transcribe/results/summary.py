@@ -32,7 +32,7 @@ def of_record(record: Record) -> tuple[str, Rows]:
         if series.kind == "state":
             rows.append((name, f"{numbers(series.ends[0])} to {numbers(series.ends[1])}"))
         elif len(record.arcs.get(name, ())) == 1:
-            rows.append((name, _story(record.arcs[name][0])))
+            rows.append((name, _sequence(record.arcs[name][0])))
         elif series.kind == "control":
             values = series(record.edges, *record.mesh_times())
             rows.append((name, f"between {values.min():.4g} and {values.max():.4g}"))
@@ -63,7 +63,7 @@ def as_html(title: str, rows: Rows) -> str:
     return f'<div class="tex2jax_ignore mathjax_ignore">{heading}<table>{body}</table></div>'
 
 
-def _story(arcs: list[Arc]) -> str:
+def _sequence(arcs: list[Arc]) -> str:
     parts = [f"{arc.kind} until {arc.end:.4g}" for arc in arcs[:-1][:_MOST_SHOWN]]
     parts += ["..."] * (len(arcs) - 1 > _MOST_SHOWN)
     return ", ".join(

@@ -3,17 +3,24 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import casadi as ca
 import numpy as np
 from scipy.integrate import ODEintWarning, odeint
 
-from transcribe.arrays import HAIR, Array, Batch, depends, finite, remembered, stack
+from transcribe.arrays import NEAR_ZERO, TINY, Array, Batch, depends, finite, remembered, stack
 from transcribe.modelling.model import Model
 
 Inputs = Array | Callable[[float], Array]
+
+# A positive state is followed down to this share of its value at the start.
+_DEEPEST = 1e-20
+# A nudge of a few roundings shows a rate's noise. A rate within this many of that is nothing else.
+_NUDGE, _NOISES = 1e-14, 1e3
+# An integration with a looser tolerance than this is only for a start, and is not tried as hard.
+_ROUGH = 1e-6
 
 
 def just_inside(start: Any, end: Any) -> tuple[Any, Any]:
@@ -96,15 +103,11 @@ class Flow:
         rates = self.rates(inputs, fixed, *just_inside(times[0], times[-1]))
         first = rates(start, times[0]).copy()
         if not np.isfinite(first).all():
-            # x·log(x) and S·I/N have limits at zero, which a hair above it gives.
-            if not np.isfinite(rates(np.where(start == 0, HAIR, start), times[0])).all():
+            # x·log(x) and S·I/N have limits at zero, which a value just above it gives.
+            if not np.isfinite(rates(np.where(start == 0, NEAR_ZERO, start), times[0])).all():
                 raise IntegrationFailure(times[0], start)
-            start = np.where(start == 0, HAIR, start)
-        size = np.where(np.abs(start) > HAIR, np.abs(start), np.abs(finite(first)) * span)
-        size = np.where(size > 0, size, 1e-6 * np.min(size[size > 0], initial=1.0))
-        # Compartments need relative accuracy however small they get, but a state that is only
-        # round-off cannot have it: hence further tries.
-        for floor in (1e-9, 1e-1, 1e5) if accuracy < 1e-6 else (1e-5,):
+            start = np.where(start == 0, NEAR_ZERO, start)
+        for tolerances in _absolute_tolerances(rates, start, times, accuracy):
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore", ODEintWarning)
                 path, info = odeint(
@@ -112,7 +115,7 @@ class Flow:
                     start,
                     times,
                     rtol=accuracy,
-                    atol=np.maximum(accuracy * floor * size, 1e-280),
+                    atol=tolerances,
                     tcrit=times[-1:],
                     hmax=longest_step,
                     mxstep=int(30 / accuracy**0.3),
@@ -121,17 +124,39 @@ class Flow:
             arrived = np.append(True, info["tcur"] >= times[1:] - 1e-9 * span)
             good = np.logical_and.accumulate(arrived & np.isfinite(path).all(axis=1))
             if good[-1] and info["message"] == "Integration successful.":
-                if not np.isfinite(first).all() and _rests_on_a_hair(rates, path[-1], times[-1]):
-                    raise IntegrationFailure(times[0], np.where(start == HAIR, 0.0, start))
+                if not np.isfinite(first).all() and _depends_on_the_offset(
+                    rates, path[-1], times[-1]
+                ):
+                    raise IntegrationFailure(times[0], np.where(start == NEAR_ZERO, 0.0, start))
                 return path
         last = max(int(good[:-1].sum()) - 1, 0)
         raise IntegrationFailure(times[last], path[last])
 
 
-def _rests_on_a_hair(rates: Callable[[Array, float], Array], y: Array, time: float) -> bool:
-    """Whether the rates still depend on how thin the hair is, as log(x) does if x stays at zero."""
-    thinner = np.where(np.abs(y) < 1e10 * HAIR, 1e-10 * y, y)
-    return not np.allclose(rates(y, time).copy(), rates(thinner, time), atol=HAIR**0.2)
+def _absolute_tolerances(
+    rates: Callable[[Array, float], Array], start: Array, times: Array, accuracy: float
+) -> Iterator[Array]:
+    """A compartment needs relative accuracy however small it gets, or it comes back with the wrong
+    sign. A state that is only the rounding of larger terms cannot have it: hence further tries."""
+    span, first = times[-1] - times[0], finite(rates(start, times[0]))
+    size = np.where(np.abs(start) > NEAR_ZERO, np.abs(start), np.abs(first) * span)
+    nudges = _NUDGE * np.cos(np.outer([1, 2, 3], 1 + np.arange(len(start))))
+    noise = np.max(
+        [np.abs(finite(rates(start * (1 + each), times[0])) - first) for each in nudges], axis=0
+    )
+    rounding = np.where(np.abs(first) < _NOISES * noise, _NOISES * noise * span, 0.0)
+    size = np.where(size > 0, size, 1e-6 * np.min(size[size > 0], initial=1.0))
+    is_rough = accuracy > _ROUGH
+    shares = [1e-5, 1e-5] if is_rough else [1e-9, 1e-1, 1e5]
+    for number, share in enumerate(shares):
+        tolerances = size * np.where((start > 0) & (number == 0), _DEEPEST, accuracy * share)
+        yield np.maximum(tolerances, rounding + TINY**0.9)
+
+
+def _depends_on_the_offset(rates: Callable[[Array, float], Array], y: Array, time: float) -> bool:
+    """Whether the rates still depend on how near zero the start was put, as log(0) would."""
+    thinner = np.where(np.abs(y) < 1e10 * NEAR_ZERO, 1e-10 * y, y)
+    return not np.allclose(rates(y, time).copy(), rates(thinner, time), atol=NEAR_ZERO**0.2)
 
 
 open_loop = remembered(Flow)

@@ -9,14 +9,14 @@ import numpy as np
 
 from transcribe.arrays import Array, depends, remembered
 from transcribe.collocation.kernels import boundary_kernel
-from transcribe.collocation.mesh import Mesh
-from transcribe.curves import Curve
 from transcribe.modelling.boundary import FIRST_IMPULSE
 from transcribe.modelling.case import Case
 from transcribe.modelling.model import Model
 from transcribe.modelling.timeline import Timeline
 from transcribe.simulation.integrator import Flow, Inputs, jump_maps, just_inside
-from transcribe.trajectory import Trajectory, flat
+from transcribe.trajectory.curves import Curve
+from transcribe.trajectory.mesh import Mesh
+from transcribe.trajectory.trajectory import Trajectory, flat
 
 
 class Policy(NamedTuple):
@@ -44,7 +44,7 @@ def roll_out(
     y = np.concatenate([policy.initial, np.zeros(1 + model.nq)])
     chains: list[list[Array]] = []
     # A function of time may hide a short pulse, which a long step would miss.
-    is_wary = callable(policy.inputs) or policy.flow.follows_time or follows_time(model)
+    may_hide_pulse = callable(policy.inputs) or policy.flow.follows_time or follows_time(model)
     for first, stop in zip(stops, [*stops[1:], None], strict=True):
         if mesh.is_knot[first]:
             knot = len(chains)
@@ -53,7 +53,7 @@ def roll_out(
         if stop is not None:
             here = slice(first, stop)
             fixed = np.concatenate([timeline.lines[mesh.segment[first]], constants])
-            longest = np.ptp(times[here], axis=1).max() / 4 * is_wary
+            longest = np.ptp(times[here], axis=1).max() / 4 * may_hide_pulse
             piece = policy.flow.advance(
                 y, times[here].ravel(), policy.inputs, fixed, accuracy, longest
             )
@@ -70,7 +70,7 @@ def roll_out(
         knot_times=timeline.times,
         states=Curve.through(mesh.edges, fractions, path[..., :nx]),
         controls=Curve.through(mesh.edges, fractions, controls.reshape(*times.shape, model.nu)),
-        tap_states=tap_states(timeline, chains),
+        boundary_states=boundary_states(timeline, chains),
         variables=policy.variables,
         integrals=y[nx + 1 :],
         cost=np.nan,
@@ -112,21 +112,21 @@ def through_impulses(
     return chain
 
 
-def tap_states(timeline: Timeline, chains: list[list[Array]]) -> Array:
-    return np.array([chains[knot][link] for knot, link in timeline.tap_links()])
+def boundary_states(timeline: Timeline, chains: list[list[Array]]) -> Array:
+    return np.array([chains[knot][link] for knot, link in timeline.boundary_links()])
 
 
 def boundary_terms(trajectory: Trajectory) -> tuple[float, Array]:
     """The objective without its running cost, and the residuals of the point conditions."""
     (outputs,) = boundary_kernel(trajectory.model).values.once(
-        trajectory.boundary_inputs(), trajectory.timeline.tap_lines(), trajectory.case.p
+        trajectory.boundary_inputs(), trajectory.timeline.boundary_lines(), trajectory.case.p
     )
     return outputs[0], outputs[1 : 1 + trajectory.model.boundary.count]
 
 
-def echo_errors(trajectory: Trajectory) -> Array:
-    """For every variable, how far the reading that it echoes is from it; zero for the others."""
-    count = sum(echo.size for echo in trajectory.model.echoes)
+def auxiliary_errors(trajectory: Trajectory) -> Array:
+    """For each auxiliary variable, how far its reading is from it; zero for the others."""
+    count = sum(each.size for each in trajectory.model.auxiliaries)
     residuals = boundary_terms(trajectory)[1]
     return np.concatenate(
         [np.zeros(trajectory.model.nv - count), residuals[len(residuals) - count :]]

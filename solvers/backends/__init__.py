@@ -1,0 +1,1 @@
+"""NLP solvers behind one interface. Their options and status strings stay in here."""

@@ -1,0 +1,77 @@
+"""Any of CasADi's NLP plugins, which takes its own derivatives."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import casadi as ca
+
+from transcribe.collocation.transcription import Transcription
+from transcribe.errors import ModelError
+from transcribe.modelling.case import as_mapping
+from transcribe.solvers.backends.callbacks import Scaled, scaled_programme
+from transcribe.solvers.backends.interface import Request, Result, Status
+from transcribe.solvers.monitor import Monitor
+
+# CasADi would otherwise print to the user's terminal.
+_SILENT = {
+    "print_time": False,
+    "show_eval_warnings": False,
+    "error_on_fail": False,
+    "inputs_check": False,
+}
+_QP_SILENT = dict.fromkeys(("print_iter", "print_header", "print_info", "error_on_fail"), False)
+_OWN: dict[str, dict[str, Any]] = {
+    "sqpmethod": dict.fromkeys(("print_header", "print_iteration", "print_status"), False)
+    | {"qpsol": "qrqp", "qpsol_options": _QP_SILENT},
+    "knitro": {"outlev": 0},
+}
+
+
+class Plugin:
+    def __init__(self, name: str, options: Mapping[str, Any] | None) -> None:
+        if not isinstance(name, str) or not ca.has_nlpsol(name):
+            raise ModelError(
+                f"The solver {name!r} is not available: CasADi has no such plugin, or cannot load "
+                "the library behind it. Install it where the system finds its shared library, or "
+                "leave `solver` out to use IPOPT."
+            )
+        self.name, given = name, as_mapping(options, "options")
+        self.user = {key.removeprefix(name + "."): value for key, value in given.items()}
+        self.user |= self.user.pop(name, {})
+
+    def solve(self, program: Transcription, request: Request, monitor: Monitor) -> Result:
+        scaled, before = scaled_programme(program, request), monitor.iterations
+        point, stats = scaled.run(self._solver(scaled, request), request, monitor)
+        words = str(stats.get("return_status", "unknown"))
+        status = Status.CONVERGED if stats["success"] else self._status(words)
+        return Result(point, status, words, monitor.iterations - before, scaled.movement)
+
+    def _status(self, words: str) -> Status:
+        return Status.INFEASIBLE if "infeas" in words.lower() else Status.FAILED
+
+    def _solver(self, scaled: Scaled, request: Request) -> ca.Function:
+        w, scales = ca.MX.sym("w", scaled.assembly.size), request.scales
+        values = scaled.assembly.symbolic(w * scales.unknowns + scales.origin) / scales.rows
+        problem = {
+            "x": w,
+            "f": ca.densify(values[0]),
+            "g": ca.densify(values[scaled.kept.tolist()]),
+        }
+        options = _OWN.get(self.name, {}) | self.user
+        is_nested = self.name in ca.nlpsol_options(self.name)
+        return self._built(scaled, problem, {self.name: options} if is_nested else options)
+
+    def _built(
+        self, scaled: Scaled, problem: dict[str, Any], options: dict[str, Any]
+    ) -> ca.Function:
+        options = _SILENT | options | {"iteration_callback": scaled.callbacks["iteration"]}
+        try:
+            return ca.nlpsol("transcription", self.name, problem, options)
+        except RuntimeError as error:
+            reason = " ".join(str(error).strip().splitlines()[-2:]).split(": ", 1)[-1]
+            raise self._refusal(reason) from None
+
+    def _refusal(self, reason: str) -> ModelError:
+        return ModelError(f"Solver {self.name!r} refused to start: {reason} Check `options`.")

@@ -1,0 +1,1 @@
+"""From one start to the best answer that it leads to."""

@@ -1,0 +1,162 @@
+"""One pass: transcribe on a mesh, solve, and judge."""
+
+from __future__ import annotations
+
+import logging
+import time
+from collections.abc import Callable
+
+import numpy as np
+
+from transcribe.arrays import NEAR_ZERO, Array
+from transcribe.collocation import recovery
+from transcribe.collocation.degeneracy import smallest_multipliers
+from transcribe.collocation.magnitudes import magnitudes
+from transcribe.collocation.projection import projected
+from transcribe.collocation.recovery import Point
+from transcribe.collocation.scaling import Scales, scales
+from transcribe.collocation.transcription import Transcription, transcribed
+from transcribe.evidence.verdict import Verdict, allowed_violation
+from transcribe.solvers.backends.interface import Launch, Request, Result, Status
+from transcribe.solvers.refinement import extinction
+from transcribe.solvers.refinement.bounds import Working, has_unprotected, working_bounds
+from transcribe.solvers.refinement.penalties import penalty_weights
+from transcribe.solvers.refinement.records import Pass, Start
+from transcribe.solvers.settings import Settings
+
+log = logging.getLogger("transcribe")
+
+# The ranges in which IPOPT can work, for the barrier and for the residuals of a scaled programme.
+_LAST_BARRIER, _LARGEST_BARRIER, _RESIDUAL = (1e-14, 1e-4), 1e-2, (1e-10, 1e-4)
+# A cost under this share of its variation is solved for as if it were that large.
+_SMALLEST_COST = 1e-9
+# A warm start seldom comes back from rows this large, or from a compartment this far below zero.
+_RUNAWAY, _UNDERSHOOT = 1e4, 1e-2
+# Nor from a cost that is off by this share.
+_STRAYED = 0.1
+
+
+def run_pass(start: Start, settings: Settings) -> Pass:
+    guess, started = start.guess, time.monotonic()
+    start = start._replace(protect=start.protect and has_unprotected(guess))
+    with transcribed(guess.case, guess.timeline, start.mesh, start.scheme) as program:
+        result, barrier = _solved(program, start, settings)
+        point = (
+            _at_rest(program, result.point) if result.status is Status.CONVERGED else result.point
+        )
+        primal = recovery.to_trajectory(program, point.w, guess)
+        trajectory = recovery.with_duals(program, point, primal)
+        if result.status is Status.CONVERGED and (
+            least := smallest_multipliers(program, point, trajectory)
+        ):
+            trajectory = recovery.with_duals(program, least, primal)
+    if settings.adaptive:
+        trajectory = projected(trajectory, start.scheme, magnitudes(guess).controls)
+    verdict = Verdict(trajectory, start.scheme, settings.tol if settings.adaptive else None)
+    found = Pass(start, result, verdict, barrier, time.monotonic() - started)
+    log.debug("%s", found)
+    return found
+
+
+def _solved(program: Transcription, start: Start, settings: Settings) -> tuple[Result, float]:
+    """The result, and the most that the barrier can have added to its cost."""
+    guess, own = start.guess, program.bounds()
+    w = recovery.to_unknowns(program, guess)
+    scaling, extinct = scales(program, w, guess), extinction.locate(program, guess)
+    barrier = start.accuracy * abs(guess.cost) / start.mesh.intervals
+    program.penalise(
+        *penalty_weights(guess, program.layout, scaling.cost, barrier, settings.adaptive)
+    )
+    moved = 0.0
+    while True:
+        bounds = working_bounds(
+            program, w, start, scaling, extinct, allowed_violation(settings.tol), moved
+        )
+        request = _request(program, bounds.unknowns.clip(w), start, scaling, bounds)
+        if bounds.is_hopeless:
+            return Result(
+                request.point, Status.INFEASIBLE, "Fixed values break a constraint", 0
+            ), 0.0
+        result = settings.backend.solve(program, request, settings.monitor)
+        # If a bound that was left out as far turns out not to be, all as near come back.
+        passed = np.abs(own.clip(result.point.w) - result.point.w) > NEAR_ZERO
+        if not passed.any() or settings.monitor.out_of_time:
+            break
+        moved = np.max((np.abs(own.clip(result.point.w) - w) / scaling.unknowns)[passed])
+    point = extinction.with_multipliers(program, result.point, extinct) if extinct else result.point
+    # A provisional bound's multiplier is not the declared one's.
+    is_provisional = (bounds.unknowns.lower > own.lower) & (
+        bounds.unknowns.lower < bounds.unknowns.upper
+    )
+    point = point._replace(
+        bounds=np.where(is_provisional, np.maximum(point.bounds, 0), point.bounds)
+    )
+    return result._replace(point=point), request.gap * bounds.inequalities * scaling.rows[0]
+
+
+def _request(
+    program: Transcription, w: Array, start: Start, scaling: Scales, bounds: Working
+) -> Request:
+    """The barrier adds its parameter to the cost once for every inequality."""
+    guess, point, is_lost = start.guess, Point(w, np.eye(1, program.layout.rows)[0], 0 * w), None
+    if start.launch is Launch.WARM and guess.duals is not None:
+        point, is_lost = (
+            recovery.to_point(program, w, guess.duals),
+            _runaway_test(program, start, scaling),
+        )
+    size = np.clip(
+        abs(guess.cost) if guess.duals else np.inf, _SMALLEST_COST * scaling.cost, scaling.cost
+    )
+    share = size / scaling.rows[0] / bounds.inequalities
+
+    def rounded(value: float, least: float, most: float) -> float:
+        # Equal options let a repeated solve keep its solver.
+        return float(4 ** np.floor(np.log2(np.clip(np.nan_to_num(value), least, most)) / 2))
+
+    gap = rounded(start.accuracy * share, *_LAST_BARRIER)
+    return Request(
+        point=point,
+        scales=scaling,
+        unknowns=bounds.unknowns,
+        rows=bounds.rows,
+        launch=start.launch,
+        barrier=rounded(start.distance * share, gap, _LARGEST_BARRIER),
+        gap=gap,
+        residual=rounded(10 * start.accuracy, *_RESIDUAL),
+        iterations=start.iterations,
+        is_lost=is_lost,
+    )
+
+
+def _runaway_test(
+    program: Transcription, start: Start, scaling: Scales
+) -> Callable[[Array, Array], bool]:
+    guess, indices = start.guess, program.layout.states[..., start.guess.compartments]
+    too_low = -_UNDERSHOOT * magnitudes(guess).states[guess.compartments]
+    # Only a guess of this very problem knows roughly what the cost will be.
+    share = max(_STRAYED, 10 * start.distance) if start.distance > start.accuracy else np.inf
+    room = share * max(abs(guess.cost), _UNDERSHOOT * scaling.cost)
+
+    def is_lost(w: Array, rows: Array) -> bool:
+        has_strayed = abs(rows[0] * scaling.rows[0] - guess.cost) > room
+        return bool(
+            has_strayed or np.max(rows[1:], initial=0.0) > _RUNAWAY or np.any(w[indices] < too_low)
+        )
+
+    return is_lost
+
+
+def _at_rest(program: Transcription, point: Point) -> Point:
+    """If staying at zero is feasible and no dearer, exactly that. What the solver leaves of it
+    has no size to measure an error against."""
+    layout, case = program.layout, program.case
+    if np.any(np.nan_to_num(np.append(case.initial, case.final)) != 0):
+        return point
+    w = point.w.copy()
+    w[layout.states] = w[layout.boundary_states] = w[layout.controls[layout.controls >= 0]] = w[
+        layout.integrals
+    ] = 0.0
+    w, rows = program.bounds().clip(w), program.row_bounds()
+    values, before = program.assembly.values(w), program.assembly.values(point.w)
+    is_no_worse = (np.abs(values - rows.clip(values)) <= np.abs(before - rows.clip(before)))[1:]
+    return point._replace(w=w) if is_no_worse.all() and values[0] <= before[0] else point

@@ -1,0 +1,1 @@
+"""Starting trajectories, made from the problem alone or from an earlier solution."""

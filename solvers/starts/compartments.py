@@ -1,0 +1,105 @@
+"""The states that cannot go negative, and those of them that stay exactly empty."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from transcribe.arrays import Array, used
+from transcribe.collocation.magnitudes import magnitudes
+from transcribe.modelling.hamiltonian import hamiltonian
+from transcribe.simulation.integrator import jump_maps
+from transcribe.trajectory.trajectory import Trajectory
+
+# A simulation may undershoot zero by this share of a state's peak.
+_UNDERSHOOT = 1e-6
+_TRIAL_TIMES = 8
+# Controls without bounds are tried at this many times their size, and empty states at this share.
+_FAR, _TRACE = 1e3, 1e-9
+# Arbitrary, so that what stays zero after a change by them does so by no coincidence.
+_FACTOR, _OFFSET = 1.13, 0.37
+
+
+def find_compartments(trajectory: Trajectory) -> Array:
+    """The states that are never negative, and that either no flow or impulse pushes below zero,
+    or the model is not defined there. Each is tried at a few times, with extreme controls."""
+    model, case, nx = trajectory.model, trajectory.case, trajectory.model.nx
+    flows, samples = hamiltonian(model).flows, trajectory.sample((0.5,))
+    largest = np.abs(samples.x).max(axis=0)
+    is_kept = np.all(samples.x >= -_UNDERSHOOT * largest, axis=0)
+    is_kept &= ~(case.final <= 0) & ~(case.initial < 0)
+    # A state that only counts, as the recovered do, does no harm at any value.
+    is_kept &= used(model.x, model.running_terms)
+    if (is_faint := is_kept & (largest > 0) & (case.initial == 0)).any():
+        # What is only rounding of larger terms has no sign.
+        is_kept &= ~is_faint | (largest > _TRACE * magnitudes(trajectory).states)
+    reach = _FAR * np.abs(samples.u).max(axis=0) + _TRACE
+    extremes = [case.controls.clip(sign * reach) for sign in (-1, 1)]
+    alternate = np.arange(model.nu) % 2 == 0
+    extremes += [np.where(alternate, *extremes), np.where(alternate, *extremes[::-1])]
+
+    middle = [np.tile(part[len(part) // 2], (nx, 1)) for part in samples]
+    terms = np.hstack(flows(middle[0] * (1 - np.eye(nx)), *middle[1:], trajectory.constants))
+    here = np.hstack(flows(*middle, trajectory.constants))
+    has_pole = is_kept & np.any(np.isfinite(here) & ~np.isfinite(terms), axis=1)
+    for turn, row in enumerate(np.linspace(0, len(samples.x) - 1, _TRIAL_TIMES).astype(int)):
+        if not is_kept.any():
+            break
+        # States that have already failed may be negative, and so may drag others down.
+        signs = np.where(is_kept | (case.states.lower >= 0) | (turn % 2 == 0), 1.0, -1.0)
+        states = (
+            signs
+            * np.maximum(np.abs(samples.x[row]), _TRACE * (largest + _TRACE))
+            * (1 - np.eye(nx))
+        )
+        u, t, s = (
+            np.tile(part, (nx, 1)) for part in (extremes[turn % 4], samples.t[row], samples.s[row])
+        )
+        is_kept &= ~(np.diagonal(flows(states, u, t, s, trajectory.constants).rates) < 0)
+        for jump in jump_maps(model):
+            is_kept &= ~(np.diagonal(jump(states, t, s, trajectory.constants)[0]) < 0)
+    return is_kept | has_pole
+
+
+def find_extinct(simulated: Trajectory) -> Array | None:
+    """For each segment, the compartments that are zero throughout and not by coincidence."""
+    model, timeline = simulated.model, simulated.timeline
+    is_zero = ~simulated.states.coefficients.any(axis=1) & simulated.compartments
+    first = simulated.mesh.knot_edges[:-1]
+    extinct = np.logical_and.reduceat(is_zero, first, axis=0) if model.nx else is_zero[first]
+    if not extinct.any():
+        return None
+    # A state that is zero only because a variable or control happens to be zero could move.
+    steered = _steered(simulated)
+    stays = (simulated.case.initial == 0) & ~steered
+    for knot in range(timeline.segments):
+        for event in timeline.impulses[knot]:
+            index = event - model.events.impulses[0]
+            before = np.where(
+                stays,
+                0.0,
+                _FACTOR * simulated.boundary_states[model.boundary.before[index]] + _OFFSET,
+            )
+            time = simulated.knot_times[knot : knot + 1]
+            signals = timeline.signals(np.array([knot]), time)
+            (after,) = jump_maps(model)[index].once(before, time, signals, simulated.constants)
+            stays = (after == 0) & ~steered
+        if timeline.times[knot + 1] > timeline.times[knot]:
+            stays = stays & extinct[knot]
+        extinct[knot] &= stays
+    return extinct if extinct.any() else None
+
+
+def _steered(simulated: Trajectory) -> Array:
+    """The states with a rate that is not zero when they are, for some controls and variables."""
+    model = simulated.model
+    x, u, t, s = simulated.sample((0.5,))
+    is_empty, steered = x == 0, np.zeros(model.nx, dtype=bool)
+    constants = simulated.constants + _OFFSET * (np.arange(len(simulated.constants)) < model.nv)
+    # What is steered steers others in its turn.
+    while True:
+        moved = _FACTOR * x + _OFFSET * steered * is_empty
+        rates = hamiltonian(model).flows(moved, _FACTOR * u + _OFFSET, t, s, constants).rates
+        found = steered | np.any(is_empty & (rates != 0), axis=0)
+        if np.array_equal(found, steered):
+            return steered
+        steered = found

@@ -1,0 +1,142 @@
+"""Leads, for the choices that a local solver cannot make.
+
+A lead is a series of starts aimed at one local optimum. There is one for each choice of optional
+impulses and each promising place for the free times, and one for each event that a free time ends
+up pressed against.
+"""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+
+from transcribe.arrays import Array
+from transcribe.collocation.schemes import RADAU
+from transcribe.collocation.stiffness import is_stiff
+from transcribe.modelling.case import Case
+from transcribe.modelling.model import Model
+from transcribe.modelling.timeline import Timeline, reorderings
+from transcribe.modelling.transforms.smoothed_dates import without_dates
+from transcribe.results.describe import describe
+from transcribe.results.record import Record
+from transcribe.results.solution import Solution
+from transcribe.solvers.backends.interface import Launch
+from transcribe.solvers.refinement.loop import refine
+from transcribe.solvers.refinement.records import Start
+from transcribe.solvers.settings import Settings
+from transcribe.solvers.starts import reuse
+from transcribe.solvers.starts.first_mesh import first_mesh, first_start, mesh_like
+from transcribe.solvers.starts.ladder import Ladder
+from transcribe.solvers.starts.scan import promising_variables
+from transcribe.trajectory.restore import restored_variables
+from transcribe.trajectory.trajectory import Trajectory
+
+Lead = Iterable[Start]
+
+# A free time crosses this many fixed dates one by one; with more, they are smoothed away first.
+_FEW_DATES = 4
+_SMOOTHED_TOL = 1e-3
+# The dates may make the smoothed problem's times too short, so these longer ones follow.
+_STRETCHES = (0.0, 0.05, 0.3)
+# The share of `tol` to which an earlier solution is solved again.
+_AGAIN = 0.2
+
+
+def choices_of_impulses(case: Case) -> list[frozenset[str]]:
+    """The sets of optional impulses to skip, those with fewer impulses first."""
+    optional = case.model.optional
+    counts = range(len(optional), -1, -1)
+    return [
+        frozenset(names) for count in counts for names in itertools.combinations(optional, count)
+    ]
+
+
+def leads(case: Case, settings: Settings, guess: Solution | None) -> Iterator[Lead]:
+    for skipped in choices_of_impulses(case):
+        branch = case.skipping(skipped) if case.model.optional else case
+        fits = guess is not None and skipped == {
+            name for name in case.model.optional if guess.impulses.get(name) is None
+        }
+        # A guess says little about when an impulse is best under other parameters.
+        is_trusted = (
+            fits and not settings.distrust_guess and not len(branch.model.events.inner_free)
+        )
+        if guess is not None and fits:
+            fallback = itertools.chain.from_iterable(
+                _from_scratch(branch, settings) if is_trusted else ()
+            )
+            yield itertools.chain(_from_guess(branch, settings, guess), fallback)
+        if not is_trusted:
+            yield from _from_scratch(branch, settings)
+
+
+def across_events(solved: Trajectory, settings: Settings, visited: set) -> Iterator[Lead]:
+    """Each order of the events that one free time reaches, unless it is among those `visited`."""
+    case, variables = solved.case, solved.variables
+    if not case.model.events.free.any():
+        return
+    visited.add((case.model.skipped, solved.timeline.order))
+    for timeline in reorderings(case, solved.timeline, case.event_times(variables)):
+        if (key := (case.model.skipped, timeline.order)) not in visited:
+            visited.add(key)
+            yield _by_name(
+                case, timeline, variables, describe(solved, None, "", 0.0, "", 0), settings
+            )
+
+
+def _from_guess(case: Case, settings: Settings, guess: Solution) -> Iterator[Start]:
+    """Warm if the guess is of this very model, and else by name."""
+    origin = guess._origin
+    if (
+        origin
+        and guess.status != "failed"
+        and (carried := reuse.carried_over(case, origin.trajectory))
+    ):
+        scheme = origin.scheme if settings.may_damp and origin.scheme.is_damped else settings.scheme
+        mesh = carried.mesh
+        if settings.intervals is not None:
+            mesh = reuse.with_degrees_of(first_mesh(carried.timeline, settings), mesh)
+        if mesh.intervals <= settings.max_intervals:
+            accuracy = max(settings.accuracy, _AGAIN * settings.tol * settings.adaptive)
+            yield Start(carried, mesh, scheme, accuracy, Launch.WARM, False, accuracy)
+    variables = reuse.recorded_variables(case, guess._record)
+    yield from _by_name(case, Timeline.at(case, variables), variables, guess._record, settings)
+
+
+def _by_name(
+    case: Case, timeline: Timeline, variables: Array, record: Record, settings: Settings
+) -> Iterator[Start]:
+    mesh = mesh_like(record, timeline, settings)
+    start = first_start(
+        reuse.sampled(case, timeline, mesh, variables, record), settings, Launch.NEAR
+    )
+    yield start
+    if settings.may_damp and is_stiff(start.guess):
+        yield start._replace(scheme=RADAU, protect=False)
+
+
+def _from_scratch(case: Case, settings: Settings) -> Iterator[Lead]:
+    if not _has_many_dates(case.model):
+        for group in promising_variables(case, settings.monitor):
+            yield Ladder(case, group, settings)
+        return
+    transform, rough = without_dates(case), settings.rough(_SMOOTHED_TOL, settings.max_intervals)
+    for group in promising_variables(transform.case, settings.monitor):
+        answers = (refine(start, rough).best for start in Ladder(transform.case, group, rough))
+        found = next(
+            (each for each in answers if each.converged or settings.monitor.out_of_time), None
+        )
+        if found is not None and found.converged:
+            variables = restored_variables(transform, found.trajectory.variables)
+            lengths = case.event_times(variables) - case.event_times(variables)[0]
+            longer = np.linalg.lstsq(case.time_slopes(variables), lengths, rcond=None)[0]
+            group = [case.variables.clip(variables + each * longer) for each in _STRETCHES] + group
+        yield Ladder(case, group, settings)
+
+
+def _has_many_dates(model: Model) -> bool:
+    dates = np.count_nonzero(~model.events.required)
+    dates += sum(len(signal.times) - 1 for signal in model.statement.signals)
+    return bool(model.events.free.any() and dates > _FEW_DATES)

@@ -1,0 +1,108 @@
+"""A second opinion on a solution."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from transcribe.arrays import TINY
+from transcribe.errors import ModelError
+from transcribe.evidence.conditions import Finding, worst
+from transcribe.evidence.feasibility import state_sizes, worst_violation
+from transcribe.evidence.replay import FRACTIONS, replay
+from transcribe.evidence.verdict import Verdict, allowed_drift
+from transcribe.modelling.values import as_positive
+from transcribe.results import summary
+from transcribe.results.solution import Solution
+from transcribe.simulation.integrator import IntegrationFailure
+from transcribe.trajectory.trajectory import Trajectory
+
+# Multiples of `tol`. Errors add up along a re-simulation, so each is above the verdict's own.
+_COST_GAP, _CONSTRAINTS, _DYNAMICS = 10, 100, 1000
+
+
+@dataclass(frozen=True, repr=False)
+class Report:
+    """What `check` found: the re-simulated `cost`, and `findings` by name."""
+
+    cost: float
+    findings: dict[str, Finding]
+
+    @property
+    def ok(self) -> bool:
+        """Whether every test is passed."""
+        return all(finding.ok for finding in self.findings.values())
+
+    def __bool__(self) -> bool:
+        return self.ok
+
+    def __repr__(self) -> str:
+        return summary.as_text(*self._table())
+
+    def _repr_html_(self) -> str:
+        return summary.as_html(*self._table())
+
+    def _table(self) -> tuple[str, summary.Rows]:
+        rows = [("", "test", "found", "limit", "")]
+        for name, each in self.findings.items():
+            when = "" if each.time is None or not each.value > 0 else f"at t={each.time:.5g}"
+            numbers = (f"{each.value:.1e}", f"{each.limit:.0e}")
+            rows.append(
+                ("ok" if each.ok else "FAIL", name, *numbers, f"{each.note} {when}".strip())
+            )
+        return (
+            f"Check {'passed' if self.ok else 'FAILED'}: re-simulated cost {self.cost:.10g}",
+            rows,
+        )
+
+
+def check(solution: Solution, *, tol: float | None = None) -> Report:
+    """Re-simulate the controls, and test the constraints and Pontryagin's conditions.
+
+    `tol` defaults to that of the solve, or 1e-6. What enters the cost at first order is held to
+    a multiple of it, and what enters at second order to a multiple of its square root.
+    """
+    if not isinstance(solution, Solution):
+        raise ModelError(f"check takes a Solution, but got {type(solution).__name__}.")
+    if solution._origin is None:
+        raise ModelError(
+            "A loaded solution does not carry its equations. Check "
+            "tr.solve(problem, guess=solution) instead."
+        )
+    trajectory, scheme, asked = solution._origin
+    tol = asked if tol is None else as_positive(tol, "tol")
+    with np.errstate(all="ignore"):
+        if trajectory.duals is None:
+            cost, findings = _resimulation(trajectory, abs(trajectory.cost) + TINY, tol)
+            findings["optimality"] = Finding(np.inf, 0.0, note="not shown by a simulation")
+        else:
+            verdict = Verdict(trajectory, scheme, tol)
+            cost, findings = _resimulation(trajectory, verdict.estimate.cost_size, tol)
+            findings |= verdict.conditions | _further_doubts(verdict)
+    return Report(trajectory.model.statement.sense * cost, findings)
+
+
+def _resimulation(
+    solved: Trajectory, cost_size: float, tol: float
+) -> tuple[float, dict[str, Finding]]:
+    try:
+        again = replay(solved, state_sizes(solved), restart_at=allowed_drift(tol))
+    except IntegrationFailure as failure:
+        return np.nan, {"dynamics": Finding(np.inf, 0.0, failure.time, "cannot be integrated")}
+    pieces = f"in {again.restarts + 1} pieces;" if again.restarts else ""
+    return again.trajectory.cost, {
+        "cost gap": Finding(abs(again.trajectory.cost - solved.cost) / cost_size, _COST_GAP * tol),
+        "dynamics": worst(solved, again.deviation, _DYNAMICS * tol)._replace(note=pieces),
+        "constraints": worst_violation(again.trajectory, FRACTIONS, _CONSTRAINTS * tol),
+    }
+
+
+def _further_doubts(verdict: Verdict) -> dict[str, Finding]:
+    """The tests that are listed only when they fail."""
+    if (crossing := verdict.crossing) is not None:
+        note = "the model has a pole" if crossing.is_pole else "the model jumps"
+        return {"continuity": Finding(np.inf, 0.0, crossing.time, note)}
+    if not verdict.failed_conditions and verdict.downhill is not None:
+        return {"second order": Finding(np.inf, 0.0, note="this is a saddle")}
+    return {}

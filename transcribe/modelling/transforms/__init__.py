@@ -1,0 +1,1 @@
+"""Rewrites of a statement that are easier to solve, or that answer another question."""

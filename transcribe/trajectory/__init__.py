@@ -1,0 +1,1 @@
+"""Curves over a mesh: what every guess, simulation and solution is made of."""

@@ -1,0 +1,75 @@
+"""Piecewise polynomials that may jump, in Bernstein form."""
+
+from __future__ import annotations
+
+import functools
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.interpolate import BPoly
+
+from transcribe.arrays import Array
+
+
+@functools.cache
+def basis(degree: int, fractions: tuple[float, ...]) -> Array:
+    """The Bernstein polynomials of `degree`, one row for each fraction of an interval."""
+    theta, powers = np.array(fractions)[:, None], np.arange(degree + 1)
+    binomials = np.array([math.comb(degree, power) for power in powers])
+    return binomials * theta**powers * (1 - theta) ** (degree - powers)
+
+
+@functools.cache
+def interpolation(values: tuple[float, ...], slopes: tuple[float, ...] = ()) -> Array:
+    """From values at some fractions, then slopes at others, to Bernstein coefficients."""
+    degree = len(values) + len(slopes) - 1
+    conditions = [basis(degree, values)]
+    if slopes:
+        conditions.append(
+            basis(degree - 1, slopes) @ (degree * np.diff(np.eye(degree + 1), axis=0))
+        )
+    inverse = np.linalg.inv(np.vstack(conditions))
+    # Zeros are made exact, so that an end value is one coefficient and nothing else.
+    return np.where(np.abs(inverse) < 1e-13, 0.0, inverse)
+
+
+@dataclass(frozen=True, eq=False)
+class Curve:
+    """`coefficients` has shape (intervals, degree + 1, components).
+
+    The first and last coefficients are an interval's end values, and the curve stays within the
+    range of its coefficients.
+    """
+
+    edges: Array
+    coefficients: Array
+
+    @classmethod
+    def through(cls, edges: Array, fractions: tuple[float, ...], values: Array) -> Curve:
+        """The curve with `values` at the same `fractions` of every interval."""
+        return cls(edges, interpolation(fractions) @ values)
+
+    def at_fractions(self, fractions: tuple[float, ...]) -> Array:
+        """Values with shape (intervals, fractions, components)."""
+        return basis(self.coefficients.shape[1] - 1, fractions) @ self.coefficients
+
+    def on(self, edges: Array, fractions: tuple[float, ...]) -> Array:
+        """As `at_fractions`, of the intervals between other `edges`."""
+        if edges is self.edges:
+            return self.at_fractions(fractions)
+        theta = np.array(fractions)
+        return self(edges[:-1, None] * (1 - theta) + edges[1:, None] * theta, left=theta == 1)
+
+    def changes(self) -> Curve:
+        """The derivative with respect to the fraction of each interval."""
+        degree = self.coefficients.shape[1] - 1
+        return Curve(self.edges, degree * np.diff(self.coefficients, axis=1))
+
+    def __call__(self, places: Array, left: Array | bool = False) -> Array:
+        """Values at `places`, from the left where `left` is true."""
+        if not self.coefficients.shape[2]:
+            return np.zeros((*np.shape(places), 0))
+        places = np.where(left, np.nextafter(places, -np.inf), places)
+        polynomial = BPoly.construct_fast(self.coefficients.transpose(1, 0, 2), self.edges)
+        return polynomial(np.clip(places, self.edges[0], self.edges[-1]))
