@@ -12,14 +12,14 @@ TOLERANCES = (1e-4, 1e-6, 1e-8)
 
 
 def measure(reference: Reference, tol: float) -> dict[str, object]:
-    """A miss is a status other than "optimal", or an error provably above ten times `tol`."""
+    """A miss is a status other than "optimal", or an error provably above `tol`."""
     started = time.process_time()
     try:
         solution = tr.solve(reference.build(), tol=tol)
     except tr.SolveError as error:
         return {"verdict": f"MISS ({error})"}
     true = abs(solution.cost / reference.cost - 1)
-    verdict = "ok" if true <= 10 * tol + reference.resolution else "MISS"
+    verdict = "ok" if true <= tol + reference.resolution else "MISS"
     if solution.status != "optimal":
         verdict = f"MISS ({solution.status})"
     elif verdict == "ok" and reference.resolution > tol:

@@ -120,9 +120,13 @@ def ledzewicz_schaettler() -> Iterator[Figure]:
     build, cost, _ = references.PAPERS["vaccination_treatment"]
     solution = tr.solve(build())
     u, v = solution.arcs("u"), solution.arcs("v")
-    story = [arc.kind for arc in u + v] == ["upper", "singular", "lower", "upper", "lower"]
+    as_conjectured = [arc.kind for arc in u + v] == ["upper", "singular", "lower", "upper", "lower"]
     yield _cost(
-        "vaccination_treatment", cost, solution, holds=story, remark="the paper has no numbers"
+        "vaccination_treatment",
+        cost,
+        solution,
+        holds=as_conjectured,
+        remark="the paper has no numbers",
     )
     for name, time, arc in (
         ("u singular from", 6.47, u[0]),
@@ -140,9 +144,7 @@ def beltritti() -> Iterator[Figure]:
     problem = build()
     solution = tr.solve(problem)
     yield _cost("metapopulation", cost, solution, remark="the paper has no numbers")
-    # The cost hardly depends on this time, so it needs a finer solve than the cost does.
-    finer = tr.solve(problem, guess=solution, tol=1e-7)
-    yield Figure("  patch 3 has all until", 35.3, finer.arcs("u[3]")[0].end, within=0.1)
+    yield Figure("  patch 3 has all until", 35.36, solution.arcs("u[3]")[0].end, within=0.05)
     yield Figure("  no vaccination", 9283907.58, tr.simulate(problem, {"u": 0}).cost)
     by_population = problem["M"] / problem["S"] * [0.5, 0.3, 0.2]
     yield Figure(
