@@ -8,6 +8,7 @@ from transcribe.arrays import TINY, Array, widen
 from transcribe.collocation.schemes import Scheme
 from transcribe.evidence.junctions import junctions_of
 from transcribe.evidence.verdict import allowed_drift, allowed_violation
+from transcribe.solvers.refinement.penalties import flat_controls
 from transcribe.solvers.refinement.records import Pass
 from transcribe.trajectory.mesh import Mesh, remesh
 from transcribe.trajectory.trajectory import Trajectory
@@ -27,6 +28,8 @@ _SWITCH_AT_KNOT, _CORNER_AT_KNOT = 1e-3, 0.1
 _ALWAYS_ANCHORED = 12
 # With more junctions than this the cost is too flat in each for another pass to place them.
 _FEW_JUNCTIONS = 6
+# Controls are good to about the tolerance's square root, of which one switch may take this share.
+_WEDGE = 0.3
 # Places within this share of the horizon are close.
 _CLOSE = 0.02
 
@@ -69,7 +72,7 @@ def next_mesh(found: Pass, tol: float, budget: int, nested: bool) -> Mesh | None
     steps = found.trajectory.steps
     least = np.clip(_FEWEST_INTERVALS * steps / (steps.sum() + TINY), 0.5, 1.0)
     parts = np.clip(parts, least, 1.5 * _MOST_PARTS)
-    switches, corners = _anchors(found, parts)
+    switches, corners, _ = _anchors(found, parts)
     if nested:
         parts = np.where(parts > 1, np.ceil(1.3 * parts), 1.0)
         counts = np.interp(np.append(switches, corners), mesh.edges, np.arange(mesh.intervals + 1))
@@ -85,8 +88,9 @@ def next_mesh(found: Pass, tol: float, budget: int, nested: bool) -> Mesh | None
     return remesh(mesh, timeline, parts * room / parts.sum(), switches, corners[:0])
 
 
-def _anchors(found: Pass, parts: Array) -> tuple[Array, Array]:
-    """The places of the switches and corners that matter most, merged where they coincide."""
+def _anchors(found: Pass, parts: Array) -> tuple[Array, Array, Array]:
+    """The places of the switches and corners that matter most, merged where they coincide, and
+    the switches' jumps."""
     mesh = found.trajectory.mesh
     sharp = [
         each
@@ -95,14 +99,15 @@ def _anchors(found: Pass, parts: Array) -> tuple[Array, Array]:
         if each.is_sharp
     ]
     if not sharp:
-        return np.zeros(0), np.zeros(0)
+        return np.zeros(0), np.zeros(0), np.zeros(0)
     sharp.sort()
     places, jumps = np.array([(each.place, each.jump) for each in sharp]).T
     count = np.interp(places, mesh.edges, np.arange(mesh.intervals + 1))
     group = np.cumsum(np.diff(count, prepend=-1) > _SAME_PLACE) - 1
     weights = jumps + 1e-6
     places = np.bincount(group, weights * places) / np.bincount(group, weights)
-    is_switch = np.bincount(group, jumps) > 0
+    jumps = np.bincount(group, jumps)
+    is_switch = jumps > 0
 
     interval = np.clip(np.searchsorted(mesh.edges, places) - 1, 0, mesh.intervals - 1)
     clear = (
@@ -112,23 +117,20 @@ def _anchors(found: Pass, parts: Array) -> tuple[Array, Array]:
     nearest = np.round(np.interp(places, mesh.edges, np.arange(mesh.intervals + 1))).astype(int)
     rank = np.argsort(np.argsort(-(widen(parts)[interval] + 2 * mesh.jumps[nearest])))
     kept = clear & (rank < max(_ALWAYS_ANCHORED, mesh.intervals // 3))
-    return places[kept & is_switch], places[kept & ~is_switch]
+    return places[kept & is_switch], places[kept & ~is_switch], jumps[kept & is_switch]
 
 
-def has_loose_junction(found: Pass, tol: float) -> bool:
-    """Whether a control still jumps or bends well away from a mesh point where it can."""
+def has_loose_switch(found: Pass, tol: float) -> bool:
+    """Whether a control still jumps well away from a mesh point where it can. The wedge by which
+    it makes up for that has the area of the jump times the distance."""
     trajectory, mesh = found.trajectory, found.trajectory.mesh
-    switches, corners = _anchors(found, np.ones(mesh.intervals))
-    near = np.sqrt(tol) * np.ptp(trajectory.knot_times)
-
-    def distance(places: Array, edges: Array) -> float:
-        gaps = trajectory.time(places)[:, None] - trajectory.time(edges)
-        return float(np.abs(gaps).min(axis=1).max(initial=0.0))
-
-    return len(switches) + len(corners) <= _FEW_JUNCTIONS and (
-        distance(switches, mesh.edges[mesh.jumps]) > 0.3 * near
-        or distance(corners, mesh.edges) > near
-    )
+    if not flat_controls(trajectory).any():
+        return False
+    switches, corners, jumps = _anchors(found, np.ones(mesh.intervals))
+    gaps = trajectory.time(switches)[:, None] - trajectory.time(mesh.edges[mesh.jumps])
+    wedges = np.minimum(jumps, 1) * np.abs(gaps).min(axis=1) / np.ptp(trajectory.knot_times)
+    is_few = len(switches) + len(corners) <= _FEW_JUNCTIONS
+    return is_few and bool(np.any(wedges > _WEDGE * np.sqrt(tol)))
 
 
 def sliding_mesh(trajectory: Trajectory, jump_time: float, together: bool) -> Mesh:

@@ -61,7 +61,8 @@ def penalty_weights(
 
     functions, old = hamiltonian(guess.model), guess.mesh.containing(mesh)
     arguments = (*guess.sample(_MIDDLE), *guess.multipliers(_MIDDLE))
-    curvature = np.maximum(finite(functions.in_controls(*arguments).curvature), 0)[old]
+    in_controls, sizes = functions.in_controls(*arguments), magnitudes(guess).controls
+    curvature = np.maximum(finite(in_controls.curvature), 0)[old]
     stiffness = finite(functions.stiffness(*arguments)[0])[old]
     spans = np.maximum(steps, _SLIVER * widen(steps))
     rise = np.where(is_constrained, _CONSTRAINED_RISE, _RISE) * stiffness * spans**3
@@ -70,6 +71,7 @@ def penalty_weights(
         rise = rise * is_constrained
     if scheme.order < 4:
         rise = rise * (_COARSE * steps.sum() / spans) ** (4 - scheme.order)
-    steady = _OVER_BARRIER * barrier / magnitudes(guess).controls ** 2
+    at_stake = (np.abs(finite(in_controls.slope)) + finite(in_controls.leverage))[old] * sizes * spans
+    steady = np.maximum(_OVER_BARRIER * barrier - at_stake, 0) / sizes**2
     rise, bulge = rise + steady, bulge + steady * is_constrained
     return np.where(flat_controls(guess), np.maximum(rise - curvature * steps / 24, 0), 0.0), bulge

@@ -14,7 +14,7 @@ from transcribe.solvers.backends.interface import Launch
 from transcribe.solvers.refinement import extinction
 from transcribe.solvers.refinement.degrees import with_degrees
 from transcribe.solvers.refinement.history import History
-from transcribe.solvers.refinement.next_mesh import has_loose_junction, next_mesh, sliding_mesh
+from transcribe.solvers.refinement.next_mesh import has_loose_switch, next_mesh, sliding_mesh
 from transcribe.solvers.refinement.records import Pass, Start
 from transcribe.solvers.refinement.warm_starts import warm_starts
 from transcribe.solvers.settings import Settings
@@ -65,7 +65,7 @@ def enlarge(found: Pass, history: History, settings: Settings) -> Offer | None:
 
 
 def polish(found: Pass, history: History, settings: Settings) -> Offer | None:
-    """A rough pass is never the last, and the cost is accurate before the junctions are."""
+    """A rough pass is never the last, and the cost is accurate before the switches are."""
     if not settings.adaptive:
         is_done = not found.is_rough and found.is_accurate
         return (
@@ -76,7 +76,7 @@ def polish(found: Pass, history: History, settings: Settings) -> Offer | None:
     if not found.is_accurate:
         return None
     if not found.is_rough and (
-        len(history.accepted) == 1 or not has_loose_junction(found, settings.tol)
+        len(history.accepted) == 1 or not has_loose_switch(found, settings.tol)
     ):
         return None
     mesh = next_mesh(found, settings.tol, settings.max_intervals, history.is_struggling)

@@ -5,6 +5,7 @@ Arrays of indices have the shape of what they index; -1 means "none".
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -47,7 +48,7 @@ class _Counter:
         self.count = start
 
     def take(self, *shape: int) -> Array:
-        indices = self.count + np.arange(np.prod(shape, dtype=int)).reshape(shape)
+        indices = self.count + np.arange(math.prod(shape)).reshape(shape)
         self.count += indices.size
         return indices
 

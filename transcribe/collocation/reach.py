@@ -75,8 +75,8 @@ def reach_among(trajectory: Trajectory, sizes: Array) -> Array:
     """For each state and control, the least move that changes a term by its entry in `sizes`.
     Terms whose size is zero do not count."""
     rows, columns, _, totals, damping = effects(trajectory)
-    sizes = np.append(sizes[: len(damping)] * damping, sizes[len(damping) :])
-    sizes = np.pad(sizes, (0, max(rows.max(initial=0) + 1 - len(sizes), 0)))
+    unsized = np.zeros(max(rows.max(initial=0) + 1 - len(sizes), 0))
+    sizes = np.concatenate([sizes[: len(damping)] * damping, sizes[len(damping) :], unsized])
     counts = (sizes[rows] > 0) & (totals > 0)
     least = np.full(trajectory.model.nx + trajectory.model.nu, np.inf)
     np.minimum.at(least, columns[counts], sizes[rows[counts]] / totals[counts])

@@ -15,6 +15,7 @@ from transcribe.arrays import Array, remembered
 from transcribe.collocation.magnitudes import magnitudes
 from transcribe.evidence.estimate import Estimate
 from transcribe.modelling.hamiltonian import hamiltonian
+from transcribe.trajectory.curves import basis, interpolation
 from transcribe.trajectory.trajectory import Trajectory
 
 KINDS = ("lower", "upper", "constrained", "interior", "singular")
@@ -33,6 +34,8 @@ _SMEAR, _RIPPLE = 3, 0.05
 _CLOSENESS = 3e-6, 1e-2
 # The relative slack under which a whole interval is along a limit, and the deepest sag from one.
 _ALONG, _DEEPEST_SAG = 1e-4, 1e-3
+# A root between two samples is interpolated among these shares of the way.
+_SHARES = tuple(step / 8 for step in range(9))
 
 
 class Junction(NamedTuple):
@@ -143,11 +146,11 @@ def _crossings(estimate: Estimate, excess: Array) -> list[Junction]:
     points = estimate.scheme.check_points
     places = estimate.trajectory.mesh.places(points).ravel()
     excess = np.nan_to_num(excess.reshape(3, -1), posinf=1e30, neginf=-1e30)
-    kinds = np.select(list(excess > 0), [LOWER, UPPER, CONSTRAINED], INTERIOR)
+    kinds = np.where((excess > 0).any(axis=0), np.argmax(excess > 0, axis=0), INTERIOR)
     # A kind seen at a single mesh point only is a touch, not an arc.
     starts = np.flatnonzero(np.diff(kinds, prepend=-1))
     ends = np.append(starts[1:], len(kinds)) - 1
-    is_node = np.isin(starts % len(points), (0, len(points) - 1))
+    is_node = (starts + 1) % len(points) < 2
     starts = starts[~is_node | (places[ends] > places[starts])]
     junctions = [Junction(0.0, int(kinds[starts[0]]))]
     for index in starts[1:]:
@@ -165,10 +168,10 @@ def _root(values: Array, index: int, points: tuple[float, ...]) -> float:
     own = values.reshape(-1, len(points))[interval]
     if not sample or own[sample - 1] * own[sample] >= 0:
         return 0.5
-    shares = np.linspace(0, 1, 9)
-    fractions = np.interp(shares, [0, 1], points[sample - 1 : sample + 1])
-    curve = np.polyval(np.polyfit(points, own, len(points) - 1), fractions)
-    return float(np.interp(0, np.maximum.accumulate(curve * np.sign(own[sample])), shares))
+    first, last = points[sample - 1 : sample + 1]
+    fractions = tuple(first + share * (last - first) for share in _SHARES)
+    curve = basis(len(points) - 1, fractions) @ interpolation(points) @ own
+    return float(np.interp(0, np.maximum.accumulate(curve * np.sign(own[sample])), _SHARES))
 
 
 def _steps(trajectory: Trajectory, kinds: Array, values: Array) -> list[Junction]:

@@ -36,7 +36,7 @@ def declared_values(statement: Statement, expression: ca.SX) -> Array:
             np.zeros(variables.numel()), values
         )
         return np.where(depends(expression, variables), np.nan, found)
-    return np.array(ca.DM(expression).nonzeros())
+    return np.array([float(each) for each in expression.elements()])
 
 
 def check_bounds(labels: Sequence[str], lower: Array, upper: Array) -> None:
@@ -65,7 +65,7 @@ def check_unknown(statement: Statement, unknown: Unknown) -> None:
         {"initial": unknown.initial, "final": unknown.final} if isinstance(unknown, State) else {}
     )
     columns = [unknown.lower, unknown.upper, *(each.value for each in ends.values())]
-    lower, upper, *values = declared_values(statement, stack(columns)).reshape(len(columns), -1)
+    lower, upper, *values = (declared_values(statement, column) for column in columns)
     check_bounds(unknown.labels, lower, upper)
     for (which, pinned), value in zip(ends.items(), values, strict=True):
         check_within(which, unknown.labels, np.where(pinned.given, value, np.nan), lower, upper)

@@ -58,14 +58,14 @@ class Problem:
     @property
     def t(self) -> ca.SX:
         """The symbol for time."""
-        return ca.SX(self._statement.t)
+        return _copy(self._statement.t)
 
     def __getitem__(self, name: str) -> ca.SX:
         """The symbol that was declared under `name`."""
         symbols = {item.name: item.symbol for item in self._statement.named}
         if name not in symbols:
             raise unknown_name("symbol", name, symbols)
-        return ca.SX(symbols[name])
+        return _copy(symbols[name])
 
     def parameter(self, name: str, value: Any, *, labels: Any = None) -> ca.SX:
         """A constant (scalar, vector or matrix) that `parameters=` can change at solve time."""
@@ -282,7 +282,7 @@ class Problem:
             consistency.check_unknown(self._statement, item)
         self._edit(**{kind + "s": (*getattr(self._statement, kind + "s"), item)})
         self._scope.add(item.symbol, Owner(kind, item.name))
-        return ca.SX(item.symbol)
+        return _copy(item.symbol)
 
     def _by_state(
         self, values: Mapping[str, Any], what: str, allowed: frozenset[str], advice: str = ""
@@ -309,7 +309,7 @@ class Problem:
         column = self._scope.column(expression, f"The expression in p.{when}")
         symbol = ca.SX.sym(f"{when}#{len(self._statement.readings)}", column.numel())
         self._statement.readings.append(Reading(symbol, column, when, time, side))
-        return ca.SX(symbol)
+        return _copy(symbol)
 
 
 def compiled(problem: Problem) -> Model:
@@ -320,3 +320,8 @@ def compiled(problem: Problem) -> Model:
     if problem._model is None:
         problem._model = Model(problem._statement)
     return problem._model
+
+
+def _copy(symbol: ca.SX) -> ca.SX:
+    """SX can be assigned into. Slicing takes a quarter of the time of its own constructor."""
+    return symbol[:, :]

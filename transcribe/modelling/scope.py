@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import re
 from collections.abc import Collection
 from typing import Any, NamedTuple
@@ -99,7 +100,7 @@ class Scope:
 
 def _contains_nan(expression: ca.SX) -> bool:
     if expression.is_constant():
-        return not expression.is_regular() and bool(np.isnan(ca.DM(expression).nonzeros()).any())
+        return any(math.isnan(float(each)) for each in expression.elements())
     if expression.is_symbolic():
         return False
     # Evaluating would miss a NaN inside fmax or if_else; the listing shows every constant.
