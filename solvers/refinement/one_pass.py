@@ -63,7 +63,7 @@ def _solved(program: Transcription, start: Start, settings: Settings) -> tuple[R
     guess, own = start.guess, program.bounds()
     w = recovery.to_unknowns(program, guess)
     scaling, extinct = scales(program, w, guess), extinction.locate(program, guess)
-    barrier = start.accuracy * abs(guess.cost) / start.mesh.intervals
+    barrier = start.accuracy * abs(guess.cost) / start.mesh.intervals / max(guess.model.nu, 1)
     program.penalise(
         *penalty_weights(guess, program.layout, scaling.cost, barrier, settings.adaptive)
     )

@@ -47,15 +47,18 @@ def penalty_weights(
     guess: Trajectory, layout: Layout, variation: float, barrier: float, adaptive: bool
 ) -> tuple[Array, Array]:
     """A fixed mesh is the textbook scheme, so only its first, rough pass penalises the rise.
-    `barrier` is what the solver's last barrier will add to the cost in each interval."""
+    `barrier` is what the solver's last barrier will add to the cost for each interval and control."""
     mesh, scheme = layout.mesh, layout.scheme
     steps = (mesh.widths * np.diff(guess.knot_times)[mesh.segment])[:, None]
     shares, per_size = steps / (steps.sum() or 1.0), variation / magnitudes(guess).controls ** 2
     is_constrained = layout.degrees > scheme.control_degree
     bulge = _BULGE * shares * per_size * is_constrained
     if guess.duals is None:
-        can_wind = hamiltonian(guess.model).nonlinear | path_kinds(guess.model).tied
-        return np.where(can_wind, _WINDING, _FIRST_RISE * shares**3) * per_size, bulge
+        tied = path_kinds(guess.model).tied
+        can_wind = hamiltonian(guess.model).nonlinear | tied
+        rise = np.where(can_wind, _WINDING, _FIRST_RISE * shares**3) * per_size
+        # The rises over an interval's two halves, or else only its ends would be held together.
+        return rise, np.where(tied, 4 * rise, bulge)
     if not adaptive or not guess.model.nu or not flat_controls(guess).any():
         return 0 * bulge, bulge
 
@@ -71,7 +74,9 @@ def penalty_weights(
         rise = rise * is_constrained
     if scheme.order < 4:
         rise = rise * (_COARSE * steps.sum() / spans) ** (4 - scheme.order)
-    at_stake = (np.abs(finite(in_controls.slope)) + finite(in_controls.leverage))[old] * sizes * spans
+    at_stake = (
+        (np.abs(finite(in_controls.slope)) + finite(in_controls.leverage))[old] * sizes * spans
+    )
     steady = np.maximum(_OVER_BARRIER * barrier - at_stake, 0) / sizes**2
     rise, bulge = rise + steady, bulge + steady * is_constrained
     return np.where(flat_controls(guess), np.maximum(rise - curvature * steps / 24, 0), 0.0), bulge

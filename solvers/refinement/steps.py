@@ -65,23 +65,25 @@ def enlarge(found: Pass, history: History, settings: Settings) -> Offer | None:
 
 
 def polish(found: Pass, history: History, settings: Settings) -> Offer | None:
-    """A rough pass is never the last, and the cost is accurate before the switches are."""
+    """A rough pass is never the last."""
+    mesh = found.trajectory.mesh
     if not settings.adaptive:
         is_done = not found.is_rough and found.is_accurate
-        return (
-            None
-            if is_done
-            else _again(found, found.trajectory.mesh, settings)._replace(is_fresh=True)
-        )
-    if not found.is_accurate:
+        return None if is_done else _again(found, mesh, settings)._replace(is_fresh=True)
+    if not (found.is_rough and found.is_accurate):
         return None
-    if not found.is_rough and (
-        len(history.accepted) == 1 or not has_loose_switch(found, settings.tol)
-    ):
+    finer = next_mesh(found, settings.tol, settings.max_intervals, history.is_struggling)
+    return _again(found, finer or mesh, settings)
+
+
+def sharpen(found: Pass, history: History, settings: Settings) -> Offer | None:
+    """The cost is accurate before the switches are on mesh points."""
+    if not settings.adaptive or not found.is_accurate or len(history.accepted) == 1:
+        return None
+    if not has_loose_switch(found, settings.tol):
         return None
     mesh = next_mesh(found, settings.tol, settings.max_intervals, history.is_struggling)
-    offer = _again(found, mesh or found.trajectory.mesh, settings)
-    return offer if found.is_rough else Offer(offer.starts[:1], lambda new: new.is_accurate)
+    return mesh and Offer(_again(found, mesh, settings).starts[:1], lambda new: new.is_accurate)
 
 
 def escape(found: Pass, history: History, settings: Settings) -> Offer | None:
@@ -114,7 +116,12 @@ def slide(found: Pass, history: History, settings: Settings) -> Offer | None:
         return None
     start = _again(found, mesh, settings).starts[0]
     start = start._replace(distance=max(start.distance, constancy.value**2))
-    return Offer([start], _lower_than(found, _SLIDE_GAIN * found.error), is_fresh=True)
+    gains, is_no_worse = _lower_than(found, _SLIDE_GAIN * found.error), _lower_than(found, 0.0)
+    return Offer(
+        [start],
+        lambda new: gains(new) or (is_no_worse(new) and new.is_optimal and not found.is_optimal),
+        is_fresh=True,
+    )
 
 
 def damp(found: Pass, history: History, settings: Settings) -> Offer | None:
@@ -156,7 +163,17 @@ def refine(found: Pass, history: History, settings: Settings) -> Offer | None:
 
 
 # In order of precedence, each with the most times that it is taken for one start.
-STEPS = {revive: 1, enlarge: 6, polish: 2, escape: 8, slide: 5, damp: 1, release: 1, refine: 30}
+STEPS = {
+    revive: 1,
+    enlarge: 6,
+    polish: 2,
+    sharpen: 1,
+    escape: 8,
+    slide: 5,
+    damp: 1,
+    release: 1,
+    refine: 30,
+}
 
 
 def _again(found: Pass, mesh: Mesh, settings: Settings, scheme: Scheme | None = None) -> Offer:

@@ -8,6 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from transcribe.arrays import Array
+from transcribe.collocation.layout import path_kinds
 from transcribe.collocation.schemes import RADAU
 from transcribe.collocation.stiffness import is_stiff
 from transcribe.modelling.angles import periods
@@ -74,6 +75,9 @@ class Ladder:
     def quick(self, guess: Trajectory | None) -> list[Start]:
         # A free time that was found by a scan must be kept in its basin.
         launch = Launch.NEAR if len(self.case.model.events.inner_free) else Launch.COLD
+        if launch is Launch.COLD and path_kinds(self.case.model).tied.any():
+            # A quick barrier is gone before the controls have reached their equality.
+            launch = Launch.PATIENT
         return [first_start(guess, self.settings, launch, iterations=_QUICK)] if guess else []
 
     def patient(self, guess: Trajectory | None, launch: Launch = Launch.PATIENT) -> list[Start]:

@@ -20,6 +20,8 @@ from transcribe.trajectory.trajectory import Trajectory, flat
 _NEWTON_STEPS = 3
 # A correction is small by nature; a step beyond this share of a control's size is no such thing.
 _LONGEST_STEP = 0.1
+# A slack of this many times the most at any collocation point is the polynomial's own doing.
+_SAG = 3
 
 
 def projected(trajectory: Trajectory, scheme: Scheme, sizes: Array) -> Trajectory:
@@ -36,8 +38,11 @@ def projected(trajectory: Trajectory, scheme: Scheme, sizes: Array) -> Trajector
     # Squares of the Lagrange polynomials give an interpolant that never turns positive.
     lagrange = basis(len(scheme.points) - 1, fractions) @ interpolation(scheme.points)
     wanted = lagrange**2 @ trajectory.by_interval(collocated)
-    excess = (limits > np.maximum(wanted, 0)).any(axis=1) | model.limits.equal
-    chosen = np.repeat(excess & functions.mixed, len(fractions), axis=0)
+    # Along an active limit a sag is as much of an error as an overshoot.
+    is_off = (limits > np.maximum(wanted, 0)) | (limits < _SAG * wanted.min(axis=1, keepdims=True))
+    chosen = np.repeat(
+        (is_off.any(axis=1) | model.limits.equal) & functions.mixed, len(fractions), axis=0
+    )
     if not chosen.any():
         return trajectory
 

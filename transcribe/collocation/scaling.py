@@ -12,10 +12,10 @@ from transcribe.collocation.transcription import Transcription
 from transcribe.modelling.components import spread
 from transcribe.trajectory.trajectory import Trajectory, flat
 
-# A compartment's scale follows it down to this share of its peak, unless the cost feels less.
+# In a mere guess, a compartment's scale follows it down to this share of its peak.
 _TAIL = 1e-4
-# Then it goes on to the amount that moves the cost by this share, but never below the last one.
-_FELT, _DEEPEST = 1e-2, 1e-30
+# In a solution, to the amount that moves the cost by this share, but within this range of the peak.
+_FELT, _FOLLOWED = 1e-2, (1e-30, 1e-1)
 # Curvature counts for moves of a tenth of each size, and for this much where nothing moves.
 _TENTH_SQUARED, _LEAST_MOVE_SQUARED = 1e-2, 1e-10
 
@@ -87,14 +87,11 @@ def _state_scales(
 
 def _smallest_that_matters(guess: Trajectory, sizes: Array) -> Array:
     """Following a compartment all the way down would only make the solver fuss over its tail."""
-    initial = np.abs(guess.boundary_states[0])
-    floor = np.minimum(np.where(initial > NEAR_ZERO, initial, np.inf), _TAIL * sizes)
+    initial, floor = np.abs(guess.boundary_states[0]), _TAIL * sizes
     if guess.duals is not None:
         leverage = finite(np.abs(guess.duals.costates.coefficients)).max(axis=(0, 1))
-        floor = np.minimum(
-            floor, np.maximum(_FELT * abs(guess.cost) / (leverage + TINY), _DEEPEST * sizes)
-        )
-    return floor
+        floor = np.clip(_FELT * abs(guess.cost) / (leverage + TINY), *np.outer(_FOLLOWED, sizes))
+    return np.minimum(np.where(initial > NEAR_ZERO, initial, np.inf), floor)
 
 
 def _curvature(program: Transcription, w: Array, unknowns: Array, is_solved: bool) -> float:

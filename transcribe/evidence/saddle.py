@@ -105,7 +105,9 @@ def _feasible_directions(
     places = np.concatenate([diagonal, down, across]), np.concatenate([diagonal, across, down])
     # Supernodes cost more than they save on so narrow a band.
     factors = splu(sparse.csc_array((values, places), shape=(size, size)), relax=1, panel_size=1)
-    projected = factors.solve(np.vstack([forcing, np.zeros((size - free, forcing.shape[1]))]))[:free]
+    projected = factors.solve(np.vstack([forcing, np.zeros((size - free, forcing.shape[1]))]))[
+        :free
+    ]
 
     squares, mixes = np.linalg.eigh(projected.T @ projected)
     is_feasible = squares > _BLOCKED**2 * np.sum(forcing**2, axis=0).max()
