@@ -8,7 +8,8 @@ from dataclasses import dataclass
 from typing import Any
 
 from transcribe.arrays import remembered, stack, used
-from transcribe.collocation.schemes import HERMITE_SIMPSON, Scheme, scheme_named
+from transcribe.collocation.lifted import is_densely_coupled
+from transcribe.collocation.schemes import HERMITE_SIMPSON, RUNGE_KUTTA, Scheme, scheme_named
 from transcribe.errors import ModelError, listing
 from transcribe.evidence.verdict import DEFAULT_TOL
 from transcribe.modelling.components import slices
@@ -28,6 +29,9 @@ _ALL_DIGITS = 1e-11
 # With many controls the optimum is a flat valley whose last digits are dear, so each control adds
 # to the barrier's share of `tol`, up to a limit.
 _SHARE_EACH, _LARGEST_SHARE = 0.02, 0.3
+# The reduced form is dense in the decisions, of which a control that is not held makes about the
+# last figure. It pays up to the first in all, and the second for each state that it eliminates.
+_MOST_DECISIONS, _DECISIONS_A_STATE, _VALUES = 6000, 8, 40
 
 
 @dataclass(frozen=True)
@@ -56,7 +60,7 @@ class Settings:
         """For a solve that only serves as a start or as a diagnosis."""
         return dataclasses.replace(
             self,
-            scheme=HERMITE_SIMPSON,
+            scheme=self.scheme if self.scheme.is_explicit else HERMITE_SIMPSON,
             may_damp=True,
             tol=tol,
             adaptive=True,
@@ -100,7 +104,7 @@ def make_settings(
     if time_limit is not None:
         time_limit = as_positive(time_limit, "time_limit")
     return Settings(
-        scheme=HERMITE_SIMPSON if scheme is None else scheme_named(scheme),
+        scheme=_chosen_scheme(model, scheme, solver),
         may_damp=scheme is None,
         tol=tol or DEFAULT_TOL,
         intervals=intervals,
@@ -110,6 +114,23 @@ def make_settings(
         monitor=Monitor(model.statement.name, time_limit, progress),
         barrier_share=min(_SHARE_EACH * max(model.nu, 1), _LARGEST_SHARE),
     )
+
+
+def _chosen_scheme(model: Model, name: str | None, solver: str) -> Scheme:
+    """Many coupled states and few decisions are best served by the reduced form."""
+    if name is not None:
+        if scheme_named(name).is_explicit and solver != "ipopt":
+            raise ModelError(f"scheme={name!r} needs IPOPT, but the solver is {solver!r}.")
+        return scheme_named(name)
+    if solver != "ipopt" or not is_densely_coupled(model):
+        return HERMITE_SIMPSON
+    changes = model.events.changes
+    values = [1 + len(changes[u.name]) if u.name in changes else _VALUES for u in model.controls]
+    decisions = model.nv + sum(
+        u.size * each for u, each in zip(model.controls, values, strict=True)
+    )
+    is_few = decisions <= min(_MOST_DECISIONS, _DECISIONS_A_STATE * model.nx)
+    return RUNGE_KUTTA if is_few else HERMITE_SIMPSON
 
 
 @remembered

@@ -9,8 +9,10 @@ from typing import Any, TypeVar
 import casadi as ca
 import numpy as np
 from numpy.typing import NDArray
+from scipy.sparse import csr_array
 
 Array = NDArray[Any]
+Symbolic = ca.SX | ca.MX
 Owner = TypeVar("Owner")
 Built = TypeVar("Built")
 
@@ -36,15 +38,24 @@ def stack(columns: Sequence[ca.SX]) -> ca.SX:
     return _dense(ca.vcat([_EMPTY, *columns]))
 
 
-def _dense(matrix: ca.SX) -> ca.SX:
+def _dense(matrix: Symbolic) -> Symbolic:
     return matrix if matrix.is_dense() else ca.densify(matrix)
 
 
-def nonzeros(matrix: ca.SX) -> tuple[ca.SX, Array, Array]:
+def nonzeros(matrix: Symbolic) -> tuple[Symbolic, Array, Array]:
     """A sparse matrix's entries as a column, with their rows and columns."""
     rows, columns = matrix.sparsity().get_triplet()
-    values = ca.sparsity_cast(matrix, ca.Sparsity.dense(len(rows), 1)) if rows else ca.SX(0, 1)
+    values = (
+        ca.sparsity_cast(matrix, ca.Sparsity.dense(len(rows), 1)) if rows else type(matrix)(0, 1)
+    )
     return values, np.array(rows, dtype=int), np.array(columns, dtype=int)
+
+
+def as_casadi(matrix: csr_array) -> ca.DM:
+    triplets = matrix.tocoo()
+    triplets.sum_duplicates()
+    values = ca.DM(triplets.data)
+    return ca.DM.triplet(triplets.row.tolist(), triplets.col.tolist(), values, *matrix.shape)
 
 
 def depends(expression: ca.SX, symbols: ca.SX) -> Array:
@@ -118,7 +129,9 @@ class Batch:
     If `outputs` is a NamedTuple, so are the results.
     """
 
-    def __init__(self, inputs: Sequence[ca.SX], shared: ca.SX, outputs: Sequence[ca.SX]) -> None:
+    def __init__(
+        self, inputs: Sequence[Symbolic], shared: Symbolic, outputs: Sequence[Symbolic]
+    ) -> None:
         dense = [_dense(output) for output in outputs]
         self.function = ca.Function("batch", [*inputs, shared], dense)
         self._input_sizes = [symbol.numel() for symbol in inputs]

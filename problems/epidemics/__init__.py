@@ -9,6 +9,7 @@ from transcribe.problems.epidemics.lockdowns import (
     morris_fixed,
     sidthe,
 )
+from transcribe.problems.epidemics.provinces import italy
 from transcribe.problems.epidemics.vaccines import bubar, stockpile
 
 __all__ = [
@@ -17,6 +18,7 @@ __all__ = [
     "cholera",
     "dengue",
     "flatten_curve",
+    "italy",
     "kantner",
     "miclo",
     "morris_fixed",

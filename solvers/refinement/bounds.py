@@ -9,6 +9,7 @@ import numpy as np
 from transcribe.arrays import NEAR_ZERO, Array
 from transcribe.collocation.magnitudes import limit_sizes, magnitudes
 from transcribe.collocation.scaling import Scales
+from transcribe.collocation.schemes import Scheme
 from transcribe.collocation.transcription import Transcription
 from transcribe.modelling.case import Bounds
 from transcribe.modelling.hamiltonian import hamiltonian
@@ -41,9 +42,11 @@ class Working(NamedTuple):
         return max(int(sum(map(np.count_nonzero, sides))), 1)
 
 
-def has_unprotected(guess: Trajectory) -> bool:
-    """Whether some compartment lacks a declared bound that keeps it positive."""
-    return bool(np.any(guess.compartments & (guess.case.states.lower < 0)))
+def has_unprotected(guess: Trajectory, scheme: Scheme) -> bool:
+    """Whether the solver moves a compartment that lacks a declared bound to keep it positive."""
+    return not scheme.is_explicit and bool(
+        np.any(guess.compartments & (guess.case.states.lower < 0))
+    )
 
 
 def working_bounds(

@@ -29,7 +29,7 @@ class Extinct(NamedTuple):
 
 def locate(program: Transcription, guess: Trajectory) -> Extinct | None:
     layout, model = program.layout, guess.model
-    if guess.extinct is None:
+    if guess.extinct is None or layout.scheme.is_explicit:
         return None
     by_interval = guess.extinct[layout.mesh.segment][:, None]
     states = [layout.states[np.broadcast_to(by_interval, layout.states.shape)]]

@@ -6,6 +6,7 @@ import numpy as np
 
 from transcribe.arrays import TINY, Array, widen
 from transcribe.collocation.schemes import Scheme
+from transcribe.collocation.stiffness import parts_for_stability
 from transcribe.evidence.junctions import junctions_of
 from transcribe.evidence.verdict import allowed_drift, allowed_violation
 from transcribe.solvers.refinement.penalties import flat_controls
@@ -71,6 +72,7 @@ def next_mesh(found: Pass, tol: float, budget: int, nested: bool) -> Mesh | None
     parts = np.nan_to_num(np.max(needs, axis=0), nan=_MOST_PARTS)
     steps = found.trajectory.steps
     least = np.clip(_FEWEST_INTERVALS * steps / (steps.sum() + TINY), 0.5, 1.0)
+    least = np.maximum(least, parts_for_stability(found.trajectory, estimate.scheme))
     parts = np.clip(parts, least, 1.5 * _MOST_PARTS)
     switches, corners, _ = _anchors(found, parts)
     if nested:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import logging
 import time
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
@@ -17,6 +18,7 @@ from transcribe.collocation.recovery import Point
 from transcribe.collocation.scaling import Scales, scales
 from transcribe.collocation.transcription import Transcription, transcribed
 from transcribe.evidence.verdict import Verdict, allowed_violation
+from transcribe.solvers.backends.elimination import solve_reduced
 from transcribe.solvers.backends.interface import Launch, Request, Result, Status
 from transcribe.solvers.refinement import extinction
 from transcribe.solvers.refinement.bounds import Working, has_unprotected, working_bounds
@@ -38,7 +40,7 @@ _STRAYED = 0.1
 
 def run_pass(start: Start, settings: Settings) -> Pass:
     guess, started = start.guess, time.monotonic()
-    start = start._replace(protect=start.protect and has_unprotected(guess))
+    start = start._replace(protect=start.protect and has_unprotected(guess, start.scheme))
     with transcribed(guess.case, guess.timeline, start.mesh, start.scheme) as program:
         result, barrier = _solved(program, start, settings)
         point = (
@@ -67,7 +69,8 @@ def _solved(program: Transcription, start: Start, settings: Settings) -> tuple[R
     program.penalise(
         *penalty_weights(guess, program.layout, scaling.cost, barrier, settings.adaptive)
     )
-    moved = 0.0
+    moved, backend = 0.0, settings.backend
+    solve = partial(solve_reduced, backend) if start.scheme.is_explicit else backend.solve
     while True:
         bounds = working_bounds(
             program, w, start, scaling, extinct, allowed_violation(settings.tol), moved
@@ -77,7 +80,7 @@ def _solved(program: Transcription, start: Start, settings: Settings) -> tuple[R
             return Result(
                 request.point, Status.INFEASIBLE, "Fixed values break a constraint", 0
             ), 0.0
-        result = settings.backend.solve(program, request, settings.monitor)
+        result = solve(program, request, settings.monitor)
         # If a bound that was left out as far turns out not to be, all as near come back.
         passed = np.abs(own.clip(result.point.w) - result.point.w) > NEAR_ZERO
         if not passed.any() or settings.monitor.out_of_time:

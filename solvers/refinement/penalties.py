@@ -59,8 +59,11 @@ def penalty_weights(
         rise = np.where(can_wind, _WINDING, _FIRST_RISE * shares**3) * per_size
         # The rises over an interval's two halves, or else only its ends would be held together.
         return rise, np.where(tied, 4 * rise, bulge)
-    if not adaptive or not guess.model.nu or not flat_controls(guess).any():
+    if not adaptive or guess.model.held.all() or not flat_controls(guess).any():
         return 0 * bulge, bulge
+    if scheme.is_explicit:
+        # H's stiffness needs the whole of its Hessian, which may be out of reach.
+        return _FIRST_RISE * shares**3 * per_size * flat_controls(guess) / guess.model.nu, bulge
 
     functions, old = hamiltonian(guess.model), guess.mesh.containing(mesh)
     arguments = (*guess.sample(_MIDDLE), *guess.multipliers(_MIDDLE))

@@ -107,6 +107,8 @@ def slide(found: Pass, history: History, settings: Settings) -> Offer | None:
     intervals that were made for it, and would otherwise creep a little with each new mesh."""
     if not settings.adaptive or found.is_rough or found.error > _SLIGHT_ERROR:
         return None
+    if found.start.scheme.is_explicit:
+        return None
     constancy = found.verdict.conditions[CONSTANCY]
     if constancy.value < _SUSPECT * constancy.limit or constancy.value**2 < _CREEPING * found.error:
         return None

@@ -37,7 +37,7 @@ def warm_starts(
         (Launch.PATIENT, True),
         (Launch.PATIENT, False),
     ]
-    if not has_unprotected(guess):
+    if not has_unprotected(guess, scheme):
         ways = [ways[0], ways[-1]]
     elif error > _FAR_OFF:
         ways = ways[1:]

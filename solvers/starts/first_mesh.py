@@ -2,11 +2,16 @@
 
 from __future__ import annotations
 
+import contextlib
+
 import numpy as np
+from scipy.sparse import csr_array, eye_array
+from scipy.sparse.linalg import ArpackError, eigs
 
 from transcribe.arrays import TINY, Array, finite
-from transcribe.collocation.kernels import node_kernel
+from transcribe.collocation.lifted import node_slopes
 from transcribe.collocation.schemes import HERMITE_SIMPSON
+from transcribe.collocation.stiffness import parts_for_stability
 from transcribe.modelling.case import Case
 from transcribe.modelling.hamiltonian import hamiltonian
 from transcribe.modelling.timeline import Timeline
@@ -37,6 +42,8 @@ _LAYER, _MOST_HALVINGS = 8, 30
 _SMALL_MESH, _ROUGH, _FINEST = 30, 1e-4, 1e-7
 # Growth is sampled at this many times, with controls up to this many times those of the start.
 _TRIAL_TIMES, _BEYOND = 4, 2
+# Beyond this many states only the fastest growth is found, by Arnoldi's method with these limits.
+_DENSE_EIGENVALUES, _ROUGH_EIGENVALUE, _ARNOLDI_RESTARTS = 50, 0.05, 20
 _NONE = np.zeros(0)
 
 
@@ -102,6 +109,7 @@ def fitted_guess(
         if raw is None or not most or settings.monitor.out_of_time:
             break
         parts = np.maximum(_parts(raw) if simulate else 1, _parts_for_forcing(raw))
+        parts = np.maximum(parts, np.ceil(parts_for_stability(raw, settings.scheme)))
         if not raw.mesh.intervals < parts.sum() <= most:
             break
         raw = on(remesh(raw.mesh, timeline, parts, _NONE, _NONE))
@@ -116,7 +124,7 @@ def fitted_guess(
 def _growth(guess: Trajectory) -> float:
     """How many times over the horizon a small change could grow by e, or turn by a radian, with
     the controls at either bound. A start that suppresses an outbreak does not show its pace."""
-    model, jacobian = guess.model, node_kernel(guess.model).jacobian
+    model, jacobian = guess.model, node_slopes(guess.model)
     inputs, lines = guess.node_inputs((0.0,))
     chosen = np.linspace(0, len(inputs) - 1, _TRIAL_TIMES).astype(int)
     inputs, lines = np.tile(inputs[chosen], (2, 1)), np.tile(lines[chosen], (2, 1))
@@ -127,11 +135,27 @@ def _growth(guess: Trajectory) -> float:
     inputs[:, controls] = guess.case.controls.clip(reach)
     (slopes,) = jacobian.evaluate(inputs, lines, guess.case.p)
     among = (jacobian.rows < model.nx) & (jacobian.columns < model.nx)
-    matrices = np.zeros((len(inputs), model.nx, model.nx))
-    matrices[:, jacobian.rows[among], jacobian.columns[among]] = finite(slopes[:, among])
-    rates = np.linalg.eigvals(matrices)
-    paces = np.max(np.maximum(rates.real, np.abs(rates.imag) + rates.real), axis=1, initial=0.0)
-    return float(paces.max() * guess.steps.sum())
+    places, span = (jacobian.rows[among], jacobian.columns[among]), guess.steps.sum()
+    rates = _leading_eigenvalues(finite(slopes[:, among]) * span, places, model.nx)
+    return float(np.max(np.abs(rates.imag) + rates.real, initial=0.0))
+
+
+def _leading_eigenvalues(entries: Array, places: tuple[Array, Array], size: int) -> Array:
+    """Of the matrices with each row of `entries`: all, or for large ones the rightmost."""
+    if size <= _DENSE_EIGENVALUES:
+        matrices = np.zeros((len(entries), size, size))
+        matrices[:, *places] = entries
+        return np.linalg.eigvals(matrices)
+    found = [np.zeros(1)]
+    for values in entries:
+        # The shift gives the zeros of states that only count a size for the tolerance to go by.
+        matrix = csr_array((values, places), shape=(size, size)) + eye_array(size)
+        with contextlib.suppress(ArpackError):
+            options = {"which": "LR", "tol": _ROUGH_EIGENVALUE, "maxiter": _ARNOLDI_RESTARTS}
+            found.append(
+                eigs(matrix, 1, v0=np.ones(size), return_eigenvectors=False, **options) - 1
+            )
+    return np.concatenate(found)
 
 
 def _parts(simulated: Trajectory) -> Array:
@@ -170,7 +194,7 @@ def _parts_for_forcing(start: Trajectory) -> Array:
 def _graded(start: Trajectory) -> Mesh:
     """Halve the intervals at the two ends down to the fastest decay there: where the horizon is
     much longer than that, the optimum has boundary layers that no simulation shows."""
-    mesh, jacobian = start.mesh, node_kernel(start.model).jacobian
+    mesh, jacobian = start.mesh, node_slopes(start.model)
     inputs, lines = start.node_inputs((0.0, 1.0))
     (slopes,) = jacobian.evaluate(inputs[[0, -1]], lines[[0, -1]], start.case.p)
     own = (jacobian.rows == jacobian.columns) & (jacobian.rows < start.model.nx)

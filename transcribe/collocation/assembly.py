@@ -11,14 +11,17 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import casadi as ca
 import numpy as np
 from scipy.sparse import csr_array
 
-from transcribe.arrays import Array, Batch
+from transcribe.arrays import Array, Batch, as_casadi
 from transcribe.collocation.kernels import Kernel
+
+# Rows, columns and values, to be broadcast together.
+Term = tuple[Array | int, Array | int, Array | float]
 
 
 class Entries(NamedTuple):
@@ -42,12 +45,38 @@ class Block(NamedTuple):
     data: Array
 
 
+class Places(NamedTuple):
+    """Non-zeros in column-major order."""
+
+    rows: Array
+    columns: Array
+
+
 class Pattern(NamedTuple):
     """Non-zeros in column-major order, as `combine @ sources`."""
 
     rows: Array
     columns: Array
     combine: csr_array
+
+
+class Functions(Protocol):
+    """What a solver needs of a programme, in either of its forms."""
+
+    size: int
+    rows: int
+
+    @property
+    def jacobian_pattern(self) -> Pattern | Places: ...
+
+    @property
+    def hessian_pattern(self) -> Pattern | Places: ...
+
+    def values(self, w: Array, /) -> Array: ...
+
+    def jacobian(self, w: Array, /) -> Array: ...
+
+    def hessian(self, w: Array, multipliers: Array, /) -> Array: ...
 
 
 class Assembly:
@@ -106,14 +135,20 @@ class Assembly:
         self._run(self._curvature_calls, w)
         return self.hessian_pattern.combine @ self._curvatures.all
 
+    def input_gradients(self, w: Array, multipliers: Array) -> list[Array]:
+        """For each block, the gradient of `multipliers @ F` in each node's inputs and then in the
+        parameters."""
+        self._inputs.all[:], self._weights.all[:] = self._select @ w, self._spread @ multipliers
+        parts = zip(self.blocks, self._inputs.parts, self._weights.parts, strict=True)
+        return [
+            block.kernel.gradient(inputs, block.data, weights, self.parameters)[0]
+            for block, inputs, weights in parts
+        ]
+
     def gradient(self, w: Array, multipliers: Array) -> tuple[Array, Array]:
         """The gradient of `multipliers @ F` in all of w, fixed parts too, and in the parameters."""
-        self._inputs.all[:], self._weights.all[:] = self._select @ w, self._spread @ multipliers
         in_inputs, in_parameters = [], np.zeros(len(self.parameters))
-        for block, inputs, weights in zip(
-            self.blocks, self._inputs.parts, self._weights.parts, strict=True
-        ):
-            (both,) = block.kernel.gradient(inputs, block.data, weights, self.parameters)
+        for block, both in zip(self.blocks, self.input_gradients(w, multipliers), strict=True):
             size = block.kernel.input_size
             in_inputs.append(both[:, :size].ravel())
             in_parameters[: both.shape[1] - size] += both[:, size:].sum(axis=0)
@@ -125,14 +160,14 @@ class Assembly:
 
     def symbolic(self, w: ca.MX) -> ca.MX:
         """F as a CasADi graph, for solvers that take their own derivatives."""
-        inputs = ca.vertsplit(_as_casadi(self._select) @ w, self._inputs.starts.tolist())
+        inputs = ca.vertsplit(as_casadi(self._select) @ w, self._inputs.starts.tolist())
         outputs = [w]
         for block, selected in zip(self.blocks, inputs, strict=True):
             count, batch = len(block.data), block.kernel.values
             parameters = self.parameters[: batch.function.numel_in(2)]
             nodes = ca.reshape(selected, block.kernel.input_size, count)
             outputs.append(ca.vec(batch.mapped(count)(nodes, ca.DM(block.data.T), parameters)))
-        return _as_casadi(self._place) @ ca.vcat(outputs)
+        return as_casadi(self._place) @ ca.vcat(outputs)
 
     def _calls(self, batches: list[Batch], results: _Workspace, weighted: bool = False) -> list:
         parts = zip(
@@ -212,8 +247,8 @@ class _Workspace:
         return _matrix(shifted, (len(self.all), width))
 
 
-def entries(*terms: tuple[Array | int, Array | int, Array | float]) -> Entries:
-    """Triplets from (rows, columns, values), broadcast together. An index of -1 means no entry."""
+def entries(*terms: Term) -> Entries:
+    """An index of -1 means no entry."""
     shapes = [np.broadcast(*term).shape for term in terms]
     ends = np.cumsum([0, *map(math.prod, shapes)]).tolist()
     found = Entries(
@@ -224,6 +259,12 @@ def entries(*terms: tuple[Array | int, Array | int, Array | float]) -> Entries:
             target[start:stop].reshape(shape)[...] = source
     kept = (found.values != 0) & (found.rows >= 0) & (found.columns >= 0)
     return Entries(*(part[kept] for part in found))
+
+
+def symmetric(upper: Array, rows: Array, columns: Array, size: int) -> csr_array:
+    """The whole matrix, from the non-zeros of its upper triangle."""
+    halves = np.where(rows == columns, upper / 2, upper)
+    return _matrix([Entries(rows, columns, halves), Entries(columns, rows, halves)], (size, size))
 
 
 def _matrix(pieces: Sequence[Entries], shape: tuple[int, int]) -> csr_array:
@@ -258,10 +299,3 @@ def _merge(terms: Entries, sources: Array, height: int, source_count: int) -> Pa
     parts = (terms.values[order], sources[order], np.append(starts, len(keys)))
     columns, rows = np.divmod(keys[starts], height)
     return Pattern(rows, columns, csr_array(parts, shape=(len(starts), source_count)))
-
-
-def _as_casadi(matrix: csr_array) -> ca.DM:
-    triplets = matrix.tocoo()
-    triplets.sum_duplicates()
-    values = ca.DM(triplets.data)
-    return ca.DM.triplet(triplets.row.tolist(), triplets.col.tolist(), values, *matrix.shape)

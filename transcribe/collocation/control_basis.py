@@ -35,10 +35,7 @@ class ControlBasis(NamedTuple):
 @functools.cache
 def control_basis(scheme: Scheme) -> ControlBasis:
     points, count = np.array(scheme.points), len(scheme.points)
-    values = np.zeros((count, count, count))
-    values[NODAL] = np.eye(count)
-    for degree in range(1, count):
-        values[degree][:, [*range(degree), -1]] = basis(degree, scheme.points)
+    values = values_at(scheme, scheme.points)
     slots = np.tile(np.eye(count), (count, 1, 1))
     ends, inner = [0, -1], slice(1, -1)
     for form, table in enumerate(values if count > 2 else []):
@@ -48,6 +45,18 @@ def control_basis(scheme: Scheme) -> ControlBasis:
     chord = (1 - points[:, None]) * values[:, :1] + points[:, None] * values[:, -1:]
     bulges = (values - chord)[:, inner]
     return ControlBasis(values, interpolation(scheme.points) @ values, bulges, slots)
+
+
+@functools.cache
+def values_at(scheme: Scheme, fractions: tuple[float, ...]) -> Array:
+    """For each form, from the slots to the values at `fractions` of the interval."""
+    count = len(scheme.points)
+    values = np.zeros((count, len(fractions), count))
+    # Rounding makes the zeros exact, which would otherwise fill the Jacobian.
+    values[NODAL] = np.round(basis(count - 1, fractions) @ interpolation(scheme.points), 13)
+    for degree in range(1, count):
+        values[degree][:, [*range(degree), -1]] = basis(degree, fractions)
+    return values
 
 
 def applied(tables: Array, forms: Array, vectors: Array) -> Array:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import casadi as ca
 import numpy as np
 
-from transcribe.arrays import Array, Batch, nonzeros, remembered, rows, stack
+from transcribe.arrays import Array, Batch, Symbolic, nonzeros, remembered, stack
 from transcribe.modelling.model import Model
 
 
@@ -24,35 +24,40 @@ class Kernel:
     """`outputs(inputs; data, parameters)` at one node. The solver moves the `moving` inputs."""
 
     def __init__(
-        self, inputs: ca.SX, data: ca.SX, parameters: ca.SX, outputs: ca.SX, moving: int
+        self, inputs: Symbolic, data: Symbolic, parameters: Symbolic, outputs: Symbolic, moving: int
     ) -> None:
-        self._inputs, self._data, self._parameters = inputs, data, parameters
-        self._outputs = outputs
-        self._moving = rows(inputs, np.arange(moving))
-        self._weights = ca.SX.sym("weights", outputs.numel())
-        self.input_size, self.output_size = inputs.numel(), outputs.numel()
-        self.values = Batch([inputs, data], parameters, [outputs])
+        self.inputs, self.data, self.parameters, self.outputs = inputs, data, parameters, outputs
+        self.input_size, self.output_size, self.moving = inputs.numel(), outputs.numel(), moving
+        self._weights = type(inputs).sym("weights", outputs.numel())
+
+    @cached_property
+    def values(self) -> Batch:
+        return Batch([self.inputs, self.data], self.parameters, [self.outputs])
 
     @cached_property
     def jacobian(self) -> Derivative:
-        values, *where = nonzeros(ca.jacobian(self._outputs, self._moving))
-        return Derivative(Batch([self._inputs, self._data], self._parameters, [values]), *where)
+        values, *where = nonzeros(ca.jacobian(self.outputs, self._moving))
+        return Derivative(Batch([self.inputs, self.data], self.parameters, [values]), *where)
 
     @cached_property
     def hessian(self) -> Derivative:
         """The upper triangle of the Hessian of the outputs' weighted sum."""
-        hessian = ca.hessian(ca.dot(self._weights, self._outputs), self._moving)[0]
+        hessian = ca.hessian(ca.dot(self._weights, self.outputs), self._moving)[0]
         values, *where = nonzeros(ca.triu(hessian))
         return Derivative(self._weighted([values]), *where)
 
     @cached_property
     def gradient(self) -> Batch:
         """The gradient of the outputs' weighted sum, in all inputs and then the parameters."""
-        total = ca.dot(self._weights, self._outputs)
-        return self._weighted([ca.gradient(total, stack([self._inputs, self._parameters]))])
+        total = ca.dot(self._weights, self.outputs)
+        return self._weighted([ca.gradient(total, ca.vertcat(self.inputs, self.parameters))])
 
-    def _weighted(self, outputs: list[ca.SX]) -> Batch:
-        return Batch([self._inputs, self._data, self._weights], self._parameters, outputs)
+    @cached_property
+    def _moving(self) -> Symbolic:
+        return self.inputs[: self.moving, 0]
+
+    def _weighted(self, outputs: list[Symbolic]) -> Batch:
+        return Batch([self.inputs, self.data, self._weights], self.parameters, outputs)
 
 
 @remembered

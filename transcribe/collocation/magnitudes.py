@@ -45,7 +45,7 @@ class Magnitudes(NamedTuple):
 @remembered
 def magnitudes(trajectory: Trajectory) -> Magnitudes:
     nx, nq = trajectory.model.nx, trajectory.model.nq
-    rows, columns, slopes, totals, _ = effects(trajectory)
+    rows, columns, slopes, totals, _, firsts = effects(trajectory)
     own = (rows == columns) & (rows < nx)
     damping = 1 + np.bincount(rows[own], totals[own], nx)
     controls = _control_sizes(trajectory)
@@ -53,7 +53,8 @@ def magnitudes(trajectory: Trajectory) -> Magnitudes:
 
     local = local_sizes(trajectory, trajectory.sample((0.5,)).x, states)
     inputs = np.hstack([local, np.broadcast_to(controls, (len(local), len(controls)))])
-    changes = np.bincount(rows, trajectory.steps @ (slopes * inputs[:, columns]), nx + 1 + nq)
+    inputs = np.add.reduceat(trajectory.steps[:, None] * inputs, firsts)
+    changes = np.bincount(rows, np.sum(slopes * inputs[:, columns], axis=0), nx + 1 + nq)
     return Magnitudes(
         states=states,
         controls=controls,
@@ -151,7 +152,7 @@ def _state_sizes(trajectory: Trajectory, controls: Array, damping: Array) -> Arr
         [flat(trajectory.states.at_fractions((0.0, 0.5))), trajectory.boundary_states]
     )
     sizes = np.clip(2 * np.ptp(values, axis=0), _LEAST_SHARE * largest, largest)
-    rows, columns, _, totals, _ = effects(trajectory)
+    rows, columns, _, totals, *_ = effects(trajectory)
     drives = (rows < nx) & (rows != columns)
     for _ in range(3):
         pushes = totals[drives] * np.append(sizes, controls)[columns[drives]]

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from transcribe.arrays import Array, finite, remembered
-from transcribe.collocation.kernels import node_kernel
+from transcribe.collocation.lifted import node_slopes
 from transcribe.modelling.hamiltonian import hamiltonian
 from transcribe.trajectory.trajectory import Trajectory, flat
 
@@ -23,31 +23,40 @@ _SATURATED = 0.7
 _OFF_ZERO = 0.1
 # Sizes are passed back through this many integrators at most.
 _LONGEST_CHAIN = 4
+# A Jacobian is taken at no more places than give this many entries, but at the second at least.
+_MOST_SLOPES, _FEWEST_RUNS = 1_000_000, 4
 
 
 class Effects(NamedTuple):
     """The non-zeros of ∂(rates, running cost, integrands, path)/∂(x, u), in absolute value:
-    `slopes` at each interval's middle, and their integrals over time. `damping` is one more
-    than the number of time constants over which each state decays."""
+    `slopes` in the middle of each run of intervals that begins at one of `firsts`, and their
+    integrals over time. `damping` is one more than the number of time constants over which each
+    state decays."""
 
     rows: Array
     columns: Array
     slopes: Array
     totals: Array
     damping: Array
+    firsts: Array
 
 
 @remembered
 def effects(trajectory: Trajectory) -> Effects:
-    model, jacobian = trajectory.model, node_kernel(trajectory.model).jacobian
-    (slopes,) = jacobian.evaluate(*trajectory.node_inputs((0.5,)), trajectory.case.p)
+    model, jacobian, count = trajectory.model, node_slopes(trajectory.model), len(trajectory.steps)
+    stride = -(-count // max(_MOST_SLOPES // (len(jacobian.rows) + 1), _FEWEST_RUNS))
+    firsts = np.arange(0, count, stride)
+    middles, spans = (
+        (firsts + np.append(firsts[1:], count)) // 2,
+        np.add.reduceat(trajectory.steps, firsts),
+    )
+    inputs, lines = trajectory.node_inputs((0.5,))
+    (slopes,) = jacobian.evaluate(inputs[middles], lines[middles], trajectory.case.p)
     kept = jacobian.columns < model.nx + model.nu
     rows, columns, slopes = jacobian.rows[kept], jacobian.columns[kept], finite(slopes[:, kept])
     own = (rows == columns) & (rows < model.nx)
-    damping = 1 + np.bincount(
-        rows[own], trajectory.steps @ np.maximum(-slopes[:, own], 0), model.nx
-    )
-    return Effects(rows, columns, np.abs(slopes), trajectory.steps @ np.abs(slopes), damping)
+    damping = 1 + np.bincount(rows[own], spans @ np.maximum(-slopes[:, own], 0), model.nx)
+    return Effects(rows, columns, np.abs(slopes), spans @ np.abs(slopes), damping, firsts)
 
 
 @remembered
@@ -74,7 +83,7 @@ def control_reach(trajectory: Trajectory, multiple: float = 1.0) -> Array:
 def reach_among(trajectory: Trajectory, sizes: Array) -> Array:
     """For each state and control, the least move that changes a term by its entry in `sizes`.
     Terms whose size is zero do not count."""
-    rows, columns, _, totals, damping = effects(trajectory)
+    rows, columns, _, totals, damping, _ = effects(trajectory)
     unsized = np.zeros(max(rows.max(initial=0) + 1 - len(sizes), 0))
     sizes = np.concatenate([sizes[: len(damping)] * damping, sizes[len(damping) :], unsized])
     counts = (sizes[rows] > 0) & (totals > 0)

@@ -93,9 +93,7 @@ def with_duals(program: Transcription, point: Point, trajectory: Trajectory) -> 
     # Only the sum over an interval is reliable for limits on states: nodes and midpoints compete.
     mean = np.tensordot(densities, scheme.weights, (1, 0))[:, None]
     smooth = np.where(hamiltonian(model).mixed, densities, mean)
-    costates = _costates(
-        scheme, point.rows[layout.defects], densities, smooth, trajectory, constants
-    )
+    costates = _costates(program, point, densities, smooth, trajectory, constants)
     durations = np.zeros(program.timeline.segments)
     durations[layout.free_segments] = point.bounds[layout.durations[layout.free_segments]]
     duals = Duals(
@@ -158,8 +156,8 @@ def _segment_ends(layout: Layout) -> list[tuple[Array, int, int]]:
 
 
 def _costates(
-    scheme: Scheme,
-    defects: Array,
+    program: Transcription,
+    point: Point,
     densities: Array,
     smooth: Array,
     trajectory: Trajectory,
@@ -168,6 +166,7 @@ def _costates(
     """The costate at an interval's end is the derivative of that interval's part of the
     Lagrangian in the state there, which has the scheme's full order."""
     steps, ends, sign = trajectory.steps[:, None, None], [0, -1], np.array([[1.0], [-1.0]])
+    scheme, defects = program.layout.scheme, point.rows[program.layout.defects]
     samples = trajectory.sample(ENDS)
 
     def gradient(costates: Array, densities: Array) -> Array:
@@ -180,6 +179,9 @@ def _costates(
     weights = scheme.weights[:, None]
     values = scheme.rate_defects.T @ defects / (weights + TINY)
     forces = steps * weights[ends] * gradient(values[:, ends], densities)
+    if program.steps is not None:
+        slopes = program.assembly.input_gradients(point.w, point.rows)[-1]
+        forces[:, 0] += slopes[:: defects.shape[1], : defects.shape[2]]
     values[:, ends] = sign * (scheme.state_defects.T[ends] @ defects + forces)
     changes = -steps * gradient(values[:, ends], smooth)
     return Curve(trajectory.mesh.edges, scheme.costate_coefficients(values, changes))
@@ -306,4 +308,6 @@ def to_point(program: Transcription, w: Array, duals: Duals) -> Point:
 @functools.cache
 def _from_stages(scheme: Scheme) -> Array:
     """From the costates at the stages to the defects' multipliers."""
+    if scheme.is_explicit:
+        return np.eye(len(scheme.points))[1:]
     return np.linalg.pinv(scheme.rate_defects.T) * scheme.weights

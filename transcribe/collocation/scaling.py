@@ -58,7 +58,11 @@ def scales(program: Transcription, w: Array, guess: Trajectory) -> Scales:
         or 1.0
     )
     # The gradient at each node is then of order one, as IPOPT's tolerances and barrier assume.
-    rows[0] = cost / len(layout.node_interval)
+    # With the states eliminated, the cost is shared among the decisions instead.
+    shares = len(layout.node_interval)
+    if layout.scheme.is_explicit:
+        shares = max(len(np.unique(layout.controls)), 1)
+    rows[0] = cost / shares
     # IPOPT measures nearness to a bound against the bound's value, which for a date means nothing.
     origin = np.zeros(layout.size)
     dates = np.append(

@@ -24,11 +24,13 @@ _ROUNDING = 1e-13
 @dataclass(frozen=True)
 class Scheme:
     """`points` run from 0 to 1. A scheme that `is_damped` ignores the rate at the first of them,
-    which makes fast decays die out instead of ringing."""
+    which makes fast decays die out instead of ringing. One that `is_explicit` takes a Runge-Kutta
+    step from each point to the next, and its defects are those of the steps."""
 
     name: str
     points: tuple[float, ...]
     is_damped: bool = False
+    is_explicit: bool = False
 
     @cached_property
     def collocated(self) -> tuple[float, ...]:
@@ -60,12 +62,14 @@ class Scheme:
     @cached_property
     def state_defects(self) -> Array:
         identity = np.eye(len(self.points))
+        if self.is_explicit:
+            return identity[:-1] - identity[1:]
         return self._separation @ (identity[0] - identity[1:])
 
     @cached_property
     def rate_defects(self) -> Array:
         table = self._separation @ self._integrals[1:]
-        return np.where(np.abs(table) < _ROUNDING, 0.0, table)
+        return np.where(self.is_explicit | (np.abs(table) < _ROUNDING), 0.0, table)
 
     @cached_property
     def check_points(self) -> tuple[float, ...]:
@@ -114,8 +118,11 @@ TRAPEZOIDAL = Scheme("trapezoidal", lobatto_points(2))
 HERMITE_SIMPSON = Scheme("hermite-simpson", lobatto_points(3))
 LOBATTO_5 = Scheme("lobatto-5", lobatto_points(5))
 RADAU = Scheme("radau", (0.0, (4 - 6**0.5) / 10, (4 + 6**0.5) / 10, 1.0), is_damped=True)
+RUNGE_KUTTA = Scheme("runge-kutta", lobatto_points(3), is_explicit=True)
 
-SCHEMES = {scheme.name: scheme for scheme in (TRAPEZOIDAL, HERMITE_SIMPSON, RADAU, LOBATTO_5)}
+SCHEMES = {
+    scheme.name: scheme for scheme in (TRAPEZOIDAL, HERMITE_SIMPSON, RADAU, LOBATTO_5, RUNGE_KUTTA)
+}
 
 
 def scheme_named(name: str) -> Scheme:

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from transcribe.arrays import Array
-from transcribe.collocation.assembly import Assembly, Block, Entries, entries
-from transcribe.collocation.control_basis import control_basis
+from transcribe.collocation.assembly import Assembly, Block, Entries, Term, entries
+from transcribe.collocation.control_basis import control_basis, values_at
 from transcribe.collocation.kernels import (
     PENALTY,
     boundary_kernel,
@@ -18,10 +18,12 @@ from transcribe.collocation.kernels import (
     sliding_node_kernel,
 )
 from transcribe.collocation.layout import Layout
+from transcribe.collocation.runge_kutta import MOMENTS, node_beside_steps, step_kernel
 from transcribe.collocation.schemes import Scheme
 from transcribe.modelling.case import Bounds, Case
 from transcribe.modelling.timeline import Timeline
 from transcribe.trajectory.mesh import Mesh
+from transcribe.trajectory.trajectory import flat
 
 
 class Transcription:
@@ -31,7 +33,9 @@ class Transcription:
     def __init__(self, case: Case, timeline: Timeline, mesh: Mesh, scheme: Scheme) -> None:
         self.layout = Layout(timeline, mesh, scheme)
         self._penalty = self._penalty_block()
-        blocks = [self._node_block(), self._boundary_block(), self._penalty]
+        self.nodes, self.boundary = self._node_block(), self._boundary_block()
+        self.steps = self._step_block() if scheme.is_explicit else None
+        blocks = [self.nodes, self.boundary, self._penalty, *filter(None, [self.steps])]
         shape = (self.layout.rows, self.layout.size)
         self.assembly = Assembly(
             shape, self._linear_part(), [each for each in blocks if len(each.data)], len(case.p)
@@ -108,21 +112,13 @@ class Transcription:
         layout = self.layout
         model, mesh, scheme = layout.model, layout.mesh, layout.scheme
         kernel = (sliding_node_kernel if mesh.sliding else node_kernel)(model)
+        kernel = node_beside_steps(model) if scheme.is_explicit else kernel
         interval, stage = layout.node_interval, layout.node_stage
-        segment, count = mesh.segment[interval], len(interval)
 
-        slots = np.arange(count * kernel.input_size).reshape(count, -1)
-        x, u, v, t, duration = np.split(slots, np.cumsum([model.nx, model.nu, model.nv, 1]), axis=1)
-        places = mesh.places(scheme.points)[interval, stage]
-        from_slots = control_basis(scheme).values[layout.forms[interval], stage[:, None]]
+        slots = np.arange(len(interval) * kernel.input_size).reshape(len(interval), -1)
         select = entries(
-            (x, layout.states[interval, stage], 1),
-            (u[:, None], layout.controls[interval], from_slots.transpose(0, 2, 1)),
-            (v, layout.variables, 1),
-            (t[:, 0], layout.times[segment], 1),
-            (t[:, 0], layout.durations[segment], places - segment),
-            (duration[:, 0], layout.durations[segment], 1),
-            *self._sliding(places, t, duration),
+            (slots[:, : model.nx], layout.states[interval, stage], 1),
+            *self._other_inputs(slots[:, model.nx :], interval, stage, scheme.points),
         )
 
         slots = layout.node_of_stage[..., None] * kernel.output_size + np.arange(kernel.output_size)
@@ -133,11 +129,45 @@ class Transcription:
             (integrands, np.append(0, layout.quadratures), widths * scheme.weights[:, None]),
             (path, layout.path, layout.opens_path),
         )
-        return Block(kernel, select, spread, layout.timeline.lines[segment])
+        return Block(kernel, select, spread, layout.timeline.lines[mesh.segment[interval]])
 
-    def _sliding(
-        self, places: Array, t: Array, duration: Array
-    ) -> list[tuple[Array, Array, Array]]:
+    def _step_block(self) -> Block:
+        layout = self.layout
+        model, mesh, points = layout.model, layout.mesh, np.array(layout.scheme.points)
+        kernel, shares = step_kernel(model), np.diff(points)
+        fractions = tuple((points[:-1, None] + shares[:, None] * MOMENTS).ravel().tolist())
+        interval, moment = np.divmod(np.arange(mesh.intervals * len(fractions)), len(fractions))
+
+        slots = np.arange(mesh.intervals * len(shares) * kernel.input_size)
+        x, others = np.split(slots.reshape(-1, kernel.input_size), [model.nx], axis=1)
+        select = entries(
+            (x, flat(layout.states[:, :-1]), 1),
+            *self._other_inputs(others.reshape(len(interval), -1), interval, moment, fractions),
+        )
+        spread = entries((np.arange(layout.defects.size), layout.defects.ravel(), 1))
+        lines = np.repeat(layout.timeline.lines[mesh.segment], len(shares), axis=0)
+        widths = np.outer(mesh.widths, shares).reshape(-1, 1)
+        return Block(kernel, select, spread, np.hstack([lines, widths]))
+
+    def _other_inputs(
+        self, slots: Array, interval: Array, which: Array, fractions: tuple[float, ...]
+    ) -> list[Term]:
+        """The node kernel's inputs after the states, at these `fractions` of these intervals."""
+        layout = self.layout
+        model, segment = layout.model, layout.mesh.segment[interval]
+        u, v, t, duration = np.split(slots, np.cumsum([model.nu, model.nv, 1]), axis=1)
+        places = layout.mesh.places(fractions)[interval, which]
+        from_slots = values_at(layout.scheme, fractions)[layout.forms[interval], which[:, None]]
+        return [
+            (u[:, None], layout.controls[interval], from_slots.transpose(0, 2, 1)),
+            (v, layout.variables, 1),
+            (t[:, 0], layout.times[segment], 1),
+            (t[:, 0], layout.durations[segment], places - segment),
+            (duration[:, 0], layout.durations[segment], 1),
+            *self._sliding(places, t, duration),
+        ]
+
+    def _sliding(self, places: Array, t: Array, duration: Array) -> list[Term]:
         """A switch that moves stretches the mesh evenly as far as the next anchor."""
         layout, mesh = self.layout, self.layout.mesh
         if not mesh.sliding:

@@ -5,7 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from transcribe.arrays import Array
-from transcribe.collocation.kernels import boundary_kernel, node_kernel
+from transcribe.collocation.kernels import boundary_kernel
+from transcribe.collocation.lifted import node_slopes
 from transcribe.modelling.components import labels_of, row_names
 from transcribe.modelling.hamiltonian import hamiltonian
 from transcribe.modelling.model import Model
@@ -35,7 +36,7 @@ def undefined_anywhere(trajectory: Trajectory) -> str | None:
     for term in np.flatnonzero(~np.isfinite(outputs[: len(names)]))[:1]:
         return f"{names[term]} is {outputs[term]}"
 
-    jacobian = node_kernel(model).jacobian
+    jacobian = node_slopes(model)
     (slopes,) = jacobian.evaluate(*trajectory.node_inputs(fractions), trajectory.case.p)
     inputs = [*labels_of(model.states), *labels_of(model.controls), *labels_of(model.variables)]
     # The first point is left out: nothing is ever asked of a derivative at a fixed initial state.
@@ -59,7 +60,7 @@ def _term_names(model: Model) -> list[str]:
 
 
 def _situation(model: Model, samples: Samples, point: int, term: int) -> str:
-    jacobian = node_kernel(model).jacobian
+    jacobian = node_slopes(model)
     labels = [*labels_of(model.states), *labels_of(model.controls)]
     values = np.concatenate([samples.x[point], samples.u[point]])
     inputs = [column for column in jacobian.columns[jacobian.rows == term] if column < len(labels)]

@@ -8,13 +8,18 @@ gives a zigzag on a singular arc is the scheme's own.
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from transcribe.arrays import TINY, Array, finite
 from transcribe.collocation import recovery
-from transcribe.collocation.scaling import scales
+from transcribe.collocation.assembly import Functions, symmetric
+from transcribe.collocation.recovery import Point
+from transcribe.collocation.reduced import Reduced, candidate_rows
+from transcribe.collocation.scaling import Scales, scales
 from transcribe.collocation.transcription import Transcription, transcribed
 from transcribe.evidence.estimate import Estimate
 from transcribe.modelling.redundancy import conserved
@@ -46,29 +51,73 @@ def downhill(estimate: Estimate, worthwhile: float) -> Trajectory | None:
     with transcribed(
         trajectory.case, trajectory.timeline, trajectory.mesh, estimate.scheme
     ) as program:
-        w, assembly = recovery.to_unknowns(program, trajectory), program.assembly
-        multipliers = recovery.to_point(program, w, trajectory.duals).rows
-        scaling, pattern = scales(program, w, trajectory), assembly.hessian_pattern
-        entries = finite(assembly.hessian(w, multipliers))
-        entries *= scaling.unknowns[pattern.rows] * scaling.unknowns[pattern.columns]
-        is_diagonal = pattern.rows == pattern.columns
-        if not entries[~is_diagonal].any() and np.all(entries >= 0):
-            return None
+        w = recovery.to_unknowns(program, trajectory)
+        point, scaling = (
+            recovery.to_point(program, w, trajectory.duals),
+            scales(program, w, trajectory),
+        )
         room = np.minimum(w - program.bounds().lower, program.bounds().upper - w) / scaling.unknowns
-        directions = _feasible_directions(program, w, scaling.unknowns, scaling.rows, room > _NEAR)
-        if not directions.shape[1]:
+        least_curved = _reduced_form if estimate.scheme.is_explicit else _full_form
+        if (found := least_curved(program, point, scaling, room > _NEAR)) is None:
             return None
-
-        entries = np.where(is_diagonal, entries / 2, entries)
-        half = directions[pattern.rows].T @ (entries[:, None] * directions[pattern.columns])
-        curvatures, combinations = np.linalg.eigh(half + half.T)
-        direction = directions @ combinations[:, 0]
-        terms = np.abs(entries * direction[pattern.rows] * direction[pattern.columns]).sum()
+        curvature, terms, direction = found
         length = _step_length(program, w / scaling.unknowns, direction, room)
-        if -curvatures[0] < max(2 * _SIGNIFICANT * terms, 2 * worthwhile / length**2):
+        if -curvature < max(_SIGNIFICANT * terms, 2 * worthwhile / length**2):
             return None
         moved = program.bounds().clip(w + length * direction * scaling.unknowns)
         return recovery.to_trajectory(program, moved, trajectory)
+
+
+class _Valley(NamedTuple):
+    """The least `curvature`, the size of the `terms` that sum to it, and its scaled direction."""
+
+    curvature: float
+    terms: float
+    direction: Array
+
+
+def _full_form(
+    program: Transcription, point: Point, scaling: Scales, is_free: Array
+) -> _Valley | None:
+    assembly, pattern = program.assembly, program.assembly.hessian_pattern
+    entries = finite(assembly.hessian(point.w, point.rows))
+    entries *= scaling.unknowns[pattern.rows] * scaling.unknowns[pattern.columns]
+    is_diagonal = pattern.rows == pattern.columns
+    if not entries[~is_diagonal].any() and np.all(entries >= 0):
+        return None
+    is_held = _held_rows(program, point.w, scaling)
+    changes = _smooth_changes(program)
+    directions = _feasible_directions(assembly, point.w, scaling, is_free, is_held, changes)
+    if not directions.shape[1]:
+        return None
+    hessian = symmetric(entries, pattern.rows, pattern.columns, assembly.size)
+    curvatures, combinations = np.linalg.eigh(directions.T @ (hessian @ directions))
+    direction = directions @ combinations[:, 0]
+    return _Valley(curvatures[0], np.abs(direction) @ abs(hessian) @ np.abs(direction), direction)
+
+
+def _reduced_form(
+    program: Transcription, point: Point, scaling: Scales, is_free: Array
+) -> _Valley | None:
+    """The states follow the decisions by themselves, and the terms have cancelled already."""
+    candidates, _ = candidate_rows(program, program.bounds(), program.row_bounds())
+    is_pressed = np.abs(point.bounds) * scaling.unknowns > _NEAR**2 * scaling.rows[0]
+    is_fixed = program.bounds().lower == program.bounds().upper
+    is_held = np.append(_held_rows(program, point.w, scaling), ~is_free & (is_pressed | is_fixed))
+    reduced = Reduced(program, point.w, is_free, candidates[is_held[candidates]])
+    if not reduced.size:
+        return None
+    (decisions, multipliers, _), own = reduced.point(point), reduced.scales(scaling)
+    changes = _smooth_changes(program)[reduced.decisions]
+    all_free, limits = np.ones(reduced.size, dtype=bool), np.arange(reduced.rows) > 0
+    directions = _feasible_directions(reduced, decisions, own, all_free, limits, changes)
+    if not directions.shape[1]:
+        return None
+    matrix = reduced.curvature(decisions, multipliers, directions * own.unknowns[:, None])
+    curvatures, combinations = np.linalg.eigh(matrix)
+    direction = np.zeros(program.layout.size)
+    direction[reduced.decisions] = directions @ combinations[:, 0]
+    return _Valley(curvatures[0], np.abs(curvatures).max(), direction)
 
 
 def _step_length(program: Transcription, scaled: Array, direction: Array, room: Array) -> float:
@@ -79,25 +128,26 @@ def _step_length(program: Transcription, scaled: Array, direction: Array, room: 
     return float(np.clip(np.min(room[moves > 0] / moves[moves > 0]), length, _FROM_REST * length))
 
 
-def _feasible_directions(
-    program: Transcription, w: Array, unknowns: Array, rows: Array, is_free: Array
-) -> Array:
-    """Orthonormal columns, in scaled unknowns."""
-    layout, assembly, model = program.layout, program.assembly, program.case.model
-    forcing = _smooth_changes(program)[is_free]
-    if not forcing.any():
-        return np.zeros((layout.size, 0))
-    is_held = (program.row_bounds().lower == 0) | (assembly.values(w) > -_NEAR * rows)
-    idle = (conserved(program.case) | ~model.limits.imposed)[: layout.path.shape[-1]]
+def _held_rows(program: Transcription, w: Array, scaling: Scales) -> Array:
+    layout, limits = program.layout, program.case.model.limits
+    is_held = program.row_bounds().lower == 0
+    is_held |= program.assembly.values(w) > -_NEAR * scaling.rows
+    idle = (conserved(program.case) | ~limits.imposed)[: layout.path.shape[-1]]
     is_held[0] = is_held[layout.path[..., idle]] = False
+    return is_held
 
-    pattern, free, size = (
-        assembly.jacobian_pattern,
-        int(is_free.sum()),
-        is_free.sum() + is_held.sum(),
-    )
+
+def _feasible_directions(
+    functions: Functions, w: Array, scaling: Scales, is_free: Array, is_held: Array, changes: Array
+) -> Array:
+    """The `changes`, projected onto the rows that are held: orthonormal, in scaled unknowns."""
+    forcing, pattern = changes[is_free], functions.jacobian_pattern
+    if not forcing.any():
+        return np.zeros((len(w), 0))
+    free, size = int(is_free.sum()), is_free.sum() + is_held.sum()
     kept = is_held[pattern.rows] & is_free[pattern.columns]
-    slopes = (finite(assembly.jacobian(w)) * unknowns[pattern.columns] / rows[pattern.rows])[kept]
+    slopes = finite(functions.jacobian(w)) * scaling.unknowns[pattern.columns]
+    slopes = (slopes / scaling.rows[pattern.rows])[kept]
     down = (free + np.cumsum(is_held) - 1)[pattern.rows[kept]]
     across, diagonal = (np.cumsum(is_free) - 1)[pattern.columns[kept]], np.arange(size)
     weights = np.where(forcing.any(axis=1), 1.0, _FOLLOWING)
@@ -111,7 +161,7 @@ def _feasible_directions(
 
     squares, mixes = np.linalg.eigh(projected.T @ projected)
     is_feasible = squares > _BLOCKED**2 * np.sum(forcing**2, axis=0).max()
-    directions = np.zeros((layout.size, int(is_feasible.sum())))
+    directions = np.zeros((len(w), int(is_feasible.sum())))
     directions[is_free] = projected @ mixes[:, is_feasible] / np.sqrt(squares[is_feasible] + TINY)
     return directions
 

@@ -83,9 +83,9 @@ def _drift(model: Model) -> tuple[Array, Batch | None]:
     limits, picked = rows(model.path, candidates), ca.SX.sym("picked", len(candidates))
     slopes, in_time = ca.jacobian(limits, model.x), ca.jacobian(limits, model.t)
     # A rate is itself a difference, whose rounding is that of its terms.
-    rate_terms = ca.fabs(model.rates) + ca.fabs(ca.jacobian(model.rates, model.x)) @ ca.fabs(
-        model.x
-    )
+    # Arbitrary shares keep them from cancelling, without the need for the whole Jacobian.
+    shares = np.cos(np.arange(1, 1 + model.nx))
+    rate_terms = ca.fabs(model.rates) + ca.fabs(ca.jtimes(model.rates, model.x, model.x * shares))
     changes = [slopes @ model.rates + in_time]
     terms = [ca.fabs(slopes) @ rate_terms + ca.fabs(in_time)]
     for jump in model.boundary.jumps:
