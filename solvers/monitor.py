@@ -46,11 +46,14 @@ class Monitor:
             signal.signal(signal.SIGINT, self._previous_handler)
         if self._line is not None:
             self._line.close()
+        self._show_after = float("inf")
         self.raise_if_interrupted()
 
     @property
     def out_of_time(self) -> bool:
+        """Asked between all larger pieces of work, so it keeps the progress line alive too."""
         self.raise_if_interrupted()
+        self._show()
         return time.monotonic() > self._deadline
 
     def affords(self, seconds: float) -> bool:
@@ -64,8 +67,7 @@ class Monitor:
         """Called by the NLP solver at its first point and after each step."""
         self.iterations += after_step
         now = time.monotonic()
-        if now - self._started >= self._show_after:
-            self._show()
+        self._show()
         # The next step will take about as long as the last, and so will reading the result.
         ahead, self._last_call = 2 * (now - self._last_call) * after_step, now
         return self._interrupted or not self.affords(ahead)
@@ -86,6 +88,8 @@ class Monitor:
         raise KeyboardInterrupt
 
     def _show(self) -> None:
+        if time.monotonic() - self._started < self._show_after:
+            return
         if self._line is None:
             from tqdm import tqdm
 

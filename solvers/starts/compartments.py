@@ -12,7 +12,7 @@ from transcribe.trajectory.trajectory import Trajectory
 
 # A simulation may undershoot zero by this share of a state's peak.
 _UNDERSHOOT = 1e-6
-_TRIAL_TIMES = 8
+_TRIAL_TIMES, _MOST_GROUPS = 8, 32
 # Controls without bounds are tried at this many times their size, and empty states at this share.
 _FAR, _TRACE = 1e3, 1e-9
 # Arbitrary, so that what stays zero after a change by them does so by no coincidence.
@@ -37,27 +37,49 @@ def find_compartments(trajectory: Trajectory) -> Array:
     alternate = np.arange(model.nu) % 2 == 0
     extremes += [np.where(alternate, *extremes), np.where(alternate, *extremes[::-1])]
 
-    middle = [np.tile(part[len(part) // 2], (nx, 1)) for part in samples]
-    terms = np.hstack(flows(middle[0] * (1 - np.eye(nx)), *middle[1:], trajectory.constants))
-    here = np.hstack(flows(*middle, trajectory.constants))
-    has_pole = is_kept & np.any(np.isfinite(here) & ~np.isfinite(terms), axis=1)
+    has_pole = _has_pole(trajectory, is_kept)
     for turn, row in enumerate(np.linspace(0, len(samples.x) - 1, _TRIAL_TIMES).astype(int)):
         if not is_kept.any():
             break
         # States that have already failed may be negative, and so may drag others down.
         signs = np.where(is_kept | (case.states.lower >= 0) | (turn % 2 == 0), 1.0, -1.0)
-        states = (
-            signs
-            * np.maximum(np.abs(samples.x[row]), _TRACE * (largest + _TRACE))
-            * (1 - np.eye(nx))
-        )
+        states = signs * np.maximum(np.abs(samples.x[row]), _TRACE * (largest + _TRACE))
+        group, is_emptied = _groups(nx, turn)
         u, t, s = (
-            np.tile(part, (nx, 1)) for part in (extremes[turn % 4], samples.t[row], samples.s[row])
+            np.tile(part, (len(is_emptied), 1))
+            for part in (extremes[turn % 4], samples.t[row], samples.s[row])
         )
-        is_kept &= ~(np.diagonal(flows(states, u, t, s, trajectory.constants).rates) < 0)
-        for jump in jump_maps(model):
-            is_kept &= ~(np.diagonal(jump(states, t, s, trajectory.constants)[0]) < 0)
+        states = states * ~is_emptied
+        results = [flows(states, u, t, s, trajectory.constants).rates]
+        results += [jump(states, t, s, trajectory.constants)[0] for jump in jump_maps(model)]
+        is_kept &= ~np.any([each[group, np.arange(nx)] < 0 for each in results], axis=0)
     return is_kept | has_pole
+
+
+def _groups(count: int, turn: int) -> tuple[Array, Array]:
+    """Each state's group, and a mask for each group. A compartment stays one whatever else is
+    empty, so many can be emptied at once, in other company at each turn."""
+    group = np.arange(count)
+    if count > _MOST_GROUPS:
+        group = np.random.default_rng(turn).permutation(count) % _MOST_GROUPS
+    return group, group == np.arange(min(count, _MOST_GROUPS))[:, None]
+
+
+def _has_pole(trajectory: Trajectory, candidates: Array) -> Array:
+    flows, samples = hamiltonian(trajectory.model).flows, trajectory.sample((0.5,))
+    x, *others = (part[len(part) // 2] for part in samples)
+
+    def breaks(is_emptied: Array) -> Array:
+        states = np.vstack([x, x * ~is_emptied])
+        rest = (np.tile(part, (len(states), 1)) for part in others)
+        is_defined = np.isfinite(np.hstack(flows(states, *rest, trajectory.constants)))
+        return np.any(is_defined[0] & ~is_defined[1:], axis=1)
+
+    group, is_emptied = _groups(len(x), 0)
+    found = candidates & breaks(is_emptied)[group]
+    if found.any() and len(x) > _MOST_GROUPS:
+        found[found] = breaks(np.flatnonzero(found)[:, None] == np.arange(len(x)))
+    return found
 
 
 def find_extinct(simulated: Trajectory) -> Array | None:

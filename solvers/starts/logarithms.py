@@ -31,8 +31,9 @@ _FINEST_TOL, _USELESS = 1e-5, 0.1
 
 
 def spans_many_decades(guess: Trajectory) -> bool:
-    values = guess.states.at_fractions((0.5, 1.0))[..., _positive_states(guess)]
-    return bool(np.any(values.min(axis=(0, 1)) < 10**-_MANY_DECADES * values.max(axis=(0, 1))))
+    """A zero does not count: that is a compartment which the start has overdrawn."""
+    values = guess.states.at_fractions((1.0,))[:, 0, _positive_states(guess)]
+    return bool(np.any((values > 0) & (values < 10**-_MANY_DECADES * values.max(axis=0))))
 
 
 def starts_by_logarithms(like: Trajectory, controls: Controls, settings: Settings) -> list[Start]:

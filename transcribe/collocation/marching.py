@@ -18,6 +18,9 @@ from transcribe.collocation.lifted import Chain, lifted_node
 from transcribe.collocation.runge_kutta import MOMENTS, STAGES, stage_points
 from transcribe.collocation.transcription import Transcription
 
+# A step takes as many directions at once as hold this many numbers, which stay in the cache.
+_CACHED = 40_000
+
 
 class Move(NamedTuple):
     """Indices of the unknowns that it reads and decides, and of the `rows` that it satisfies.
@@ -128,7 +131,10 @@ class Marching:
                 changes = in_states @ changes + direct
             else:
                 others = (self._by_step[step] @ directions).toarray()[:, :width]
-                changes = self._step_forward(step, changes, others.reshape(len(MOMENTS), -1, width))
+                others = others.reshape(len(MOMENTS), len(others) // len(MOMENTS), width)
+                for first in range(0, width, batch := _CACHED // self._nx + 1):
+                    some = np.s_[..., first : first + batch]
+                    changes[some] = self._step_forward(step, changes[some], others[some])
             yield changes
 
     def _step_back(self, step: int, prices: Array, of_others: Array) -> Array:
@@ -147,7 +153,7 @@ class Marching:
         first, last = self._sums, self._sums + self._nx
         width, total = float(self._steps.data[step, -1]), changes.copy()
         point = np.empty((last + others.shape[1], changes.shape[1]))
-        rates = np.zeros_like(changes)
+        changes = rates = np.ascontiguousarray(changes)
         for (moment, weight), slopes in zip(STAGES, self._slopes[step], strict=True):
             np.multiply(rates, width * MOMENTS[moment], out=point[first:last])
             point[first:last] += changes

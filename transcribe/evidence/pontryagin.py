@@ -12,7 +12,7 @@ import numpy as np
 
 from transcribe.arrays import TINY, Array, finite, remembered
 from transcribe.collocation.kernels import boundary_kernel
-from transcribe.collocation.magnitudes import cost_variation, local_sizes, magnitudes
+from transcribe.collocation.magnitudes import local_sizes, magnitudes
 from transcribe.collocation.schemes import ENDS, Scheme
 from transcribe.modelling.case import Case
 from transcribe.modelling.components import slices
@@ -22,6 +22,8 @@ from transcribe.trajectory.trajectory import Trajectory, flat
 
 # A state within this share of its size from a bound rests on it.
 _ON_BOUND = 1e-6
+# When a held value moves by its size, its slope is taken to change by this share of its terms.
+_HELD_BEND = 0.1
 
 
 class BoundaryGradient(NamedTuple):
@@ -179,30 +181,35 @@ class Held(NamedTuple):
 
 
 def held_controls(trajectory: Trajectory, scheme: Scheme) -> Held:
-    """The cost is taken to curve by its own variation when a control moves by its own size."""
+    """The cost is taken to curve as H does, and a little more in proportion to the terms of each
+    value's own slope. The whole cost's curvature would excuse any one of a thousand values."""
     model, timeline, mesh = trajectory.model, trajectory.timeline, trajectory.mesh
     slopes, gain = np.zeros((mesh.intervals, model.nu)), 0.0
     if not model.held.any():
         return Held(slopes, gain)
+    sizes, firsts = magnitudes(trajectory).controls, mesh.knot_edges[:-1]
+    found = hamiltonian(model).in_controls(
+        *trajectory.sample((0.5,)), *trajectory.multipliers((0.5,))
+    )
+    bends = _HELD_BEND * finite(np.abs(found.slope) + found.leverage) / sizes
+    bends += np.maximum(finite(found.curvature), 0)
+    bends = np.add.reduceat(trajectory.steps[:, None] * bends, firsts)
     by_segment = _decision_slopes(trajectory, scheme)[:, model.nv :]
     reading = np.minimum(timeline.boundary_knots(), timeline.segments - 1)
     np.add.at(by_segment, reading, boundary_gradient(trajectory).controls)
-    values = trajectory.controls.coefficients[mesh.knot_edges[:-1], 0]
+    values = trajectory.controls.coefficients[firsts, 0]
     durations, (lower, upper) = np.diff(trajectory.knot_times), trajectory.case.controls
-    stiffness = max(cost_variation(trajectory), abs(trajectory.cost)) / durations.sum()
     for name, part in slices(model.controls).items():
         if name in model.events.changes:
             piece = timeline.pieces(name)
             first = np.flatnonzero(np.diff(piece, prepend=-1))
+            slope, bend = (np.add.reduceat(each[:, part], first) for each in (by_segment, bends))
+            here, reach = values[first, part], sizes[part]
+            step = np.clip(-slope / (bend + TINY), -reach, reach)
+            step = np.clip(step, lower[part] - here, upper[part] - here)
+            gain += float(np.sum(finite(-step * (slope + bend * step / 2))))
             lengths = np.add.reduceat(durations, first)[:, None]
-            slope = np.add.reduceat(by_segment[:, part], first) / (lengths + TINY)
-            curvature, here = (
-                stiffness / magnitudes(trajectory).controls[part] ** 2,
-                values[first, part],
-            )
-            step = np.clip(-slope / (curvature + TINY), lower[part] - here, upper[part] - here)
-            gain += float(np.sum(finite(-lengths * step * (slope + curvature * step / 2))))
-            slopes[:, part] = slope[piece[mesh.segment]]
+            slopes[:, part] = (slope / (lengths + TINY))[piece[mesh.segment]]
     return Held(slopes, abs(gain))
 
 
