@@ -85,7 +85,7 @@ EPIDEMICS = {
         (epidemics.sidthe, 18.58845, 1e-6),
         (epidemics.stockpile, 3294777.99224627, 1e-8),
     )
-}
+} | {"italy, n=10": Reference(partial(epidemics.italy, 10), 222579.25, 2e-6)}
 
 CATALOGUE = PAPERS | CLASSICS | HARDER_CLASSICS | EPIDEMICS
 
@@ -101,6 +101,9 @@ FREE_TAILS = {
     "miclo",
     "morris_fixed",
 }
+
+# Provinces: the cost and its resolution.
+LARGER_ITALIES = {30: (724331.0, 3e-5), 107: (2643197.0, 5e-5)}
 
 RINGS = {3: 15.970587, 10: 47.7994}
 

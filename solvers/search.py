@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from transcribe.solvers.backends.interface import Status
 from transcribe.solvers.refinement.loop import refine
 from transcribe.solvers.refinement.records import Answer, Stop
 from transcribe.solvers.rivals import Rival
@@ -99,7 +100,8 @@ class Search:
         """Whether a lead's further starts are not worth trying."""
         last, converged = tried[-1], [each for each in tried if each.best.converged]
         if not last.best.converged:
-            return False
+            # With the states eliminated no start is far from another, and each one is dear.
+            return last.start.scheme.is_explicit and last.best.result.status is Status.INFEASIBLE
         if len(converged) >= _MOST_STALLS:
             return True
         earlier = [each.best.highest for each in converged if is_feasible(each)]

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from transcribe.arrays import remembered, stack, used
-from transcribe.collocation.lifted import is_densely_coupled
+from transcribe.collocation.lifted import couplings, is_densely_coupled
 from transcribe.collocation.schemes import HERMITE_SIMPSON, RUNGE_KUTTA, Scheme, scheme_named
 from transcribe.errors import ModelError, listing
 from transcribe.evidence.verdict import DEFAULT_TOL
@@ -32,16 +32,18 @@ _SHARE_EACH, _LARGEST_SHARE = 0.02, 0.3
 # The reduced form is dense in the decisions, of which a control that is not held makes about the
 # last figure. It pays up to the first in all, and the second for each state that it eliminates.
 _MOST_DECISIONS, _DECISIONS_A_STATE, _VALUES = 6000, 8, 40
+# With more couplings than this, the full form takes too long to set up to be a fallback.
+_MOST_COUPLINGS = 20_000
 
 
 @dataclass(frozen=True)
 class Settings:
-    """With `adaptive` false the mesh of `intervals` is the last. `may_damp` lets a stiff model
-    change to a damped scheme. `barrier_share` is the part of `tol` that the NLP solver's own
+    """With `adaptive` false the mesh of `intervals` is the last. `may_switch` lets the solver
+    turn to another scheme where this one fails. `barrier_share` is the part of `tol` that the NLP solver's own
     inexactness may use. With `distrust_guess`, a start from scratch competes with the guess."""
 
     scheme: Scheme
-    may_damp: bool
+    may_switch: bool
     tol: float
     intervals: int | None
     adaptive: bool
@@ -61,7 +63,7 @@ class Settings:
         return dataclasses.replace(
             self,
             scheme=self.scheme if self.scheme.is_explicit else HERMITE_SIMPSON,
-            may_damp=True,
+            may_switch=self.may_switch or not self.scheme.is_explicit,
             tol=tol,
             adaptive=True,
             intervals=None,
@@ -103,9 +105,11 @@ def make_settings(
             raise ModelError(f"intervals={intervals} is more than max_intervals={budget}.")
     if time_limit is not None:
         time_limit = as_positive(time_limit, "time_limit")
+    chosen = _chosen_scheme(model, scheme, solver)
     return Settings(
-        scheme=_chosen_scheme(model, scheme, solver),
-        may_damp=scheme is None,
+        scheme=chosen,
+        may_switch=scheme is None
+        and (not chosen.is_explicit or couplings(model) < _MOST_COUPLINGS),
         tol=tol or DEFAULT_TOL,
         intervals=intervals,
         adaptive=intervals is None or tol is not None,

@@ -42,8 +42,9 @@ def solve(
 
     tol: 1e-6 unless given. With `intervals` and no `tol`, that even mesh is the only one; with
         both, it is the first.
-    scheme: "hermite-simpson", "trapezoidal", "radau" or "lobatto-5". By default the first, or
-        "radau" where stiffness defeats it; the solution's `scheme` says which.
+    scheme: "hermite-simpson", "trapezoidal", "radau", "lobatto-5" or "runge-kutta". By default
+        the first, or "radau" where stiffness defeats it, or "runge-kutta" for many coupled states
+        and few decisions; the solution's `scheme` says which.
     parameters: values that replace the declared ones for this solve.
     guess: an earlier solution or simulation, matched by name. If it is feasible, the result is
         never worse.

@@ -16,14 +16,13 @@ _DELIVERY, _CAPACITY = 479_700, 500_000
 _AWAY = 0.05
 
 
-def italy(n: int = _PROVINCES, *, beds: float | None = None) -> Problem:
+def italy(n: int = _PROVINCES) -> Problem:
     """The fewest infections from sharing a national stock among `n` provinces, week by week.
 
     A look-alike of Lemaitre and others, "Optimal control of the spatial allocation of COVID-19
     vaccines: Italy as a case study" (2022). The nine compartments, their rates and the deliveries
     follow that study's repository. The populations, mobility, transmission and initial state are
-    ours, and so is the cap of `beds` on those in hospital nationwide. With fewer than 107
-    provinces the country and its deliveries shrink in proportion.
+    ours. With fewer than 107 provinces the country and its deliveries shrink in proportion.
     """
     n = as_count(n, "n", least=2)
     p = Problem("italy")
@@ -62,8 +61,6 @@ def italy(n: int = _PROVINCES, *, beds: float | None = None) -> Problem:
     )
     deliveries = _DELIVERY * n / _PROVINCES * np.arange(1, _WEEKS + 1)
     p.subject_to(ca.sum1(V) <= p.signal("delivered", weeks, deliveries), name="stock")
-    if beds is not None:
-        p.subject_to(ca.sum1(H) <= p.parameter("beds", beds), name="beds")
     p.minimize(p.integral(ca.dot(force, S)))
     return p
 

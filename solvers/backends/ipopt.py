@@ -54,9 +54,9 @@ _PUSHES = ("bound_push", "bound_frac", "slack_bound_push", "slack_bound_frac", "
 _PUSH, _LONGEST_PUSH = 0.05, 5e-4
 # Checking each linear solve takes a fifth of the time, and pays only for residuals under this.
 _LAST_DIGITS = 1e-7
-# Once two steps change the cost by under this share of the residual asked for, the residuals may
-# be this many times it, up to the last figure.
-_SETTLED, _WHEN_SETTLED, _LOOSEST = 0.05, 100, 1e-2
+# Once two steps change the cost by under this share of the residual asked for, the constraints'
+# residual may be the second times it and the gradient's the third, up to the last figure.
+_SETTLED, _SETTLED_CONSTRAINTS, _SETTLED_GRADIENT, _LOOSEST = 0.05, 10, 100, 1e-2
 
 _STATUSES = {
     "Search_Direction_Becomes_Too_Small": Status.CONVERGED,
@@ -99,8 +99,8 @@ def _tolerances(request: Request) -> dict[str, Any]:
         # In a flat valley the cost settles long before the residuals do, which the verdict weighs.
         "acceptable_obj_change_tol": _SETTLED * request.residual,
         "acceptable_tol": _LOOSEST,
-        "acceptable_constr_viol_tol": min(_WHEN_SETTLED * request.residual, _LOOSEST),
-        "acceptable_dual_inf_tol": min(_WHEN_SETTLED * request.residual, _LOOSEST),
+        "acceptable_constr_viol_tol": min(_SETTLED_CONSTRAINTS * request.residual, _LOOSEST),
+        "acceptable_dual_inf_tol": min(_SETTLED_GRADIENT * request.residual, _LOOSEST),
         "acceptable_compl_inf_tol": 5 * request.gap,
         "acceptable_iter": 2,
     }

@@ -180,6 +180,6 @@ def _advice(answer: Answer, search: Search) -> str:
             f"Control {labels[control]!r} has a spike, and may want to be infinite. Give it "
             "bounds, or declare an impulse."
         )
-    if not settings.may_damp and not verdict.scheme.is_damped and is_stiff(trajectory):
+    if not settings.may_switch and not verdict.scheme.is_damped and is_stiff(trajectory):
         return 'The model is stiff; try scheme="radau".'
     return "Refining did not help. Loosen tol, or try another guess= or tr.multistart."

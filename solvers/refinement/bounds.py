@@ -6,14 +6,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from transcribe.arrays import NEAR_ZERO, Array
+from transcribe.arrays import NEAR_ZERO, Array, depends, remembered
 from transcribe.collocation.magnitudes import limit_sizes, magnitudes
 from transcribe.collocation.scaling import Scales
 from transcribe.collocation.schemes import Scheme
 from transcribe.collocation.transcription import Transcription
 from transcribe.modelling.case import Bounds
 from transcribe.modelling.hamiltonian import hamiltonian
+from transcribe.modelling.model import Model
 from transcribe.modelling.redundancy import conserved, redundant_conditions
+from transcribe.modelling.switches import is_defined_throughout
+from transcribe.solvers.backends.interface import Launch
 from transcribe.solvers.refinement.extinction import Extinct
 from transcribe.solvers.refinement.records import Start
 from transcribe.trajectory.trajectory import Trajectory
@@ -64,7 +67,8 @@ def working_bounds(
     unknowns, rows = program.bounds(), program.row_bounds()
     _drop_far(unknowns, program, w, guess, scales, moved)
     if start.protect:
-        indices = layout.states[..., guess.compartments]
+        is_quick = start.launch is Launch.COLD
+        indices = layout.states[..., guess.compartments & (_exposed(model) | (not is_quick))]
         # Where a solution has all but emptied one, the barrier would only fill it up again.
         least = _ALL_BUT_EMPTY * scales.unknowns[indices] * (guess.duals is not None)
         unknowns.lower[indices[(w[indices] > least) & (unknowns.lower[indices] < 0)]] = 0.0
@@ -99,6 +103,13 @@ def working_bounds(
         left_out.append(extinct.rows)
     rows.lower[np.concatenate(left_out)], rows.upper[np.concatenate(left_out)] = -np.inf, np.inf
     return Working(unknowns, rows, bool(is_broken or np.any(unknowns.lower > unknowns.upper)))
+
+
+@remembered
+def _exposed(model: Model) -> Array:
+    """The states that a control could drive below zero; or all, if the model may be undefined
+    there. A barrier on the others only inflates the tail of an epidemic that has ended."""
+    return depends(model.rates, model.u) | (not is_defined_throughout(model.running_terms, model.x))
 
 
 def _judged_sizes(program: Transcription, guess: Trajectory, scales: Scales) -> Array:

@@ -129,7 +129,7 @@ def slide(found: Pass, history: History, settings: Settings) -> Offer | None:
 def damp(found: Pass, history: History, settings: Settings) -> Offer | None:
     """Turn to Radau where a stiff model rings, and refining has not cured it."""
     best, is_defeated = history.best, history.stale or "refine" in history.refused
-    if not (settings.adaptive and settings.may_damp and is_defeated) or best.is_accurate:
+    if not (settings.adaptive and settings.may_switch and is_defeated) or best.is_accurate:
         return None
     if best.verdict.scheme.is_damped or not is_stiff(best.trajectory):
         return None

@@ -9,7 +9,7 @@ import numpy as np
 
 from transcribe.arrays import Array
 from transcribe.collocation.layout import path_kinds
-from transcribe.collocation.schemes import RADAU
+from transcribe.collocation.schemes import HERMITE_SIMPSON, RADAU
 from transcribe.collocation.stiffness import is_stiff
 from transcribe.modelling.angles import periods
 from transcribe.modelling.case import Case
@@ -46,6 +46,12 @@ class Ladder:
     @cached_property
     def usual(self) -> Trajectory | None:
         return self.guess(declared_or_usual)
+
+    @cached_property
+    def needs_logarithms(self) -> bool:
+        """An explicit scheme leaves the solver no states to lose among the decades."""
+        is_explicit = self.settings.scheme.is_explicit
+        return not is_explicit and self.usual is not None and spans_many_decades(self.usual)
 
     @cached_property
     def best_controls(self) -> Controls:
@@ -91,33 +97,28 @@ def usual(ladder: Ladder) -> list[Start]:
     if np.any((periods(model) > 0) & (upper - lower > periods(model) / 2) & ~is_guessed):
         # No direction is more usual than another, and the wrong one leads nowhere.
         return ladder.quick(ladder.best)
-    return [] if ladder.usual and spans_many_decades(ladder.usual) else ladder.quick(ladder.usual)
+    return [] if ladder.needs_logarithms else ladder.quick(ladder.usual)
+
+
+def other_scheme(ladder: Ladder) -> list[Start]:
+    """Radau for a stiff model, and the full form for one that defeats the reduced form."""
+    guess, settings = ladder.usual, ladder.settings
+    if not settings.may_switch or guess is None or ladder.needs_logarithms:
+        return []
+    if not is_stiff(guess) and not settings.scheme.is_explicit:
+        return []
+    scheme = RADAU if is_stiff(guess) else HERMITE_SIMPSON
+    return [start._replace(scheme=scheme) for start in ladder.patient(guess)]
 
 
 def logarithms(ladder: Ladder) -> list[Start]:
-    return (
-        starts_by_logarithms(ladder.best, ladder.best_controls, ladder.settings)
-        if ladder.best
-        else []
-    )
+    if ladder.settings.scheme.is_explicit or ladder.best is None:
+        return []
+    return starts_by_logarithms(ladder.best, ladder.best_controls, ladder.settings)
 
 
 def best_constant(ladder: Ladder) -> list[Start]:
-    return ladder.quick(
-        ladder.usual if ladder.usual and spans_many_decades(ladder.usual) else ladder.best
-    )
-
-
-def damped(ladder: Ladder) -> list[Start]:
-    guess = ladder.usual
-    if (
-        not ladder.settings.may_damp
-        or guess is None
-        or not is_stiff(guess)
-        or spans_many_decades(guess)
-    ):
-        return []
-    return [start._replace(scheme=RADAU) for start in ladder.patient(guess)]
+    return ladder.quick(ladder.usual if ladder.needs_logarithms else ladder.best)
 
 
 def straight_lines(ladder: Ladder) -> list[Start]:
@@ -133,4 +134,12 @@ def other_variables(ladder: Ladder) -> Iterator[Start]:
         yield from ladder.patient(ladder.guess(declared_or_usual, choice))
 
 
-RUNGS = (usual, damped, logarithms, best_constant, straight_lines, full_effort, other_variables)
+RUNGS = (
+    usual,
+    other_scheme,
+    logarithms,
+    best_constant,
+    straight_lines,
+    full_effort,
+    other_variables,
+)

@@ -94,7 +94,9 @@ def _from_guess(case: Case, settings: Settings, guess: Solution) -> Iterator[Sta
         and guess.status != "failed"
         and (carried := reuse.carried_over(case, origin.trajectory))
     ):
-        scheme = origin.scheme if settings.may_damp and origin.scheme.is_damped else settings.scheme
+        scheme = (
+            origin.scheme if settings.may_switch and origin.scheme.is_damped else settings.scheme
+        )
         mesh = carried.mesh
         if settings.intervals is not None:
             mesh = reuse.with_degrees_of(first_mesh(carried.timeline, settings), mesh)
@@ -113,7 +115,7 @@ def _by_name(
         reuse.sampled(case, timeline, mesh, variables, record), settings, Launch.NEAR
     )
     yield start
-    if settings.may_damp and is_stiff(start.guess):
+    if settings.may_switch and is_stiff(start.guess):
         yield start._replace(scheme=RADAU, protect=False)
 
 

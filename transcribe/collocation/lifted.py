@@ -150,10 +150,13 @@ def first_order_node(model: Model, first_shown: int) -> FirstOrder:
 
 
 @remembered
+def couplings(model: Model) -> int:
+    """The number of pairs of states in which one changes the other's rate."""
+    return int(ca.jacobian_sparsity(model.rates, model.x).nnz())
+
+
 def is_densely_coupled(model: Model) -> bool:
-    if model.nx < _MANY_STATES:
-        return False
-    return ca.jacobian_sparsity(model.rates, model.x).nnz() >= _MANY_NEIGHBOURS * model.nx
+    return model.nx >= _MANY_STATES and couplings(model) >= _MANY_NEIGHBOURS * model.nx
 
 
 @remembered

@@ -30,7 +30,7 @@ _WAVES, _MOST_DIRECTIONS = 6, 24
 # A bound or inequality within this share of its scale is held, as if it were active.
 _NEAR = 1e-2
 # Lets the projection through constraints that are not independent.
-_REGULARISATION = 1e-12
+_REGULARISATION = 1e-10
 # The weight in the projection of what only follows the decisions, as states do.
 _FOLLOWING = 1e-3
 # A direction that the projection shrinks to this share is not feasible at all.
@@ -153,8 +153,16 @@ def _feasible_directions(
     weights = np.where(forcing.any(axis=1), 1.0, _FOLLOWING)
     values = np.concatenate([weights, np.full(size - free, -_REGULARISATION), slopes, slopes])
     places = np.concatenate([diagonal, down, across]), np.concatenate([diagonal, across, down])
-    # Supernodes cost more than they save on so narrow a band.
-    factors = splu(sparse.csc_array((values, places), shape=(size, size)), relax=1, panel_size=1)
+    # The matrix is quasi-definite, so it needs no pivoting, which would double the fill.
+    # Supernodes cost more than they save on a band.
+    factors = splu(
+        sparse.csc_array((values, places), shape=(size, size)),
+        permc_spec="MMD_AT_PLUS_A",
+        diag_pivot_thresh=0,
+        relax=1,
+        panel_size=1,
+        options={"SymmetricMode": True},
+    )
     projected = factors.solve(np.vstack([forcing, np.zeros((size - free, forcing.shape[1]))]))[
         :free
     ]

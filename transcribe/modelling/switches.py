@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import casadi as ca
 
-from transcribe.arrays import stack
+from transcribe.arrays import depends, stack
 
 _COMPARISONS = (ca.OP_LT, ca.OP_LE)
 _STEPS = (*_COMPARISONS, ca.OP_SIGN, ca.OP_FLOOR, ca.OP_CEIL)
@@ -58,6 +58,16 @@ def divisors_in(expression: ca.SX) -> list[ca.SX]:
         else:
             factors.append(node)
     return factors
+
+
+def is_defined_throughout(expression: ca.SX, symbols: ca.SX) -> bool:
+    """Whether none of `symbols` is in a divisor, a root, a power or a logarithm."""
+    operands = [
+        node.dep(int(node.op() == ca.OP_DIV))
+        for node in nodes_of(expression, r"/|pow|sqrt|log")
+        if node.op() in (ca.OP_DIV, ca.OP_INV, ca.OP_SQRT, ca.OP_LOG, *_POWERS)
+    ]
+    return not depends(stack(operands), symbols).any()
 
 
 def _may_be_negative(exponent: ca.SX) -> bool:
