@@ -9,6 +9,7 @@ from transcribe.collocation.schemes import Scheme
 from transcribe.collocation.stiffness import parts_for_stability
 from transcribe.evidence.junctions import junctions_of
 from transcribe.evidence.verdict import allowed_drift, allowed_violation
+from transcribe.modelling.hamiltonian import hamiltonian
 from transcribe.solvers.refinement.penalties import flat_controls
 from transcribe.solvers.refinement.records import Pass
 from transcribe.trajectory.mesh import Mesh, remesh
@@ -19,6 +20,9 @@ _MOST_PARTS = 6
 _FEWEST_INTERVALS = 20
 # Above this error something is not resolved at all, and the scheme's order does not yet apply.
 _UNRESOLVED, _ROUGH_GAIN = 0.05, 1e-2
+# Controls that share a limit switch too often for each switch to get a mesh point, so the error
+# falls with only this share of the scheme's order.
+_SHARED_ORDER = 0.9
 # The share of each tolerance that a new mesh aims for.
 _AIM = 0.25
 # Junctions within this share of an interval of each other, or of an edge, are one place.
@@ -49,7 +53,8 @@ def next_mesh(found: Pass, tol: float, budget: int, nested: bool) -> Mesh | None
     that the budget allows no finer mesh.
     """
     estimate, mesh = found.verdict.estimate, found.trajectory.mesh
-    order = estimate.scheme.order
+    is_shared = hamiltonian(found.trajectory.model).mixed.any() and found.trajectory.model.nu > 1
+    order = estimate.scheme.order * (_SHARED_ORDER if is_shared else 1)
     with np.errstate(all="ignore"):
         # A finer mesh does nothing for the part of the gap that the barrier leaves.
         barrier = np.minimum(

@@ -29,7 +29,7 @@ from transcribe.solvers.settings import Settings
 log = logging.getLogger("transcribe")
 
 # The ranges in which IPOPT can work, for the barrier and for the residuals of a scaled programme.
-_LAST_BARRIER, _LARGEST_BARRIER, _RESIDUAL = (1e-14, 1e-4), 1e-2, (1e-10, 1e-4)
+_LAST_BARRIER, _LARGEST_BARRIER, _RESIDUAL = (1e-14, 1e-4), 1e-2, (1e-10, 1e-3)
 # A cost under this share of its variation is solved for as if it were that large.
 _SMALLEST_COST = 1e-9
 # A warm start seldom comes back from rows this large, or from a compartment this far below zero.
@@ -65,10 +65,10 @@ def _solved(program: Transcription, start: Start, settings: Settings) -> tuple[R
     guess, own = start.guess, program.bounds()
     w = recovery.to_unknowns(program, guess)
     scaling, extinct = scales(program, w, guess), extinction.locate(program, guess)
-    barrier = start.accuracy * abs(guess.cost) / start.mesh.intervals / max(guess.model.nu, 1)
-    program.penalise(
-        *penalty_weights(guess, program.layout, scaling.cost, barrier, settings.adaptive)
+    weights = penalty_weights(
+        guess, program.layout, scaling.cost, start.accuracy, settings.adaptive
     )
+    program.penalise(weights, w)
     moved, backend = 0.0, settings.backend
     solve = partial(solve_reduced, backend) if start.scheme.is_explicit else backend.solve
     while True:

@@ -93,8 +93,8 @@ def boundary_kernel(model: Model) -> Kernel:
 
 
 def _penalty_kernel() -> Kernel:
-    difference, weight = ca.SX.sym("difference"), ca.SX.sym("weight")
-    return Kernel(difference, weight, ca.SX(0, 1), weight * difference**2, 1)
+    value, weight, aim = ca.SX.sym("value"), ca.SX.sym("weight"), ca.SX.sym("aim")
+    return Kernel(value, stack([weight, aim]), ca.SX(0, 1), weight * (value - aim) ** 2, 1)
 
 
 PENALTY = _penalty_kernel()

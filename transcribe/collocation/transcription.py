@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import contextlib
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -26,9 +26,17 @@ from transcribe.trajectory.mesh import Mesh
 from transcribe.trajectory.trajectory import flat
 
 
+class Penalties(NamedTuple):
+    """Weights, one for each interval and control, on the squares of its `rise` over the interval;
+    and where it is curved, of its `bulge` at the inner points and its `move` from the guess."""
+
+    rise: Array
+    bulge: Array
+    move: Array
+
+
 class Transcription:
-    """Besides the problem's own terms, the objective has small penalties on each control's rise
-    over an interval and on its bulges at the inner points; their weights start at zero."""
+    """Besides the problem's own terms, the objective has small penalties, at first of no weight."""
 
     def __init__(self, case: Case, timeline: Timeline, mesh: Mesh, scheme: Scheme) -> None:
         self.layout = Layout(timeline, mesh, scheme)
@@ -50,10 +58,19 @@ class Transcription:
         self._penalty.data[:] = 0.0
         self._bounds = self._declared_bounds()
 
-    def penalise(self, rise: Array, bulge: Array) -> None:
-        """Set the penalties' weights, one for each interval and control."""
-        curved = np.repeat(bulge[self.layout.degrees > 1], self.layout.shape[1] - 2)
-        self._penalty.data[:, 0] = np.append(rise[:, ~self.case.model.held], curved)
+    def penalise(self, weights: Penalties, w: Array) -> None:
+        """Moves are measured from the controls in `w`."""
+        layout, curved = self.layout, self.layout.degrees > 1
+        moved = layout.controls.transpose(0, 2, 1)[curved][:, :-1]
+        repeated = [
+            weights.rise[:, ~self.case.model.held].ravel(),
+            np.repeat(weights.bulge[curved], layout.shape[1] - 2),
+            np.repeat(weights.move[curved], moved.shape[1]),
+        ]
+        self._penalty.data[:, 0] = np.concatenate(repeated)
+        self._penalty.data[len(self._penalty.data) - moved.size :, 1] = np.append(w, 0.0)[
+            moved.ravel()
+        ]
 
     def bounds(self) -> Bounds:
         """A copy of the unknowns' bounds. Fixed times and values are unknowns with equal ones."""
@@ -202,13 +219,15 @@ class Transcription:
         slots, curved = layout.controls.transpose(0, 2, 1), layout.degrees > 1
         rising = slots[:, ~layout.model.held].reshape(-1, layout.shape[1])[:, [0, -1]]
         bulges = control_basis(layout.scheme).bulges[layout.forms[curved]]
-        terms = np.arange(len(rising) + bulges.shape[0] * bulges.shape[1])
+        moved = slots[curved][:, :-1].ravel()
+        terms = np.arange(len(rising) + bulges.shape[0] * bulges.shape[1] + len(moved))
+        rises, inner, moves = np.split(terms, [len(rising), len(terms) - len(moved)])
         select = entries(
-            (terms[: len(rising), None], rising, np.array([-1, 1])),
-            (terms[len(rising) :].reshape(*bulges.shape[:2], 1), slots[curved][:, None], bulges),
+            (rises[:, None], rising, np.array([-1, 1])),
+            (inner.reshape(*bulges.shape[:2], 1), slots[curved][:, None], bulges),
+            (moves, moved, 1),
         )
-        spread = entries((terms, 0, 1))
-        return Block(PENALTY, select, spread, np.zeros((len(terms), 1)))
+        return Block(PENALTY, select, entries((terms, 0, 1)), np.zeros((len(terms), 2)))
 
 
 @contextlib.contextmanager
