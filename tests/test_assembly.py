@@ -6,8 +6,9 @@ import pytest
 from scipy.sparse import coo_array
 
 import transcribe as tr
+from transcribe.collocation.reduced import Reduced, candidate_rows, marching
 from transcribe.collocation.schemes import SCHEMES
-from transcribe.collocation.transcription import Transcription
+from transcribe.collocation.transcription import Penalties, Transcription
 from transcribe.modelling.case import bind
 from transcribe.modelling.problem import compiled
 from transcribe.modelling.timeline import Timeline
@@ -43,20 +44,26 @@ def everything():
     return p
 
 
-@pytest.mark.parametrize("scheme", SCHEMES.values(), ids=SCHEMES)
-def test_assembled_derivatives_are_casadis_own(scheme):
+def irregular_programme(scheme, generator):
     case = bind(compiled(everything()), None)
     variables = np.array([0, 7, 3.7, 1, 1, 1])
     timeline = Timeline(case, case.event_times(variables))
-    generator = np.random.default_rng(0)
     mesh = even_mesh(timeline, 12)
     mesh = remesh(mesh, timeline, generator.uniform(1, 3, 12), np.array([1.4]), np.array([2.7]))
     degrees = generator.integers(1, len(scheme.points), (mesh.intervals, case.model.nu))
     degrees[:, case.model.held] = 1
-    mesh = dataclasses.replace(mesh, degrees=degrees, sliding=tuple(mesh.switches))
+    sliding = () if scheme.is_explicit else tuple(mesh.switches)
+    mesh = dataclasses.replace(mesh, degrees=degrees, sliding=sliding)
     program = Transcription(case, timeline, mesh, scheme)
-    program.penalise(*generator.random((2, mesh.intervals, case.model.nu)))
-    assembly = program.assembly
+    weights = Penalties(*generator.random((3, mesh.intervals, case.model.nu)))
+    program.penalise(weights, generator.random(program.layout.size))
+    return program
+
+
+@pytest.mark.parametrize("name", [name for name, each in SCHEMES.items() if not each.is_explicit])
+def test_assembled_derivatives_are_casadis_own(name):
+    generator = np.random.default_rng(0)
+    assembly = irregular_programme(SCHEMES[name], generator).assembly
     point, weights = generator.normal(size=assembly.size), generator.normal(size=assembly.rows)
 
     w = ca.MX.sym("w", assembly.size)
@@ -75,6 +82,25 @@ def test_assembled_derivatives_are_casadis_own(scheme):
     )
     for assembled, own in zip(ours, expected, strict=True):
         np.testing.assert_allclose(assembled, own.full(), rtol=1e-10, atol=1e-10)
+
+
+def test_the_reduced_form_has_the_derivatives_of_its_own_values():
+    generator = np.random.default_rng(0)
+    program = irregular_programme(SCHEMES["runge-kutta"], generator)
+    bounds, layout = program.bounds(), program.layout
+    w = bounds.clip(generator.uniform(0.1, 0.3, layout.size))
+    rows = candidate_rows(program, bounds, program.row_bounds())[0]
+    reduced = Reduced(program, w, bounds.lower < bounds.upper, rows)
+    point, pattern = w[reduced.decisions], reduced.jacobian_pattern
+
+    satisfied = np.concatenate([move.rows for move in marching(program).moves])
+    assert program.assembly.values(reduced.unknowns(point))[satisfied] == pytest.approx(
+        0, abs=1e-12
+    )
+    jacobian = coo_array((reduced.jacobian(point), pattern), shape=(reduced.rows, reduced.size))
+    for direction in 1e-6 * generator.normal(size=(5, reduced.size)):
+        change = (reduced.values(point + direction) - reduced.values(point - direction)) / 2
+        np.testing.assert_allclose(jacobian @ direction, change, rtol=1e-6, atol=1e-13)
 
 
 def test_nonzeros_grow_linearly_with_every_feature_present():

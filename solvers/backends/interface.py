@@ -35,7 +35,8 @@ class Status(enum.Enum):
 class Request(NamedTuple):
     """`barrier` is the first barrier parameter of a warm start and `gap` the last of any, and
     `residual` bounds the infeasibilities, all scaled. Rows without a finite bound are left out.
-    The run is given up as soon as `is_lost` is true of the unknowns and the scaled rows."""
+    The run is given up as soon as `is_lost` is true of the unknowns and the scaled rows. The
+    programme `is_narrow` if few unknowns belong to any one time."""
 
     point: Point
     scales: Scales
@@ -47,6 +48,7 @@ class Request(NamedTuple):
     residual: float
     iterations: int
     is_lost: Callable[[Array, Array], bool] | None
+    is_narrow: bool
 
 
 class Result(NamedTuple):

@@ -21,8 +21,6 @@ _ALWAYS = {
     # The programme arrives scaled.
     "nlp_scaling_method": "none",
     "diverging_iterates_tol": 1e15,
-    # Approximate minimum fill: as good as minimum degree on a band, and twice as fast on networks.
-    "mumps_pivot_order": 2,
     "mumps_permuting_scaling": 0,
     "mumps_scaling": 0,
     "mumps_mem_percent": 100,
@@ -30,6 +28,8 @@ _ALWAYS = {
     # Cancels the barrier's push on what has one bound and no cost, which would run off to 1e5.
     "kappa_d": 1.0,
 }
+# MUMPS's orderings: the first is the quickest on a narrow band, and half as quick on a network.
+_MINIMUM_DEGREE, _MINIMUM_FILL = 0, 2
 
 _LAUNCHES: dict[Launch, dict[str, Any]] = {
     # A barrier that is let climb again inflates compartments that ought to be dying out.
@@ -78,7 +78,8 @@ class Ipopt(Plugin):
         return _STATUSES.get(words, Status.FAILED)
 
     def _solver(self, scaled: Scaled, request: Request) -> ca.Function:
-        options = _ALWAYS | _tolerances(request) | _launching(request) | self.user
+        ordering = {"mumps_pivot_order": _MINIMUM_DEGREE if request.is_narrow else _MINIMUM_FILL}
+        options = _ALWAYS | ordering | _tolerances(request) | _launching(request) | self.user
         if scaled.solver is None or scaled.solver[0] != options:
             w, callbacks = ca.MX.sym("w", scaled.assembly.size), scaled.callbacks
             problem = {"x": w, "f": callbacks["f"](w), "g": callbacks["g"](w)}

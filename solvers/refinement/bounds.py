@@ -15,7 +15,6 @@ from transcribe.modelling.case import Bounds
 from transcribe.modelling.hamiltonian import hamiltonian
 from transcribe.modelling.model import Model
 from transcribe.modelling.redundancy import conserved, redundant_conditions
-from transcribe.modelling.switches import is_defined_throughout
 from transcribe.solvers.backends.interface import Launch
 from transcribe.solvers.refinement.extinction import Extinct
 from transcribe.solvers.refinement.records import Start
@@ -109,7 +108,7 @@ def working_bounds(
 def _exposed(model: Model) -> Array:
     """The states that a control could drive below zero; or all, if the model may be undefined
     there. A barrier on the others only inflates the tail of an epidemic that has ended."""
-    return depends(model.rates, model.u) | (not is_defined_throughout(model.running_terms, model.x))
+    return depends(model.rates, model.u) | (not model.is_defined_for_all_states)
 
 
 def _judged_sizes(program: Transcription, guess: Trajectory, scales: Scales) -> Array:

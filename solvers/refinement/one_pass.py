@@ -36,6 +36,8 @@ _SMALLEST_COST = 1e-9
 _RUNAWAY, _UNDERSHOOT = 1e4, 1e-2
 # Nor from a cost that is off by this share.
 _STRAYED = 0.1
+# With no more states than this, the programme's matrices are a narrow band.
+_FEW_STATES = 10
 
 
 def run_pass(start: Start, settings: Settings) -> Pass:
@@ -128,6 +130,7 @@ def _request(
         residual=rounded(10 * start.accuracy, *_RESIDUAL),
         iterations=start.iterations,
         is_lost=is_lost,
+        is_narrow=guess.model.nx <= _FEW_STATES,
     )
 
 

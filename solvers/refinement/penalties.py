@@ -29,8 +29,9 @@ _BULGE, _FIRST_RISE = 1e-4, 0.1
 _WINDING = 2e-3
 # Shares of H's stiffness. Under a mixed constraint, terms that cancel in H do not in the error.
 _RISE, _CONSTRAINED_RISE = 0.02, 0.3
-# Where the cost is indifferent, a control should carry on and not go where the barrier likes.
-_OVER_BARRIER = 100
+# Where a control has under this share of its usual leverage, it should carry on and not go where
+# the barrier likes; so its rise is charged this many times as much.
+_INDIFFERENT, _OVER_BARRIER = 0.03, 200
 # Of the accuracy asked for, what a move of every control by its whole size is charged.
 _MOVE = 15
 # A sliver between longer intervals would be free to spike, so it counts as this share of them.
@@ -76,7 +77,7 @@ def penalty_weights(
 
     functions, old = hamiltonian(model), guess.mesh.containing(mesh)
     arguments = (*guess.sample(_MIDDLE), *guess.multipliers(_MIDDLE))
-    slope, curvature, leverage = (finite(each)[old] for each in functions.in_controls(*arguments))
+    _, curvature, leverage = (finite(each)[old] for each in functions.in_controls(*arguments))
     stiffness = finite(functions.stiffness(*arguments)[0])[old]
     spans = np.maximum(steps, _SLIVER * widen(steps))
     rise = np.where(is_constrained, _CONSTRAINED_RISE, _RISE) * stiffness * spans**3
@@ -85,7 +86,7 @@ def penalty_weights(
         rise = rise * is_constrained
     if scheme.order < 4:
         rise = rise * (_COARSE * steps.sum() / spans) ** (4 - scheme.order)
-    at_stake = (np.abs(slope) + leverage) * sizes * spans
-    steady = np.maximum(_OVER_BARRIER * allowed - at_stake, 0) / sizes**2
+    is_indifferent = leverage < _INDIFFERENT * leverage.max(axis=0)
+    steady = _OVER_BARRIER * allowed * is_indifferent / sizes**2
     rise = np.maximum(rise + steady - np.maximum(curvature, 0) * steps / 24, 0)
     return Penalties(np.where(is_flat, rise, 0.0), bulge + steady * is_constrained, move)

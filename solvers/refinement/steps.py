@@ -108,6 +108,7 @@ def slide(found: Pass, history: History, settings: Settings) -> Offer | None:
     if not settings.adaptive or found.is_rough or found.error > _SLIGHT_ERROR:
         return None
     if found.start.scheme.is_explicit:
+        # Its steps take the times of a mesh that stands still.
         return None
     constancy = found.verdict.conditions[CONSTANCY]
     if constancy.value < _SUSPECT * constancy.limit or constancy.value**2 < _CREEPING * found.error:

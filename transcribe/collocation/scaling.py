@@ -12,10 +12,11 @@ from transcribe.collocation.transcription import Transcription
 from transcribe.modelling.components import spread
 from transcribe.trajectory.trajectory import Trajectory, flat
 
-# In a mere guess, a compartment's scale follows it down to this share of its peak.
-_TAIL = 1e-4
-# In a solution, to the amount that moves the cost by this share, but within this range of the peak.
-_FELT, _FOLLOWED = 1e-2, (1e-30, 1e-1)
+# A compartment's scale follows it down to the first share of its peak. In a solution of a model
+# that has no pole or root in the states, the second is enough.
+_TAIL, _SMOOTH_TAIL = 1e-4, 1e-1
+# But it goes on to the amount that moves the cost by this share, though never below the last one.
+_FELT, _DEEPEST = 1e-2, 1e-30
 # Curvature counts for moves of a tenth of each size, and for this much where nothing moves.
 _TENTH_SQUARED, _LEAST_MOVE_SQUARED = 1e-2, 1e-10
 
@@ -94,7 +95,8 @@ def _smallest_that_matters(guess: Trajectory, sizes: Array) -> Array:
     initial, floor = np.abs(guess.boundary_states[0]), _TAIL * sizes
     if guess.duals is not None:
         leverage = finite(np.abs(guess.duals.costates.coefficients)).max(axis=(0, 1))
-        floor = np.clip(_FELT * abs(guess.cost) / (leverage + TINY), *np.outer(_FOLLOWED, sizes))
+        tail = _SMOOTH_TAIL if guess.model.is_defined_for_all_states else _TAIL
+        floor = np.clip(_FELT * abs(guess.cost) / (leverage + TINY), _DEEPEST * sizes, tail * sizes)
     return np.minimum(np.where(initial > NEAR_ZERO, initial, np.inf), floor)
 
 

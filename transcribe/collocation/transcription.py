@@ -181,17 +181,17 @@ class Transcription:
             (t[:, 0], layout.times[segment], 1),
             (t[:, 0], layout.durations[segment], places - segment),
             (duration[:, 0], layout.durations[segment], 1),
-            *self._sliding(places, t, duration),
+            *self._sliding(interval, places, t, duration),
         ]
 
-    def _sliding(self, places: Array, t: Array, duration: Array) -> list[Term]:
+    def _sliding(self, interval: Array, places: Array, t: Array, duration: Array) -> list[Term]:
         """A switch that moves stretches the mesh evenly as far as the next anchor."""
         layout, mesh = self.layout, self.layout.mesh
         if not mesh.sliding:
             return []
         shift_of_edge = np.full(mesh.intervals + 1, -1)
         shift_of_edge[list(mesh.sliding)] = layout.shifts
-        after = np.searchsorted(mesh.anchors, layout.node_interval, side="right")
+        after = np.searchsorted(mesh.anchors, interval, side="right")
         around = mesh.anchors[np.column_stack([after - 1, after])]
         span = np.diff(mesh.edges[around], axis=1)
         nearness = 1 - np.abs(places[:, None] - mesh.edges[around]) / span

@@ -32,14 +32,14 @@ _NEAR = 1e-2
 # Lets the projection through constraints that are not independent.
 _REGULARISATION = 1e-10
 # The weight in the projection of what only follows the decisions, as states do.
-_FOLLOWING = 1e-3
+_FOLLOWING = 1e-6
 # A direction that the projection shrinks to this share is not feasible at all.
 _BLOCKED = 1e-4
 # Multipliers are rough, so curvature under this share of its terms may be of either sign.
 _SIGNIFICANT = 0.02
-# The step that is judged, as a share of the scales. Controls at rest have small scales that say
-# little, so their step may be longer by the second figure.
-_STEP, _FROM_REST = 0.3, 30
+# The step that is judged, as a share of the scales, and how many times longer it is for controls
+# that rest and have no bounds. A gain of the last share of the cost is ample to leave by.
+_STEP, _FROM_REST, _AMPLE = 0.3, 30, 1e-2
 
 
 def downhill(estimate: Estimate, worthwhile: float) -> Trajectory | None:
@@ -61,8 +61,11 @@ def downhill(estimate: Estimate, worthwhile: float) -> Trajectory | None:
         if (found := least_curved(program, point, scaling, room > _NEAR)) is None:
             return None
         curvature, terms, direction = found
-        length = _step_length(program, w / scaling.unknowns, direction, room)
-        if -curvature < max(_SIGNIFICANT * terms, 2 * worthwhile / length**2):
+        if -curvature <= _SIGNIFICANT * terms:
+            return None
+        enough = np.sqrt(2 * max(_AMPLE * estimate.cost_size, 2 * worthwhile) / -curvature)
+        length = _step_length(program, w / scaling.unknowns, direction, room, enough)
+        if -curvature * length**2 / 2 < worthwhile:
             return None
         moved = program.bounds().clip(w + length * direction * scaling.unknowns)
         return recovery.to_trajectory(program, moved, trajectory)
@@ -120,12 +123,17 @@ def _reduced_form(
     return _Valley(curvatures[0], np.abs(curvatures).max(), direction)
 
 
-def _step_length(program: Transcription, scaled: Array, direction: Array, room: Array) -> float:
+def _step_length(
+    program: Transcription, scaled: Array, direction: Array, room: Array, enough: float
+) -> float:
+    """Controls at rest have scales that say little. They go as far as is `enough`, or as their
+    bounds allow."""
     moves, controls = np.abs(direction), program.layout.controls[program.layout.controls >= 0]
     length = _STEP / moves.max()
     if moves[controls] @ np.abs(scaled[controls]) >= _NEAR * moves[controls].sum():
         return length
-    return float(np.clip(np.min(room[moves > 0] / moves[moves > 0]), length, _FROM_REST * length))
+    allowed = np.min(room[moves > 0] / moves[moves > 0])
+    return max(length, min(allowed if np.isfinite(allowed) else _FROM_REST * length, enough))
 
 
 def _held_rows(program: Transcription, w: Array, scaling: Scales) -> Array:
@@ -140,7 +148,7 @@ def _held_rows(program: Transcription, w: Array, scaling: Scales) -> Array:
 def _feasible_directions(
     functions: Functions, w: Array, scaling: Scales, is_free: Array, is_held: Array, changes: Array
 ) -> Array:
-    """The `changes`, projected onto the rows that are held: orthonormal, in scaled unknowns."""
+    """The `changes`, projected onto the rows that are held: scaled, and orthonormal in the decisions."""
     forcing, pattern = changes[is_free], functions.jacobian_pattern
     if not forcing.any():
         return np.zeros((len(w), 0))
@@ -167,7 +175,8 @@ def _feasible_directions(
         :free
     ]
 
-    squares, mixes = np.linalg.eigh(projected.T @ projected)
+    decided = projected[forcing.any(axis=1)]
+    squares, mixes = np.linalg.eigh(decided.T @ decided)
     is_feasible = squares > _BLOCKED**2 * np.sum(forcing**2, axis=0).max()
     directions = np.zeros((len(w), int(is_feasible.sum())))
     directions[is_free] = projected @ mixes[:, is_feasible] / np.sqrt(squares[is_feasible] + TINY)

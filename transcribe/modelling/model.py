@@ -16,6 +16,7 @@ from transcribe.arrays import Array, stack, used
 from transcribe.modelling.boundary import Boundary, Events
 from transcribe.modelling.limits import Limits
 from transcribe.modelling.statement import Statement
+from transcribe.modelling.switches import is_defined_throughout
 from transcribe.modelling.terms import Terms
 
 
@@ -47,3 +48,8 @@ class Model(Terms):
         """Variables that nothing depends on, such as the size of a skipped impulse."""
         everything = stack([self.running_terms, self.boundary.outputs, self.events.times])
         return ~used(self.v, everything)
+
+    @functools.cached_property
+    def is_defined_for_all_states(self) -> bool:
+        """If not, it may change fast where a compartment is all but empty."""
+        return is_defined_throughout(self.running_terms, self.x)
