@@ -102,8 +102,10 @@ FREE_TAILS = {
     "morris_fixed",
 }
 
-# Provinces: the cost and its resolution.
-LARGER_ITALIES = {30: (724331.0, 3e-5), 107: (2643197.0, 5e-5)}
+LARGER_ITALIES = {
+    n: Reference(partial(epidemics.italy, n), cost, resolution)
+    for n, cost, resolution in ((30, 724331.0, 3e-5), (107, 2643197.0, 5e-5))
+}
 
 RINGS = {3: 15.970587, 10: 47.7994}
 

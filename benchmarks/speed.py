@@ -1,12 +1,14 @@
 """CPU time from declaring a problem to an answer of a stated true accuracy, beside other tools.
 
 We are asked for that accuracy and find our own mesh. Each peer gets `states >= 0`, a guess, and
-the cheapest of its meshes and methods that happens to reach the known answer.
+the cheapest of its meshes and methods that happens to reach the known answer. A second ratio
+has it double its mesh until two costs agree, as a user without the answer must.
 """
 
 from __future__ import annotations
 
 import json
+import statistics
 import subprocess
 from collections.abc import Callable
 from functools import partial
@@ -20,17 +22,17 @@ from benchmarks.timing import fastest, peak_megabytes, restart_on_one_thread
 from transcribe.problems import ring
 
 PEERS = ("opti", "yapss", "maptor", "rockit")
+# Two costs that agree may still be this many times the accuracy off, and count as right.
+_UNAIDED_SLACK = 3
 _ROOT = Path(__file__).parent.parent
 
 
 class Race(NamedTuple):
-    """Without a `reference`, one is made by solving ten times more finely and re-simulating.
-    A `solo` race is too large for the peers' searches, and its reference is three times finer."""
+    """Without a `reference`, one is made by solving ten times more finely and re-simulating."""
 
     build: Callable[[], tr.Problem]
     reference: float | None
     accuracy: float
-    solo: bool = False
 
 
 RACES = {
@@ -40,7 +42,6 @@ RACES = {
     "ring_3": Race(partial(ring, 3), RINGS[3], 1e-5),
     "ring_10": Race(partial(ring, 10), RINGS[10], 1e-5),
     "ring_30": Race(partial(ring, 30), None, 1e-4),
-    "ring_100": Race(partial(ring, 100), None, 1e-4, solo=True),
 }
 
 
@@ -49,10 +50,7 @@ def run_race(table: Table, name: str, race: Race, python: Path | None, limit: fl
     memory, report = peak_megabytes(), tr.check(solution)
     reference = race.reference
     note = f"{solution.status}; check {'passed' if report.ok else 'FAILED'}; {memory:.0f} MB"
-    if race.solo:
-        reference = tr.solve(race.build(), tol=0.3 * race.accuracy).cost
-        note += f"; reference {reference:.8g}; re-simulated {report.cost:.8g}"
-    elif reference is None:
+    if reference is None:
         reference = tr.check(tr.solve(race.build(), tol=race.accuracy / 10)).cost
         note += f"; reference {reference:.8g}"
     table.add(
@@ -64,20 +62,22 @@ def run_race(table: Table, name: str, race: Race, python: Path | None, limit: fl
         error=abs(solution.cost / reference - 1),
         note=note,
     )
-    for peer in PEERS if python and not race.solo else ():
+    for peer in PEERS if python else ():
         command = [python, "-m", "benchmarks.peers", peer, name, reference, race.accuracy, limit]
         run = subprocess.run(list(map(str, command)), cwd=_ROOT, capture_output=True, text=True)
         if run.returncode:
             table.add(problem=name, tool=peer, note=f"did not run: {run.stderr.strip()[-200:]}")
             continue
         found = json.loads(run.stdout.splitlines()[-1])
-        best = found["best"]
+        best, unaided = found["best"], found["unaided"]
+        is_right = abs(unaided["cost"] / reference - 1) <= _UNAIDED_SLACK * race.accuracy
         is_reached = best["error"] <= race.accuracy
         table.add(
             problem=name,
             tool=peer,
             **{column: best[column] for column in ("seconds", "iterations", "mesh", "error")},
             ratio=best["seconds"] / seconds if is_reached else None,
+            unaided=unaided["seconds"] / seconds if is_right else None,
             as_stated=_as_stated(found["stated"], reference),
             note="" if is_reached else f"accuracy not reached within {limit:g} s a solve",
         )
@@ -101,7 +101,7 @@ def main() -> None:
         help="the Python that has the peers; `make peers` makes the default",
     )
     arguments.add_argument(
-        "--limit", type=float, default=30, help="seconds for one solve by a peer"
+        "--limit", type=float, default=10, help="seconds for one solve by a peer"
     )
     options = arguments.parse_args()
     if unknown := set(options.problems) - RACES.keys():
@@ -114,14 +114,21 @@ def main() -> None:
         )
     table = Table(
         {"problem": (16, ""), "tool": (10, ""), "seconds": (8, ".3f"), "iterations": (10, "")}
-        | {"mesh": (12, ""), "error": (8, ".1e"), "ratio": (6, ".2f"), "as_stated": (16, "")}
-        | {"note": (0, "")}
+        | {"mesh": (12, ""), "error": (8, ".1e"), "ratio": (6, ".2f"), "unaided": (7, ".2f")}
+        | {"as_stated": (16, ""), "note": (0, "")}
     )
     # Loading the solver's library is not part of any timing.
     tr.solve(RACES["two_control_sir"].build())
     for name in options.problems or RACES:
         run_race(table, name, RACES[name], python, options.limit)
     table.write(options.csv)
+    for column in ("ratio", "unaided") if python else ():
+        ratios = [
+            min(found)
+            for name in options.problems or RACES
+            if (found := [r[column] for r in table.rows if r["problem"] == name and r.get(column)])
+        ]
+        print(f"Geometric mean of the least {column!r}: {statistics.geometric_mean(ratios):.2f}")
 
 
 if __name__ == "__main__":

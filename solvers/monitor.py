@@ -56,6 +56,10 @@ class Monitor:
         self._show()
         return time.monotonic() > self._deadline
 
+    def is_stopping(self) -> bool:
+        """For long work inside the NLP solver, where nothing may be raised."""
+        return self._interrupted or time.monotonic() > self._deadline
+
     def affords(self, seconds: float) -> bool:
         """Whether there is time for work that cannot be interrupted. If not, the time is up."""
         if time.monotonic() + seconds > self._deadline:

@@ -38,9 +38,10 @@ _MOST_COUPLINGS = 20_000
 
 @dataclass(frozen=True)
 class Settings:
-    """With `adaptive` false the mesh of `intervals` is the last. `may_switch` lets the solver
-    turn to another scheme where this one fails. `barrier_share` is the part of `tol` that the NLP solver's own
-    inexactness may use. With `distrust_guess`, a start from scratch competes with the guess."""
+    """With `adaptive` false the mesh of `intervals` is the last. `may_switch` lets the solver turn
+    to another scheme where this one fails. `barrier_share` is the part of `tol` that the NLP
+    solver's own inexactness may use. With `distrust_guess`, a start from scratch competes with the
+    guess."""
 
     scheme: Scheme
     may_switch: bool

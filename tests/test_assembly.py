@@ -6,7 +6,8 @@ import pytest
 from scipy.sparse import coo_array
 
 import transcribe as tr
-from transcribe.collocation.reduced import Reduced, candidate_rows, marching
+from transcribe.collocation.marching import marching
+from transcribe.collocation.reduced import Reduced, candidate_rows
 from transcribe.collocation.schemes import SCHEMES
 from transcribe.collocation.transcription import Penalties, Transcription
 from transcribe.modelling.case import bind

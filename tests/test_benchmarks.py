@@ -28,7 +28,7 @@ def test_a_miss_in_either_direction_fails_the_run(tmp_path, monkeypatch, ours, s
 @pytest.mark.parametrize("name", list(speed.RACES)[:4])
 def test_peers_are_given_the_same_problems(name):
     statement = STATEMENTS[name]
-    cost, _ = opti(statement.helped(simulate=True), 40, "free", 60)
+    cost, *_ = opti(statement.helped(simulate=True), 40, "free", 60)
     assert statement.sign * cost == pytest.approx(
         tr.solve(speed.RACES[name].build(), tol=1e-4).cost, rel=3e-4
     )

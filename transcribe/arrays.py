@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, TypeVar
+from typing import Any, TypeAlias, TypeVar
 
 import casadi as ca
 import numpy as np
@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from scipy.sparse import csr_array
 
 Array = NDArray[Any]
-Symbolic = ca.SX | ca.MX
+Symbolic: TypeAlias = ca.SX | ca.MX
 Owner = TypeVar("Owner")
 Built = TypeVar("Built")
 

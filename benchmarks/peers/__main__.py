@@ -1,4 +1,4 @@
-"""Find one peer's cheapest way to a given accuracy, and print it as JSON.
+"""Time one peer to a given accuracy, with the answer known and without, and print it as JSON.
 
 python -m benchmarks.peers TOOL PROBLEM REFERENCE ACCURACY SECONDS
 """
@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import contextlib
 import io
+import itertools
 import json
 import logging
 import sys
@@ -19,6 +20,8 @@ from benchmarks.peers.tools import TOOLS
 
 _LADDER = (7, 10, 14, 20, 28, 40, 56, 80, 113, 160, 226, 320, 452, 640)
 _STATED_INTERVALS = 40
+# A user starts on as many points as `transcribe` does. Quick runs are repeated, as its own are.
+_FIRST_UNAIDED, _UNAIDED_REPEATS = 20, 3
 
 
 def timed(
@@ -27,13 +30,14 @@ def timed(
     started = time.process_time()
     try:
         with contextlib.redirect_stdout(io.StringIO()), contextlib.redirect_stderr(io.StringIO()):
-            cost, iterations = tool(problem, intervals, variant, seconds)
+            cost, iterations, path = tool(problem, intervals, variant, seconds)
     except Exception:  # Each peer has exceptions of its own for a failed solve.
-        cost, iterations = float("nan"), None
+        cost, iterations, path = float("nan"), None, None
     return {
         "seconds": time.process_time() - started,
         "cost": problem.sign * cost,
         "iterations": iterations,
+        "path": path,
         "mesh": f"{intervals} ({variant})",
     }
 
@@ -68,6 +72,35 @@ def cheapest(
     return min(missed, key=lambda run: run["error"], default=run)
 
 
+def unaided(name: str, problem: Statement, accuracy: float, seconds: float) -> dict[str, Any]:
+    """What a user who lacks the answer must do: double the mesh until two costs agree, each solve
+    starting from the last. The time is of the fastest method and guess that get there."""
+    tool, variants = TOOLS[name]
+
+    def doubling(variant: str, simulate: bool, limit: float) -> dict[str, Any] | None:
+        intervals, total, cost = round(variants[variant] * _FIRST_UNAIDED), 0.0, float("nan")
+        guessed = problem.helped(simulate)
+        while total < limit and intervals <= variants[variant] * _LADDER[-1]:
+            run = timed(tool, guessed, intervals, variant, min(limit - total, seconds))
+            total += run["seconds"]
+            if abs(run["cost"] / cost - 1) <= accuracy:
+                return run | {"seconds": total}
+            if run["path"] is not None:
+                guessed = guessed.starting_from(run["path"]())
+            intervals, cost = 2 * intervals, run["cost"]
+        return None
+
+    best: dict[str, Any] = {"seconds": 3 * seconds, "cost": float("nan"), "mesh": None}
+    for simulate, variant in itertools.product((True, False), variants):
+        for _ in range(_UNAIDED_REPEATS):
+            if (run := doubling(variant, simulate, 1.5 * best["seconds"])) is None:
+                break
+            best = min(best, run, key=lambda each: each["seconds"])
+            if run["seconds"] > 1:
+                break
+    return best
+
+
 def main() -> None:
     name, problem = sys.argv[1], STATEMENTS[sys.argv[2]]
     reference, accuracy, seconds = map(float, sys.argv[3:])
@@ -80,11 +113,12 @@ def main() -> None:
     # Loading the solver's library is not part of any timing.
     timed(tool, STATEMENTS["two_control_sir"].helped(True), 4, variant, seconds)
     stated = timed(tool, problem, round(share * _STATED_INTERVALS), variant, seconds)
-    print(
-        json.dumps(
-            {"stated": stated, "best": cheapest(name, problem, reference, accuracy, seconds)}
-        )
-    )
+    found = {
+        "stated": stated,
+        "best": cheapest(name, problem, reference, accuracy, seconds),
+        "unaided": unaided(name, problem, accuracy, seconds),
+    }
+    print(json.dumps({key: run | {"path": None} for key, run in found.items()}))
 
 
 main()

@@ -4,13 +4,22 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.integrate import solve_ivp
 
 INF = float("inf")
 Pairs = list[tuple[float, float]]
+
+
+class Path(NamedTuple):
+    """A peer's answer, for its next guess. States and controls have a column for each time."""
+
+    times: Any
+    states: Any
+    control_times: Any
+    controls: Any
 
 
 @dataclass(frozen=True)
@@ -33,14 +42,29 @@ class Statement:
     is_free: bool = False
     sign: int = 1
     simulate: bool = False
+    earlier: Path | None = None
 
     def helped(self, simulate: bool) -> Statement:
         """With `states >= 0` and, if asked, a simulation as the guess."""
         bounds = [(max(lower, 0.0), upper) for lower, upper in self.state_bounds]
         return replace(self, state_bounds=bounds, simulate=simulate)
 
+    def starting_from(self, path: Path) -> Statement:
+        return replace(self, earlier=path, horizon=path.times[-1] if self.is_free else self.horizon)
+
+    def controls(self, fractions: Any) -> Any:
+        if self.earlier is None:
+            return np.tile(np.array(self.control, dtype=float)[:, None], len(fractions))
+        return self._along(fractions, self.earlier.control_times, self.earlier.controls)
+
+    def _along(self, fractions: Any, times: Any, rows: Any) -> Any:
+        wanted = np.asarray(fractions) * self.horizon
+        return np.array([np.interp(wanted, times, row) for row in np.atleast_2d(rows)])
+
     def states(self, fractions: Any) -> Any:
         """The guess at these fractions of the horizon, one column each."""
+        if self.earlier is not None:
+            return self._along(fractions, self.earlier.times, self.earlier.states)
         if not self.simulate:
             return np.tile(np.array(self.initial, dtype=float)[:, None], len(fractions))
         path = solve_ivp(
@@ -121,5 +145,5 @@ STATEMENTS = {
         is_free=True,
         sign=-1,
     ),
-    **{f"ring_{n}": _ring(n) for n in (3, 10, 30, 100)},
+    **{f"ring_{n}": _ring(n) for n in (3, 10, 30)},
 }

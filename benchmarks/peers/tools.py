@@ -1,4 +1,5 @@
-"""One function for each peer: declare a statement, solve it, and return (cost, iterations).
+"""One function for each peer: declare a statement, solve it, and return its cost, its
+iterations and a function that reads its path.
 
 Each takes the number of intervals, a variant of its method and IPOPT's time limit, and raises if
 the peer reports a failure.
@@ -6,15 +7,20 @@ the peer reports a failure.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 
 import casadi as ca
 import numpy as np
 
-from benchmarks.peers.statements import Statement
+from benchmarks.peers.statements import Path, Statement
 
-Result = tuple[float, int | None]
+Result = tuple[float, int | None, Callable[[], Path]]
 _SHORTEST = 1e-3
+
+
+def _guess_fractions(problem: Statement) -> Any:
+    return np.linspace(0, 1, 41 if problem.earlier is None else 2 * len(problem.earlier.times))
 
 
 def _ipopt(seconds: float) -> dict[str, Any]:
@@ -61,10 +67,15 @@ def opti(problem: Statement, intervals: int, variant: str, seconds: float) -> Re
     cost = h / 6 * ca.sum2(L[:, left] + 4 * L[:, middle] + L[:, right])
     model.minimize(cost + (problem.terminal(X[:, -1], T) if problem.terminal else 0))
     model.set_initial(X, problem.states(np.linspace(0, 1, points)))
-    model.set_initial(U, np.tile(np.array(problem.control)[:, None], U.shape[1]))
+    model.set_initial(U, problem.controls(np.linspace(0, 1, U.shape[1])))
     model.solver("ipopt", _ipopt(seconds) | {"expand": True, "detect_simple_bounds": True})
     solution = model.solve()
-    return float(solution.value(model.f)), solution.stats()["iter_count"]
+
+    def path() -> Path:
+        times = np.linspace(0, solution.value(T), points)
+        return Path(times, solution.value(X), times, solution.value(at_points))
+
+    return float(solution.value(model.f)), solution.stats()["iter_count"], path
 
 
 def yapss(problem: Statement, intervals: int, variant: str, seconds: float) -> Result:
@@ -107,9 +118,9 @@ def yapss(problem: Statement, intervals: int, variant: str, seconds: float) -> R
     bounds.control.lower, bounds.control.upper = np.transpose(problem.control_bounds)
     if problem.limit:
         bounds.path.upper = [0]
-    fractions = np.linspace(0, 1, 41)
+    fractions = _guess_fractions(problem)
     guess.time, guess.state = fractions * problem.horizon, problem.states(fractions)
-    guess.control = np.tile(np.array(problem.control)[:, None], len(fractions))
+    guess.control = problem.controls(fractions)
     ocp.mesh.phase[0].collocation_points = intervals * [int(variant)]
     ocp.mesh.phase[0].fraction = intervals * [1 / intervals]
     ocp.derivatives.method, ocp.derivatives.order = "auto", "second"
@@ -118,7 +129,9 @@ def yapss(problem: Statement, intervals: int, variant: str, seconds: float) -> R
     solution = ocp.solve()
     if solution.nlp_info.ipopt_status not in (0, 1):
         raise RuntimeError(solution.nlp_info.ipopt_status_message)
-    return float(solution.objective), None
+    found = solution.phase[0]
+    path = Path(found.time, found.state, found.time_c, found.control)
+    return float(solution.objective), None, lambda: path
 
 
 def maptor(problem: Statement, intervals: int, variant: str, seconds: float) -> Result:
@@ -146,17 +159,24 @@ def maptor(problem: Statement, intervals: int, variant: str, seconds: float) -> 
     elif problem.terminal:
         ocp.minimize(problem.terminal([each.final for each in x], time.final))
     phase.mesh([degree] * intervals, np.linspace(-1, 1, intervals + 1))
-    states = problem.states(np.linspace(0, 1, intervals * degree + 1))
+    fractions = np.linspace(0, 1, intervals * degree + 1)
+    states, controls = problem.states(fractions), problem.controls(fractions)
     phase.guess(
         states=[states[:, k * degree : (k + 1) * degree + 1] for k in range(intervals)],
-        controls=[np.tile(np.array(problem.control)[:, None], degree)] * intervals,
+        controls=[controls[:, k * degree : (k + 1) * degree] for k in range(intervals)],
         terminal_time=float(problem.horizon),
     )
     options = _ipopt(seconds) | {"expand": True}
     solution = maptor.solve_fixed_mesh(ocp, nlp_options=options, show_summary=False)
     if not solution.status["success"]:
         raise RuntimeError(solution.status["message"])
-    return float(solution.status["objective"]), solution.raw_solution.stats()["iter_count"]
+
+    def path() -> Path:
+        states = np.array([solution[f"x{i}"] for i in range(len(x))])
+        controls = np.array([solution[f"u{i}"] for i in range(len(u))])
+        return Path(solution["time_states"], states, solution["time_controls"], controls)
+
+    return float(solution.status["objective"]), solution.raw_solution.stats()["iter_count"], path
 
 
 def rockit(problem: Statement, intervals: int, variant: str, seconds: float) -> Result:
@@ -187,14 +207,22 @@ def rockit(problem: Statement, intervals: int, variant: str, seconds: float) -> 
     elif problem.terminal:
         ocp.add_objective(problem.terminal(ocp.at_tf(x), ocp.T))
     # A function of time, because rockit 0.6.7 fails on an array of guesses.
-    fractions = np.linspace(0, 1, 41)
+    fractions = _guess_fractions(problem)
     guess = ca.interpolant("guess", "linear", [fractions], problem.states(fractions).ravel("F"))
     ocp.set_initial(x, guess(ocp.t / problem.horizon))
-    ocp.set_initial(u, ca.DM(problem.control))
+    guess = ca.interpolant("guess", "linear", [fractions], problem.controls(fractions).ravel("F"))
+    ocp.set_initial(
+        u, guess(ocp.t / problem.horizon) if problem.earlier else ca.DM(problem.control)
+    )
     ocp.method(rockit.DirectCollocation(N=intervals, degree=3))
     ocp.solver("ipopt", _ipopt(seconds) | {"expand": True, "detect_simple_bounds": True})
     solution = ocp.solve()
-    return float(solution.value(ocp.objective)), solution.stats["iter_count"]
+
+    def path() -> Path:
+        (times, states), (_, controls) = (solution.sample(each, grid="control") for each in (x, u))
+        return Path(times, states.T, times, controls.T)
+
+    return float(solution.value(ocp.objective)), solution.stats["iter_count"], path
 
 
 # Each variant with the share of a Hermite-Simpson mesh's intervals that has as many points.

@@ -9,14 +9,13 @@ import casadi as ca
 import numpy as np
 
 from transcribe.arrays import Array, finite
-from transcribe.collocation.assembly import Assembly
+from transcribe.collocation.assembly import Functions
 from transcribe.collocation.recovery import Point
-from transcribe.collocation.transcription import Transcription
-from transcribe.solvers.backends.interface import Request
+from transcribe.solvers.backends.interface import Programme, Request
 from transcribe.solvers.monitor import Monitor
 
 
-def scaled_programme(program: Transcription, request: Request) -> Scaled:
+def scaled_programme(program: Programme, request: Request) -> Scaled:
     """The one last used with this programme, if it has the same rows."""
     kept = np.isfinite(request.rows.lower) | np.isfinite(request.rows.upper)
     kept[0] = False
@@ -30,7 +29,7 @@ class Scaled:
     """Values and first derivatives are kept, since the objective and the constraints are asked
     for separately at the same point. `solver` is the last one built, after its options."""
 
-    def __init__(self, assembly: Assembly, is_kept: Array) -> None:
+    def __init__(self, assembly: Functions, is_kept: Array) -> None:
         self.assembly, self.kept = assembly, np.flatnonzero(is_kept)
         self.solver: tuple[Any, ca.Function] | None = None
         self._in_objective = np.flatnonzero(assembly.jacobian_pattern.rows == 0)

@@ -40,11 +40,16 @@ def solve_reduced(
     iterations = 0
     while True:
         is_free = request.unknowns.lower < request.unknowns.upper
-        reduced = Reduced(program, request.point.w, is_free, candidates[is_kept])
+        reduced = Reduced(
+            program, request.point.w, is_free, candidates[is_kept], monitor.is_stopping
+        )
         result = backend.solve(reduced, _reduced(request, reduced, bounds), monitor)
         iterations += result.iterations
-        result = result._replace(point=reduced.restored(result.point), iterations=iterations)
-        slacks = finite(slack(result.point.w))
+        point = reduced.restored(result.point)
+        slacks = finite(slack(point.w))
+        # As rows, the states' bounds hold only to the solver's tolerance.
+        point = point._replace(w=request.unknowns.clip(point.w))
+        result = result._replace(point=point, iterations=iterations)
         if result.status is not Status.CONVERGED or np.all(slacks[~is_kept] > -request.residual):
             return result
         is_kept |= slacks < _NEAR

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import enum
 from collections.abc import Callable
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 from transcribe.arrays import Array
+from transcribe.collocation.assembly import Functions
 from transcribe.collocation.recovery import Point
 from transcribe.collocation.scaling import Scales
-from transcribe.collocation.transcription import Transcription
 from transcribe.modelling.case import Bounds
 from transcribe.solvers.monitor import Monitor
 
@@ -62,5 +62,14 @@ class Result(NamedTuple):
     movement: float = float("inf")
 
 
+class Programme(Protocol):
+    """In its full or its reduced form. A back end may keep things in its `cache`."""
+
+    cache: dict[Any, Any]
+
+    @property
+    def assembly(self) -> Functions: ...
+
+
 class Backend(Protocol):
-    def solve(self, program: Transcription, request: Request, monitor: Monitor) -> Result: ...
+    def solve(self, program: Programme, request: Request, monitor: Monitor) -> Result: ...

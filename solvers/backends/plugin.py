@@ -7,11 +7,11 @@ from typing import Any
 
 import casadi as ca
 
-from transcribe.collocation.transcription import Transcription
+from transcribe.collocation.assembly import Assembly
 from transcribe.errors import ModelError
 from transcribe.modelling.case import as_mapping
 from transcribe.solvers.backends.callbacks import Scaled, scaled_programme
-from transcribe.solvers.backends.interface import Request, Result, Status
+from transcribe.solvers.backends.interface import Programme, Request, Result, Status
 from transcribe.solvers.monitor import Monitor
 
 # CasADi would otherwise print to the user's terminal.
@@ -41,7 +41,7 @@ class Plugin:
         self.user = {key.removeprefix(name + "."): value for key, value in given.items()}
         self.user |= self.user.pop(name, {})
 
-    def solve(self, program: Transcription, request: Request, monitor: Monitor) -> Result:
+    def solve(self, program: Programme, request: Request, monitor: Monitor) -> Result:
         scaled, before = scaled_programme(program, request), monitor.iterations
         point, stats = scaled.run(self._solver(scaled, request), request, monitor)
         words = str(stats.get("return_status", "unknown"))
@@ -52,6 +52,7 @@ class Plugin:
         return Status.INFEASIBLE if "infeas" in words.lower() else Status.FAILED
 
     def _solver(self, scaled: Scaled, request: Request) -> ca.Function:
+        assert isinstance(scaled.assembly, Assembly)
         w, scales = ca.MX.sym("w", scaled.assembly.size), request.scales
         values = scaled.assembly.symbolic(w * scales.unknowns + scales.origin) / scales.rows
         problem = {

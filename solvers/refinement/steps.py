@@ -83,7 +83,9 @@ def sharpen(found: Pass, history: History, settings: Settings) -> Offer | None:
     if not has_loose_switch(found, settings.tol):
         return None
     mesh = next_mesh(found, settings.tol, settings.max_intervals, history.is_struggling)
-    return mesh and Offer(_again(found, mesh, settings).starts[:1], lambda new: new.is_accurate)
+    if mesh is None:
+        return None
+    return Offer(_again(found, mesh, settings).starts[:1], lambda new: new.is_accurate)
 
 
 def escape(found: Pass, history: History, settings: Settings) -> Offer | None:

@@ -7,6 +7,7 @@ up pressed against.
 
 from __future__ import annotations
 
+import dataclasses
 import itertools
 from collections.abc import Iterable, Iterator
 
@@ -42,6 +43,8 @@ _SMOOTHED_TOL = 1e-3
 _STRETCHES = (0.0, 0.05, 0.3)
 # The share of `tol` to which an earlier solution is solved again.
 _AGAIN = 0.2
+# Beyond this many switches, an earlier solution is taken to have the second figure as its error.
+_FEW_SWITCHES, _MOVED = 3, 3e-5
 
 
 def choices_of_impulses(case: Case) -> list[frozenset[str]]:
@@ -102,7 +105,11 @@ def _from_guess(case: Case, settings: Settings, guess: Solution) -> Iterator[Sta
             mesh = reuse.with_degrees_of(first_mesh(carried.timeline, settings), mesh)
         if mesh.intervals <= settings.max_intervals:
             accuracy = max(settings.accuracy, _AGAIN * settings.tol * settings.adaptive)
-            yield Start(carried, mesh, scheme, accuracy, Launch.WARM, False, accuracy)
+            # Other parameters move the switches. A few slide, and many need room under a barrier.
+            distance = _MOVED if len(mesh.switches) > _FEW_SWITCHES else accuracy
+            if 0 < len(mesh.switches) <= _FEW_SWITCHES and not scheme.is_explicit:
+                mesh = dataclasses.replace(mesh, sliding=tuple(mesh.switches.tolist()))
+            yield Start(carried, mesh, scheme, accuracy, Launch.WARM, False, distance)
     variables = reuse.recorded_variables(case, guess._record)
     yield from _by_name(case, Timeline.at(case, variables), variables, guess._record, settings)
 

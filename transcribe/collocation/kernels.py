@@ -6,7 +6,6 @@ from functools import cached_property
 from typing import NamedTuple
 
 import casadi as ca
-import numpy as np
 
 from transcribe.arrays import Array, Batch, Symbolic, nonzeros, remembered, stack
 from transcribe.modelling.model import Model

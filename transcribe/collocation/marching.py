@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import csr_array
 
-from transcribe.arrays import Array
+from transcribe.arrays import Array, remembered
 from transcribe.collocation.assembly import Block
 from transcribe.collocation.lifted import Chain, lifted_node
 from transcribe.collocation.runge_kutta import MOMENTS, STAGES, stage_points
@@ -161,6 +161,9 @@ class Marching:
             rates = self._chain.forward(slopes, point)[: self._nx]
             total += width * weight * rates
         return total
+
+
+marching = remembered(Marching)
 
 
 def selection(block: Block, size: int) -> csr_array:

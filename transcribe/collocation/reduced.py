@@ -7,6 +7,7 @@ Lagrangian summed over the nodes only, which differs from the steps' own by the 
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
@@ -16,8 +17,8 @@ from scipy.sparse import csr_array
 
 from transcribe.arrays import Array, finite
 from transcribe.collocation.assembly import Places, symmetric
-from transcribe.collocation.lifted import Chain, lifted_node
-from transcribe.collocation.marching import Marching, selection
+from transcribe.collocation.marching import marching
+from transcribe.collocation.node_curvature import NodeCurvature
 from transcribe.collocation.recovery import Point
 from transcribe.collocation.scaling import Scales
 from transcribe.collocation.transcription import Transcription
@@ -26,12 +27,6 @@ from transcribe.modelling.case import Bounds
 # The Hessian serves one more iteration for each time that its work holds this many products of
 # states, decisions and nodes, up to a limit. That keeps it to about half of the time.
 _QUICK_HESSIAN, _LONGEST_KEPT = 4e6, 8
-
-
-def marching(program: Transcription) -> Marching:
-    if Marching not in program.cache:
-        program.cache[Marching] = Marching(program)
-    return program.cache[Marching]
 
 
 def candidate_rows(program: Transcription, unknowns: Bounds, rows: Bounds) -> tuple[Array, Bounds]:
@@ -48,10 +43,19 @@ def candidate_rows(program: Transcription, unknowns: Bounds, rows: Bounds) -> tu
 class Reduced:
     """Offers what a back end needs of an `Assembly`. Its unknowns are the programme's `decisions`,
     in the order that they are first felt; its rows are the objective and the `kept` limits, in the
-    reverse of the order that they are last decided. `w` has the values of what is fixed."""
+    reverse of the order that they are last decided. `w` has the values of what is fixed. A Hessian
+    is left unfinished once the solve `is_stopping`."""
 
-    def __init__(self, program: Transcription, w: Array, is_free: Array, kept: Array) -> None:
+    def __init__(
+        self,
+        program: Transcription,
+        w: Array,
+        is_free: Array,
+        kept: Array,
+        is_stopping: Callable[[], bool] = bool,
+    ) -> None:
         self._program, self._marching, self._w = program, marching(program), w
+        self._is_stopping = is_stopping
         self.cache: dict[Any, Any] = {}
         layout, steps = program.layout, self._marching
         free = np.flatnonzero(is_free & (steps.decided_by == 0))
@@ -162,7 +166,7 @@ class Reduced:
     ) -> Array:
         program, steps = self._program, self._marching
         full = self.restored(Point(decisions, multipliers, 0 * decisions))
-        nodes = _NodeCurvature(program, full, multipliers @ self._partials(decisions), directions)
+        nodes = NodeCurvature(program, full, multipliers @ self._partials(decisions), directions)
         pattern, size = program.assembly.hessian_pattern, program.layout.size
         entries = finite(program.assembly.hessian(full.w, full.rows))
         rest = symmetric(entries, pattern.rows, pattern.columns, size)
@@ -171,6 +175,8 @@ class Reduced:
         of_curved = np.zeros((len(curved), directions.shape[1]))
         total = np.zeros((directions.shape[1], directions.shape[1]))
         for number, changes in enumerate(steps.forward(directions, widths)):
+            if self._is_stopping():
+                break
             nodes.add(total, steps.decided_by[nodes.states[:, 0]] == number, changes)
             if (here := steps.decided_by[curved] == number).any():
                 components = np.searchsorted(steps.moves[number - 1].target, curved[here])
@@ -180,56 +186,3 @@ class Reduced:
             mixed = (directions.T @ rest[:, curved]) @ of_curved
             total += mixed + mixed.T + of_curved.T @ (rest[curved][:, curved] @ of_curved)
         return total
-
-
-class _NodeCurvature:
-    """The second variation of H at each node, weighted as in the quadrature."""
-
-    def __init__(
-        self, program: Transcription, point: Point, partials: Array, directions: csr_array
-    ) -> None:
-        layout, block, parameters = program.layout, program.nodes, program.assembly.parameters
-        lifted, nx = lifted_node(layout.model), layout.model.nx
-        self.states = layout.states[layout.node_interval, layout.node_stage]
-        self._chain, self._first, self._hessian = Chain(lifted), lifted.count, lifted.local.hessian
-        select, count = selection(block, layout.size), len(block.data)
-        (points,) = lifted.points((select @ point.w).reshape(count, -1), block.data, parameters)
-        self._slopes = self._chain.slopes(points, block.data, parameters)
-        self._inputs = select @ directions
-
-        spread = block.spread
-        weights = np.bincount(
-            spread.rows, spread.values * point.rows[spread.columns], count * self._chain.outputs
-        ).reshape(count, -1)
-        # A price includes all of its own node's terms, and the costate there only half of them.
-        costates = np.zeros(layout.size)
-        for move in marching(program).moves[::-1]:
-            costates[move.source] = costates[move.target] = point.rows[move.rows]
-        for move in marching(program).moves:
-            costates[move.target] = point.rows[move.rows] - partials[move.target] / 2
-        shares = np.outer(layout.mesh.widths, layout.scheme.weights)
-        shares = np.bincount(layout.node_of_stage.ravel(), shares.ravel())
-        weights[:, :nx] = shares[:, None] * costates[self.states]
-        local = [
-            np.concatenate(self._chain.backward(slopes, prices)[1])
-            for slopes, prices in zip(self._slopes, weights, strict=True)
-        ]
-        self._entries = finite(
-            self._hessian.evaluate(points, block.data, np.array(local), parameters)[0]
-        )
-        self._curved, places = np.unique(np.array(self._hessian[1:]), return_inverse=True)
-        self._places = places.reshape(2, -1)
-
-    def add(self, total: Array, chosen: Array, changes: Array) -> None:
-        """Add the `chosen` nodes' part, given the `changes` of their states."""
-        size, nx = self._inputs.shape[0] // len(self.states), len(changes)
-        for node in np.flatnonzero(chosen).tolist():
-            inputs = self._inputs[node * size + nx : (node + 1) * size]
-            width = max(changes.shape[1], inputs.indices.max(initial=-1) + 1)
-            point = np.zeros((self._first + size, width))
-            point[self._first : self._first + nx, : changes.shape[1]] = changes
-            point[self._first + nx :] = inputs.toarray()[:, :width]
-            self._chain.forward(self._slopes[node], point)
-            point = point[self._curved]
-            hessian = symmetric(self._entries[node], *self._places, len(point))
-            total[:width, :width] += point.T @ (hessian @ point)

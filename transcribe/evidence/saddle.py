@@ -148,7 +148,7 @@ def _held_rows(program: Transcription, w: Array, scaling: Scales) -> Array:
 def _feasible_directions(
     functions: Functions, w: Array, scaling: Scales, is_free: Array, is_held: Array, changes: Array
 ) -> Array:
-    """The `changes`, projected onto the rows that are held: scaled, and orthonormal in the decisions."""
+    """The `changes`, projected onto the rows that are held, and orthonormal in the decisions."""
     forcing, pattern = changes[is_free], functions.jacobian_pattern
     if not forcing.any():
         return np.zeros((len(w), 0))

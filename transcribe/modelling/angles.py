@@ -14,9 +14,8 @@ from transcribe.modelling.switches import nodes_of
 def periods(model: Model) -> Array:
     """For each control, the least shift that leaves the running terms as they are, or zero."""
     terms, found = model.running_terms, np.zeros(model.nu)
-    waves = [
-        node for node in nodes_of(terms, r"sin\(|cos\(") if node.op() in (ca.OP_SIN, ca.OP_COS)
-    ]
+    if not (waves := nodes_of(terms, (ca.OP_SIN, ca.OP_COS))):
+        return found
     arguments = stack([wave.dep(0) for wave in waves])
     for control in np.flatnonzero(used(model.u, arguments)).tolist():
         slopes = ca.jacobian(arguments, model.u[control])

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import re
 from collections.abc import Collection
 from typing import Any, NamedTuple
 
@@ -13,6 +12,7 @@ import numpy as np
 from transcribe.arrays import Array, stack
 from transcribe.errors import ModelError
 from transcribe.modelling.statement import Reading, Statement
+from transcribe.modelling.switches import nodes_of
 from transcribe.modelling.values import NAN_ADVICE, as_column
 
 CONSTANT = frozenset({"parameter"})
@@ -103,9 +103,8 @@ def _contains_nan(expression: ca.SX) -> bool:
         return any(math.isnan(float(each)) for each in expression.elements())
     if expression.is_symbolic():
         return False
-    # Evaluating would miss a NaN inside fmax or if_else; the listing shows every constant.
-    listing = ca.Function("f", [], [expression], {"allow_free": True}).str(True)
-    return re.search(r"= -?nan", listing) is not None
+    # Evaluating would miss a NaN inside fmax or if_else, so every constant is looked at.
+    return any(math.isnan(float(each)) for each in nodes_of(expression, [ca.OP_CONST]))
 
 
 def split_comparison(comparison: ca.SX, what: str) -> tuple[ca.SX, Array]:

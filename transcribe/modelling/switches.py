@@ -6,7 +6,7 @@ is therefore taken out of the expression and made an event.
 
 from __future__ import annotations
 
-import re
+from collections.abc import Container
 from typing import NamedTuple
 
 import casadi as ca
@@ -17,6 +17,8 @@ _COMPARISONS = (ca.OP_LT, ca.OP_LE)
 _STEPS = (*_COMPARISONS, ca.OP_SIGN, ca.OP_FLOOR, ca.OP_CEIL)
 _KINKS = (ca.OP_FABS, ca.OP_FMIN, ca.OP_FMAX)
 _POWERS = (ca.OP_POW, ca.OP_CONSTPOW)
+_PARTIAL = (*_POWERS, ca.OP_DIV, ca.OP_INV, ca.OP_LOG)
+_LEAVES = (ca.OP_CONST, ca.OP_PARAMETER, ca.OP_OUTPUT)
 _KEEP_ZEROS = (*_POWERS, ca.OP_SQ, ca.OP_SQRT, ca.OP_FABS, ca.OP_NEG, ca.OP_DIV)
 
 
@@ -29,18 +31,18 @@ class TimeSwitch(NamedTuple):
 
 def steps_in(expression: ca.SX) -> list[ca.SX]:
     """The subexpressions whose values jump."""
-    return [node for node in nodes_of(expression) if node.op() in _STEPS]
+    return nodes_of(expression, _STEPS)
 
 
 def kinks_in(expression: ca.SX) -> list[ca.SX]:
     """The subexpressions whose slopes jump."""
-    return [node for node in nodes_of(expression, "fabs|fmin|fmax") if node.op() in _KINKS]
+    return nodes_of(expression, _KINKS)
 
 
 def divisors_in(expression: ca.SX) -> list[ca.SX]:
     """The factors at whose zeros `expression` may be infinite."""
     pending = []
-    for node in nodes_of(expression, r"/|pow|tan\(|log"):
+    for node in nodes_of(expression, (*_PARTIAL, ca.OP_TAN)):
         op = node.op()
         if op in (ca.OP_INV, ca.OP_LOG) or (op in _POWERS and _may_be_negative(node.dep(1))):
             pending.append(node.dep(0))
@@ -64,8 +66,7 @@ def is_defined_throughout(expression: ca.SX, symbols: ca.SX) -> bool:
     """Whether none of `symbols` is in a divisor, a root, a power or a logarithm."""
     operands = [
         node.dep(int(node.op() == ca.OP_DIV))
-        for node in nodes_of(expression, r"/|pow|sqrt|log")
-        if node.op() in (ca.OP_DIV, ca.OP_INV, ca.OP_SQRT, ca.OP_LOG, *_POWERS)
+        for node in nodes_of(expression, (*_PARTIAL, ca.OP_SQRT))
     ]
     return not depends(stack(operands), symbols).any()
 
@@ -104,11 +105,13 @@ def without_time_switches(
     ) if switches else expression, switches
 
 
-def nodes_of(expression: ca.SX, wanted: str = "<|sign|floor|ceil") -> list[ca.SX]:
-    """Every operation, each after those it uses; none if no operator's name matches `wanted`."""
+def nodes_of(expression: ca.SX, wanted: Container[int] | None = None) -> list[ca.SX]:
+    """The operations of the `wanted` kinds, or of all, each after those that it uses."""
     function = ca.Function("f", [], [expression], {"allow_free": True})
-    # Reading the listing is far quicker than visiting the nodes.
-    if not re.search(wanted, function.str(True)):
-        return []
-    nodes = function.instructions_sx().elements()
-    return [node for node in nodes if not node.is_leaf() and not node.is_output()]
+    kinds = map(function.instruction_id, range(function.n_instructions()))
+    chosen = [
+        index
+        for index, kind in enumerate(kinds)
+        if (kind not in _LEAVES if wanted is None else kind in wanted)
+    ]
+    return function.instructions_sx()[chosen].elements() if chosen else []

@@ -76,7 +76,7 @@ def as_column(value: Any, what: str, *, finite: bool = True) -> ca.SX:
                 "vector. Flatten it with casadi.vec."
             )
         # A copy, since SX can be assigned into.
-        return stack([ca.vec(value)])
+        return stack([value[:] if value.is_column() else ca.vec(value)])
     if _is_sequence(value) and any(isinstance(item, ca.SX | ca.MX) for item in value):
         return stack([as_column(item, what, finite=finite) for item in value])
     array = as_numbers(value, what, finite=finite)
