@@ -91,6 +91,18 @@ def test_the_full_form_stays_for_sparse_networks_and_other_solvers():
         tr.solve(epidemics.stockpile(), scheme=EXPLICIT, solver="sqpmethod")
 
 
+def test_a_stiff_network_keeps_the_full_form():
+    """Every mode but the mean dies at once, and the mean is a scalar regulator."""
+    p = tr.Problem()
+    x, u = p.state("x", initial=np.ones(60)), p.control("u")
+    p.horizon(1)
+    p.dynamics(x=1e4 * (ca.sum1(x) / 60 - x) + u)
+    p.minimize(p.integral(ca.sumsqr(x) / 60 + u**2))
+    solution = tr.solve(p, tol=1e-4)
+    assert solution.scheme != EXPLICIT
+    assert solution.cost == pytest.approx(np.tanh(1), rel=1e-4)
+
+
 def capped_italy():
     """Sharing for the fewest infections would raise some hospitals' load by half.
     The bounds at zero make far more limits than are imposed at once."""

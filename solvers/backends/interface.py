@@ -36,7 +36,8 @@ class Request(NamedTuple):
     """`barrier` is the first barrier parameter of a warm start and `gap` the last of any, and
     `residual` bounds the infeasibilities, all scaled. Rows without a finite bound are left out.
     The run is given up as soon as `is_lost` is true of the unknowns and the scaled rows. The
-    programme `is_narrow` if few unknowns belong to any one time."""
+    programme `is_narrow` if few unknowns belong to any one time, and `is_held` if its controls
+    change only on dates."""
 
     point: Point
     scales: Scales
@@ -49,6 +50,7 @@ class Request(NamedTuple):
     iterations: int
     is_lost: Callable[[Array, Array], bool] | None
     is_narrow: bool
+    is_held: bool
 
 
 class Result(NamedTuple):

@@ -30,6 +30,9 @@ _ALWAYS = {
 }
 # MUMPS's orderings: the first is the quickest on a narrow band, and half as quick on a network.
 _MINIMUM_DEGREE, _MINIMUM_FILL = 0, 2
+# A predictor and corrector save a third of the steps on dated decisions, which are nearly a linear
+# programme. On singular arcs they overshoot.
+_MEHROTRA = {"mu_oracle": "probing", "corrector_type": "affine"}
 
 _LAUNCHES: dict[Launch, dict[str, Any]] = {
     # A barrier that is let climb again inflates compartments that ought to be dying out.
@@ -78,8 +81,8 @@ class Ipopt(Plugin):
         return _STATUSES.get(words, Status.FAILED)
 
     def _solver(self, scaled: Scaled, request: Request) -> ca.Function:
-        ordering = {"mumps_pivot_order": _MINIMUM_DEGREE if request.is_narrow else _MINIMUM_FILL}
-        options = _ALWAYS | ordering | _tolerances(request) | _launching(request) | self.user
+        options = _ALWAYS | _by_structure(request) | _tolerances(request) | _launching(request)
+        options |= self.user
         if scaled.solver is None or scaled.solver[0] != options:
             w, callbacks = ca.MX.sym("w", scaled.assembly.size), scaled.callbacks
             problem = {"x": w, "f": callbacks["f"](w), "g": callbacks["g"](w)}
@@ -87,6 +90,11 @@ class Ipopt(Plugin):
             given |= {name: callbacks[name] for name in ("grad_f", "jac_g", "hess_lag")}
             scaled.solver = options, self._built(scaled, problem, given)
         return scaled.solver[1]
+
+
+def _by_structure(request: Request) -> dict[str, Any]:
+    ordering = {"mumps_pivot_order": _MINIMUM_DEGREE if request.is_narrow else _MINIMUM_FILL}
+    return ordering | (_MEHROTRA if request.is_held else {})
 
 
 def _tolerances(request: Request) -> dict[str, Any]:

@@ -131,6 +131,7 @@ def _request(
         iterations=start.iterations,
         is_lost=is_lost,
         is_narrow=guess.model.nx <= _FEW_STATES,
+        is_held=bool(guess.model.nu and guess.model.held.all()),
     )
 
 

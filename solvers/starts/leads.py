@@ -14,8 +14,8 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 
 from transcribe.arrays import Array
-from transcribe.collocation.schemes import RADAU
-from transcribe.collocation.stiffness import is_stiff
+from transcribe.collocation.schemes import HERMITE_SIMPSON, RADAU
+from transcribe.collocation.stiffness import decays, is_stiff
 from transcribe.modelling.case import Case
 from transcribe.modelling.model import Model
 from transcribe.modelling.timeline import Timeline, reorderings
@@ -29,8 +29,11 @@ from transcribe.solvers.refinement.records import Start
 from transcribe.solvers.settings import Settings
 from transcribe.solvers.starts import reuse
 from transcribe.solvers.starts.first_mesh import first_mesh, first_start, mesh_like
+from transcribe.solvers.starts.guesses import at_rest
 from transcribe.solvers.starts.ladder import Ladder
+from transcribe.solvers.starts.policies import plain_variables
 from transcribe.solvers.starts.scan import promising_variables
+from transcribe.trajectory.mesh import even_mesh
 from transcribe.trajectory.restore import restored_variables
 from transcribe.trajectory.trajectory import Trajectory
 
@@ -38,6 +41,8 @@ Lead = Iterable[Start]
 
 # A free time crosses this many fixed dates one by one; with more, they are smoothed away first.
 _FEW_DATES = 4
+# Over more of the fastest time constants than this, explicit steps are too many to pay.
+_MOST_DECAYS = 500
 _SMOOTHED_TOL = 1e-3
 # The dates may make the smoothed problem's times too short, so these longer ones follow.
 _STRETCHES = (0.0, 0.05, 0.3)
@@ -97,9 +102,8 @@ def _from_guess(case: Case, settings: Settings, guess: Solution) -> Iterator[Sta
         and guess.status != "failed"
         and (carried := reuse.carried_over(case, origin.trajectory))
     ):
-        scheme = (
-            origin.scheme if settings.may_switch and origin.scheme.is_damped else settings.scheme
-        )
+        has_switched = origin.scheme.is_damped or settings.scheme.is_explicit
+        scheme = origin.scheme if settings.may_switch and has_switched else settings.scheme
         mesh = carried.mesh
         if settings.intervals is not None:
             mesh = reuse.with_degrees_of(first_mesh(carried.timeline, settings), mesh)
@@ -127,6 +131,8 @@ def _by_name(
 
 
 def _from_scratch(case: Case, settings: Settings) -> Iterator[Lead]:
+    if settings.scheme.is_explicit and settings.may_switch and _decays_too_fast(case):
+        settings = dataclasses.replace(settings, scheme=HERMITE_SIMPSON)
     if not _has_many_dates(case.model):
         for group in promising_variables(case, settings.monitor):
             yield Ladder(case, group, settings)
@@ -143,6 +149,13 @@ def _from_scratch(case: Case, settings: Settings) -> Iterator[Lead]:
             longer = np.linalg.lstsq(case.time_slopes(variables), lengths, rcond=None)[0]
             group = [case.variables.clip(variables + each * longer) for each in _STRETCHES] + group
         yield Ladder(case, group, settings)
+
+
+def _decays_too_fast(case: Case) -> bool:
+    variables = plain_variables(case)
+    timeline = Timeline.at(case, variables)
+    resting = at_rest(case, timeline, even_mesh(timeline, 1), variables)
+    return bool(decays(resting).sum() > _MOST_DECAYS)
 
 
 def _has_many_dates(model: Model) -> bool:

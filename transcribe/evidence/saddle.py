@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import splu
+from scipy.sparse.linalg import SuperLU, splu
 
 from transcribe.arrays import TINY, Array, finite
 from transcribe.collocation import recovery
@@ -29,8 +29,8 @@ from transcribe.trajectory.trajectory import Trajectory
 _WAVES, _MOST_DIRECTIONS = 6, 24
 # A bound or inequality within this share of its scale is held, as if it were active.
 _NEAR = 1e-2
-# Lets the projection through constraints that are not independent.
-_REGULARISATION = 1e-10
+# Lets the projection through constraints that are not independent; and the factor to raise it by.
+_REGULARISATION, _RAISED = 1e-9, 100
 # The weight in the projection of what only follows the decisions, as states do.
 _FOLLOWING = 1e-6
 # A direction that the projection shrinks to this share is not feasible at all.
@@ -161,19 +161,9 @@ def _feasible_directions(
     weights = np.where(forcing.any(axis=1), 1.0, _FOLLOWING)
     values = np.concatenate([weights, np.full(size - free, -_REGULARISATION), slopes, slopes])
     places = np.concatenate([diagonal, down, across]), np.concatenate([diagonal, across, down])
-    # The matrix is quasi-definite, so it needs no pivoting, which would double the fill.
-    # Supernodes cost more than they save on a band.
-    factors = splu(
-        sparse.csc_array((values, places), shape=(size, size)),
-        permc_spec="MMD_AT_PLUS_A",
-        diag_pivot_thresh=0,
-        relax=1,
-        panel_size=1,
-        options={"SymmetricMode": True},
-    )
-    projected = factors.solve(np.vstack([forcing, np.zeros((size - free, forcing.shape[1]))]))[
-        :free
-    ]
+    matrix = sparse.csc_array((values, places), shape=(size, size))
+    padded = np.vstack([forcing, np.zeros((size - free, forcing.shape[1]))])
+    projected = _factorised(matrix, free).solve(padded)[:free]
 
     decided = projected[forcing.any(axis=1)]
     squares, mixes = np.linalg.eigh(decided.T @ decided)
@@ -181,6 +171,22 @@ def _feasible_directions(
     directions = np.zeros((len(w), int(is_feasible.sum())))
     directions[is_free] = projected @ mixes[:, is_feasible] / np.sqrt(squares[is_feasible] + TINY)
     return directions
+
+
+def _factorised(matrix: sparse.csc_array, free: int) -> SuperLU:
+    """The matrix is quasi-definite, so it needs no pivoting, which would double the fill. Where
+    rounding has swallowed the regularisation of two equal rows, that is raised."""
+    # Supernodes cost more than they save on a band.
+    options = {"relax": 1, "panel_size": 1, "options": {"SymmetricMode": True}}
+    while True:
+        try:
+            return splu(matrix, diag_pivot_thresh=0, **options)
+        except RuntimeError:
+            diagonal = matrix.diagonal()
+            diagonal[free:] *= _RAISED
+            if not np.isfinite(diagonal).all():
+                raise
+            matrix.setdiag(diagonal)
 
 
 def _smooth_changes(program: Transcription) -> Array:
