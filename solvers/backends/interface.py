@@ -35,9 +35,10 @@ class Status(enum.Enum):
 class Request(NamedTuple):
     """`barrier` is the first barrier parameter of a warm start and `gap` the last of any, and
     `residual` bounds the infeasibilities, all scaled. Rows without a finite bound are left out.
-    The run is given up as soon as `is_lost` is true of the unknowns and the scaled rows. The
-    programme `is_narrow` if few unknowns belong to any one time, and `is_held` if its controls
-    change only on dates."""
+    The run is given up as soon as `is_lost` is true of the unknowns and the scaled rows. If it
+    `may_settle`, it may end with larger residuals once the cost stands still. The programme
+    `is_narrow` if few unknowns belong to any one time, and `is_held` if its controls change only
+    on dates."""
 
     point: Point
     scales: Scales
@@ -49,6 +50,7 @@ class Request(NamedTuple):
     residual: float
     iterations: int
     is_lost: Callable[[Array, Array], bool] | None
+    may_settle: bool
     is_narrow: bool
     is_held: bool
 

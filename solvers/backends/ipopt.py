@@ -105,13 +105,21 @@ def _tolerances(request: Request) -> dict[str, Any]:
         "constr_viol_tol": request.residual,
         "compl_inf_tol": 3 * request.gap,
         "mu_min": request.gap,
-        # In a flat valley the cost settles long before the residuals do, which the verdict weighs.
+        # Only a little looser: the defaults would accept a constraint violation of 1e-2.
+        "acceptable_tol": 3 * request.residual,
+        "acceptable_constr_viol_tol": 3 * request.residual,
+        "acceptable_compl_inf_tol": 5 * request.gap,
+        "acceptable_iter": 2,
+    } | (_settling(request) if request.may_settle else {})
+
+
+def _settling(request: Request) -> dict[str, Any]:
+    """In a flat valley the cost settles long before the residuals do, which the verdict weighs."""
+    return {
         "acceptable_obj_change_tol": _SETTLED * request.residual,
         "acceptable_tol": _LOOSEST,
         "acceptable_constr_viol_tol": min(_SETTLED_CONSTRAINTS * request.residual, _LOOSEST),
         "acceptable_dual_inf_tol": min(_SETTLED_GRADIENT * request.residual, _LOOSEST),
-        "acceptable_compl_inf_tol": 5 * request.gap,
-        "acceptable_iter": 2,
     }
 
 

@@ -13,8 +13,8 @@ from transcribe.solvers.settings import Settings
 # Passes without headway before giving up; fewer once the mesh has outgrown the best one, by a
 # factor and then some intervals.
 _MOST_STALE, _STALE_WHEN_OUTGROWN, _OUTGROWN = 5, 2, (4, 200)
-# Passes in a row that may run out of iterations, each on a larger mesh.
-_MOST_UNFINISHED = 3
+# Passes in a row that may run out of iterations, each on a larger mesh; one fewer beyond this size.
+_MOST_UNFINISHED, _DEAR_MESH = 3, 1000
 # Only an estimate under this is trusted to rule an answer out.
 _TRUSTED_ERROR = 1e-2
 # Setting a solve up, its first step and reading its result take about as long as this many steps.
@@ -64,10 +64,8 @@ def _reason_to_stop(history: History, settings: Settings, to_beat: float) -> Sto
         return Stop.BEATEN
     if estimate.is_mostly_trapped and chattering(estimate):
         return Stop.CHATTERS
-    if (
-        sum(not each.has_settled for each in history.accepted[-_MOST_UNFINISHED:])
-        == _MOST_UNFINISHED
-    ):
+    most = _MOST_UNFINISHED - (found.start.mesh.intervals > _DEAR_MESH)
+    if sum(not each.has_settled for each in history.accepted[-most:]) == most:
         return Stop.CRAWLS
     factor, more = _OUTGROWN
     is_outgrown = found.start.mesh.intervals > factor * history.best.start.mesh.intervals + more

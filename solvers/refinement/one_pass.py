@@ -18,6 +18,8 @@ from transcribe.collocation.recovery import Point
 from transcribe.collocation.scaling import Scales, scales
 from transcribe.collocation.transcription import Transcription, transcribed
 from transcribe.evidence.verdict import Verdict, allowed_violation
+from transcribe.modelling.hamiltonian import hamiltonian
+from transcribe.modelling.model import Model
 from transcribe.solvers.backends.elimination import solve_reduced
 from transcribe.solvers.backends.interface import Launch, Request, Result, Status
 from transcribe.solvers.refinement import extinction
@@ -130,9 +132,15 @@ def _request(
         residual=rounded(10 * start.accuracy, *_RESIDUAL),
         iterations=start.iterations,
         is_lost=is_lost,
+        may_settle=not _has_constraint_on_states(guess.model),
         is_narrow=guess.model.nx <= _FEW_STATES,
         is_held=bool(guess.model.nu and guess.model.held.all()),
     )
+
+
+def _has_constraint_on_states(model: Model) -> bool:
+    """Along one, the verdict cannot see how much a valley still has to give."""
+    return bool(np.any((model.limits.imposed & ~hamiltonian(model).mixed)[: model.path.numel()]))
 
 
 def _runaway_test(
