@@ -55,7 +55,7 @@ MESHES: list[tuple[str, Callable[[], tr.Problem], tuple[int, ...]]] = [
     ("free time", problems.minimum_time_sir, (100, 1000, 10_000)),
     ("integral constraint", problems.classics.hanging_chain, (100, 1000, 10_000)),
     ("daily signal, 3 years", seasons, (1095, 3285, 10_950)),
-    ("16 dense groups", age_groups, (100, 300, 1000)),
+    ("16 dense groups", age_groups, (100, 300)),
     *((f"ring of {n}", partial(problems.ring, n), (20,)) for n in (10, 30, 100)),
 ]
 

@@ -80,6 +80,10 @@ def test_a_symmetric_saddle_is_left():
     assert 28.6304 < optimal_cost(pitfalls.reorientation(), tol=1e-4) < 0.99 * 34.311
 
 
+def test_a_fine_mesh_shows_no_false_saddle():
+    assert tr.solve(tr.problems.classics.hanging_chain(), intervals=10_000).status == "optimal"
+
+
 def test_a_saddle_that_minimises_h_at_every_instant_is_left():
     """Past the conjugate point at π/2, staying at zero is no minimum. The pendulum's orbit that
     leaves zero and stops at t = 3 is."""

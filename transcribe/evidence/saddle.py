@@ -30,7 +30,8 @@ _WAVES, _MOST_DIRECTIONS = 6, 24
 # A bound or inequality within this share of its scale is held, as if it were active.
 _NEAR = 1e-2
 # Lets the projection through constraints that are not independent; and the factor to raise it by.
-_REGULARISATION, _RAISED = 1e-9, 100
+# Any more would let a fine mesh's dynamics give way, and show a false saddle.
+_REGULARISATION, _RAISED = 1e-12, 100
 # The weight in the projection of what only follows the decisions, as states do.
 _FOLLOWING = 1e-6
 # A direction that the projection shrinks to this share is not feasible at all.
@@ -174,13 +175,11 @@ def _feasible_directions(
 
 
 def _factorised(matrix: sparse.csc_array, free: int) -> SuperLU:
-    """The matrix is quasi-definite, so it needs no pivoting, which would double the fill. Where
-    rounding has swallowed the regularisation of two equal rows, that is raised."""
-    # Supernodes cost more than they save on a band.
-    options = {"relax": 1, "panel_size": 1, "options": {"SymmetricMode": True}}
+    """Where rounding has swallowed the regularisation of two equal rows, that is raised."""
     while True:
         try:
-            return splu(matrix, diag_pivot_thresh=0, **options)
+            # Supernodes cost more than they save on a band.
+            return splu(matrix, relax=1, panel_size=1)
         except RuntimeError:
             diagonal = matrix.diagonal()
             diagonal[free:] *= _RAISED
