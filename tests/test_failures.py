@@ -85,22 +85,22 @@ def test_nan_is_traced_to_its_equation_and_time():
         tr.simulate(p, {"u": 0})
 
 
-def test_an_infinite_integrand_is_traced():
+def charging_an_empty_state(charge):
     p = tr.Problem()
     x, u = known.integrator(p, 1, initial=1)
     empty = p.state("empty", initial=0)
     p.dynamics(empty=0)
-    p.minimize(p.integral(x**2 + u**2 + ca.log(empty)))
-    assert "objective's integrand is infinite" in failure_of(p)[0]
+    p.minimize(p.integral(x**2 + u**2 + charge(empty)))
+    return p
+
+
+def test_an_infinite_integrand_is_traced():
+    assert "objective's integrand is infinite" in failure_of(charging_an_empty_state(ca.log))[0]
 
 
 def test_an_infinite_derivative_is_traced():
     """Every value is finite, but the root's slope at zero is not."""
-    p = tr.Problem()
-    x, u = known.integrator(p, 1, initial=1)
-    empty = p.state("empty", initial=0)
-    p.dynamics(empty=0)
-    p.minimize(p.integral(x**2 + u**2 + ca.sqrt(empty)))
+    p = charging_an_empty_state(ca.sqrt)
     message = undefined_anywhere(tr.simulate(p, {"u": 0})._origin.trajectory)
     assert "objective's integrand has an infinite derivative in 'empty'" in message
 

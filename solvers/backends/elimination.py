@@ -37,9 +37,8 @@ def solve_reduced(
     is_kept = is_row & (is_row.sum() <= _CHEAP_ROWS) | (len(candidates) <= _CHEAP_ROWS)
     is_kept |= bounds.lower[candidates] == bounds.upper[candidates]
     is_kept |= slack(request.point.w) < _NEAR * (is_row | (request.launch is Launch.WARM))
-    iterations = 0
+    iterations, is_free = 0, request.unknowns.lower < request.unknowns.upper
     while True:
-        is_free = request.unknowns.lower < request.unknowns.upper
         reduced = Reduced(
             program, request.point.w, is_free, candidates[is_kept], monitor.is_stopping
         )

@@ -97,7 +97,7 @@ class Marching:
         """The total derivatives of some functions, given their partial ones in `seeds`, with a
         column for each. Only the first `widths[k]` depend on the states after k moves.
 
-        Also returns the first function's derivative in the states after each number of moves.
+        Also returns the first function's derivative in the states that each move decides.
         """
         total, count, firsts = seeds.toarray(), seeds.shape[1], []
         of_others = np.zeros((self._others.shape[0], count))
@@ -112,7 +112,6 @@ class Marching:
                 total[self._program.layout.variables, :width] += in_variables.T @ prices
             else:
                 total[source, :width] += self._step_back(step, prices, by_step[step, ..., :width])
-        firsts.append(total[self._program.layout.boundary_states[0], 0])
         return total + self._others.T @ of_others, firsts[::-1]
 
     def forward(self, directions: csr_array, widths: Array) -> Iterator[Array]:

@@ -33,10 +33,9 @@ class NodeCurvature:
             spread.rows, spread.values * point.rows[spread.columns], count * self._chain.outputs
         ).reshape(count, -1)
         # A price includes all of its own node's terms, and the costate there only half of them.
-        costates = np.zeros(layout.size)
-        for move in marching(program).moves[::-1]:
-            costates[move.source] = costates[move.target] = point.rows[move.rows]
-        for move in marching(program).moves:
+        costates, moves = np.zeros(layout.size), marching(program).moves
+        costates[moves[0].source] = point.rows[moves[0].rows]
+        for move in moves:
             costates[move.target] = point.rows[move.rows] - partials[move.target] / 2
         shares = np.outer(layout.mesh.widths, layout.scheme.weights)
         shares = np.bincount(layout.node_of_stage.ravel(), shares.ravel())

@@ -131,7 +131,7 @@ class Reduced:
         multipliers = np.zeros(layout.rows + layout.size)
         multipliers[self.kept] = point.rows
         multipliers[layout.rows + self.decisions] = point.bounds
-        for move, price in zip(self._marching.moves, prices[1:], strict=True):
+        for move, price in zip(self._marching.moves, prices, strict=True):
             multipliers[move.rows] = price
         return Point(self.unknowns(point.w), *np.split(multipliers, [layout.rows]))
 

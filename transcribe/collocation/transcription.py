@@ -40,6 +40,8 @@ class Transcription:
 
     def __init__(self, case: Case, timeline: Timeline, mesh: Mesh, scheme: Scheme) -> None:
         self.layout = Layout(timeline, mesh, scheme)
+        # For each curved control and interval, the slots whose move from the guess is charged.
+        self._moved = self.layout.controls.transpose(0, 2, 1)[self.layout.degrees > 1][:, :-1]
         self._penalty = self._penalty_block()
         self.nodes, self.boundary = self._node_block(), self._boundary_block()
         self.steps = self._step_block() if scheme.is_explicit else None
@@ -60,8 +62,7 @@ class Transcription:
 
     def penalise(self, weights: Penalties, w: Array) -> None:
         """Moves are measured from the controls in `w`."""
-        layout, curved = self.layout, self.layout.degrees > 1
-        moved = layout.controls.transpose(0, 2, 1)[curved][:, :-1]
+        layout, curved, moved = self.layout, self.layout.degrees > 1, self._moved
         repeated = [
             weights.rise[:, ~self.case.model.held].ravel(),
             np.repeat(weights.bulge[curved], layout.shape[1] - 2),
@@ -219,7 +220,7 @@ class Transcription:
         slots, curved = layout.controls.transpose(0, 2, 1), layout.degrees > 1
         rising = slots[:, ~layout.model.held].reshape(-1, layout.shape[1])[:, [0, -1]]
         bulges = control_basis(layout.scheme).bulges[layout.forms[curved]]
-        moved = slots[curved][:, :-1].ravel()
+        moved = self._moved.ravel()
         terms = np.arange(len(rising) + bulges.shape[0] * bulges.shape[1] + len(moved))
         rises, inner, moves = np.split(terms, [len(rising), len(terms) - len(moved)])
         select = entries(
