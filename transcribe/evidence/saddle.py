@@ -8,11 +8,12 @@ gives a zigzag on a singular arc is the scheme's own.
 
 from __future__ import annotations
 
-from typing import NamedTuple
+import contextlib
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import SuperLU, splu
+from scipy.sparse.linalg import splu
 
 from transcribe.arrays import TINY, Array, finite
 from transcribe.collocation import recovery
@@ -32,6 +33,9 @@ _NEAR = 1e-2
 # Lets the projection through constraints that are not independent; and the factor to raise it by.
 # Any more would let a fine mesh's dynamics give way, and show a false saddle.
 _REGULARISATION, _RAISED = 1e-12, 100
+# Without pivoting, the projection must reach this residual in so many solves.
+_RESIDUAL, _REFINEMENTS = 1e-8, 5
+_UNPIVOTED: dict[str, Any] = {"relax": 1, "panel_size": 4, "options": {"SymmetricMode": True}}
 # The weight in the projection of what only follows the decisions, as states do.
 _FOLLOWING = 1e-6
 # A direction that the projection shrinks to this share is not feasible at all.
@@ -164,7 +168,7 @@ def _feasible_directions(
     places = np.concatenate([diagonal, down, across]), np.concatenate([diagonal, across, down])
     matrix = sparse.csc_array((values, places), shape=(size, size))
     padded = np.vstack([forcing, np.zeros((size - free, forcing.shape[1]))])
-    projected = _factorised(matrix, free).solve(padded)[:free]
+    projected = _solved(matrix, padded, free)[:free]
 
     decided = projected[forcing.any(axis=1)]
     squares, mixes = np.linalg.eigh(decided.T @ decided)
@@ -174,13 +178,23 @@ def _feasible_directions(
     return directions
 
 
-def _factorised(matrix: sparse.csc_array, free: int) -> SuperLU:
-    """Where rounding has swallowed the regularisation of two equal rows, that is raised."""
+def _solved(matrix: sparse.csc_array, right: Array, free: int) -> Array:
+    """Pivoting spoils the ordering, which on a network takes five times as long. So it is left to
+    the systems that iterative refinement cannot solve without it."""
+    with contextlib.suppress(RuntimeError):
+        factors = splu(matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=0, **_UNPIVOTED)
+        solution, residual = np.zeros_like(right), right
+        for _ in range(_REFINEMENTS):
+            solution += factors.solve(residual)
+            residual = right - matrix @ solution
+            if np.abs(residual).max() < _RESIDUAL:
+                return solution
     while True:
         try:
             # Supernodes cost more than they save on a band.
-            return splu(matrix, relax=1, panel_size=1)
+            return splu(matrix, relax=1, panel_size=1).solve(right)
         except RuntimeError:
+            # Rounding has swallowed the regularisation of two equal rows.
             diagonal = matrix.diagonal()
             diagonal[free:] *= _RAISED
             if not np.isfinite(diagonal).all():
