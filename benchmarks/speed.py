@@ -77,7 +77,7 @@ def run_race(table: Table, name: str, race: Race, python: Path | None, limit: fl
             tool=peer,
             **{column: best[column] for column in ("seconds", "iterations", "mesh", "error")},
             ratio=best["seconds"] / seconds if is_reached else None,
-            unaided=unaided["seconds"] / seconds if is_right else None,
+            unaided=unaided["seconds"] / seconds if is_right and is_reached else None,
             as_stated=_as_stated(found["stated"], reference),
             note="" if is_reached else f"accuracy not reached within {limit:g} s a solve",
         )

@@ -13,6 +13,7 @@ from transcribe.collocation.transcription import Penalties, Transcription
 from transcribe.modelling.case import bind
 from transcribe.modelling.problem import compiled
 from transcribe.modelling.timeline import Timeline
+from transcribe.solvers.backends.settling import Allowance, Priced, is_near_optimal
 from transcribe.trajectory.mesh import even_mesh, remesh
 
 
@@ -57,7 +58,7 @@ def irregular_programme(scheme, generator):
     mesh = dataclasses.replace(mesh, degrees=degrees, sliding=sliding)
     program = Transcription(case, timeline, mesh, scheme)
     weights = Penalties(*generator.random((3, mesh.intervals, case.model.nu)))
-    program.penalise(weights, generator.random(program.layout.size))
+    program.penalise(weights._replace(move=0 * weights.move))
     return program
 
 
@@ -114,3 +115,33 @@ def test_nonzeros_grow_linearly_with_every_feature_present():
         return len(assembly.jacobian_pattern.rows) + len(assembly.hessian_pattern.rows)
 
     assert 9 < nonzeros(1000) / nonzeros(100) <= 10
+
+
+def test_damping_curves_the_steps_and_leaves_the_programme_alone():
+    generator = np.random.default_rng(0)
+    program = irregular_programme(SCHEMES["hermite-simpson"], generator)
+    assembly, pattern = program.assembly, program.assembly.hessian_pattern
+    point, weights = generator.normal(size=assembly.size), np.ones(assembly.rows)
+    none = np.zeros(program.layout.degrees.shape)
+
+    def evaluated(move):
+        program.penalise(Penalties(none, none, none + move))
+        return assembly.values(point), assembly.jacobian(point), assembly.hessian(point, weights)
+
+    values, slopes, curvature = map(np.subtract, evaluated(3.0), evaluated(0.0))
+    assert not values.any() and not slopes.any()
+    is_damped = curvature != 0
+    assert is_damped.any() and np.all((pattern.rows == pattern.columns)[is_damped])
+    assert np.isin(pattern.rows[is_damped], program.layout.controls).all()
+    np.testing.assert_allclose(curvature[is_damped], 6.0)
+
+
+def test_many_small_violations_keep_a_run_from_settling():
+    def settles(violations):
+        count, allowance = len(violations), Allowance(cost=1e-3, row=1e-3)
+        free = Priced(np.zeros(1), np.zeros(1), np.array([-np.inf]), np.array([np.inf]))
+        rows = Priced(violations, np.ones(count), np.full(count, -np.inf), np.zeros(count))
+        return is_near_optimal(free, rows, np.zeros(1), allowance, 1e-4)
+
+    assert settles(np.append(5e-4, np.zeros(99)))
+    assert not settles(np.full(100, 5e-4))

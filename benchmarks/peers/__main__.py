@@ -113,11 +113,10 @@ def main() -> None:
     # Loading the solver's library is not part of any timing.
     timed(tool, STATEMENTS["two_control_sir"].helped(True), 4, variant, seconds)
     stated = timed(tool, problem, round(share * _STATED_INTERVALS), variant, seconds)
-    found = {
-        "stated": stated,
-        "best": cheapest(name, problem, reference, accuracy, seconds),
-        "unaided": unaided(name, problem, accuracy, seconds),
-    }
+    best = cheapest(name, problem, reference, accuracy, seconds)
+    # Doubling cannot get, within the limit, to an accuracy that no single mesh has.
+    doubled = unaided(name, problem, accuracy, seconds) if best["error"] <= accuracy else best
+    found = {"stated": stated, "best": best, "unaided": doubled}
     print(json.dumps({key: run | {"path": None} for key, run in found.items()}))
 
 

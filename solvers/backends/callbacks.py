@@ -12,7 +12,10 @@ from transcribe.arrays import Array, finite
 from transcribe.collocation.assembly import Functions
 from transcribe.collocation.recovery import Point
 from transcribe.solvers.backends.interface import Programme, Request
+from transcribe.solvers.backends.settling import Allowance, Priced, is_near_optimal, is_still
 from transcribe.solvers.monitor import Monitor
+
+_ITERATE = ca.nlpsol_out()
 
 
 def scaled_programme(program: Programme, request: Request) -> Scaled:
@@ -50,6 +53,7 @@ class Scaled:
             "lam_x0": start.bounds * on_bounds,
             "lam_g0": start.rows[kept] * on_rows,
         }
+        self._arguments = arguments
         results = {"x": arguments["x0"].copy(), "lam_x": 0 * on_bounds, "lam_g": 0 * on_rows}
         buffer, run = solver.buffer()
         for name, values in arguments.items():
@@ -75,7 +79,7 @@ class Scaled:
     def _rescale(self, request: Request, monitor: Monitor) -> None:
         jacobian, hessian = self.assembly.jacobian_pattern, self.assembly.hessian_pattern
         scales = self._scales = request.scales
-        self._monitor, self._is_lost = monitor, request.is_lost
+        self._monitor, self._request, self.has_settled = monitor, request, False
         self._jacobian_scale = scales.unknowns[jacobian.columns] / scales.rows[jacobian.rows]
         self._hessian_scale = scales.unknowns[hessian.rows] * scales.unknowns[hessian.columns]
         self._valued = self._differentiated = (b"", np.zeros(0))
@@ -91,14 +95,15 @@ class Scaled:
         kept = self._in_constraints
         slopes = _sparsity(count, size, numbers[jacobian.rows[kept]], jacobian.columns[kept])
         curvature = _sparsity(size, size, hessian.rows, hessian.columns)
-        unused = [ca.Sparsity(0, 0)] * ca.nlpsol_n_out()
+        shown = {"x": w, "lam_x": w, "lam_g": g}
+        iterate = [shown.get(name, ca.Sparsity(0, 0)) for name in _ITERATE]
         return {
             "f": _Callback([w], [one], self._objective),
             "g": _Callback([w], [g], self._constraints),
             "grad_f": _Callback([w, none], [one, w], self._gradient),
             "jac_g": _Callback([w, none], [g, slopes], self._jacobian),
             "hess_lag": _Callback([w, none, one, g], [curvature], self._hessian),
-            "iteration": _Callback(unused, [one], self._iteration),
+            "iteration": _Callback(iterate, [one], self._iteration),
         }
 
     def _values(self, w: Array) -> Array:
@@ -140,13 +145,36 @@ class Scaled:
             curvature = self.assembly.hessian(self._unscaled(inputs[0]), multipliers)
             outputs[0][:] = finite(curvature) * self._hessian_scale
 
-    def _iteration(self, _: list[Any], outputs: list[Any]) -> None:
-        w, values = self._valued
-        is_lost = bool(
-            w and self._is_lost and self._is_lost(self._unscaled(np.frombuffer(w)), values)
+    def _iteration(self, inputs: list[Any], outputs: list[Any]) -> None:
+        (w, values), is_lost, allowance = (
+            self._valued,
+            self._request.is_lost,
+            self._request.allowance,
         )
-        outputs[0][:] = self._monitor.should_stop(after_step=bool(self._costs)) or is_lost
+        must_stop = self._monitor.should_stop(after_step=bool(self._costs))
         self._costs.append(values[0] if w else np.nan)
+        if w and is_lost and is_lost(self._unscaled(np.frombuffer(w)), values):
+            must_stop = True
+        elif w and allowance and is_still(self._costs, allowance):
+            self.has_settled = self._is_near_optimal(
+                dict(zip(_ITERATE, inputs, strict=True)), allowance
+            )
+        outputs[0][:] = must_stop or self.has_settled
+
+    def _is_near_optimal(self, iterate: dict[str, Any], allowance: Allowance) -> bool:
+        w, given, pattern = iterate["x"], self._arguments, self.assembly.jacobian_pattern
+        if w is None or w.tobytes() != self._valued[0]:
+            # The solver is restoring feasibility, and shows an earlier point.
+            return False
+        multipliers = np.eye(1, self.assembly.rows)[0]
+        multipliers[self.kept] = iterate["lam_g"] if len(self.kept) else 0.0
+        return is_near_optimal(
+            Priced(w, iterate["lam_x"], given["lbx"], given["ubx"]),
+            Priced(self._values(w)[self.kept], multipliers[self.kept], given["lbg"], given["ubg"]),
+            np.bincount(pattern.columns, self._slopes(w) * multipliers[pattern.rows], len(w)),
+            allowance,
+            self._request.residual,
+        )
 
 
 class _Callback(ca.Callback):

@@ -11,6 +11,7 @@ from transcribe.collocation.assembly import Functions
 from transcribe.collocation.recovery import Point
 from transcribe.collocation.scaling import Scales
 from transcribe.modelling.case import Bounds
+from transcribe.solvers.backends.settling import Allowance
 from transcribe.solvers.monitor import Monitor
 
 
@@ -35,8 +36,8 @@ class Status(enum.Enum):
 class Request(NamedTuple):
     """`barrier` is the first barrier parameter of a warm start and `gap` the last of any, and
     `residual` bounds the infeasibilities, all scaled. Rows without a finite bound are left out.
-    The run is given up as soon as `is_lost` is true of the unknowns and the scaled rows. If it
-    `may_settle`, it may end with larger residuals once the cost stands still. The programme
+    The run is given up as soon as `is_lost` is true of the unknowns and the scaled rows. It may end
+    with larger residuals once they are within an `allowance`. The programme
     `is_narrow` if few unknowns belong to any one time, and `is_held` if its controls change only
     on dates."""
 
@@ -50,7 +51,7 @@ class Request(NamedTuple):
     residual: float
     iterations: int
     is_lost: Callable[[Array, Array], bool] | None
-    may_settle: bool
+    allowance: Allowance | None
     is_narrow: bool
     is_held: bool
 

@@ -57,9 +57,9 @@ _PUSHES = ("bound_push", "bound_frac", "slack_bound_push", "slack_bound_frac", "
 _PUSH, _LONGEST_PUSH = 0.05, 5e-4
 # Checking each linear solve takes a fifth of the time, and pays only for residuals under this.
 _LAST_DIGITS = 1e-7
-# Once two steps change the cost by under this share of the residual asked for, the constraints'
-# residual may be the second times it and the gradient's the third, up to the last figure.
-_SETTLED, _SETTLED_CONSTRAINTS, _SETTLED_GRADIENT, _LOOSEST = 0.05, 10, 100, 1e-2
+# Many small violations add up to an error that no finer mesh removes. Where a run may settle, which
+# weighs their sum, IPOPT's test of the largest is made this much stricter.
+_STRICTER = 8
 
 _STATUSES = {
     "Search_Direction_Becomes_Too_Small": Status.CONVERGED,
@@ -98,28 +98,19 @@ def _by_structure(request: Request) -> dict[str, Any]:
 
 
 def _tolerances(request: Request) -> dict[str, Any]:
+    violation = request.residual / (_STRICTER if request.allowance else 1)
     return {
         "max_iter": request.iterations,
         "fast_step_computation": "yes" if request.residual > _LAST_DIGITS else "no",
         "tol": request.residual,
-        "constr_viol_tol": request.residual,
+        "constr_viol_tol": violation,
         "compl_inf_tol": 3 * request.gap,
         "mu_min": request.gap,
         # Only a little looser: the defaults would accept a constraint violation of 1e-2.
         "acceptable_tol": 3 * request.residual,
-        "acceptable_constr_viol_tol": 3 * request.residual,
+        "acceptable_constr_viol_tol": 3 * violation,
         "acceptable_compl_inf_tol": 5 * request.gap,
         "acceptable_iter": 2,
-    } | (_settling(request) if request.may_settle else {})
-
-
-def _settling(request: Request) -> dict[str, Any]:
-    """In a flat valley the cost settles long before the residuals do, which the verdict weighs."""
-    return {
-        "acceptable_obj_change_tol": _SETTLED * request.residual,
-        "acceptable_tol": _LOOSEST,
-        "acceptable_constr_viol_tol": min(_SETTLED_CONSTRAINTS * request.residual, _LOOSEST),
-        "acceptable_dual_inf_tol": min(_SETTLED_GRADIENT * request.residual, _LOOSEST),
     }
 
 

@@ -44,8 +44,8 @@ class Plugin:
     def solve(self, program: Programme, request: Request, monitor: Monitor) -> Result:
         scaled, before = scaled_programme(program, request), monitor.iterations
         point, stats = scaled.run(self._solver(scaled, request), request, monitor)
-        words = str(stats.get("return_status", "unknown"))
-        status = Status.CONVERGED if stats["success"] else self._status(words)
+        words = "Cost_Settled" if scaled.has_settled else str(stats.get("return_status", "unknown"))
+        status = Status.CONVERGED if stats["success"] or scaled.has_settled else self._status(words)
         return Result(point, status, words, monitor.iterations - before, scaled.movement)
 
     def _status(self, words: str) -> Status:

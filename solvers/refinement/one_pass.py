@@ -22,6 +22,7 @@ from transcribe.modelling.hamiltonian import hamiltonian
 from transcribe.modelling.model import Model
 from transcribe.solvers.backends.elimination import solve_reduced
 from transcribe.solvers.backends.interface import Launch, Request, Result, Status
+from transcribe.solvers.backends.settling import Allowance
 from transcribe.solvers.refinement import extinction
 from transcribe.solvers.refinement.bounds import Working, has_unprotected, working_bounds
 from transcribe.solvers.refinement.penalties import penalty_weights
@@ -35,9 +36,12 @@ _LAST_BARRIER, _LARGEST_BARRIER, _RESIDUAL = (1e-14, 1e-4), 1e-2, (1e-10, 1e-3)
 # A cost under this share of its variation is solved for as if it were that large.
 _SMALLEST_COST = 1e-9
 # A warm start seldom comes back from rows this large, or from a compartment this far below zero.
-_RUNAWAY, _UNDERSHOOT = 1e4, 1e-2
-# Nor from a cost that is off by this share.
-_STRAYED = 0.1
+_RUNAWAY, _UNDERSHOOT = 1e4, 0.1
+# Nor from a cost that is off by this share. None counts as under the second of its variation.
+_STRAYED, _SMALL_COST = 0.1, 1e-2
+# A run that settles may leave in a row this share of the violation that the verdict allows, or if
+# that is more, this many times its accuracy.
+_ROW_SHARE, _ROW = 0.5, 30
 # With no more states than this, the programme's matrices are a narrow band.
 _FEW_STATES = 10
 
@@ -72,14 +76,14 @@ def _solved(program: Transcription, start: Start, settings: Settings) -> tuple[R
     weights = penalty_weights(
         guess, program.layout, scaling.cost, start.accuracy, settings.adaptive
     )
-    program.penalise(weights, w)
+    program.penalise(weights)
     moved, backend = 0.0, settings.backend
     solve = partial(solve_reduced, backend) if start.scheme.is_explicit else backend.solve
     while True:
         bounds = working_bounds(
             program, w, start, scaling, extinct, allowed_violation(settings.tol), moved
         )
-        request = _request(program, bounds.unknowns.clip(w), start, scaling, bounds)
+        request = _request(program, bounds.unknowns.clip(w), start, scaling, bounds, settings)
         if bounds.is_hopeless:
             return Result(
                 request.point, Status.INFEASIBLE, "Fixed values break a constraint", 0
@@ -102,7 +106,12 @@ def _solved(program: Transcription, start: Start, settings: Settings) -> tuple[R
 
 
 def _request(
-    program: Transcription, w: Array, start: Start, scaling: Scales, bounds: Working
+    program: Transcription,
+    w: Array,
+    start: Start,
+    scaling: Scales,
+    bounds: Working,
+    settings: Settings,
 ) -> Request:
     """The barrier adds its parameter to the cost once for every inequality."""
     guess, point, is_lost = start.guess, Point(w, np.eye(1, program.layout.rows)[0], 0 * w), None
@@ -121,6 +130,10 @@ def _request(
         return float(4 ** np.floor(np.log2(np.clip(np.nan_to_num(value), least, most)) / 2))
 
     gap = rounded(start.accuracy * share, *_LAST_BARRIER)
+    violation = max(
+        _ROW_SHARE * allowed_violation(settings.tol) * settings.adaptive, _ROW * start.accuracy
+    )
+    allowance = Allowance(start.accuracy * size / scaling.rows[0], violation)
     return Request(
         point=point,
         scales=scaling,
@@ -132,7 +145,7 @@ def _request(
         residual=rounded(10 * start.accuracy, *_RESIDUAL),
         iterations=start.iterations,
         is_lost=is_lost,
-        may_settle=not _has_constraint_on_states(guess.model),
+        allowance=None if _has_constraint_on_states(guess.model) else allowance,
         is_narrow=guess.model.nx <= _FEW_STATES,
         is_held=bool(guess.model.nu and guess.model.held.all()),
     )
@@ -150,7 +163,7 @@ def _runaway_test(
     too_low = -_UNDERSHOOT * magnitudes(guess).states[guess.compartments]
     # Only a guess of this very problem knows roughly what the cost will be.
     share = max(_STRAYED, 10 * start.distance) if start.distance > start.accuracy else np.inf
-    room = share * max(abs(guess.cost), _UNDERSHOOT * scaling.cost)
+    room = share * max(abs(guess.cost), _SMALL_COST * scaling.cost)
 
     def is_lost(w: Array, rows: Array) -> bool:
         has_strayed = abs(rows[0] * scaling.rows[0] - guess.cost) > room

@@ -4,8 +4,8 @@ Where H is linear in a control, a scheme misjudges the cost of a zigzag by a ter
 wrong sign; the penalty on the rise outweighs it. The freedom that a control gets for following a
 constraint has no curvature at all, so its bulge is charged at a fixed rate. Both vanish with the
 scheme's order. Controls that share a supply lie in long, concave valleys that gain next to nothing,
-and a charge on moving keeps the solver from following them. None is part of the reported cost, and
-the verdict sees whatever bias they leave.
+and damping each step keeps the solver from leaping about in them. None is part of the reported
+cost, and the verdict sees whatever bias they leave.
 """
 
 from __future__ import annotations
@@ -32,8 +32,9 @@ _RISE, _CONSTRAINED_RISE = 0.02, 0.3
 # Where a control has under this share of its usual leverage, it should carry on and not go where
 # the barrier likes; so its rise is charged this many times as much.
 _INDIFFERENT, _OVER_BARRIER = 0.03, 200
-# Of the accuracy asked for, what a move of every control by its whole size is charged.
-_MOVE = 15
+# Of the accuracy asked for, what a step of every control by its whole size is charged; and the same
+# in a first solve, whose accuracy is a share of the cost's variation.
+_MOVE, _FIRST_MOVE = 8, 3
 # A sliver between longer intervals would be free to spike, so it counts as this share of them.
 _SLIVER = 0.7
 # A scheme of lower order errs more: its penalty is the usual one on intervals of this share of the
@@ -62,15 +63,19 @@ def penalty_weights(
     is_constrained = layout.degrees > scheme.control_degree
     bulge = _BULGE * shares * per_size * is_constrained
     none, smooth = 0 * bulge, _FIRST_RISE * shares**3 * per_size
+    tied, each_step = (
+        path_kinds(model).tied,
+        accuracy / mesh.intervals / max(model.nu, 1) / sizes**2,
+    )
     if guess.duals is None:
-        tied = path_kinds(model).tied
         rise = np.where(hamiltonian(model).nonlinear | tied, _WINDING * per_size, smooth)
         # The rises over an interval's two halves, or else only its ends would be held together.
-        return Penalties(rise, np.where(tied, 4 * rise, bulge), none)
+        move = none + _FIRST_MOVE * variation * each_step * ~tied
+        return Penalties(rise, np.where(tied, 4 * rise, bulge), move)
     if not adaptive or model.held.all() or not (is_flat := flat_controls(guess)).any():
         return Penalties(none, bulge, none)
-    allowed = accuracy * abs(guess.cost) / mesh.intervals / model.nu
-    move = none + _MOVE * allowed / sizes**2 * (is_flat & ~path_kinds(model).tied)
+    allowed = each_step * abs(guess.cost)
+    move = none + _MOVE * allowed * (is_flat & ~tied)
     if scheme.is_explicit:
         # H's stiffness needs the whole of its Hessian, which may be out of reach.
         return Penalties(smooth * is_flat, bulge, move)
@@ -87,6 +92,6 @@ def penalty_weights(
     if scheme.order < 4:
         rise = rise * (_COARSE * steps.sum() / spans) ** (4 - scheme.order)
     is_indifferent = leverage < _INDIFFERENT * leverage.max(axis=0)
-    steady = _OVER_BARRIER * allowed * is_indifferent / sizes**2
+    steady = _OVER_BARRIER * allowed * is_indifferent
     rise = np.maximum(rise + steady - np.maximum(curvature, 0) * steps / 24, 0)
     return Penalties(np.where(is_flat, rise, 0.0), bulge + steady * is_constrained, move)

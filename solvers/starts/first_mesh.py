@@ -40,6 +40,8 @@ _FINE, _MISSED = tuple(np.linspace(0, 1, 101).tolist()), 0.1
 _LAYER, _MOST_HALVINGS = 8, 30
 # The accuracy of a first solve on a small mesh, and on the largest.
 _SMALL_MESH, _ROUGH, _FINEST = 30, 1e-4, 1e-7
+# With many controls a first solve is rougher still, by the barrier's share of this.
+_ROUGHEST = 1e-3
 # Growth is sampled at this many times, with controls up to this many times those of the start.
 _TRIAL_TIMES, _BEYOND = 4, 2
 # Beyond this many states only the fastest growth is found, by Arnoldi's method with these limits.
@@ -75,8 +77,9 @@ def first_start(
     guess: Trajectory, settings: Settings, launch: Launch, iterations: int = 300
 ) -> Start:
     """A rough solve, since a small mesh does not deserve more; a large one may be the last."""
+    rough = max(_ROUGH, _ROUGHEST * settings.barrier_share)
     accuracy = np.clip(
-        _ROUGH * (_SMALL_MESH / guess.mesh.intervals) ** 2, max(settings.accuracy, _FINEST), _ROUGH
+        rough * (_SMALL_MESH / guess.mesh.intervals) ** 2, max(settings.accuracy, _FINEST), rough
     )
     mesh = with_first_degrees(guess.mesh, guess.model, settings.scheme)
     return Start(

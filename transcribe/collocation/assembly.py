@@ -80,7 +80,8 @@ class Functions(Protocol):
 
 
 class Assembly:
-    """`parameters` and the blocks' data may be overwritten in place between evaluations.
+    """`parameters` and the blocks' data may be overwritten in place between evaluations. So may
+    `damping`, which is added to the objective's curvature in each unknown that has any.
 
     All blocks work on slices of a few shared arrays, so an evaluation is two sparse products
     and one call into CasADi for each block.
@@ -91,6 +92,7 @@ class Assembly:
     ) -> None:
         self.rows, self.size = shape
         self.blocks, self.parameters = blocks, np.zeros(parameters)
+        self.damping = np.zeros(self.size)
         kernels = [block.kernel for block in blocks]
         self._inputs = _Workspace(blocks, [kernel.input_size for kernel in kernels])
         self._weights = _Workspace(blocks, [kernel.output_size for kernel in kernels])
@@ -109,6 +111,8 @@ class Assembly:
         self._linear = linear
         self.jacobian_pattern = self._jacobian_pattern()
         self.hessian_pattern = self._hessian_pattern()
+        self._diagonal = np.flatnonzero(self.hessian_pattern.rows == self.hessian_pattern.columns)
+        self._on_diagonal = self.hessian_pattern.rows[self._diagonal]
         self._value_calls = self._calls([kernel.values for kernel in kernels], self._outputs)
         self._slope_calls = self._calls([each.jacobian.evaluate for each in kernels], self._slopes)
         self._curvature_calls = self._calls(
@@ -133,7 +137,9 @@ class Assembly:
         """The upper triangle of the Hessian of `multipliers @ F`."""
         self._weights.all[:] = self._spread @ multipliers
         self._run(self._curvature_calls, w)
-        return self.hessian_pattern.combine @ self._curvatures.all
+        entries = self.hessian_pattern.combine @ self._curvatures.all
+        entries[self._diagonal] += multipliers[0] * self.damping[self._on_diagonal]
+        return entries
 
     def input_gradients(self, w: Array, multipliers: Array) -> list[Array]:
         """For each block, the gradient of `multipliers @ F` in each node's inputs and then in the

@@ -92,8 +92,8 @@ def boundary_kernel(model: Model) -> Kernel:
 
 
 def _penalty_kernel() -> Kernel:
-    value, weight, aim = ca.SX.sym("value"), ca.SX.sym("weight"), ca.SX.sym("aim")
-    return Kernel(value, stack([weight, aim]), ca.SX(0, 1), weight * (value - aim) ** 2, 1)
+    value, weight = ca.SX.sym("value"), ca.SX.sym("weight")
+    return Kernel(value, weight, ca.SX(0, 1), weight * value**2, 1)
 
 
 PENALTY = _penalty_kernel()

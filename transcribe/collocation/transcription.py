@@ -28,7 +28,7 @@ from transcribe.trajectory.trajectory import flat
 
 class Penalties(NamedTuple):
     """Weights, one for each interval and control, on the squares of its `rise` over the interval;
-    and where it is curved, of its `bulge` at the inner points and its `move` from the guess."""
+    and where it is curved, of its `bulge` at the inner points and of each Newton step's `move`."""
 
     rise: Array
     bulge: Array
@@ -40,8 +40,6 @@ class Transcription:
 
     def __init__(self, case: Case, timeline: Timeline, mesh: Mesh, scheme: Scheme) -> None:
         self.layout = Layout(timeline, mesh, scheme)
-        # For each curved control and interval, the slots whose move from the guess is charged.
-        self._moved = self.layout.controls.transpose(0, 2, 1)[self.layout.degrees > 1][:, :-1]
         self._penalty = self._penalty_block()
         self.nodes, self.boundary = self._node_block(), self._boundary_block()
         self.steps = self._step_block() if scheme.is_explicit else None
@@ -57,21 +55,18 @@ class Transcription:
         """Take other parameter values, for a timeline in the same order."""
         self.case, self.timeline = case, timeline
         self.assembly.parameters[:] = case.p
-        self._penalty.data[:] = 0.0
+        self._penalty.data[:] = self.assembly.damping[:] = 0.0
         self._bounds = self._declared_bounds()
 
-    def penalise(self, weights: Penalties, w: Array) -> None:
-        """Moves are measured from the controls in `w`."""
-        layout, curved, moved = self.layout, self.layout.degrees > 1, self._moved
-        repeated = [
-            weights.rise[:, ~self.case.model.held].ravel(),
+    def penalise(self, weights: Penalties) -> None:
+        layout, curved = self.layout, self.layout.degrees > 1
+        self._penalty.data[:, 0] = np.append(
+            weights.rise[:, ~self.case.model.held],
             np.repeat(weights.bulge[curved], layout.shape[1] - 2),
-            np.repeat(weights.move[curved], moved.shape[1]),
-        ]
-        self._penalty.data[:, 0] = np.concatenate(repeated)
-        self._penalty.data[len(self._penalty.data) - moved.size :, 1] = np.append(w, 0.0)[
-            moved.ravel()
-        ]
+        )
+        slots = layout.controls.transpose(0, 2, 1)[curved][:, :-1]
+        moves = np.broadcast_to(weights.move[curved, None], slots.shape)
+        self.assembly.damping[slots[slots >= 0]] = 2 * moves[slots >= 0]
 
     def bounds(self) -> Bounds:
         """A copy of the unknowns' bounds. Fixed times and values are unknowns with equal ones."""
@@ -220,15 +215,13 @@ class Transcription:
         slots, curved = layout.controls.transpose(0, 2, 1), layout.degrees > 1
         rising = slots[:, ~layout.model.held].reshape(-1, layout.shape[1])[:, [0, -1]]
         bulges = control_basis(layout.scheme).bulges[layout.forms[curved]]
-        moved = self._moved.ravel()
-        terms = np.arange(len(rising) + bulges.shape[0] * bulges.shape[1] + len(moved))
-        rises, inner, moves = np.split(terms, [len(rising), len(terms) - len(moved)])
+        terms = np.arange(len(rising) + bulges.shape[0] * bulges.shape[1])
+        rises, inner = np.split(terms, [len(rising)])
         select = entries(
             (rises[:, None], rising, np.array([-1, 1])),
             (inner.reshape(*bulges.shape[:2], 1), slots[curved][:, None], bulges),
-            (moves, moved, 1),
         )
-        return Block(PENALTY, select, entries((terms, 0, 1)), np.zeros((len(terms), 2)))
+        return Block(PENALTY, select, entries((terms, 0, 1)), np.zeros((len(terms), 1)))
 
 
 @contextlib.contextmanager

@@ -1,0 +1,63 @@
+"""When a run may end before its residuals are small.
+
+In a flat valley the cost settles long before the largest residual does. What the verdict will see
+is each residual times its multiplier, so that sum is what has to be small.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from transcribe.arrays import Array, finite
+
+# Shares of the allowance: for the cost's range over the last steps, and for the duality gap.
+_STILL, _STEPS, _GAP = 1.0, 2, 1.5
+# The gradient's largest residual may be the first times the one asked for, up to the second.
+_GRADIENT, _LOOSEST = 100, 1e-2
+
+
+class Allowance(NamedTuple):
+    """The error that may be left in the scaled `cost`, and in any one scaled `row`."""
+
+    cost: float
+    row: float
+
+
+class Priced(NamedTuple):
+    """The unknowns or the rows of a scaled programme, with their multipliers and bounds."""
+
+    values: Array
+    multipliers: Array
+    lower: Array
+    upper: Array
+
+    @property
+    def gap(self) -> float:
+        distance = self.values - np.where(self.multipliers > 0, self.upper, self.lower)
+        return float(np.abs(self.multipliers) @ np.abs(finite(distance)))
+
+    @property
+    def excess(self) -> float:
+        return float(
+            np.max(np.maximum(self.lower - self.values, self.values - self.upper), initial=0)
+        )
+
+
+def is_still(costs: Sequence[float], allowance: Allowance) -> bool:
+    last = costs[-1 - _STEPS :]
+    return len(last) > _STEPS and max(last) - min(last) < _STILL * allowance.cost
+
+
+def is_near_optimal(
+    unknowns: Priced, rows: Priced, gradient: Array, allowance: Allowance, residual: float
+) -> bool:
+    """`gradient` is the Lagrangian's, without the bounds' multipliers."""
+    unbalanced = np.abs(gradient + unknowns.multipliers)[unknowns.lower < unknowns.upper]
+    return (
+        unknowns.gap + rows.gap < _GAP * allowance.cost
+        and rows.excess < min(allowance.row, _LOOSEST)
+        and np.max(unbalanced, initial=0.0) < min(_GRADIENT * residual, _LOOSEST)
+    )
