@@ -1,138 +1,110 @@
-"""From a file to rows of cells: its encoding, and its separator or sheet."""
+"""What a cell holds, told from its spelling alone."""
 
 from __future__ import annotations
 
-import codecs
-import csv
-import io
+import enum
+import functools
 import re
-import zipfile
-from collections import Counter
-from pathlib import Path
-from typing import Any, NamedTuple
+from collections.abc import Iterable
 
-from transcribe.errors import DataError, listing
+MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "-", "–", "—", ".", "..", "..."}
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
+MONTH = "(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
+CLOCK = (
+    r"(?:,?[ T](\d\d?:\d\d(?::\d\d(?:\.\d+)?)?(?: ?[ap]m)?)(?: ?(?:Z|UTC|[+-]\d\d(?::?\d\d)?))?)?"
 )
-# What text in another code page looks like when it is read as Windows-1252.
-_GARBLED = re.compile(
-    r"[^\x00-\x7f\xa0]{3}|[A-Za-z][‚ƒ„…†‡ˆ‰‹“”•˜™›¡-¬®-±³-¿×÷ŽŠŒŸ][a-z]|[a-z][À-Þ]|[a-z][‚ƒ„†‡ˆ‰Ž]"
+# Each way to spell a date, without its time of day.
+YEAR_FIRST = re.compile(r"(\d{4})[-/.](\d\d?)[-/.](\d\d?)")
+YEAR_LAST = re.compile(r"(\d\d?)([-/.]) ?(\d\d?)\2 ?(\d{4}|\d\d)")
+WEEK = re.compile(r"(\d{4})[- ]?W(\d\d?)(?:-(\d))?", re.I)
+WEEK_OR_MONTH = re.compile(r"(\d{4})-(\d\d)")
+DAY_AND_WORD = re.compile(rf"(\d\d?)[ /-]?({MONTH})[ /-]?(\d{{4}}|\d\d)", re.I)
+WORDED = re.compile(
+    rf"(?:\w+,? )?(?:\d\d?\w*[ .-]+)?{MONTH}[ .,-]+(?:\d\d?\w*,? )?\d{{4}}"
+    rf"|\d{{4}}[ -]{MONTH}[ -]\d\d?",
+    re.I,
 )
-_INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\x1a"))
+WITH_CLOCK = re.compile(f"(.*?){CLOCK}", re.I)
+_DATES = (YEAR_FIRST, YEAR_LAST, WEEK, WEEK_OR_MONTH, DAY_AND_WORD, WORDED)
+
+BELOW = re.compile(r"(?:<=?|≤) ?")
+_BAND = re.compile(r"\d+ ?\+|(?:>=?|≥) ?\d+|\d+ ?(?:-|–|to) ?\d+|\d+ (?:and|or) \w+", re.I)
+_CODE = re.compile(r"0\d+")
+_DECORATED = re.compile(r"[<>~$€£(]? ?[-\d.,' ]+ ?[%*$€£)]?")
+_ONES = str.maketrans("023456789", "1" * 9)
+# No number or date is longer.
+_LONGEST_VALUE = 400
 
 
-class Row(NamedTuple):
-    """A row that is not empty. Cells are trimmed text, or a spreadsheet's numbers and dates."""
-
-    line: int
-    cells: list[Any]
-
-
-def read_rows(
-    path: Path, encoding: str | None, separator: str | None, sheet: str | int | None
-) -> tuple[list[Row], str | None]:
-    """The rows, and the separator if the file is text."""
-    data = path.read_bytes()
-    if data.startswith(b"\xd0\xcf\x11\xe0"):
-        raise DataError("it is an old .xls or an encrypted workbook. Save it as .xlsx or CSV")
-    if data.startswith(b"PK\x03\x04"):
-        return _sheet_rows(data, sheet), None
-    text = _decoded(data, encoding).translate(_INVISIBLE)
-    if declared := re.match(r'"?sep=(.)"?[^\S\n]*(?=\r|\n)', text):
-        separator, text = separator or declared[1], text[declared.end() :]
-    separator = separator or _separator(text)
-    return _text_rows(text, separator, strict=True), separator
-
-
-def _decoded(data: bytes, encoding: str | None) -> str:
-    encoding = encoding or next((name for mark, name in _MARKS if data.startswith(mark)), None)
-    if encoding is None and data.count(b"\0") > len(data) / 4:
-        encoding = "utf-16-le" if data[1::2].count(b"\0") > data[::2].count(b"\0") else "utf-16-be"
-    try:
-        text = data.decode(encoding or "utf-8")
-    except (UnicodeError, LookupError) as error:
-        if encoding:
-            raise DataError(
-                f"it cannot be read as {encoding} ({error}). Give the right encoding="
-            ) from None
-        text = data.decode("cp1252", errors="replace")
-        if "\0" not in text and (odd := re.search("\ufffd", text) or _GARBLED.search(text)):
-            line = text.count("\n", 0, odd.start()) + 1
-            raise DataError(
-                f"line {line} is neither UTF-8 nor plausible Windows-1252. Give its code page, "
-                "as in encoding='cp1251', or save it as UTF-8"
-            ) from None
-    if "\0" in text:
-        raise DataError("it is not text. Expected a CSV or an .xlsx file")
-    return text
-
-
-def _separator(text: str) -> str:
-    """The one that splits most rows alike. A comma must do better, as it may be a decimal mark."""
-
-    def score(separator: str) -> float:
-        rows = _text_rows(text, separator, strict=False)
-        counts = Counter(len(row.cells) for row in rows if len(row.cells) > 1)
-        if not counts:
-            return 0.0
-        return max(counts.values()) / len(rows) * (0.7 if separator == "," else 1.0)
-
-    best = max(";\t|,", key=score)
-    return best if score(best) > 0 or score(" ") < 1 else " "
-
-
-def _text_rows(text: str, separator: str, strict: bool) -> list[Row]:
-    reader = csv.reader(io.StringIO(text, newline=None), delimiter=separator, skipinitialspace=True)
-    rows, line = [], 1
-    try:
-        for cells in reader:
-            if strict and reader.line_num - line > 2:
-                raise DataError(f"a quotation mark on line {line} is never closed")
-            trimmed = [" ".join(cell.split()) for cell in cells]
-            if any(trimmed) and not trimmed[0].startswith("# "):
-                rows.append(Row(line, trimmed))
-            line = reader.line_num + 1
-    except csv.Error as error:
-        raise DataError(f"line {line} is not valid CSV ({error})") from None
-    return rows
-
-
-def _sheet_rows(data: bytes, sheet: str | int | None) -> list[Row]:
-    import pandas as pd
-
-    try:
-        sheets = pd.read_excel(
-            io.BytesIO(data),
-            sheet_name=None,
-            header=None,
-            dtype=object,
-            na_filter=False,
-            engine="openpyxl",
-        )
-    except (zipfile.BadZipFile, KeyError, ValueError, OSError):
-        raise DataError("it is damaged, or a zip file that is not an .xlsx workbook") from None
-    filled = [name for name, table in sheets.items() if not table.empty]
-    if sheet is None and len(filled) > 1:
-        raise DataError(f"it has the sheets {listing(filled)}. Choose one with sheet=")
-    names = (
-        dict(enumerate(sheets))
-        | {name: name for name in sheets}
-        | {None: (filled or list(sheets))[0]}
+def _number_pattern(decimal: str, group: str) -> re.Pattern[str]:
+    ways = (
+        r"\d+",
+        rf"[1-9]\d{{0,2}}(?:[{group}]\d{{3}})+",
+        r"[1-9]\d{0,2}(?:[ '’]\d{3})+",
+        # Lakhs and crores.
+        rf"[1-9]\d?(?:[{group}]\d\d)+[{group}]\d{{3}}",
     )
-    if sheet not in names:
-        raise DataError(f"it has no sheet {sheet!r}, only {listing(sheets)}")
+    digits = rf"(?:(?:{'|'.join(ways)})(?:[{decimal}]\d*)?|[{decimal}]\d+)(?:[eE][-+]?\d+)?"
+    return re.compile(rf"[-+−]?(?:{digits}|[Ii]nf)")
 
-    def trimmed(cell: Any) -> Any:
-        return " ".join(cell.translate(_INVISIBLE).split()) if isinstance(cell, str) else cell
 
-    rows = [
-        Row(line, list(map(trimmed, cells)))
-        for line, cells in enumerate(sheets[names[sheet]].to_numpy(), 1)
-    ]
-    return [row for row in rows if any(cell != "" for cell in row.cells)]
+NUMBERS = {".": _number_pattern(".", ","), ",": _number_pattern(",", ".")}
+
+
+class Kind(enum.Enum):
+    MISSING = "NA"
+    NUMBER = "1,234.5"
+    # As likely the name of a column as a number.
+    INFINITY = "inf"
+    CODE = "08123"
+    DATE = "2021-01-31"
+    CENSORED = "<5"
+    BAND = "90+"
+    DECORATED = "5%"
+    TEXT = "North"
+
+
+def shapes(cells: list[str]) -> list[str]:
+    """With a one for every digit but a leading zero. A million cells have only a few shapes."""
+    joined = "\n" + "\n".join(cells)
+    for start in ("\n", "\n-", "<"):
+        joined = joined.replace(start + "0", start + "\0")
+    return joined.translate(_ONES).replace("\0", "0").split("\n")[1 : 1 + len(cells)]
+
+
+def kind_of(cell: str) -> Kind:
+    return Kind.TEXT if len(cell) > _LONGEST_VALUE else _kind_of_shape(shapes([cell])[0])
+
+
+@functools.lru_cache(maxsize=4096)
+def _kind_of_shape(shape: str) -> Kind:
+    if shape.lower() in MISSING:
+        return Kind.MISSING
+    if _CODE.fullmatch(shape):
+        return Kind.CODE
+    if decimal_marks([shape]):
+        return Kind.INFINITY if shape.endswith("nf") else Kind.NUMBER
+    day = WITH_CLOCK.fullmatch(shape)
+    if day and any(each.fullmatch(day[1]) for each in _DATES):
+        return Kind.DATE
+    if (sign := BELOW.match(shape)) and decimal_marks([shape[sign.end() :]]):
+        return Kind.CENSORED
+    if _BAND.fullmatch(shape):
+        return Kind.BAND
+    return Kind.DECORATED if _DECORATED.fullmatch(shape) else Kind.TEXT
+
+
+def is_value(cell: str) -> bool:
+    """Whether the cell is a number or a date under any convention."""
+    return kind_of(cell) in (Kind.NUMBER, Kind.CODE, Kind.DATE)
+
+
+def decimal_marks(numbers: Iterable[str]) -> set[str]:
+    """The marks under which all of `numbers` are well formed."""
+    distinct = set(numbers)
+    return {mark for mark, pattern in NUMBERS.items() if all(map(pattern.fullmatch, distinct))}
+
+
+def marks_shown(cells: Iterable[str]) -> set[str]:
+    """The marks that the numbers among `cells` allow."""
+    return decimal_marks(each for each in set(shapes(list(cells))) if kind_of(each) is Kind.NUMBER)

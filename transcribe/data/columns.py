@@ -1,178 +1,206 @@
-"""From a column of cells to numbers, dates or text."""
+"""From a column's cells to numbers, dates or text."""
 
 from __future__ import annotations
 
-import datetime
 import re
-from collections.abc import Sequence
-from typing import Any
+from collections import Counter
+from functools import cached_property
+from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 
+from transcribe.arrays import Array
+from transcribe.data.calendars import (
+    COMPACT,
+    DATE_NAME,
+    ISO,
+    TEXT_ADVICE,
+    are_seasons,
+    as_dates,
+    iso_dates,
+)
+from transcribe.data.cells import BELOW, NUMBERS, Kind, decimal_marks, kind_of, shapes
+from transcribe.data.outline import FOOTER_ADVICE
+from transcribe.data.parsing import Words
 from transcribe.errors import DataError
 
-_MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "-", "–", "—", ".", "..", "..."}
-_MONTHS = "jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec"
-_CLOCK = r"(?:[ T](\d\d?:\d\d(?::\d\d(?:\.\d+)?)?(?: ?[AaPp][Mm])?(?:Z|[+-]\d\d:?\d\d)?))?"
-_YEAR_FIRST = re.compile(r"\d{4}(?:([-/.])\d\d?\1\d\d?" + _CLOCK + r"|-(?:0\d|1[0-2]))")
-_YEAR_LAST = re.compile(r"(\d\d?)([-/.]) ?(\d\d?)\2 ?(\d{4}|\d\d)" + _CLOCK)
-_WEEK = re.compile(r"(\d{4})-?W(\d\d)")
-_WORDED = re.compile(
-    r"(?i)(?:\w+,? )?(?:\d\d?\w*[ .-]+)?"
-    rf"(?:{_MONTHS})[a-z]*[ .,-]+(?:\d\d?\w*,? )?\d{{4}}"
-)
+# The share of its limit that a count such as <5 is given.
+CENSORED = {"missing": np.nan, "zero": 0.0, "half": 0.5, "limit": 1.0}
+# Under these names 07 is a number, and under the second <1 is a label.
+TIME_NAME = re.compile(r"(?i)(t|time|hour|day|(epi|iso)?_?week|month|year)s?")
+_AGE_NAME = re.compile(r"(?i)(?<![a-z])(ages?|âge|alter|edad|età)(?![a-z])|^age_?g")
+_SERIAL = re.compile(r"[2-6]\d{4}")
+# Values have few shapes. With more than this many, a sample of the cells can show a column of text.
+_FEW_SHAPES = 2000
+# Cells are given their shapes this many at a time, to save memory.
+_AT_ONCE = 50_000
 
 
-def _number_pattern(decimal: str, group: str) -> re.Pattern[str]:
-    ways = (
-        r"\d+",
-        rf"[1-9]\d{{0,2}}(?:[{group}]\d{{3}})+",
-        r"[1-9]\d{0,2}(?:[ '’]\d{3})+",
-        # Lakhs and crores.
-        rf"[1-9]\d?(?:[{group}]\d\d)+[{group}]\d{{3}}",
-    )
-    whole = "|".join(ways)
-    return re.compile(rf"[-+−]?(?:(?:{whole})(?:[{decimal}]\d*)?|[{decimal}]\d+)(?:[eE][-+]?\d+)?")
+class Conventions(NamedTuple):
+    """The decimal `marks` that the file allows, and the keywords that settle the rest."""
+
+    marks: set[str]
+    dayfirst: bool | None
+    weeks: bool | None
+    censored: str | None
 
 
-_NUMBERS = {".": _number_pattern(".", ","), ",": _number_pattern(",", ".")}
+class Column:
+    """`lines` has each row's line."""
 
+    def __init__(self, name: str, words: Words, lines: Array) -> None:
+        self.name, self._words, self._lines = name, words, lines
 
-def is_missing(cell: Any) -> bool:
-    return cell.lower() in _MISSING if isinstance(cell, str) else bool(cell != cell)
+    @cached_property
+    def numbers(self) -> set[str]:
+        """The shapes of the numbers in it."""
+        return {shape for shape, kind in self._kinds.items() if kind is Kind.NUMBER}
 
+    def as_text(self) -> Any:
+        import pandas as pd
 
-def is_value(cell: Any) -> bool:
-    """Whether the cell is a number or a date under any convention."""
-    return _is_number(cell) or _is_date(cell)
+        distinct = np.array(self._words.distinct, dtype=object)
+        distinct[distinct == ""] = None
+        return pd.Series(distinct, copy=False).array.take(self._words.codes)
 
-
-def decimal_marks(cells: Sequence[Any]) -> set[str]:
-    """The marks under which every number among `cells` is well formed."""
-    numbers = [cell for cell in cells if isinstance(cell, str) and _is_number(cell)]
-    return {mark for mark, pattern in _NUMBERS.items() if all(map(pattern.fullmatch, numbers))}
-
-
-def converted(
-    name: Any, cells: Sequence[Any], lines: Sequence[int], marks: set[str], dayfirst: bool | None
-) -> Any:
-    """`marks` are the decimal marks that the rest of the file allows."""
-    present = [
-        (line, cell) for line, cell in zip(lines, cells, strict=True) if not is_missing(cell)
-    ]
-    numbers, dates = (sum(test(cell) for _, cell in present) for test in (_is_number, _is_date))
-    # Values with a unit or a sign stuck on, such as 5% or <10, must not pass as a column of text.
-    numberish = sum(
-        bool(re.fullmatch(r"[<>~$€£(]? ?[-\d.,' ]+ ?[%*$€£)]?", str(cell)))
-        and not re.search(r"\d ?- ?\d", str(cell))
-        for _, cell in present
-    )
-    if 2 * max(numbers, dates, numberish) < len(present):
-        return [None if cell == "" else str(cell) for cell in cells]
-    test, kind = (_is_date, "a date") if dates > numbers else (_is_number, "a number")
-    for line, cell in present:
-        if not test(cell):
-            raise DataError(
-                f"line {line} has {cell!r} in column {name!r}, where {kind} is expected. Correct "
-                "it, or leave the cell empty"
+    def converted(self, conventions: Conventions) -> Any:
+        counts: Counter[Kind] = Counter()
+        for kind, count in zip(self._kinds.values(), self._shape_counts, strict=True):
+            counts[kind] += count
+        present = counts.total() - counts.pop(Kind.MISSING, 0)
+        numbers = counts[Kind.NUMBER] + counts[Kind.CODE] + counts[Kind.INFINITY]
+        countlike = numbers + counts[Kind.CENSORED] + counts[Kind.DECORATED]
+        is_dated = bool(DATE_NAME.search(self.name))
+        if is_dated and present and self._all(COMPACT):
+            return self._dates(conventions)
+        if 2 * counts[Kind.DATE] >= present and counts[Kind.DATE] > numbers:
+            if are_seasons(self.name, self._cells(Kind.DATE)) and conventions.weeks is None:
+                return self.as_text()
+            self._expect("a date", Kind.DATE)
+            return self._dates(conventions)
+        if 2 * countlike < present or self._has_labels(counts, conventions):
+            if self.name.lower() == "date" and all("1" in each for each in self._present):
+                self._refuse(self._cells()[0], f"which is no known form of date. {TEXT_ADVICE}")
+            return self.as_text()
+        if counts[Kind.CENSORED] and conventions.censored is None:
+            choices = ", ".join(map(repr, CENSORED))
+            self._refuse(
+                self._cells(Kind.CENSORED)[0],
+                f"a count that is withheld. Give censored= one of {choices}. {TEXT_ADVICE}",
             )
-    if dates > numbers:
-        return _dates(name, cells, present, dayfirst)
-    if (
-        str(name).lower() == "date"
-        and present
-        and all(re.fullmatch(r"[2-6]\d{4}", str(cell)) for _, cell in present)
-    ):
-        raise DataError(
-            f"line {present[0][0]} has {present[0][1]!r} in column {name!r}, which looks like a "
-            "spreadsheet's serial number. Format the column as dates and save again"
-        )
-    return _numbers(name, cells, present, marks)
-
-
-def _is_number(cell: Any) -> bool:
-    if isinstance(cell, str):
-        return any(pattern.fullmatch(cell) for pattern in _NUMBERS.values())
-    return isinstance(cell, int | float | np.number) and not isinstance(cell, bool)
-
-
-def _is_date(cell: Any) -> bool:
-    if isinstance(cell, str):
-        return any(each.fullmatch(cell) for each in (_YEAR_FIRST, _YEAR_LAST, _WEEK, _WORDED))
-    return isinstance(cell, datetime.date)
-
-
-def _numbers(
-    name: Any, cells: Sequence[Any], present: list[tuple[int, Any]], marks: set[str]
-) -> Any:
-    def value(cell: Any, mark: str) -> float:
-        if isinstance(cell, str):
-            return float(re.sub(rf"[^-+\deE{mark}]", "", cell.replace("−", "-")).replace(",", "."))
-        return float(cell)
-
-    possible = decimal_marks(cells) & marks
-    if not possible:
-        line, cell = next(
-            each for each in present if min(marks, default=",") not in decimal_marks(each[1:])
-        )
-        raise DataError(
-            f"line {line} has {cell!r} in column {name!r}, which does not fit the decimal mark of "
-            "the other numbers. Use one mark throughout"
-        )
-    for line, cell in present if len(possible) > 1 else ():
-        if value(cell, ".") != value(cell, ","):
-            raise DataError(
-                f"line {line} has {cell!r} in column {name!r}, which is ambiguous: "
-                f"{value(cell, '.'):g} or {value(cell, ','):g}. Give decimal='.' or decimal=','"
+        self._expect("a number", Kind.NUMBER, Kind.CODE, Kind.CENSORED, Kind.INFINITY)
+        if self.name.lower() == "date" and present and self._all(_SERIAL):
+            self._refuse(
+                self._cells()[0],
+                "which looks like a spreadsheet's serial number. Format the column as dates and "
+                "save again",
             )
-    values = np.array(
-        [np.nan if is_missing(cell) else value(cell, min(possible)) for cell in cells]
-    )
-    is_whole = np.all((values == np.round(values)) & (np.abs(values) < 2**53))
-    return values.astype(np.int64) if is_whole else values
+        return self._numbers(conventions)
 
+    def _has_labels(self, counts: Counter[Kind], conventions: Conventions) -> bool:
+        has_codes = counts[Kind.CODE] and not TIME_NAME.fullmatch(self.name)
+        only_limits = not counts[Kind.NUMBER] and conventions.censored is None
+        has_limits = counts[Kind.CENSORED] and (only_limits or _AGE_NAME.search(self.name))
+        return bool(counts[Kind.BAND] or has_codes or has_limits)
 
-def _dates(
-    name: Any, cells: Sequence[Any], present: list[tuple[int, Any]], dayfirst: bool | None
-) -> Any:
-    import pandas as pd
+    @cached_property
+    def _shapes(self) -> Words:
+        """The shape of each distinct cell."""
+        import pandas as pd
 
-    year_last = [
-        (line, match) for line, cell in present if (match := _YEAR_LAST.fullmatch(str(cell)))
-    ]
-    if year_last and dayfirst is None:
-        fits = [all(int(match[place]) <= 12 for _, match in year_last) for place in (3, 1)]
-        is_dotted = all(match[2] == "." for _, match in year_last)
-        line, match = next(
-            (each for each in year_last if int(each[1][1]) != int(each[1][3])), year_last[0]
-        )
-        if (all(fits) and not is_dotted and int(match[1]) != int(match[3])) or (
-            len(match[4]) == 2 and not is_dotted
+        cells = self._words.distinct
+        sample = shapes(cells[:: len(cells) // _FEW_SHAPES + 1])
+        if len(cells) > _FEW_SHAPES and all(kind_of(each) is Kind.TEXT for each in set(sample)):
+            return Words([Kind.TEXT.value], np.zeros(len(cells), dtype=int))
+        numbers: dict[str, int] = {}
+        codes = np.empty(len(cells), dtype=np.int32)
+        for first in range(0, len(cells), _AT_ONCE):
+            part = slice(first, first + _AT_ONCE)
+            own, distinct = pd.factorize(np.array(shapes(cells[part]), dtype=object))
+            codes[part] = np.array([numbers.setdefault(each, len(numbers)) for each in distinct])[
+                own
+            ]
+        return Words(list(numbers), codes)
+
+    @cached_property
+    def _kinds(self) -> dict[str, Kind]:
+        return {shape: kind_of(shape) for shape in self._shapes.distinct}
+
+    @property
+    def _shape_counts(self) -> list[int]:
+        counts = np.bincount(self._words.codes, minlength=len(self._words.distinct))
+        return np.bincount(self._shapes.codes, counts).astype(int).tolist()
+
+    @property
+    def _present(self) -> list[str]:
+        return [shape for shape, kind in self._kinds.items() if kind is not Kind.MISSING]
+
+    def _mask(self, *kinds: Kind) -> Array:
+        """The distinct cells of these kinds, or all that are not missing."""
+        chosen = kinds or set(Kind) - {Kind.MISSING}
+        return self._shapes.each([kind in chosen for kind in self._kinds.values()])
+
+    def _cells(self, *kinds: Kind) -> list[str]:
+        return np.array(self._words.distinct, dtype=object)[self._mask(*kinds)].tolist()
+
+    def _all(self, pattern: re.Pattern[str]) -> bool:
+        return all(map(pattern.fullmatch, self._cells()))
+
+    def _refuse(self, cell: str, reason: str) -> NoReturn:
+        raise DataError(f"line {self._line(cell)} has {cell!r} in column {self.name!r}, {reason}")
+
+    def _line(self, cell: str) -> int:
+        return self._lines[np.argmax(self._words.codes == self._words.distinct.index(cell))]
+
+    def _expect(self, what: str, *kinds: Kind) -> None:
+        for cell in self._cells(*set(Kind) - {Kind.MISSING, *kinds})[:1]:
+            advice = f"Correct it, or leave the cell empty. {TEXT_ADVICE}"
+            advice += ". " + FOOTER_ADVICE.format(self._line(cell))
+            self._refuse(cell, f"where {what} is expected. {advice}")
+
+    def _dates(self, conventions: Conventions) -> Array:
+        dates = np.full(len(self._words.distinct), "NaT", "datetime64[us]")
+        if (
+            all(map(ISO.fullmatch, self._present))
+            and (found := iso_dates(self._cells())) is not None
         ):
-            raise DataError(
-                f"line {line} has the date {match[0]!r} in column {name!r}, in which the order of "
-                "day and month is ambiguous. Give dayfirst=True or dayfirst=False"
+            dates[self._mask()] = found
+        else:
+            dates[self._mask()] = as_dates(
+                self.name, self._cells(), conventions.dayfirst, conventions.weeks, self._refuse
             )
-        dayfirst = fits[0]
+        return self._words.each(dates)
 
-    def parsed(line: int, cell: Any) -> Any:
-        text = cell
-        if match := _YEAR_LAST.fullmatch(str(cell)):
-            day, month = (match[1], match[3]) if dayfirst else (match[3], match[1])
-            year = (
-                match[4] if len(match[4]) == 4 else datetime.datetime.strptime(match[4], "%y").year
+    def _numbers(self, conventions: Conventions) -> Array:
+        values, cells = np.full(len(self._words.distinct), np.nan), self._cells()
+        spelt = [BELOW.sub("", shape) for shape in self._present]
+        if not (marks := decimal_marks(spelt) & conventions.marks):
+            fits = NUMBERS[min(conventions.marks)].fullmatch
+            self._refuse(
+                next(cell for cell in cells if not fits(BELOW.sub("", cell))),
+                "which does not fit the decimal mark of the other numbers. Use one mark throughout",
             )
-            text = f"{year}-{month:0>2}-{day:0>2} {match[5] or ''}"
-        try:
-            if match := _WEEK.fullmatch(str(cell)):
-                text = datetime.date.fromisocalendar(int(match[1]), int(match[2]), 1)
-            return pd.Timestamp(text).tz_localize(None)
-        except ValueError:
-            raise DataError(
-                f"line {line} has {cell!r} in column {name!r}, which is not a real date"
-            ) from None
+        first, *others = (_floats(cells, mark) for mark in sorted(marks, reverse=True))
+        for index in np.flatnonzero(first != others[0])[:1] if others else ():
+            self._refuse(
+                cells[index],
+                f"which is ambiguous: {first[index]:g} or {others[0][index]:g}. Give decimal='.' "
+                "or decimal=','",
+            )
+        values[self._mask()] = first
+        if conventions.censored:
+            values[self._mask(Kind.CENSORED)] *= CENSORED[conventions.censored]
+        return whole_if_possible(self._words.each(values))
 
-    stamps = iter([parsed(line, cell) for line, cell in present])
-    return pd.DatetimeIndex(
-        [pd.NaT if is_missing(cell) else next(stamps) for cell in cells]
-    ).as_unit("us")
+
+def whole_if_possible(values: Array) -> Array:
+    if values.dtype.kind == "f" and np.all((values == np.round(values)) & (np.abs(values) < 2**53)):
+        return values.astype(np.int64)
+    return values
+
+
+def _floats(cells: list[str], mark: str) -> Array:
+    text = "\n".join(cells).replace("−", "-")
+    for unused in " '’<=≤.,".replace(mark, ""):
+        text = text.replace(unused, "")
+    return np.array(text.replace(",", ".").split(), dtype=float)
