@@ -2,13 +2,20 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: benchmark test lint notebooks peers
+.PHONY: benchmark test test-oldest lint notebooks peers
 
 benchmark: $(VENV)/.installed
 	$(BIN)/python -m benchmarks
 
 test: lint
 	$(BIN)/python -m pytest -n auto --maxprocesses 4
+
+# The same tests with the oldest version of each dependency that pyproject.toml allows.
+test-oldest:
+	$(PYTHON) -m venv --clear .venv-oldest
+	sed -n '/^dependencies/,/^]/s/ *"\(.*\)>=\(.*\)",/\1==\2/p' pyproject.toml > .venv-oldest/pins.txt
+	.venv-oldest/bin/python -m pip install --quiet -c .venv-oldest/pins.txt -e '.[dev]'
+	PATH="$(abspath .venv-oldest/bin):$$PATH" python -m pytest -n auto --maxprocesses 4
 
 # mypy cannot follow the nesting of solvers and problems, so it gets the tree as it is installed.
 lint: $(VENV)/.installed-dev

@@ -1,13 +1,12 @@
-"""Watch over a solve: Ctrl-C, the time limit, and a progress line."""
+"""Watch over a solve: interruptions, the time limit, and a progress line."""
 
 from __future__ import annotations
 
-import signal
 import sys
-import threading
 import time
-from types import FrameType
 from typing import Any
+
+from transcribe.host import is_interrupted, raise_if_interrupted
 
 # A solve that is over this soon needs no progress line.
 _QUIET_SECONDS = 2.0
@@ -31,34 +30,25 @@ class Monitor:
         show = someone_is_watching() if progress is None else progress
         self._show_after = (0.0 if progress else _QUIET_SECONDS) if show else float("inf")
         self._line: Any = None
-        self._interrupted = False
-        self._previous_handler: Any = None
 
     def __enter__(self) -> Monitor:
-        # CasADi would swallow the KeyboardInterrupt, so it is raised after the solver returns.
-        in_main_thread = threading.current_thread() is threading.main_thread()
-        if in_main_thread and signal.getsignal(signal.SIGINT) is signal.default_int_handler:
-            self._previous_handler = signal.signal(signal.SIGINT, self._interrupt)
         return self
 
     def __exit__(self, *_: object) -> None:
-        if self._previous_handler is not None:
-            signal.signal(signal.SIGINT, self._previous_handler)
         if self._line is not None:
             self._line.close()
         self._show_after = float("inf")
-        self.raise_if_interrupted()
 
     @property
     def out_of_time(self) -> bool:
         """Asked between all larger pieces of work, so it keeps the progress line alive too."""
-        self.raise_if_interrupted()
+        raise_if_interrupted()
         self._show()
         return time.monotonic() > self._deadline
 
     def is_stopping(self) -> bool:
         """For long work inside the NLP solver, where nothing may be raised."""
-        return self._interrupted or time.monotonic() > self._deadline
+        return is_interrupted() or time.monotonic() > self._deadline
 
     def affords(self, seconds: float) -> bool:
         """Whether there is time for work that cannot be interrupted. If not, the time is up."""
@@ -74,22 +64,7 @@ class Monitor:
         self._show()
         # The next step will take about as long as the last, and so will reading the result.
         ahead, self._last_call = 2 * (now - self._last_call) * after_step, now
-        return self._interrupted or not self.affords(ahead)
-
-    def raise_if_interrupted(self) -> None:
-        if self._interrupted:
-            self._interrupted = False
-            raise KeyboardInterrupt
-
-    def _interrupt(self, _number: int, frame: FrameType | None) -> None:
-        while frame is not None:
-            if frame.f_globals.get("__name__", "").startswith(
-                ("casadi", __package__ + ".backends")
-            ):
-                self._interrupted = True
-                return
-            frame = frame.f_back
-        raise KeyboardInterrupt
+        return is_interrupted() or not self.affords(ahead)
 
     def _show(self) -> None:
         if time.monotonic() - self._started < self._show_after:

@@ -7,9 +7,8 @@ import warnings
 from collections.abc import Mapping
 from typing import Any
 
-import numpy as np
-
 from transcribe.errors import AccuracyWarning, ModelError, SolveError
+from transcribe.host import CALLER, guest
 from transcribe.modelling.case import Case, bind
 from transcribe.modelling.problem import Problem, compiled
 from transcribe.results.solution import Solution
@@ -24,6 +23,7 @@ from transcribe.solvers.starts import reuse
 from transcribe.solvers.starts.leads import leads
 
 
+@guest
 def solve(
     problem: Problem,
     *,
@@ -69,15 +69,16 @@ def solve(
         reuse.check_fit(case, guess._record)
     solution, doubt = solve_case(case, settings, guess)
     if doubt:
-        warnings.warn(doubt, AccuracyWarning, stacklevel=2)
+        warnings.warn(doubt, AccuracyWarning, stacklevel=CALLER)
     return solution
 
 
+@guest
 def solve_case(
     case: Case, settings: Settings, guess: Solution | None
 ) -> tuple[Solution, str | None]:
     """The solution, and the reason for calling it inaccurate if there is one."""
-    with settings.monitor, np.errstate(all="ignore"):
+    with settings.monitor:
         search = Search(settings, Rival(case, guess, settings.tol)).follow(
             leads(case, settings, guess)
         )

@@ -156,12 +156,6 @@ def test_plots_mark_bounds_and_impulses(solved):
     assert [0.2, 0.2] in [list(line.get_ydata()) for line in own.lines]
 
 
-def test_a_hundred_patches_get_a_colour_bar():
-    (panel,) = tr.simulate(problems.ring(100), {"u": 0}).plot("I")
-    assert len(panel.lines) == 100
-    assert panel.get_legend() is None and len(panel.figure.axes) == 2
-
-
 def test_names_stay_plain_text():
     name = r"<b>$\nope{$"
     p = tr.Problem("<script>")

@@ -1,5 +1,6 @@
 import io
 import json
+import sys
 import zipfile
 from pathlib import Path
 
@@ -15,7 +16,7 @@ SAMPLES = Path(__file__).parent / "samples"
 
 def sample_problem():
     """x grows at its limit and is doubled once, so x(2) = 2·(1 + 1) + 3 = 7."""
-    p = tr.Problem("sample")
+    p = tr.Problem("sample", origin="2021-01-04", unit="days")
     limit = p.signal("limit", [0, 1], [1, 3])
     x = p.state("x", initial=p.parameter("x0", [1, 0]), labels=["north", "south"])
     u, gain = p.control("u", bounds=(0, None), size=2), p.variable("gain", bounds=(0, 5))
@@ -25,12 +26,15 @@ def sample_problem():
     p.subject_to(gain <= 2, name="most")
     p.impulse(at=1, jump={"x": gain * x}, name="boost")
     p.impulse(at=1.5, jump={}, cost=1, optional=True, name="waste")
+    p.output("=total", x[0] + x[1])
+    p.output("used", p.integral(u[0] + u[1]))
     p.maximize(p.final(x[0]))
     return p
 
 
-def test_format_1_opens_whole():
-    loaded = tr.load(SAMPLES / "format-1.solution")
+@pytest.mark.parametrize("version", [1, 2])
+def test_each_format_opens_whole(version):
+    loaded = tr.load(SAMPLES / f"format-{version}.solution")
     assert (loaded.status, loaded.impulses) == ("optimal", {"boost": 1, "waste": None})
     found = [
         loaded.cost,
@@ -46,6 +50,18 @@ def test_format_1_opens_whole():
     assert found == pytest.approx([7, 2, 2, 3, 2, 2, 2, 3, 2], rel=1e-4)
     assert loaded.arcs("u") == [[("constrained", 0, 2)], [("lower", 0, 2)]]
     assert tr.solve(sample_problem(), guess=loaded).cost == pytest.approx(7, rel=1e-6)
+    assert len(loaded.plot()) == {1: 2, 2: 4}[version]
+
+
+def test_a_control_that_only_uses_up_the_supply_does_not_spoil_the_scales():
+    assert tr.solve(sample_problem()).cost == pytest.approx(7, rel=1e-6)
+
+
+def test_format_2_has_outputs_constraints_and_dates():
+    loaded = tr.load(SAMPLES / "format-2.solution")
+    assert [loaded("=total", "2021-01-06"), loaded["used"]] == pytest.approx([7, 4], rel=1e-4)
+    (panel,) = loaded.plot("supply", stacked=True)
+    assert (len(panel.collections), panel.get_xlabel()) == (2, "date")
 
 
 @pytest.mark.parametrize("name", ["multigroup_impulse", "metapopulation", "minimum_time_sir"])
@@ -85,11 +101,17 @@ def rewritten(change):
 
 
 def newer(members):
-    members["record.json"] = json.dumps(json.loads(members["record.json"]) | {"version": 2})
+    members["record.json"] = json.dumps(json.loads(members["record.json"]) | {"version": 3})
 
 
 def with_a_pickle(members):
     np.save(file := io.BytesIO(), np.array([{}]), allow_pickle=True)
+    members["0.npy"] = file.getvalue()
+
+
+def claiming_too_much(members):
+    header = {"descr": "<f8", "fortran_order": False, "shape": (10**12,)}
+    np.lib.format.write_array_header_1_0(file := io.BytesIO(), header)
     members["0.npy"] = file.getvalue()
 
 
@@ -102,7 +124,8 @@ def with_a_pickle(members):
         (lambda: rewritten(len)[:-300], "truncated"),
         (lambda: rewritten(lambda members: members.pop("3.npy")), "damaged"),
         (lambda: rewritten(with_a_pickle), "damaged"),
-        (lambda: rewritten(newer), "version 2.*Upgrade"),
+        (lambda: rewritten(claiming_too_much), "damaged"),
+        (lambda: rewritten(newer), "version 3.*Upgrade"),
     ],
 )
 def test_bad_files(tmp_path, content, message):
@@ -122,3 +145,12 @@ def test_a_failed_save_keeps_the_old_file(tmp_path, monkeypatch):
     with pytest.raises(OSError, match="disk full"):
         solution.save(path)
     assert [each.read_text() for each in tmp_path.iterdir()] == ["precious"]
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="has no such modes")
+@pytest.mark.parametrize("mode", [0o600, 0o664])
+def test_saving_keeps_a_files_permissions(tmp_path, mode):
+    (path := tmp_path / "result").touch()
+    path.chmod(mode)
+    tr.load(SAMPLES / "format-1.solution").save(path)
+    assert path.stat().st_mode & 0o777 == mode and tr.load(path).status == "optimal"

@@ -1,3 +1,6 @@
+import shutil
+
+import casadi as ca
 import joblib
 import numpy as np
 import pandas as pd
@@ -6,8 +9,10 @@ import pytest
 import transcribe as tr
 from benchmarks.references import MINIMUM_TIMES, UNBOUNDED_MINIMA
 from tests import known
+from tests.test_storage import SAMPLES
 from transcribe import problems
 from transcribe.solvers.studies import sweep as sweep_module
+from transcribe.solvers.studies.neighbours import Neighbours
 
 TABLE_1 = pd.DataFrame(
     [row[:2] for row in MINIMUM_TIMES], columns=["b1", "b2"], index=list("abcdef")
@@ -146,3 +151,86 @@ def test_a_sweep_leaves_an_optimum_that_another_has_overtaken():
     p.minimize(0.1 * p.integral(u**2) + (end**2 - 1) ** 2 + tilt * end)
     ends = [each("x", 1) for each in tr.sweep(p, {"tilt": [1, -1]})["solution"]]
     assert ends[1] == pytest.approx(-ends[0], rel=1e-4) and ends[0] < -1
+
+
+def never_solving(monkeypatch):
+    monkeypatch.setattr(sweep_module, "solve_case", lambda *_: pytest.fail("solved a case"))
+
+
+@pytest.mark.parametrize("guess", [lambda sign: sign, lambda sign: lambda t: sign * (t > 0.3)])
+def test_a_changed_guess_is_solved_anew(tmp_path, monkeypatch, guess):
+    def end_of_best(sign):
+        p = tr.Problem()
+        x, u = p.state("x", initial=0), p.control("u", bounds=(-2, 2), guess=guess(sign))
+        p.horizon(1)
+        p.dynamics(x=u)
+        p.minimize(p.parameter("a", 1) * (p.final(x) ** 2 - 1) ** 2 + 0.01 * p.integral(u**2))
+        return tr.sweep(p, {"a": [1]}, folder=tmp_path)["solution"][0]("x", 1)
+
+    expected = pytest.approx([0.995**0.5, -(0.995**0.5)], rel=1e-4)
+    assert [end_of_best(1), end_of_best(-1)] == expected
+    never_solving(monkeypatch)
+    assert [end_of_best(1), end_of_best(-1)] == expected
+
+
+def test_resumed_solutions_do_all_that_fresh_ones_do(tmp_path, monkeypatch):
+    cases, p = {"y0": [0.05, 12]}, problems.impulse_isolation(T=600)
+    fresh = tr.sweep(p, cases, folder=tmp_path)["solution"]
+    never_solving(monkeypatch)
+    p = problems.impulse_isolation(T=600)
+    p.output("both", p["x"] + p["y"])
+    resumed = tr.sweep(p, cases, folder=tmp_path)["solution"]
+    for y0, first, again in zip(cases["y0"], fresh, resumed, strict=True):
+        assert tr.check(again).findings == tr.check(first).findings
+        assert again(p.integral(p["y"] ** 0)) == pytest.approx(600)
+        assert again("both", 0, side="left") == pytest.approx(1 + y0)
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_each_format_of_folder_resumes(tmp_path, monkeypatch, version):
+    if not ca.__version__.startswith("3.8."):
+        pytest.skip("the samples' names are hashes of what CasADi 3.8 serialises")
+    folder, p = shutil.copytree(SAMPLES / f"sweep-{version}", tmp_path / "sweep"), reach()
+    never_solving(monkeypatch)
+    table = tr.sweep(p, {"goal": [1.5, 9]}, folder=folder)
+    assert "infeasible" in table["reason"][1]
+    best = table["solution"][0]
+    assert [best.cost, best(p.integral(p["u"])), tr.check(best).cost] == pytest.approx(
+        [2.25, 1.5, 2.25]
+    )
+
+
+def test_an_unwritable_folder_is_refused_before_any_solve(tmp_path, monkeypatch):
+    never_solving(monkeypatch)
+    (tmp_path / "file").touch()
+    with pytest.raises(OSError, match="another folder="):
+        tr.sweep(reach(), {"goal": [1]}, folder=tmp_path / "file" / "sweep")
+
+
+def test_the_table_goes_to_csv_and_back(tmp_path):
+    p = tr.Problem("=1+1")
+    _, u = known.integrator(p, 1, (-2, 2), initial=0, final=p.parameter("=goal", 1))
+    p.minimize(p.integral(u**2))
+    table = tr.sweep(p, {"=goal": [0.5, 9, 1.5]})
+    table.to_csv(tmp_path / "table.csv")
+    back, columns = tr.read_table(tmp_path / "table.csv"), ["=goal", "cost", "status"]
+    pd.testing.assert_frame_equal(back[columns], table[columns])
+    assert back["reason"][1] == table["reason"][1] and "'=1+1'" in back["solution"][0]
+    assert tr.sweep(p, back[["=goal"]])["cost"][2] == pytest.approx(2.25)
+
+
+def test_the_nearest_case_is_near():
+    points = np.random.default_rng(0).random((700, 3))
+    neighbours = Neighbours(points, norm=1)
+    assert neighbours.nearest(0) is None
+    for number in range(1, len(points)):
+        neighbours.add(number - 1)
+        distances = np.abs(points[:number] - points[number]).sum(axis=1)
+        assert distances[neighbours.nearest(number)] <= 1.5 * distances.min()
+
+
+def test_joblibs_configuration_is_obeyed():
+    assert sweep_module._configured_jobs() is None
+    for n_jobs in (1, 2):
+        with joblib.parallel_config(n_jobs=n_jobs):
+            assert sweep_module._configured_jobs() == n_jobs

@@ -12,6 +12,7 @@ from transcribe.evidence.conditions import Finding, worst
 from transcribe.evidence.feasibility import state_sizes, worst_violation
 from transcribe.evidence.replay import FRACTIONS, replay
 from transcribe.evidence.verdict import Verdict, allowed_drift
+from transcribe.host import guest
 from transcribe.modelling.values import as_positive
 from transcribe.results import summary
 from transcribe.results.solution import Solution
@@ -57,6 +58,7 @@ class Report:
         )
 
 
+@guest
 def check(solution: Solution, *, tol: float | None = None) -> Report:
     """Re-simulate the controls, and test the constraints and Pontryagin's conditions.
 
@@ -65,21 +67,21 @@ def check(solution: Solution, *, tol: float | None = None) -> Report:
     """
     if not isinstance(solution, Solution):
         raise ModelError(f"check takes a Solution, but got {type(solution).__name__}.")
-    if solution._origin is None:
+    origin = solution._origin or (solution._source and solution._source.solve())
+    if origin is None:
         raise ModelError(
             "A loaded solution does not carry its equations. Check "
             "tr.solve(problem, guess=solution) instead."
         )
-    trajectory, scheme, asked = solution._origin
+    trajectory, scheme, asked = origin
     tol = asked if tol is None else as_positive(tol, "tol")
-    with np.errstate(all="ignore"):
-        if trajectory.duals is None:
-            cost, findings = _resimulation(trajectory, abs(trajectory.cost) + TINY, tol)
-            findings["optimality"] = Finding(np.inf, 0.0, note="not shown by a simulation")
-        else:
-            verdict = Verdict(trajectory, scheme, tol)
-            cost, findings = _resimulation(trajectory, verdict.estimate.cost_size, tol)
-            findings |= verdict.conditions | _further_doubts(verdict)
+    if trajectory.duals is None:
+        cost, findings = _resimulation(trajectory, abs(trajectory.cost) + TINY, tol)
+        findings["optimality"] = Finding(np.inf, 0.0, note="not shown by a simulation")
+    else:
+        verdict = Verdict(trajectory, scheme, tol)
+        cost, findings = _resimulation(trajectory, verdict.estimate.cost_size, tol)
+        findings |= verdict.conditions | _further_doubts(verdict)
     return Report(trajectory.model.statement.sense * cost, findings)
 
 

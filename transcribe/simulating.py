@@ -14,6 +14,7 @@ from transcribe.collocation.schemes import HERMITE_SIMPSON
 from transcribe.errors import ModelError, SolveError, listing, unknown_name
 from transcribe.evidence.faults import undefined_term
 from transcribe.evidence.verdict import DEFAULT_TOL
+from transcribe.host import guest
 from transcribe.modelling.arguments import is_symbolic
 from transcribe.modelling.case import Case, as_mapping, bind
 from transcribe.modelling.components import slices
@@ -36,6 +37,7 @@ _ACCURACY = 1e-11
 _INTERPOLATION = 1e-7
 
 
+@guest
 def simulate(
     problem: Problem,
     controls: Mapping[str, Any] | None = None,
@@ -68,8 +70,7 @@ def simulate_case(
     flow, inputs = _controls(case, values, controls)
     policy = Policy(flow, inputs, start, values)
     try:
-        with np.errstate(all="ignore"):
-            trajectory = _resolved(case, policy)
+        trajectory = _resolved(case, policy)
     except IntegrationFailure as failure:
         raise SolveError(_explain(case, policy, failure)) from None
     if not np.isfinite(trajectory.cost):

@@ -62,9 +62,7 @@ class Scaled:
         for name, values in results.items():
             if values.size:
                 buffer.set_res(solver.index_out(name), values.data)
-        with np.errstate(all="ignore"):
-            run()
-        monitor.raise_if_interrupted()
+        run()
         rows = np.eye(1, self.assembly.rows)[0]
         rows[kept] = results["lam_g"] / on_rows
         w = request.unknowns.clip(self._unscaled(results["x"]))

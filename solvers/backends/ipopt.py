@@ -75,10 +75,10 @@ class Ipopt(Plugin):
     def __init__(self, options: Mapping[str, Any] | None) -> None:
         super().__init__("ipopt", options)
 
-    def _status(self, words: str) -> Status:
-        if words == "Invalid_Option":
+    def _status(self, stats: dict[str, Any]) -> Status:
+        if (code := stats.get("return_status", "")) == "Invalid_Option":
             raise self._refusal(f"it cannot use {self.user}, or lacks a library that they need.")
-        return _STATUSES.get(words, Status.FAILED)
+        return _STATUSES.get(code, Status.FAILED)
 
     def _solver(self, scaled: Scaled, request: Request) -> ca.Function:
         options = _ALWAYS | _by_structure(request) | _tolerances(request) | _launching(request)

@@ -9,6 +9,7 @@ import casadi as ca
 
 from transcribe.collocation.assembly import Assembly
 from transcribe.errors import ModelError
+from transcribe.host import deferring
 from transcribe.modelling.case import as_mapping
 from transcribe.solvers.backends.callbacks import Scaled, scaled_programme
 from transcribe.solvers.backends.interface import Programme, Request, Result, Status
@@ -42,14 +43,17 @@ class Plugin:
         self.user |= self.user.pop(name, {})
 
     def solve(self, program: Programme, request: Request, monitor: Monitor) -> Result:
-        scaled, before = scaled_programme(program, request), monitor.iterations
-        point, stats = scaled.run(self._solver(scaled, request), request, monitor)
+        before = monitor.iterations
+        with deferring():
+            scaled = scaled_programme(program, request)
+            point, stats = scaled.run(self._solver(scaled, request), request, monitor)
         words = "Cost_Settled" if scaled.has_settled else str(stats.get("return_status", "unknown"))
-        status = Status.CONVERGED if stats["success"] or scaled.has_settled else self._status(words)
+        status = Status.CONVERGED if stats["success"] or scaled.has_settled else self._status(stats)
         return Result(point, status, words, monitor.iterations - before, scaled.movement)
 
-    def _status(self, words: str) -> Status:
-        return Status.INFEASIBLE if "infeas" in words.lower() else Status.FAILED
+    def _status(self, stats: dict[str, Any]) -> Status:
+        is_infeasible = stats.get("unified_return_status") == "SOLVER_RET_INFEASIBLE"
+        return Status.INFEASIBLE if is_infeasible else Status.FAILED
 
     def _solver(self, scaled: Scaled, request: Request) -> ca.Function:
         assert isinstance(scaled.assembly, Assembly)

@@ -15,6 +15,7 @@ from scipy.integrate import solve_bvp
 
 from transcribe.arrays import Array
 from transcribe.errors import SolveError
+from transcribe.host import guest
 from transcribe.modelling.case import bind
 from transcribe.modelling.problem import Problem, compiled
 from transcribe.modelling.values import as_positive
@@ -29,6 +30,7 @@ from transcribe.trajectory.trajectory import flat
 _MOST_EQUATIONS = 200
 
 
+@guest
 def boundary_value_problem(
     problem: Problem, *, parameters: Mapping[str, Any] | None = None, tol: float = 1e-6
 ) -> Solution:
@@ -37,34 +39,33 @@ def boundary_value_problem(
     segments, nx = system.timeline.segments, system.model.nx
     if 2 * nx * segments > _MOST_EQUATIONS:
         raise refusal(f"its {segments} segments make more than {_MOST_EQUATIONS} equations")
-    with np.errstate(all="ignore"):
-        grid = np.linspace(0, 1, 1 + max(400 // segments, 10))
-        first_sweeps = itertools.islice(sweeps(system, _mesh(system, grid)), 40)
-        guess, change = next(first_sweeps)
-        while change > 1e-2:
-            guess, change = next(first_sweeps, (guess, 0.0))
-        equations = _Equations(system, guess)
-        result = solve_bvp(
-            equations.rates,
-            equations.conditions,
-            grid,
-            equations.packed(guess),
-            # solve_bvp needs at least one parameter if it is to pass any.
-            p=np.append(guess.variables, 0.0),
-            tol=max(tol, 1e-7),
-            max_nodes=20_000,
-        )
-        if not result.success:
-            raise SolveError(f"The boundary-value problem was not solved: {result.message}")
-        mesh = _mesh(system, result.x)
-        within = (mesh.places(POINTS) - mesh.segment[:, None])[: len(result.x) - 1].ravel()
-        states, costates = equations.unpacked(result.sol(within))
-        controls = system.control(states, costates, *system.stages(mesh))
-        parts = (
-            each.reshape(mesh.intervals, 3, each.shape[1]) for each in (states, costates, controls)
-        )
-        extremal = Extremal(mesh, next(parts), next(parts), next(parts), result.p[:-1])
-        return system.solution(extremal, "boundary-value problem", result.niter, tol)
+    grid = np.linspace(0, 1, 1 + max(400 // segments, 10))
+    first_sweeps = itertools.islice(sweeps(system, _mesh(system, grid)), 40)
+    guess, change = next(first_sweeps)
+    while change > 1e-2:
+        guess, change = next(first_sweeps, (guess, 0.0))
+    equations = _Equations(system, guess)
+    result = solve_bvp(
+        equations.rates,
+        equations.conditions,
+        grid,
+        equations.packed(guess),
+        # solve_bvp needs at least one parameter if it is to pass any.
+        p=np.append(guess.variables, 0.0),
+        tol=max(tol, 1e-7),
+        max_nodes=20_000,
+    )
+    if not result.success:
+        raise SolveError(f"The boundary-value problem was not solved: {result.message}")
+    mesh = _mesh(system, result.x)
+    within = (mesh.places(POINTS) - mesh.segment[:, None])[: len(result.x) - 1].ravel()
+    states, costates = equations.unpacked(result.sol(within))
+    controls = system.control(states, costates, *system.stages(mesh))
+    parts = (
+        each.reshape(mesh.intervals, 3, each.shape[1]) for each in (states, costates, controls)
+    )
+    extremal = Extremal(mesh, next(parts), next(parts), next(parts), result.p[:-1])
+    return system.solution(extremal, "boundary-value problem", result.niter, tol)
 
 
 def _mesh(system: Canonical, grid: Array) -> Mesh:

@@ -11,6 +11,7 @@ import numpy as np
 
 from transcribe.arrays import TINY, Array, remembered, stack
 from transcribe.errors import SolveError
+from transcribe.host import guest
 from transcribe.modelling.case import bind
 from transcribe.modelling.model import Model
 from transcribe.modelling.problem import Problem, compiled
@@ -25,6 +26,7 @@ from transcribe.trajectory.trajectory import flat
 _MOST_SWEEPS = 500
 
 
+@guest
 def forward_backward_sweep(
     problem: Problem,
     *,
@@ -35,10 +37,9 @@ def forward_backward_sweep(
     """Solve by sweeps on an even mesh, until the controls change by less than `tol`."""
     system, tol = Canonical(bind(compiled(problem), parameters)), as_positive(tol, "tol")
     mesh = even_mesh(system.timeline, as_count(intervals, "intervals"))
-    with np.errstate(all="ignore"):
-        for count, (extremal, change) in enumerate(sweeps(system, mesh), start=1):
-            if change <= tol:
-                return system.solution(extremal, "forward-backward sweep", count, tol)
+    for count, (extremal, change) in enumerate(sweeps(system, mesh), start=1):
+        if change <= tol:
+            return system.solution(extremal, "forward-backward sweep", count, tol)
     raise SolveError(
         f"The forward-backward sweep did not converge: the controls still change by {change:.1e}. "
         "Try boundary_value_problem, or tr.solve."

@@ -55,25 +55,22 @@ def next_mesh(found: Pass, tol: float, budget: int, nested: bool) -> Mesh | None
     estimate, mesh = found.verdict.estimate, found.trajectory.mesh
     is_shared = hamiltonian(found.trajectory.model).mixed.any() and found.trajectory.model.nu > 1
     order = estimate.scheme.order * (_SHARED_ORDER if is_shared else 1)
-    with np.errstate(all="ignore"):
-        # A finer mesh does nothing for the part of the gap that the barrier leaves.
-        barrier = np.minimum(
-            estimate.gap + estimate.slackness, 0.5 * found.barrier / mesh.intervals
-        )
-        errors = np.nan_to_num((estimate.local - barrier) / estimate.cost_size, nan=1.0, posinf=1.0)
-        roots = errors ** (1 / (order + 1))
-        # Far from the goal the worst intervals spoil the others' estimates, so a nearer one is set.
-        gain = best_gain(estimate.scheme, estimate.error)
-        goals = (
-            max(_AIM * tol, gain * errors.sum()),
-            max(_AIM * allowed_violation(tol), gain * estimate.violation.max()),
-            max(_AIM * allowed_drift(tol), gain * estimate.drift.max()),
-        )
-        needs = (
-            roots * (roots.sum() / goals[0]) ** (1 / order),
-            (estimate.violation / goals[1]) ** (1 / min(order, 3)),
-            (estimate.drift / goals[2]) ** (1 / order),
-        )
+    # A finer mesh does nothing for the part of the gap that the barrier leaves.
+    barrier = np.minimum(estimate.gap + estimate.slackness, 0.5 * found.barrier / mesh.intervals)
+    errors = np.nan_to_num((estimate.local - barrier) / estimate.cost_size, nan=1.0, posinf=1.0)
+    roots = errors ** (1 / (order + 1))
+    # Far from the goal the worst intervals spoil the others' estimates, so a nearer one is set.
+    gain = best_gain(estimate.scheme, estimate.error)
+    goals = (
+        max(_AIM * tol, gain * errors.sum()),
+        max(_AIM * allowed_violation(tol), gain * estimate.violation.max()),
+        max(_AIM * allowed_drift(tol), gain * estimate.drift.max()),
+    )
+    needs = (
+        roots * (roots.sum() / goals[0]) ** (1 / order),
+        (estimate.violation / goals[1]) ** (1 / min(order, 3)),
+        (estimate.drift / goals[2]) ** (1 / order),
+    )
     parts = np.nan_to_num(np.max(needs, axis=0), nan=_MOST_PARTS)
     steps = found.trajectory.steps
     least = np.clip(_FEWEST_INTERVALS * steps / (steps.sum() + TINY), 0.5, 1.0)

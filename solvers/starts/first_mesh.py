@@ -87,7 +87,6 @@ def first_start(
     )
 
 
-@np.errstate(all="ignore")
 def fitted_guess(
     case: Case, variables: Array, controls: Controls, settings: Settings, simulate: bool = True
 ) -> Trajectory | None:

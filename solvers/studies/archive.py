@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+import contextlib
+import functools
 import hashlib
 import json
 import os
+import tempfile
 from collections import namedtuple
 from collections.abc import Mapping
 from pathlib import Path
@@ -14,12 +17,24 @@ import casadi as ca
 import numpy as np
 
 from transcribe.arrays import Array, stack
-from transcribe.errors import DataError
+from transcribe.errors import DataError, ModelError
+from transcribe.evidence.cost_size import CAUTION, cost_size
+from transcribe.modelling.boundary import END, START
+from transcribe.modelling.case import Case
 from transcribe.modelling.limits import finite_rows
 from transcribe.modelling.model import Model
-from transcribe.results.solution import Solution, load
-from transcribe.results.storage import replacing
+from transcribe.modelling.values import as_vector
+from transcribe.results import storage
+from transcribe.results.outputs import with_outputs
+from transcribe.results.record import Record
+from transcribe.results.solution import Origin, Solution, Source
+from transcribe.solvers.solve import solve_case
+from transcribe.solvers.starts.policies import plain_variables
+from transcribe.solvers.studies import origins
+from transcribe.solvers.studies.options import quiet_settings
 
+# A guess that is a function is sampled at this many times, and kept for this many horizons.
+_GUESS_SAMPLES, _KEPT_SPANS = 1001, 16
 # How a boundary point is spelt in the hash, which must not change while the format does not.
 _Tap = namedtuple("Tap", "event after own")  # type: ignore[name-match]
 
@@ -32,36 +47,97 @@ class Finished(NamedTuple):
 
 
 class Archive:
-    """Files are named by a hash of the problem, the options and the parameters, so that a changed
-    problem never picks up another's results."""
+    """Files are named by a hash of the problem, its guesses, the options and the parameters, so
+    that a changed problem never picks up another's results."""
 
     def __init__(
         self, folder: str | os.PathLike[str], model: Model, options: Mapping[str, Any]
     ) -> None:
-        self._folder = Path(folder).expanduser()
-        self._folder.mkdir(parents=True, exist_ok=True)
-        self._problem = _fingerprint(model) + repr(sorted(options.items()))
+        self._folder, self._model, self._options = Path(folder).expanduser(), model, options
+        self._problem = hashlib.sha256(
+            (_fingerprint(model) + repr(sorted(options.items()))).encode()
+        )
+        self._guesses = functools.lru_cache(_KEPT_SPANS)(functools.partial(_guesses, model))
+
+    def check_writable(self) -> None:
+        try:
+            self._folder.mkdir(parents=True, exist_ok=True)
+            with tempfile.TemporaryFile(dir=self._folder) as file:
+                file.write(b"\0")
+        except OSError as error:
+            raise type(error)(
+                f"Cannot keep the sweep in {self._folder}: {error.strerror}. Give another folder=."
+            ) from None
 
     def get(self, parameters: Array) -> Finished | None:
         """None if the case was never finished, or its files are damaged."""
-        path = self._path(parameters)
+        path, model = self._path(parameters), self._model
         try:
             note = json.loads(path.with_suffix(".json").read_text(encoding="utf-8"))
-            return Finished(load(path) if note["solved"] else None, str(note["reason"]))
+            reason, record = str(note["reason"]), storage.read(path) if note["solved"] else None
         except (OSError, DataError, ValueError, KeyError, TypeError):
             return None
+        if record is None:
+            return Finished(None, reason)
+        # Outputs do not change the optimum, so they may have been added since.
+        record = with_outputs(record, model)
+        if origin := origins.read(path.with_suffix(".origin"), model, parameters):
+            return Finished(Solution(record, origin), reason)
+        again = functools.partial(_solved_again, model, parameters, self._options, record)
+        return Finished(Solution(record, source=Source(model, again)), reason)
 
     def put(self, parameters: Array, finished: Finished) -> None:
-        path = self._path(parameters)
-        if finished.solution is not None:
-            finished.solution.save(path)
-        note = {"version": 1, "solved": finished.solution is not None, "reason": finished.reason}
-        with replacing(path.with_suffix(".json")) as file:
+        path, solution = self._path(parameters), finished.solution
+        # The note comes last, and vouches for the other two files.
+        path.with_suffix(".json").unlink(missing_ok=True)
+        if solution is not None:
+            assert solution._origin is not None
+            solution.save(path)
+            origins.write(solution._origin, path.with_suffix(".origin"))
+        note = {"version": 2, "solved": solution is not None, "reason": finished.reason}
+        with storage.replacing(path.with_suffix(".json")) as file:
             file.write(json.dumps(note).encode())
 
     def _path(self, parameters: Array) -> Path:
-        digest = hashlib.sha256(self._problem.encode() + parameters.tobytes()).hexdigest()
-        return self._folder / f"{digest[:24]}.solution"
+        digest, model = self._problem.copy(), self._model
+        digest.update(parameters.tobytes())
+        span = (0.0, 0.0)
+        if any(callable(each.guess) for each in (*model.states, *model.controls)):
+            with contextlib.suppress(ModelError):
+                case = Case(model, parameters)
+                span = tuple(case.event_times(plain_variables(case))[[START, END]].tolist())
+        digest.update(self._guesses(span))
+        return self._folder / f"{digest.hexdigest()[:24]}.solution"
+
+
+def _guesses(model: Model, span: tuple[float, float]) -> bytes:
+    """Nothing if none is declared. A function is known by its values over the horizon."""
+    parts = []
+    for each in (*model.states, *model.controls, *model.variables):
+        if (guess := each.guess) is not None:
+            values = guess
+            if callable(guess):
+                what = f"The guess for {each.name!r}"
+                times = np.linspace(*span, _GUESS_SAMPLES).tolist()
+                values = np.array([as_vector(guess(time), each.size, what) for time in times])
+            parts += [each.name.encode(), np.asarray(values, dtype=float).tobytes()]
+    return b"".join(parts)
+
+
+def _solved_again(
+    model: Model, parameters: Array, options: Mapping[str, Any], record: Record
+) -> Origin:
+    """The same optimum, with all that the solver knows of it."""
+    settings = quiet_settings(model, options)
+    found, _ = solve_case(Case(model, parameters), settings, Solution(record))
+    assert found._origin is not None
+    size = cost_size(found._origin.trajectory, abs(found.cost))
+    if not abs(found.cost - record.cost) <= CAUTION * (settings.tol + record.error) * size:
+        raise ModelError(
+            "The sweep's folder lacks what a check needs, and solving again gives "
+            f"{found.cost:.8g} for its {record.cost:.8g}. Check tr.solve(problem, guess=solution)."
+        )
+    return found._origin
 
 
 def _fingerprint(model: Model) -> str:

@@ -12,6 +12,7 @@ from scipy.optimize import least_squares
 
 from transcribe.arrays import TINY, Array
 from transcribe.errors import AccuracyWarning, ModelError, SolveError, unknown_name
+from transcribe.host import CALLER, guest
 from transcribe.modelling.arguments import pair
 from transcribe.modelling.case import Bounds, Case, as_mapping
 from transcribe.modelling.components import slices
@@ -32,6 +33,7 @@ _STEP = 1e-4
 _SAMPLES_EACH = 8
 
 
+@guest
 def fit(
     problem: Problem,
     data: pd.DataFrame,
@@ -88,7 +90,7 @@ def fit(
             if has_converged
             else "its search did not converge"
         )
-        warnings.warn(f"The fit is doubtful: {cause}.", AccuracyWarning, stacklevel=2)
+        warnings.warn(f"The fit is doubtful: {cause}.", AccuracyWarning, stacklevel=CALLER)
     return result
 
 

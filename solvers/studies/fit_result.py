@@ -9,6 +9,7 @@ import numpy as np
 
 from transcribe.arrays import Array
 from transcribe.errors import ModelError
+from transcribe.host import quiet
 from transcribe.results import summary
 from transcribe.results.solution import Solution
 from transcribe.solvers.studies.observations import Observations
@@ -53,9 +54,10 @@ class Fit:
         }
         return pd.DataFrame(flat, index=pd.Index(labels, name="parameter"))
 
+    @quiet
     def plot(self, *, ax: Any = None) -> Any:
         """The data and the fitted curves, a panel for each column. Returns the axes."""
-        from transcribe.results.plots import finish_panel, new_panels
+        from transcribe.results.axes import finish_panel, new_panels
 
         seen = self._observations
         axes = new_panels(len(seen.names)) if ax is None else np.ravel(ax)
@@ -65,7 +67,9 @@ class Fit:
             times = np.linspace(self.solution.t[0], self.solution.t[-1], 400)
             (curve,) = panel.plot(times, self.solution(name, times))
             (points,) = panel.plot(seen.times, values, "o", color="0.2", markersize=3.5)
-            finish_panel(panel, name, {"observed": points, "fitted": curve})
+            finish_panel(
+                panel, name, {"observed": points, "fitted": curve}, self.solution._record.calendar
+            )
         return axes if ax is None else ax
 
     def __repr__(self) -> str:

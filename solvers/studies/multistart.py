@@ -11,6 +11,7 @@ import numpy as np
 from transcribe.arrays import TINY, Array
 from transcribe.errors import SolveError
 from transcribe.evidence.cost_size import cost_size
+from transcribe.host import guest
 from transcribe.modelling.case import Case, bind
 from transcribe.modelling.problem import Problem, compiled
 from transcribe.modelling.values import as_count
@@ -41,6 +42,7 @@ _BENT, _SPREAD, _BENDING = 0.8, 0.7, (0.1, 0.4)
 _SAME_COST, _SAME_STATE = 10, 0.02
 
 
+@guest
 def multistart(
     problem: Problem,
     starts: int = 40,
@@ -91,7 +93,7 @@ def _from_random_start(
     strength = _WEAKEST ** generator.random()
     lean = generator.uniform(-1, 1, case.model.nu)
     shape = strength * (lean + generator.uniform(-1, 1, (_TURNING_POINTS, case.model.nu))) / 2
-    with settings.monitor, np.errstate(all="ignore"):
+    with settings.monitor:
         variables = _random_variables(case, generator)
         start = fitted_guess(case, variables, shaped(shape), settings) or fitted_guess(
             case, variables, shaped(shape), settings, simulate=False

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from transcribe.arrays import Array
-from transcribe.data.dates import as_times
+from transcribe.data.dates import are_dates, as_times
 from transcribe.errors import ModelError, unknown_name
 from transcribe.modelling.boundary import END, START
 from transcribe.modelling.case import Case
@@ -30,7 +30,9 @@ class Observations:
             raise ModelError(
                 "The data must be a DataFrame, indexed by time, with columns named after states."
             )
-        known = labels_of((*case.model.states, *case.model.controls))
+        model, calendar = case.model, case.model.statement.calendar
+        outputs = [each for each in model.statement.outputs if model.scope.is_running(each.symbol)]
+        known = labels_of((*model.states, *model.controls, *outputs))
         first = data.columns[0]
         is_time = (
             str(first).lower().removesuffix("s") in _TIME_COLUMNS or data.dtypes.iloc[0].kind == "M"
@@ -39,10 +41,12 @@ class Observations:
             data = data.set_index(first)
         for name in data.columns:
             if name not in known:
-                raise unknown_name("state", name, known)
+                raise unknown_name("state or output", name, known)
 
         self.table, self.names = data, list(data.columns)
         what = "The times of the data"
+        if calendar and origin is None and are_dates(data.index):
+            origin, unit = calendar.origin, unit or calendar.unit
         self.times = as_numbers(as_times(data.index, origin, unit, what), what)
         try:
             self.values = data.to_numpy(dtype=float, na_value=np.nan)

@@ -14,6 +14,9 @@ from transcribe.modelling.model import Model
 from transcribe.solvers.monitor import someone_is_watching
 from transcribe.solvers.settings import Settings, make_settings
 
+# Parameters within this share of each other are trusted to have their optimum in one basin.
+_SAME_BASIN = 0.15
+
 
 def quiet_settings(model: Model, options: Mapping[str, Any]) -> Settings:
     """Settings for one solve, with a clock of its own and no progress line."""
@@ -44,4 +47,4 @@ def progress_bar(
 def is_near(parameters: Array, others: Array) -> Array:
     """For each row of `others`, whether its optimum can be trusted to be in the same basin."""
     sizes = np.maximum(np.abs(parameters), np.abs(others))
-    return np.all(np.abs(parameters - others) <= 0.15 * sizes, axis=-1)
+    return np.all(np.abs(parameters - others) <= _SAME_BASIN * sizes, axis=-1)

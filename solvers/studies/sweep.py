@@ -6,6 +6,7 @@ import dataclasses
 import itertools
 import os
 import time
+from collections import deque
 from collections.abc import Iterator, Mapping
 from typing import TYPE_CHECKING, Any
 
@@ -13,23 +14,27 @@ import numpy as np
 
 from transcribe.arrays import TINY, Array
 from transcribe.errors import ModelError, SolveError, unknown_name
+from transcribe.host import guest
 from transcribe.modelling.case import Case, as_mapping, parameter_values
 from transcribe.modelling.model import Model
 from transcribe.modelling.problem import Problem, compiled
-from transcribe.modelling.timeline import Timeline
 from transcribe.results.compare import variable_columns
 from transcribe.results.solution import Solution
 from transcribe.solvers.solve import solve_case
 from transcribe.solvers.studies.archive import Archive, Finished
+from transcribe.solvers.studies.neighbours import Neighbours
 from transcribe.solvers.studies.options import is_near, progress_bar, quiet_settings
+from transcribe.solvers.studies.origins import at_home
 
 if TYPE_CHECKING:
     import pandas as pd
 
 MOST_CASES = 1_000_000
+# Starting workers pays once the cases that are left would take this many seconds.
 _WORTH_WORKERS = 10.0
 
 
+@guest
 def sweep(
     problem: Problem,
     cases: Mapping[str, Any] | pd.DataFrame,
@@ -48,7 +53,8 @@ def sweep(
         or else all cores if the sweep looks like taking more than ten seconds.
     parameters: values common to all cases. Other keywords go to `solve`.
 
-    The columns are the parameters, cost, error, status, the variables, reason and solution.
+    The columns are the parameters, cost, error, status, the variables, the outputs that are
+    numbers, reason and solution.
     A case that fails has status "failed" and its reason; it does not stop the others.
     """
     model = compiled(problem)
@@ -67,11 +73,14 @@ def sweep(
     for number in range(len(table)):
         if archive and number not in finished and (kept := archive.get(vectors[number])):
             finished[number] = kept
+    if archive and len(finished) < len(table):
+        archive.check_writable()
+    runner = _Runner(model, vectors, finished, options)
     with progress_bar(problem.name, "case", len(table), progress, len(finished)) as bar:
-        for number, result in _Runner(model, vectors, finished, options).results(n_jobs):
+        for number, result in runner.results(n_jobs):
             if archive:
                 archive.put(vectors[number], result)
-            finished[number] = result
+            runner.finish(number, result)
             bar.update()
     return _with_results(table, [finished[number] for number in range(len(table))])
 
@@ -86,26 +95,28 @@ class _Runner:
         finished: dict[int, Finished],
         options: Mapping[str, Any],
     ) -> None:
-        self._model, self._vectors, self._finished, self._options = (
-            model,
-            vectors,
-            finished,
-            options,
-        )
-        self._pending = [number for number in range(len(vectors)) if number not in finished]
-        self._from_scratch: list[int] = []
+        self._model, self._vectors, self._options = model, vectors, options
+        self._finished, self._newly_finished = finished, deque(finished)
+        self._pending = deque(number for number in range(len(vectors)) if number not in finished)
         spans = np.fmax.reduce(vectors, initial=-np.inf) - np.fmin.reduce(vectors, initial=np.inf)
-        self._places = vectors[:, spans > 0] / (spans[spans > 0] + TINY)
+        varied = vectors[:, spans > 0]
+        self._solved = Neighbours(varied / spans[spans > 0], norm=1)
+        # Here distances are ratios, and the two signs lie far apart.
+        ratios = np.sign(varied) * (np.log(np.abs(varied) + TINY) - 2 * np.log(TINY))
+        self._from_scratch = Neighbours(ratios, norm=np.inf)
+
+    def finish(self, number: int, result: Finished) -> None:
+        self._finished[number] = result
+        # Tasks may be made in another thread, which alone then touches the neighbours.
+        self._newly_finished.append(number)
 
     def results(self, n_jobs: int | None) -> Iterator[tuple[int, Finished]]:
         import joblib
 
-        backend, configured = joblib.parallel.get_active_backend()
-        if n_jobs is None and (configured is not None or backend.default_n_jobs != 1):
-            n_jobs = configured or backend.default_n_jobs
+        n_jobs = _configured_jobs() if n_jobs is None else n_jobs
         started, count = time.monotonic(), 0
         while self._pending and n_jobs in (None, 1):
-            yield _solve_one(*self._task(self._pending.pop(0)))
+            yield _solve_one(*self._task(self._pending.popleft()))
             count += 1
             remaining = (time.monotonic() - started) / count * len(self._pending)
             if n_jobs is None and count >= 2 and remaining > _WORTH_WORKERS:
@@ -113,23 +124,33 @@ class _Runner:
         if self._pending:
             tasks = (joblib.delayed(_solve_one)(*self._task(number)) for number in self._pending)
             workers = joblib.Parallel(n_jobs, return_as="generator_unordered", batch_size=1)
-            for number, result in workers(tasks):
-                yield number, result._replace(solution=_at_home(result.solution, self._model))
+            for number, (solution, reason) in workers(tasks):
+                if solution is not None:
+                    solution = Solution(solution._record, at_home(solution._origin, self._model))
+                yield number, Finished(solution, reason)
 
     def _task(self, number: int) -> tuple[Any, ...]:
-        solved = {
-            other: each.solution
-            for other, each in list(self._finished.items())
-            if each.solution and not each.reason
-        }
-        guess = None
-        if solved:
-            distances = np.abs(self._places[list(solved)] - self._places[number]).sum(axis=1)
-            guess = list(solved.values())[int(distances.argmin())]
+        while self._newly_finished:
+            result = self._finished[other := self._newly_finished.popleft()]
+            if result.solution and not result.reason:
+                self._solved.add(other)
+        nearest, fresh = self._solved.nearest(number), self._from_scratch.nearest(number)
+        guess = None if nearest is None else self._finished[nearest].solution
         # A chain of warm starts can cling to an optimum long after another has overtaken it.
-        is_far = not is_near(self._vectors[number], self._vectors[self._from_scratch]).any()
-        self._from_scratch += [number] * is_far
+        is_far = fresh is None or not is_near(self._vectors[number], self._vectors[fresh])
+        if is_far:
+            self._from_scratch.add(number)
         return number, self._model, self._vectors[number], guess, is_far, self._options
+
+
+def _configured_jobs() -> int | None:
+    """What an enclosing `joblib.parallel_config` asks for, if anything."""
+    import joblib
+
+    with joblib.parallel_config() as config:
+        is_given = isinstance(config["n_jobs"], int)
+    n_jobs = joblib.Parallel().n_jobs
+    return n_jobs if is_given or n_jobs != 1 else None
 
 
 def _solve_one(
@@ -146,17 +167,6 @@ def _solve_one(
     except (ModelError, SolveError) as error:
         return number, Finished(None, str(error))
     return number, Finished(solution, doubt or "")
-
-
-def _at_home(solution: Solution | None, model: Model) -> Solution | None:
-    """A worker's solution, tied to this process's model, so that the user's symbols work on it."""
-    if solution is None or solution._origin is None:
-        return solution
-    theirs = solution._origin.trajectory
-    case = Case(model.skipping(theirs.model.skipped), theirs.case.p)
-    timeline = Timeline(case, theirs.timeline.event_times, as_given=True)
-    ours = dataclasses.replace(theirs, case=case, timeline=timeline)
-    return Solution(solution._record, solution._origin._replace(trajectory=ours))
 
 
 def _table_of_cases(model: Model, cases: Any) -> pd.DataFrame:

@@ -133,10 +133,18 @@ def _amount_that_matters(trajectory: Trajectory) -> Array:
     """The move of each control that changes the cost, or a state that has a size of its own, by
     that size. States that only count what a control does would shrink with it."""
     model, case = trajectory.model, trajectory.case
-    found = hamiltonian(model).in_controls(
-        *trajectory.sample((0.5,)), *trajectory.multipliers((0.5,))
-    )
+    functions, samples = hamiltonian(model), trajectory.sample((0.5,))
+    multipliers = trajectory.multipliers((0.5,))
+    found = functions.in_controls(*samples, *multipliers)
     slope = trajectory.steps @ finite(np.abs(found.slope) + found.leverage)
+    if functions.mixed.any():
+        # A control may cost nothing but its share of a supply.
+        steering = functions.mixed_steering
+        prices = (
+            steering.evaluate(*samples, trajectory.constants)[0]
+            * multipliers[1][:, steering.limits]
+        )
+        slope += np.bincount(steering.controls, trajectory.steps @ finite(np.abs(prices)), model.nu)
     curvature, cost = trajectory.steps @ finite(np.abs(found.curvature)), abs(trajectory.cost)
     by_cost = 2 * cost / (slope + np.sqrt(slope**2 + 2 * curvature * cost))
     is_anchored = (finite(case.initial) != 0) | (finite(case.final) != 0)

@@ -28,7 +28,7 @@ _UNIT_SEPARATOR, _NO_MARK = "\x1f", "\x1e"
 
 
 class Words(NamedTuple):
-    """A column as its `distinct` cells, with few repeats if any, and for each row a number among them."""
+    """A column as its `distinct` cells, which seldom repeat, and each row's number among them."""
 
     distinct: list[str]
     codes: Array

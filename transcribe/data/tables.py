@@ -21,6 +21,7 @@ from transcribe.data.lines import Lines
 from transcribe.data.outline import FOOTER_ADVICE, Outline, outline
 from transcribe.data.parsing import Body, Words, parse, without
 from transcribe.errors import DataError, listing
+from transcribe.host import quiet
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -31,6 +32,7 @@ _TOTALS = re.compile(r"(?i)(grand )?totals?|sum")
 _PLAIN = re.compile(r"[-+]?(0|1+)?([.,]1*)?([eE][-+]?1+)?")
 
 
+@quiet
 def read_table(
     path: str | os.PathLike[str],
     *,

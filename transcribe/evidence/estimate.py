@@ -94,7 +94,6 @@ class Estimate:
         return (cost - margin, cost + margin) if np.isfinite(cost + margin) else (-np.inf, np.inf)
 
 
-@np.errstate(all="ignore")
 def estimate(trajectory: Trajectory, scheme: Scheme) -> Estimate:
     model, duals, steps = trajectory.model, trajectory.duals, trajectory.steps
     assert duals is not None

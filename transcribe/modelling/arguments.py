@@ -8,12 +8,12 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from transcribe.arrays import Array
+from transcribe.arrays import Array, used
 from transcribe.data.dates import as_times
 from transcribe.errors import ModelError, unknown_name
 from transcribe.modelling import values
 from transcribe.modelling.scope import CONSTANT, DECIDED, Scope
-from transcribe.modelling.statement import Pinned
+from transcribe.modelling.statement import Pinned, Statement
 
 
 def unknown(
@@ -100,6 +100,16 @@ def series(
             "Sort them and drop repeats."
         )
     return times, table.reshape(len(times), -1)
+
+
+def inherited_labels(statement: Statement, column: ca.SX) -> list[str] | None:
+    """Those of the states and controls of its size that `column` uses, if they all agree."""
+    found = {
+        tuple(label[len(item.name) + 1 : -1] for label in item.labels)
+        for item in (*statement.states, *statement.controls)
+        if item.size == column.numel() and used(item.symbol, column).any()
+    } - {tuple(map(str, range(column.numel())))}
+    return list(found.pop()) if len(found) == 1 else None
 
 
 def sized(column: ca.SX, size: int, what: str) -> ca.SX:

@@ -9,7 +9,9 @@ from typing import Any, Literal
 import casadi as ca
 import numpy as np
 
+from transcribe.data.dates import Calendar, are_dates
 from transcribe.errors import ModelError, unknown_name
+from transcribe.host import quiet
 from transcribe.modelling import arguments, consistency
 from transcribe.modelling.case import as_mapping
 from transcribe.modelling.model import Model
@@ -26,6 +28,7 @@ from transcribe.modelling.statement import (
     Control,
     Impulse,
     Named,
+    Output,
     Parameter,
     Reading,
     Side,
@@ -45,10 +48,17 @@ class Problem:
     Vectors take their size from `initial`, `bounds`, `labels` or `size`. `bounds` is
     `(lower, upper)`, where None is no bound. `guess` and `scale` are never required; a guess is
     a value, the `[start, end]` of a straight line, or a function of time.
+
+    Given the date of t=0 as `origin`, and a `unit` of time such as "days", results show dates.
     """
 
-    def __init__(self, name: str = "problem") -> None:
-        self.__setstate__(Statement(str(name), ca.SX.sym("t")))
+    def __init__(
+        self, name: str = "problem", *, origin: Any = None, unit: str | None = None
+    ) -> None:
+        if (origin is None) != (unit is None):
+            raise ModelError("Dates need both keywords, as in origin='2021-01-04', unit='days'.")
+        calendar = None if origin is None else Calendar.of(origin, unit)
+        self.__setstate__(Statement(str(name), ca.SX.sym("t"), calendar=calendar))
 
     @property
     def name(self) -> str:
@@ -62,11 +72,12 @@ class Problem:
 
     def __getitem__(self, name: str) -> ca.SX:
         """The symbol that was declared under `name`."""
-        symbols = {item.name: item.symbol for item in self._statement.named}
+        symbols = {item.name: item.symbol for item in self._named}
         if name not in symbols:
             raise unknown_name("symbol", name, symbols)
         return _copy(symbols[name])
 
+    @quiet
     def parameter(self, name: str, value: Any, *, labels: Any = None) -> ca.SX:
         """A constant (scalar, vector or matrix) that `parameters=` can change at solve time."""
         self._check_new(name)
@@ -80,6 +91,7 @@ class Problem:
         labels = as_labels(name, labels, numbers.size)
         return self._declare("parameter", Parameter(name, symbol, labels, numbers))
 
+    @quiet
     def state(
         self,
         name: str,
@@ -98,6 +110,7 @@ class Problem:
         fields = arguments.unknown(self._scope, name, bounds, size, guess, scale, labels, ends)
         return self._declare("state", State(**fields))
 
+    @quiet
     def control(
         self,
         name: str,
@@ -117,6 +130,7 @@ class Problem:
             changes_at = self._scope.column(changes_at, what, DECIDED, _TIME_ADVICE)
         return self._declare("control", Control(**fields, changes_at=changes_at))
 
+    @quiet
     def variable(
         self,
         name: str,
@@ -135,6 +149,7 @@ class Problem:
             raise ModelError(f"Variable {name!r} does not change in time; give one guess for it.")
         return self._declare("variable", Unknown(**fields))
 
+    @quiet
     def signal(
         self,
         name: str,
@@ -148,14 +163,33 @@ class Problem:
     ) -> ca.SX:
         """Data over time, one row of `values` a time; the last value holds from then on.
 
-        `times` may be dates, given the date of t=0 as `origin` and a `unit` such as "days".
+        `times` may be dates, given the date of t=0 as `origin` and a `unit` such as "days". They
+        default to the problem's, and become the problem's if it has none.
         """
         self._check_new(name)
+        calendar, is_dated = self._statement.calendar, are_dates(times)
+        if is_dated and calendar and origin is None:
+            origin, unit = calendar.origin, unit or calendar.unit
         times, values = arguments.series(name, times, values, hold, origin, unit)
         symbol = ca.SX.sym(name, values.shape[1])
         labels = as_labels(name, labels, values.shape[1])
+        if is_dated and calendar is None:
+            self._edit(calendar=Calendar.of(origin, unit))
         return self._declare("signal", Signal(name, symbol, labels, times, values, hold))
 
+    def output(self, name: str, expression: Any, *, labels: Any = None) -> ca.SX:
+        """Name a quantity for look-ups, tables and plots. Returns `expression`, for further use."""
+        self._check_new(name)
+        column = self._scope.column(expression, f"Output {name!r}")
+        if not column.numel():
+            raise ModelError(f"Output {name!r} is empty; expected at least one component.")
+        if labels is None and column.numel() > 1:
+            labels = arguments.inherited_labels(self._statement, column)
+        output = Output(name, _copy(column), as_labels(name, labels, column.numel()))
+        self._edit(outputs=(*self._statement.outputs, output))
+        return _copy(column)
+
+    @quiet
     def horizon(self, end: Any, start: Any = 0) -> None:
         """The span of time. Either end is free if it depends on a variable."""
         if self._statement.horizon is not None:
@@ -176,6 +210,7 @@ class Problem:
         checked = self._by_state(rates, "The rate of {!r}", ANYTHING)
         self._edit(rates=self._statement.rates | checked)
 
+    @quiet
     def impulse(
         self,
         at: Any,
@@ -216,8 +251,8 @@ class Problem:
             )
         if isinstance(constraint, ca.SX):
             constraint = ca.vec(constraint)
-        residual, equal = split_comparison(self._scope.column(constraint, what), what)
-        self._edit(constraints=(*others, Constraint(name, residual, equal)))
+        parts = split_comparison(self._scope.column(constraint, what), what)
+        self._edit(constraints=(*others, Constraint(name, *parts)))
 
     def minimize(self, objective: Any) -> None:
         """Make `objective` as small as possible."""
@@ -239,6 +274,7 @@ class Problem:
         """`expression` at the end, after any impulse there."""
         return self._read("final", expression, side="right")
 
+    @quiet
     def at(self, time: Any, expression: Any, *, side: Side = "left") -> ca.SX:
         """`expression` at `time`. At an impulse, states are those just before, or with
         `side="right"` just after; controls and signals are those in force from `time` on."""
@@ -248,7 +284,7 @@ class Problem:
         return self._read("at", expression, moment, side)
 
     def __repr__(self) -> str:
-        kinds = ("states", "controls", "variables", "parameters", "signals")
+        kinds = ("states", "controls", "variables", "parameters", "signals", "outputs")
         groups = {kind: getattr(self._statement, kind) for kind in (*kinds, "impulses")}
         parts = [
             f"{kind}: {', '.join(item.name for item in items)}"
@@ -265,6 +301,10 @@ class Problem:
         self._scope = Scope(statement)
         self._model: Model | None = None
 
+    @property
+    def _named(self) -> tuple[Named, ...]:
+        return (*self._statement.named, *self._statement.outputs)
+
     def _edit(self, **changes: Any) -> None:
         self._statement = dataclasses.replace(self._statement, **changes)
         self._model = None
@@ -274,7 +314,7 @@ class Problem:
             raise ModelError(f"A name must be a non-empty string, but is {name!r}.")
         if name == "t":
             raise ModelError("The name 't' is kept for time, which is p.t. Choose another.")
-        if any(item.name == name for item in self._statement.named):
+        if any(item.name == name for item in self._named):
             raise ModelError(f"The name {name!r} is already declared. Choose another.")
 
     def _declare(self, kind: str, item: Named) -> ca.SX:

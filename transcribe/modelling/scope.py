@@ -49,9 +49,10 @@ class Scope:
 
     def owners(self, expression: ca.SX, what: str) -> list[Owner]:
         """The distinct owners of the symbols in `expression`."""
-        for reading in self._readings[self._readings_seen :]:
+        count = len(self._readings)
+        for reading in self._readings[self._readings_seen : count]:
             self.add(reading.symbol, Owner("reading", f"p.{reading.when}(...)", reading))
-            self._readings_seen += 1
+        self._readings_seen = count
         found = {}
         for symbol in () if expression.is_constant() else ca.symvar(expression):
             owner = self._owners.get(symbol.element_hash())
@@ -107,9 +108,9 @@ def _contains_nan(expression: ca.SX) -> bool:
     return any(math.isnan(float(each)) for each in nodes_of(expression, [ca.OP_CONST]))
 
 
-def split_comparison(comparison: ca.SX, what: str) -> tuple[ca.SX, Array]:
-    """Rewrite `a <= b`, `b >= a` and `a == b` as a - b, with a mask of the equalities."""
-    residuals, equal = [], []
+def split_comparison(comparison: ca.SX, what: str) -> tuple[ca.SX, Array, tuple[ca.SX, ca.SX]]:
+    """Rewrite `a <= b`, `b >= a` and `a == b` as a - b, with a mask of the equalities, a and b."""
+    residuals, equal, sides = [], [], []
     for row in comparison.elements():
         if row.is_op(ca.OP_LE) or row.is_op(ca.OP_LT) or row.is_op(ca.OP_EQ):
             low, high = row.dep(0), row.dep(1)
@@ -118,6 +119,7 @@ def split_comparison(comparison: ca.SX, what: str) -> tuple[ca.SX, Array]:
         elif row.is_one():
             # CasADi has proved the row true, as it does for x**2 >= 0.
             residuals.append(ca.SX(-1))
+            low, high = ca.SX(0), ca.SX(np.inf)
         elif row.is_zero():
             raise ModelError(f"{what} simplifies to 'false', so it can never hold.")
         else:
@@ -126,4 +128,6 @@ def split_comparison(comparison: ca.SX, what: str) -> tuple[ca.SX, Array]:
                 "Give each comparison a call of its own."
             )
         equal.append(row.is_op(ca.OP_EQ))
-    return stack(residuals), np.array(equal, dtype=bool)
+        sides.append((low, high))
+    lows, highs = ([pair[side] for pair in sides] for side in (0, 1))
+    return stack(residuals), np.array(equal, dtype=bool), (stack(lows), stack(highs))

@@ -11,6 +11,7 @@ import casadi as ca
 import numpy as np
 
 from transcribe.arrays import Array
+from transcribe.data.dates import Calendar
 
 Side = Literal["left", "right"]
 
@@ -31,6 +32,11 @@ class Named:
 @dataclass(frozen=True, eq=False)
 class Parameter(Named):
     value: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Output(Named):
+    """Its `symbol` is any expression."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,11 +99,13 @@ class Reading:
 
 @dataclass(frozen=True, eq=False)
 class Constraint:
-    """`residual` <= 0, or == 0 in the rows that are `equal`."""
+    """`residual` <= 0, or == 0 in the rows that are `equal`. It is the difference of the `sides`
+    that were written, which are kept for plots."""
 
     name: str
     residual: ca.SX
     equal: Array
+    sides: tuple[ca.SX, ca.SX] | None = None
 
     @property
     def size(self) -> int:
@@ -133,6 +141,8 @@ class Statement:
     impulses: tuple[Impulse, ...] = ()
     objective: ca.SX | None = None
     sense: int = 1
+    outputs: tuple[Output, ...] = ()
+    calendar: Calendar | None = None
     readings: list[Reading] = field(default_factory=list)
 
     @property

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from transcribe.errors import ModelError
+from transcribe.host import quiet
 from transcribe.results.record import Record
 from transcribe.results.solution import Solution
 
@@ -23,9 +24,11 @@ class Comparison:
     def __init__(self, solutions: Mapping[str, Solution]) -> None:
         self._solutions = dict(solutions)
 
+    @quiet
     def to_frame(self) -> pd.DataFrame:
         """A row for each policy: its cost, the cost's excess over the first policy's, variables,
-        each state's peak and final value, and each control's integral over time.
+        each state's peak and final value, each control's integral over time, and all three for
+        each output.
 
         A vector of more than four components is summed.
         """
@@ -36,6 +39,7 @@ class Comparison:
         table.insert(2, "difference", table["cost"] - table["cost"].iloc[0])
         return table
 
+    @quiet
     def plot(self, names: str | Sequence[str] | None = None, *, ax: Any = None) -> Any:
         """As `Solution.plot`, with every policy in each panel."""
         from transcribe.results.plots import plot_records
@@ -62,11 +66,11 @@ def compare(solutions: Mapping[str, Solution]) -> Comparison:
 
 
 def variable_columns(record: Record) -> dict[str, float]:
-    """The variables' values, by label."""
+    """The values of the variables, and of the outputs that are numbers, by label."""
     return {
         label: value
         for constant in record.constants.values()
-        if constant.kind == "variable"
+        if constant.kind != "parameter"
         for label, value in zip(constant.labels, constant.value.tolist(), strict=True)
     }
 
@@ -74,18 +78,19 @@ def variable_columns(record: Record) -> dict[str, float]:
 def _row(record: Record) -> dict[str, Any]:
     row: dict[str, Any] = {"status": record.status, "cost": record.cost}
     row = row | variable_columns(record) | row
-    steps = np.diff(record.edges)
-    times = (record.edges[:-1, None] + steps[:, None] * np.linspace(0, 1, 33)).ravel()
     for name, series in record.series.items():
+        edges = record.edges if series.edges is None else series.edges
+        steps = np.diff(edges)
         is_summed = len(series.labels) > _MOST_COMPONENTS
         labels = [f"sum of {name}"] if is_summed else series.labels
         combine = np.ones((len(series.labels), 1)) if is_summed else np.eye(len(labels))
         figures = {}
-        if series.kind == "state":
-            values = np.vstack([series(record.edges, times, False), series.ends]) @ combine
+        if series.kind in ("state", "output"):
+            times = (edges[:-1, None] + steps[:, None] * np.linspace(0, 1, 33)).ravel()
+            values = np.vstack([series(edges, times, False), series.ends]) @ combine
             figures = {"peak": values.max(axis=0), "final": values[-1]}
-        elif series.kind == "control":
-            figures = {"integral of": steps @ series.coefficients.mean(axis=1) @ combine}
+        if series.kind in ("control", "output"):
+            figures["integral of"] = steps @ series.coefficients.mean(axis=1) @ combine
         for figure, values in figures.items():
             row |= {f"{figure} {label}": value for label, value in zip(labels, values, strict=True)}
     return row

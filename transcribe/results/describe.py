@@ -14,6 +14,7 @@ from transcribe.evidence.junctions import CONSTRAINED, KINDS, LOWER, UPPER, Junc
 from transcribe.evidence.multipliers import constraint_multipliers
 from transcribe.evidence.pontryagin import outer_costates
 from transcribe.modelling.components import slices
+from transcribe.results.outputs import with_outputs
 from transcribe.results.record import Arc, Constant, Record, Series
 from transcribe.trajectory.curves import Curve
 from transcribe.trajectory.trajectory import Trajectory
@@ -56,9 +57,9 @@ def describe(
         hamiltonian=None,
         arcs={},
     )
-    if estimate is None:
-        return record
-    return dataclasses.replace(record, **_dual_fields(trajectory, estimate, times))
+    if estimate is not None:
+        record = dataclasses.replace(record, **_dual_fields(trajectory, estimate, times))
+    return with_outputs(record, model)
 
 
 class _InTime:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 
 import casadi as ca
@@ -18,10 +19,15 @@ from transcribe.results.record import Record
 def evaluate(
     record: Record, model: Model | None, expression: Any, times: Array, left: Array | bool
 ) -> tuple[Array, bool]:
-    """One row for each time, and whether the expression varies in time.
+    """One row for each time, and whether the expression varies in time."""
+    function, is_running = evaluator(record, model, expression)
+    return function(times, left), is_running
 
-    With the `model` at hand, symbols from elsewhere are refused and readings can be used.
-    """
+
+def evaluator(
+    record: Record, model: Model | None, expression: Any
+) -> tuple[Callable[[Array, Array | bool], Array], bool]:
+    """With the `model` at hand, symbols from elsewhere are refused and readings can be used."""
     column = as_column(expression, "The expression")
     readings: dict[str, float] = {}
     if model is not None:
@@ -29,32 +35,39 @@ def evaluate(
             value = _read(record, model, reading)
             readings.update(zip(_names(reading.symbol), value, strict=True))
 
-    places = _places(record)
-    cache: dict[str, Array] = {}
-    symbols = ca.symvar(column)
-    inputs, is_running = np.empty((len(times), len(symbols))), False
+    places, symbols = _places(record), ca.symvar(column)
+    fixed, clocks = np.zeros(len(symbols)), []
+    running: dict[str, list[tuple[int, int]]] = {}
     for index, symbol in enumerate(symbols):
         name = symbol.name()
         if name in readings:
-            inputs[:, index] = readings[name]
+            fixed[index] = readings[name]
         elif name == "t":
-            inputs[:, index], is_running = times, True
+            clocks.append(index)
         else:
             owner, component = _owner(name, symbol, places, model)
             if owner in record.constants:
-                inputs[:, index] = record.constants[owner].value.ravel(order="F")[component]
-                continue
-            if owner not in cache:
-                cache[owner] = record.series[owner](record.edges, times, left)
-            inputs[:, index], is_running = cache[owner][:, component], True
-    return Batch([stack(symbols)], ca.SX(0, 1), [column])(inputs, np.zeros(0))[0], is_running
+                fixed[index] = record.constants[owner].value.ravel(order="F")[component]
+            else:
+                running.setdefault(owner, []).append((index, component))
+    batch = Batch([stack(symbols)], ca.SX(0, 1), [column])
+
+    def function(times: Array, left: Array | bool) -> Array:
+        inputs = np.tile(fixed, (len(times), 1))
+        inputs[:, clocks] = times[:, None]
+        for owner, pairs in running.items():
+            indices, components = np.transpose(pairs)
+            inputs[:, indices] = record.series[owner](record.edges, times, left)[:, components]
+        return batch(inputs, np.zeros(0))[0]
+
+    return function, bool(clocks or running)
 
 
 def _places(record: Record) -> dict[str, list[tuple[str, int]]]:
     """CasADi calls the components of a vector S_0, S_1, and so on."""
     places: dict[str, list[tuple[str, int]]] = {}
     for name, item in (record.series | record.constants).items():
-        size = len(item.labels)
+        size = len(item.labels) * (item.kind != "output")
         for component in range(size):
             key = name if size == 1 else f"{name}_{component}"
             places.setdefault(key, []).append((name, component))

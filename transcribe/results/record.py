@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from transcribe.arrays import Array
+from transcribe.data.dates import Calendar
 from transcribe.errors import unknown_name
 from transcribe.trajectory.curves import Curve
 
@@ -23,8 +24,9 @@ class Arc(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Series:
-    """A function of time. `coefficients` are those of a Curve on the record's edges; `ends` has
-    the values before the start and after the end, which impulses there make different."""
+    """A function of time. `coefficients` are those of a Curve on its own `edges`, or else the
+    record's; `ends` has the values before the start and after the end, which impulses there make
+    different."""
 
     kind: str
     labels: list[str]
@@ -32,23 +34,42 @@ class Series:
     ends: Array
     bounds: Array
     is_clipped: bool = False
+    edges: Array | None = None
 
     def __call__(self, edges: Array, times: Array, left: Array | bool) -> Array:
         left = np.broadcast_to(left, times.shape)
-        values = Curve(edges, self.coefficients)(times, left)
+        values = Curve(edges if self.edges is None else self.edges, self.coefficients)(times, left)
         values[(times <= edges[0]) & left] = self.ends[0]
         values[(times >= edges[-1]) & ~left] = self.ends[1]
         return np.clip(values, *self.bounds) if self.is_clipped else values
 
+    def part(self, components: slice) -> Series:
+        arrays = {
+            name: getattr(self, name)[..., components]
+            for name in ("coefficients", "ends", "bounds")
+        }
+        return replace(self, labels=self.labels[components], **arrays)
+
 
 @dataclass(frozen=True, eq=False)
 class Constant:
-    """A variable or a parameter; the latter may have the cost's `sensitivity` to it."""
+    """A variable, an output or a parameter; the last may have the cost's `sensitivity` to it."""
 
     kind: str
     labels: list[str]
     value: Array
     sensitivity: Array | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Limit:
+    """A constraint that holds at all times: a `value`, and the `limit` that is above it if it
+    `is_upper`. Where the value is a sum over controls or states, it has their `shares`."""
+
+    value: Series
+    limit: Series
+    shares: Series | None
+    is_upper: bool
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,6 +92,8 @@ class Record:
     point_multipliers: dict[str, Array]
     hamiltonian: Series | None
     arcs: dict[str, list[list[Arc]]]
+    limits: dict[str, Limit] = field(default_factory=dict)
+    calendar: Calendar | None = None
 
     def mesh_times(self) -> tuple[Array, Array]:
         """The edges, twice where something jumps, and whether each is taken from the left."""

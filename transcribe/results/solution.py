@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import casadi as ca
@@ -11,6 +11,7 @@ import numpy as np
 
 from transcribe.arrays import Array
 from transcribe.errors import ModelError, unknown_name
+from transcribe.host import guest, quiet
 from transcribe.modelling.arguments import check_side, is_symbolic
 from transcribe.modelling.statement import Side
 from transcribe.modelling.values import as_numbers
@@ -21,6 +22,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
     from transcribe.collocation.schemes import Scheme
+    from transcribe.modelling.model import Model
     from transcribe.trajectory.trajectory import Trajectory
 
 _NEAR = 1e-6
@@ -34,16 +36,26 @@ class Origin(NamedTuple):
     tol: float
 
 
+class Source(NamedTuple):
+    """For a solution read back beside its `model`: how to get an origin, if one is needed."""
+
+    model: Model
+    solve: Callable[[], Origin]
+
+
 class Solution:
     """Values, multipliers and evidence. It never changes, whatever happens to its problem.
 
     Wherever a method takes `t`, that is a time or an array of times and defaults to `.t`; results
     have time on the first axis. At a jump the value is the one just after, or with `side="left"`
-    just before. A name may also be one component's label, such as "S[north]".
+    just before. A name may also be one component's label, such as "S[north]". If the problem has
+    an origin, times may be dates.
     """
 
-    def __init__(self, record: Record, origin: Origin | None = None) -> None:
-        self._record, self._origin = record, origin
+    def __init__(
+        self, record: Record, origin: Origin | None = None, source: Source | None = None
+    ) -> None:
+        self._record, self._origin, self._source = record, origin, source
 
     @property
     def cost(self) -> float:
@@ -81,18 +93,20 @@ class Solution:
         return dict(self._record.impulses)
 
     def __getitem__(self, name: str) -> Any:
-        """A state, control or signal at the mesh times; or a variable's or parameter's value."""
+        """A quantity that varies, at the mesh times; or the value of one that does not."""
         return self(name)
 
     # With __getitem__ alone, Python and pandas would take a solution for a sequence.
     __iter__ = None
 
+    @quiet
     def __call__(self, what: str | ca.SX, t: Any = None, *, side: Side = "right") -> Any:
         """A name, or any expression in the problem's symbols, at times `t`."""
         record = self._record
         times, left = self._times(t, side)
         if is_symbolic(what):
-            model = None if self._origin is None else self._origin.trajectory.model
+            model = self._origin.trajectory.model if self._origin else None
+            model = self._source.model if self._source else model
             values, is_running = expressions.evaluate(record, model, what, times.ravel(), left)
             return (
                 _shaped(values, times.shape) if is_running or t is not None else _plain(values[0])
@@ -156,24 +170,37 @@ class Solution:
         arcs: list[list[Arc]] = [list(each) for each in self._record.arcs[name][part]]
         return arcs[0] if len(arcs) == 1 else arcs
 
-    def to_frame(self, t: Any = None) -> pd.DataFrame:
-        """States, controls and signals, one column a component, indexed by time."""
+    @quiet
+    def to_frame(self, t: Any = None, *, dates: bool = True) -> pd.DataFrame:
+        """States, controls, signals and outputs, one column a component, indexed by time.
+
+        If the problem has an origin, a last column has the `dates`.
+        """
         import pandas as pd
 
-        times, left = self._times(t, "right")
-        series = self._record.series.values()
-        values = np.hstack([each(self._record.edges, times.ravel(), left) for each in series])
+        record, (times, left) = self._record, self._times(t, "right")
+        series = record.series.values()
+        values = np.hstack([each(record.edges, times.ravel(), left) for each in series])
         labels = [label for each in series for label in each.labels]
-        return pd.DataFrame(values, index=pd.Index(times.ravel(), name="t"), columns=labels)
+        frame = pd.DataFrame(values, index=pd.Index(times.ravel(), name="t"), columns=labels)
+        if dates and record.calendar:
+            name = "date (of t)" if "date" in labels else "date"
+            frame[name] = record.calendar.dates(times.ravel())
+        return frame
 
-    def plot(self, names: str | Sequence[str] | None = None, *, ax: Any = None) -> Any:
-        """Draw states and controls, or just `names`, a panel each, with bounds and impulses.
+    @quiet
+    def plot(
+        self, names: str | Sequence[str] | None = None, *, ax: Any = None, stacked: bool = False
+    ) -> Any:
+        """Draw states, controls, outputs and constraints, or just `names`, a panel each.
 
+        A constraint is drawn against its limit, and shaded where it binds. Many components make a
+        heat map, unless they are `stacked`, which also shows a total as the shares that make it up.
         `ax` is one matplotlib Axes for all of them, or one for each. Returns the axes.
         """
         from transcribe.results.plots import plot_records
 
-        return plot_records({"": self._record}, names, ax)
+        return plot_records({"": self._record}, names, ax, stacked)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one file, which `load` reads. An existing file is replaced whole or not at all."""
@@ -185,6 +212,7 @@ class Solution:
     def _repr_html_(self) -> str:
         return summary.as_html(*summary.of_record(self._record))
 
+    @quiet
     def _read(self, series: Series, part: slice, t: Any, side: Side) -> Any:
         times, left = self._times(t, side)
         return _shaped(series(self._record.edges, times.ravel(), left)[:, part], times.shape)
@@ -193,6 +221,8 @@ class Solution:
         check_side(side)
         if t is None:
             return self._record.mesh_times()
+        if self._record.calendar:
+            t = self._record.calendar.times(t, "The times")
         times, (start, end) = as_numbers(t, "The time"), self._record.edges[[0, -1]]
         slack = _NEAR * (end - start)
         for time in times[(times < start - slack) | (times > end + slack)][:1]:
@@ -205,6 +235,7 @@ class Solution:
         return self._record.hamiltonian
 
 
+@guest
 def load(path: str | os.PathLike[str]) -> Solution:
     """Read a solution that `Solution.save` wrote. Nothing in the file is executed."""
     return Solution(storage.read(path))

@@ -4,9 +4,13 @@ from __future__ import annotations
 
 import contextlib
 import dataclasses
+import functools
+import io
 import json
+import math
 import os
 import secrets
+import stat
 import zipfile
 import zlib
 from collections.abc import Iterator
@@ -15,24 +19,31 @@ from typing import IO, Any
 
 import numpy as np
 
+from transcribe.data.dates import Calendar
 from transcribe.errors import DataError
-from transcribe.results.record import Arc, Constant, Record, Series
+from transcribe.results.record import Arc, Constant, Limit, Record, Series
 
 FORMAT = "transcribe solution"
-VERSION = 1
+VERSION = 2
+# The largest solve makes a file that unpacks to under half of this.
+MOST_BYTES = 2_000_000_000
 _INDEX = "record.json"
-_DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, KeyError, TypeError, ValueError, IndexError)
+DAMAGE = (
+    *(zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError, MemoryError),
+    *(KeyError, TypeError, ValueError, IndexError, AttributeError),
+)
 
 
 @contextlib.contextmanager
 def replacing(path: str | os.PathLike[str]) -> Iterator[IO[bytes]]:
-    """A file that takes the place of `path` only once it is complete and on disk."""
+    """A file that takes the place of `path` only once it is complete and on disk, and keeps
+    its permissions."""
     target = Path(path).expanduser().resolve()
     if not target.parent.is_dir():
         raise FileNotFoundError(f"Cannot write {path}: the folder {target.parent} does not exist.")
     draft = target.with_name(f".{secrets.token_hex(6)}.tmp")
     try:
-        with draft.open("wb") as file:
+        with open(draft, "xb", opener=functools.partial(_opened_like, target)) as file:
             yield file
             file.flush()
             os.fsync(file.fileno())
@@ -41,7 +52,22 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[IO[bytes]]:
         draft.unlink(missing_ok=True)
 
 
-def write(record: Record, path: str | os.PathLike[str]) -> None:
+def _opened_like(target: Path, path: str, flags: int) -> int:
+    """Nobody who could not read the old file gets to open the new one."""
+    if not target.exists():
+        return os.open(path, flags, 0o666)
+    descriptor, old = os.open(path, flags, 0o600), target.stat()
+    # Only some users may give a file away, and only some file systems know of owners or modes.
+    for owner in (-1, old.st_uid):
+        with contextlib.suppress(OSError, AttributeError):
+            os.chown(path, owner, old.st_gid)
+    with contextlib.suppress(OSError):
+        os.chmod(path, stat.S_IMODE(old.st_mode))
+    return descriptor
+
+
+def write_archive(index: dict[str, Any], path: str | os.PathLike[str]) -> None:
+    """Each array in `index` becomes a member of its own, and is replaced there by its name."""
     with replacing(path) as file, zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED) as archive:
 
         def encode(value: Any) -> Any:
@@ -52,8 +78,43 @@ def write(record: Record, path: str | os.PathLike[str]) -> None:
                 np.lib.format.write_array(member, np.asarray(value), allow_pickle=False)
             return name
 
-        index = json.dumps({"format": FORMAT, "version": VERSION, "record": record}, default=encode)
-        archive.writestr(_INDEX, index)
+        archive.writestr(_INDEX, json.dumps(index, default=encode))
+
+
+class Reader:
+    """Takes no size on trust: an array is made from the bytes that are really there."""
+
+    def __init__(self, archive: zipfile.ZipFile) -> None:
+        self._archive, self._unpacked = archive, 0
+
+    def index(self) -> dict[str, Any] | None:
+        index = json.loads(self._bytes(_INDEX)) if _INDEX in self._archive.namelist() else None
+        return index if isinstance(index, dict) else None
+
+    def array(self, name: str | None) -> Any:
+        if name is None:
+            return None
+        content = self._bytes(name)
+        member, npy = io.BytesIO(content), np.lib.format
+        is_first = npy.read_magic(member) == (1, 0)
+        shape, _, dtype = (npy.read_array_header_1_0 if is_first else npy.read_array_header_2_0)(
+            member
+        )
+        if math.prod(shape) * dtype.itemsize != len(content) - member.tell() or not dtype.itemsize:
+            raise ValueError("an array is not of the size that it claims")
+        return npy.read_array(io.BytesIO(content), allow_pickle=False)
+
+    def _bytes(self, name: str) -> bytes:
+        size = self._archive.getinfo(name).file_size
+        self._unpacked += size
+        if self._unpacked > MOST_BYTES:
+            raise ValueError("it unpacks to more than any solution does")
+        with self._archive.open(name) as member:
+            return member.read(size)
+
+
+def write(record: Record, path: str | os.PathLike[str]) -> None:
+    write_archive({"format": FORMAT, "version": VERSION, "record": record}, path)
 
 
 def read(path: str | os.PathLike[str]) -> Record:
@@ -61,17 +122,17 @@ def read(path: str | os.PathLike[str]) -> Record:
         looks_like_zip = file.read(2) == b"PK"
         try:
             with zipfile.ZipFile(file) as archive:
-                index = json.loads(archive.read(_INDEX)) if _INDEX in archive.namelist() else None
-                if isinstance(index, dict) and index.get("format") == FORMAT:
+                reader = Reader(archive)
+                if (index := reader.index()) and index.get("format") == FORMAT:
                     if index["version"] <= VERSION:
-                        return _checked(_decode(index["record"], archive))
+                        return _checked(_decode(index["record"], reader))
                     problem = (
                         f"has format version {index['version']}, which is newer than the {VERSION} "
                         "that this release reads. Upgrade transcribe-ocp"
                     )
                 else:
                     problem = "is not a solution file; expected one written by Solution.save"
-        except (*_DAMAGE, AttributeError, NotImplementedError, RuntimeError, OSError):
+        except DAMAGE:
             problem = (
                 "is truncated or damaged. Save it again, or restore a copy"
                 if looks_like_zip
@@ -80,39 +141,41 @@ def read(path: str | os.PathLike[str]) -> Record:
     raise DataError(f"{path} {problem}.")
 
 
-def _decode(data: dict[str, Any], archive: zipfile.ZipFile) -> Record:
-    def array(name: str | None) -> Any:
-        if name is None:
-            return None
-        with archive.open(name) as member:
-            values = np.lib.format.read_array(member, allow_pickle=False)
-            # Reading to the end is what checks the CRC.
-            member.read()
-        return values
+def _decode(data: dict[str, Any], reader: Reader) -> Record:
+    """Version 1 lacks `limits`, `calendar` and a series' `edges`, all of which have defaults."""
 
     def with_arrays(fields: dict[str, Any], *names: str) -> dict[str, Any]:
-        return fields | {name: array(fields[name]) for name in names}
+        return fields | {name: reader.array(fields.get(name)) for name in names}
 
-    def series(fields: dict[str, Any]) -> Series:
-        return Series(**with_arrays(fields, "coefficients", "ends", "bounds"))
+    def series(fields: dict[str, Any] | None) -> Any:
+        return fields and Series(**with_arrays(fields, "coefficients", "ends", "bounds", "edges"))
+
+    def limit(fields: dict[str, Any]) -> Limit:
+        return Limit(
+            **fields | {name: series(fields[name]) for name in ("value", "limit", "shares")}
+        )
 
     readers: dict[str, Any] = {
         "series": series,
         "costates": series,
         "path_multipliers": series,
-        "point_multipliers": array,
+        "point_multipliers": reader.array,
         "constants": lambda fields: Constant(**with_arrays(fields, "value", "sensitivity")),
         "arcs": lambda components: [[Arc(*arc) for arc in arcs] for arcs in components],
+        "limits": limit,
     }
-    fields = with_arrays(data, "edges", "jumps")
-    for field, reader in readers.items():
-        fields[field] = {name: reader(value) for name, value in data[field].items()}
-    fields["hamiltonian"] = data["hamiltonian"] and series(data["hamiltonian"])
+    fields = with_arrays({"limits": {}, "calendar": None} | data, "edges", "jumps")
+    for field, decode in readers.items():
+        fields[field] = {name: decode(value) for name, value in fields[field].items()}
+    fields["hamiltonian"] = series(fields["hamiltonian"])
+    fields["calendar"] = fields["calendar"] and Calendar(**fields["calendar"])
     return Record(**fields)
 
 
 def _checked(record: Record) -> Record:
-    for series in (*record.series.values(), *record.costates.values()):
-        if series.coefficients.shape[::2] != (len(record.edges) - 1, len(series.labels)):
+    sides = [side for each in record.limits.values() for side in (each.value, each.limit)]
+    for series in (*record.series.values(), *record.costates.values(), *sides):
+        edges = record.edges if series.edges is None else series.edges
+        if series.coefficients.shape[::2] != (len(edges) - 1, len(series.labels)):
             raise ValueError("shapes disagree")
     return record

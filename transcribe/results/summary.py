@@ -8,6 +8,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from transcribe.arrays import Array
+from transcribe.host import quiet
 from transcribe.results.record import Arc, Record
 
 Rows = Sequence[Sequence[str]]
@@ -15,6 +16,7 @@ Rows = Sequence[Sequence[str]]
 _MOST_SHOWN = 6
 
 
+@quiet
 def of_record(record: Record) -> tuple[str, Rows]:
     """A solution's title and rows."""
     start, end = record.edges[[0, -1]]
@@ -24,7 +26,7 @@ def of_record(record: Record) -> tuple[str, Rows]:
         method += f", {record.iterations} iterations"
     rows.append(("time", f"{start:.6g} to {end:.6g}  ({method})"))
     for name, constant in record.constants.items():
-        if constant.kind == "variable" and not np.isnan(constant.value).all():
+        if constant.kind != "parameter" and not np.isnan(constant.value).all():
             rows.append((name, numbers(constant.value)))
     for name, time in record.impulses.items():
         rows.append((name, "does not happen" if time is None else f"at t={time:.6g}"))

@@ -2,15 +2,16 @@
 
 from __future__ import annotations
 
-import warnings
+import types
 from collections.abc import Callable, Iterator
 from typing import Any
 
 import casadi as ca
 import numpy as np
-from scipy.integrate import ODEintWarning, odeint
+from scipy.integrate import odeint
 
 from transcribe.arrays import NEAR_ZERO, TINY, Array, Batch, depends, finite, remembered, stack
+from transcribe.host import raise_if_interrupted
 from transcribe.modelling.model import Model
 
 Inputs = Array | Callable[[float], Array]
@@ -108,22 +109,19 @@ class Flow:
                 raise IntegrationFailure(times[0], start)
             start = np.where(start == 0, NEAR_ZERO, start)
         for tolerances in _absolute_tolerances(rates, start, times, accuracy):
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore", ODEintWarning)
-                path, info = odeint(
-                    rates,
-                    start,
-                    times,
-                    rtol=accuracy,
-                    atol=tolerances,
-                    tcrit=times[-1:],
-                    hmax=longest_step,
-                    mxstep=int(30 / accuracy**0.3),
-                    full_output=True,
-                )
+            path, info, has_failed = _lsoda(
+                rates,
+                start,
+                times,
+                rtol=accuracy,
+                atol=tolerances,
+                tcrit=times[-1:],
+                hmax=longest_step,
+                mxstep=int(30 / accuracy**0.3),
+            )
             arrived = np.append(True, info["tcur"] >= times[1:] - 1e-9 * span)
             good = np.logical_and.accumulate(arrived & np.isfinite(path).all(axis=1))
-            if good[-1] and info["message"] == "Integration successful.":
+            if good[-1] and not has_failed:
                 if not np.isfinite(first).all() and _depends_on_the_offset(
                     rates, path[-1], times[-1]
                 ):
@@ -131,6 +129,20 @@ class Flow:
                 return path
         last = max(int(good[:-1].sum()) - 1, 0)
         raise IntegrationFailure(times[last], path[last])
+
+
+def _lsoda(*arguments: Any, **options: Any) -> tuple[Array, dict[str, Any], bool]:
+    """`odeint` tells of a failure by a warning. Filters belong to the host and all its threads, so
+    they cannot be used to catch it; instead a copy of the function gets a `warnings` of its own."""
+    failures: list[Any] = []
+    listener = types.SimpleNamespace(warn=lambda message, *_, **__: failures.append(message))
+    copy = types.FunctionType(
+        odeint.__code__, odeint.__globals__ | {"warnings": listener}, argdefs=odeint.__defaults__
+    )
+    copy.__kwdefaults__ = odeint.__kwdefaults__
+    path, info = copy(*arguments, **options, full_output=True)
+    raise_if_interrupted()
+    return path, info, bool(failures)
 
 
 def _absolute_tolerances(

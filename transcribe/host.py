@@ -1,0 +1,125 @@
+"""Behave as a guest in the program that calls us.
+
+Its numpy error state must not break our arithmetic, and an exception from one of its signal
+handlers must reach it as itself. CasADi would swallow that exception, turn it into another, or exit
+on the spot, so it is recorded and raised again.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import functools
+import signal
+import threading
+from collections.abc import Callable, Iterator
+from types import FrameType
+from typing import Any, ParamSpec, TypeVar
+
+import numpy as np
+
+Arguments = ParamSpec("Arguments")
+Value = TypeVar("Value")
+
+_SIGNALS = sorted(signal.valid_signals())
+
+
+class _Visit(threading.local):
+    """Handlers run in the main thread only, so no other has anything `raised`."""
+
+    is_watching = is_deferring = False
+    raised: BaseException | None = None
+
+
+_visit = _Visit()
+
+
+def quiet(function: Callable[Arguments, Value]) -> Callable[Arguments, Value]:
+    """For every public call: infinities and NaNs are tested for, and never signalled."""
+
+    @functools.wraps(function)
+    def call(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Value:
+        with np.errstate(all="ignore"):
+            return function(*arguments, **keywords)
+
+    return call
+
+
+def guest(function: Callable[Arguments, Value]) -> Callable[Arguments, Value]:
+    """For a public call that may run for long: it is `quiet`, and watches the signal handlers."""
+
+    @functools.wraps(function)
+    def call(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Value:
+        with np.errstate(all="ignore"):
+            if _visit.is_watching or threading.current_thread() is not threading.main_thread():
+                return function(*arguments, **keywords)
+            watchers: dict[int, _Watcher] = {}
+            try:
+                _visit.is_watching = _visit.is_deferring = True
+                _watch(watchers)
+                _visit.is_deferring = False
+                raise_if_interrupted()
+                return function(*arguments, **keywords)
+            finally:
+                _visit.is_deferring = True
+                try:
+                    _stop_watching(watchers)
+                finally:
+                    _visit.is_watching = _visit.is_deferring = False
+                    raised, _visit.raised = _visit.raised, None
+                if raised is not None:
+                    raise raised
+
+    return call
+
+
+# What a warning's `stacklevel` must be, to blame the caller of a function that is a `guest`.
+CALLER = 3
+
+
+@contextlib.contextmanager
+def deferring() -> Iterator[None]:
+    """Around code that calls back into Python. Handlers run, but their exceptions wait."""
+    before, _visit.is_deferring = _visit.is_deferring, True
+    try:
+        yield
+    finally:
+        _visit.is_deferring = before
+    raise_if_interrupted()
+
+
+def is_interrupted() -> bool:
+    return _visit.raised is not None
+
+
+def raise_if_interrupted() -> None:
+    if _visit.raised is not None and not _visit.is_deferring:
+        raise _visit.raised
+
+
+class _Watcher:
+    def __init__(self, handler: Callable[..., Any]) -> None:
+        self.handler = handler
+
+    def __call__(self, number: int, frame: FrameType | None) -> None:
+        try:
+            self.handler(number, frame)
+        except BaseException as error:
+            if _visit.is_watching:
+                _visit.raised = error
+            if not _visit.is_deferring:
+                raise
+
+
+def _watch(watchers: dict[int, _Watcher]) -> None:
+    for number in _SIGNALS:
+        if callable(handler := signal.getsignal(number)):
+            watchers[number] = _Watcher(handler)
+            signal.signal(number, watchers[number])
+
+
+def _stop_watching(watchers: dict[int, _Watcher]) -> None:
+    """A handler may have put another in its own place, which then stays."""
+    for number, watcher in watchers.items():
+        current: Any = signal.getsignal(number)
+        if current is watcher:
+            signal.signal(number, current.handler)

@@ -1,0 +1,177 @@
+"""Add to a record what follows from it: the outputs, and both sides of each constraint."""
+
+from __future__ import annotations
+
+import dataclasses
+import re
+from collections.abc import Callable
+from typing import NamedTuple
+
+import casadi as ca
+import numpy as np
+
+from transcribe.arrays import Array, depends, finite, lobatto_points, remembered, rows, stack, used
+from transcribe.errors import ModelError
+from transcribe.modelling.components import labels_of
+from transcribe.modelling.model import Model
+from transcribe.modelling.statement import Constraint, Output
+from transcribe.results.expressions import evaluator
+from transcribe.results.record import Constant, Limit, Record, Series
+from transcribe.trajectory.curves import basis, interpolation
+
+# An output is interpolated at the first fractions of a piece, and tested at the second.
+_POINTS, _TESTS = lobatto_points(8), (0.02, 0.3, 0.5, 0.7, 0.98)
+# A piece is cut into this many while it misses by the second share of the output's size, as at a
+# kink or a step; but only so often, and while there are no more than the last figure to cut.
+_PARTS, _MISS, _MOST_CUTS, _MOST_PIECES = 8, 1e-8, 12, 2000
+# A constraint's sides are only ever drawn.
+_DRAWN = lobatto_points(4)
+# Shares add up to their total if they miss it by less than this part of it.
+_ROUNDING = 1e-6
+# A side that is spelt with more operations than this goes by the constraint's name.
+_SHORT = 7
+
+Evaluate = Callable[[Array, Array | bool], Array]
+
+
+def with_outputs(record: Record, model: Model) -> Record:
+    """Any that the record already has are replaced."""
+    series = {name: each for name, each in record.series.items() if each.kind != "output"}
+    constants = {name: each for name, each in record.constants.items() if each.kind != "output"}
+    bare = dataclasses.replace(record, series=dict(series), constants=dict(constants))
+    for output in model.statement.outputs:
+        evaluate = _evaluator(bare, model, output.symbol)
+        if model.scope.is_running(output.symbol):
+            series[output.name] = _followed(output, evaluate, record.edges)
+        else:
+            value = evaluate(record.edges[:1], False)[0]
+            constants[output.name] = Constant("output", list(output.labels), value)
+    limits = {each.name: _limit(each, bare, model) for each in _sides(model)}
+    calendar = model.statement.calendar
+    return dataclasses.replace(
+        record, series=series, constants=constants, limits=limits, calendar=calendar
+    )
+
+
+def _evaluator(record: Record, model: Model, column: ca.SX) -> Evaluate:
+    try:
+        return evaluator(record, model, column)[0]
+    except ModelError:
+        # As when it reads a time that a free horizon does not reach. The solution still stands.
+        return lambda times, _: np.full((len(times), column.numel()), np.nan)
+
+
+def _sampled(evaluate: Evaluate, starts: Array, ends: Array, fractions: tuple[float, ...]) -> Array:
+    theta = np.array(fractions)
+    times = starts[:, None] * (1 - theta) + ends[:, None] * theta
+    return evaluate(times.ravel(), np.tile(theta == 1, len(starts))).reshape(*times.shape, -1)
+
+
+def _series(kind: str, labels: list[str], coefficients: Array, ends: Array) -> Series:
+    return Series(
+        kind, labels, coefficients, ends, np.outer([-np.inf, np.inf], np.ones(len(labels)))
+    )
+
+
+def _followed(output: Output, evaluate: Evaluate, edges: Array) -> Series:
+    """On edges of its own, since it may have kinks and steps that the states do not."""
+    starts, ends, size, kept = edges[:-1], edges[1:], None, []
+    for cuts in range(_MOST_CUTS + 1):
+        values, tests = np.split(
+            _sampled(evaluate, starts, ends, _POINTS + _TESTS), [len(_POINTS)], 1
+        )
+        size = np.abs(finite(values)).max(axis=(0, 1)) if size is None else size
+        coefficients = interpolation(_POINTS) @ values
+        is_met = np.abs(basis(len(_POINTS) - 1, _TESTS) @ coefficients - tests) <= _MISS * size
+        is_cut = ~(is_met | ~np.isfinite(values).any(axis=1, keepdims=True)).all(axis=(1, 2))
+        is_cut &= (cuts < _MOST_CUTS) & (is_cut.sum() <= _MOST_PIECES)
+        is_cut &= ends - starts > _PARTS**2 * np.spacing(np.abs(edges).max())
+        kept.append((starts[~is_cut], coefficients[~is_cut]))
+        if not is_cut.any():
+            break
+        inner = np.linspace(starts[is_cut], ends[is_cut], _PARTS + 1, axis=1)
+        starts, ends = inner[:, :-1].ravel(), inner[:, 1:].ravel()
+    starts, coefficients = map(np.concatenate, zip(*kept, strict=True))
+    order, outer = np.argsort(starts), evaluate(edges[[0, -1]], np.array([True, False]))
+    series = _series("output", list(output.labels), coefficients[order], outer)
+    return dataclasses.replace(series, edges=np.append(starts[order], edges[-1]))
+
+
+class _Sides(NamedTuple):
+    """`column` has the values, then the limits, then the shares; each group has its `labels`."""
+
+    name: str
+    column: ca.SX
+    labels: tuple[list[str], list[str], list[str]]
+    is_upper: bool
+
+
+@remembered
+def _sides(model: Model) -> list[_Sides]:
+    """Of the inequalities that hold at all times. The limit is the side that is not steered."""
+    found, steered = [], stack([model.x, model.u])
+    for constraint in model.statement.constraints:
+        if constraint.equal.any() or not model.scope.is_running(constraint.residual):
+            continue
+        value, limit = constraint.sides or (constraint.residual, ca.SX.zeros(constraint.size))
+        is_upper = depends(value, steered).any() or not depends(limit, steered).any()
+        value, limit = (value, limit) if is_upper else (limit, value)
+        shares, owners = _shares(model, value)
+        names = (
+            _names(model, constraint, value, constraint.name),
+            _names(model, constraint, limit, "limit"),
+        )
+        found.append(
+            _Sides(constraint.name, stack([value, limit, shares]), (*names, owners), bool(is_upper))
+        )
+    return found
+
+
+def _shares(model: Model, total: ca.SX) -> tuple[ca.SX, list[str]]:
+    """What each control, or else each state, adds to a total that is linear in them."""
+    for symbols, items in ((model.u, model.controls), (model.x, model.states)):
+        if len(chosen := np.flatnonzero(used(symbols, total))):
+            if len(chosen) == 1 or total.numel() > 1:
+                break
+            own, labels = rows(symbols, chosen), labels_of(items)
+            return own * ca.gradient(total, own), [labels[each] for each in chosen]
+    return ca.SX(0, 1), []
+
+
+def _names(model: Model, constraint: Constraint, side: ca.SX, otherwise: str) -> list[str]:
+    """A label for each row: that of a quantity which it is, or its own short spelling."""
+    statement = model.statement
+    known = {
+        element.element_hash(): label
+        for item in (*statement.outputs, *statement.named)
+        for element, label in zip(item.symbol.elements(), item.labels, strict=True)
+    }
+
+    def name(row: ca.SX) -> str | None:
+        if row.element_hash() in known:
+            return known[row.element_hash()]
+        if row.is_constant():
+            return f"{float(row):g}"
+        if ca.n_nodes(row) > _SHORT or re.search("[@#]", spelt := str(row)):
+            return None
+        symbols = {each.name(): known.get(each.element_hash(), "t") for each in ca.symvar(row)}
+        spelt = spelt[1:-1] if spelt.startswith("(") else spelt
+        return re.sub(r"\w+", lambda word: symbols.get(word[0], word[0]), spelt).replace("*", "·")
+
+    return [
+        name(row) or (otherwise if constraint.size == 1 else f"{otherwise}[{index}]")
+        for index, row in enumerate(side.elements())
+    ]
+
+
+def _limit(sides: _Sides, record: Record, model: Model) -> Limit:
+    evaluate, edges = _evaluator(record, model, sides.column), record.edges
+    coefficients = interpolation(_DRAWN) @ _sampled(evaluate, edges[:-1], edges[1:], _DRAWN)
+    parts = np.split(coefficients, np.cumsum([len(each) for each in sides.labels[:2]]), axis=2)
+    value, limit, shares = (
+        _series("side", labels, part, np.array([part[0, 0], part[-1, -1]]))
+        for labels, part in zip(sides.labels, parts, strict=True)
+    )
+    miss = np.abs(shares.coefficients.sum(axis=2) - value.coefficients[..., 0]).max()
+    adds_up = bool(shares.labels) and miss <= _ROUNDING * np.abs(value.coefficients).max()
+    return Limit(value, limit, shares if adds_up else None, sides.is_upper)
