@@ -121,12 +121,13 @@ def slide(found: Pass, history: History, settings: Settings) -> Offer | None:
         return None
     start = _again(found, mesh, settings).starts[0]
     start = start._replace(distance=max(start.distance, constancy.value**2))
-    gains, is_no_worse = _lower_than(found, _SLIDE_GAIN * found.error), _lower_than(found, 0.0)
-    return Offer(
-        [start],
-        lambda new: gains(new) or (is_no_worse(new) and new.is_optimal and not found.is_optimal),
-        is_fresh=True,
-    )
+    gains = _lower_than(found, _SLIDE_GAIN * found.error)
+
+    def ends_doubt(new: Pass) -> bool:
+        is_no_worse = new.trajectory.cost < found.trajectory.cost + new.barrier
+        return is_no_worse and new.is_optimal and not found.is_optimal
+
+    return Offer([start], lambda new: gains(new) or ends_doubt(new), is_fresh=True)
 
 
 def damp(found: Pass, history: History, settings: Settings) -> Offer | None:

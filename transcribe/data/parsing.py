@@ -19,7 +19,7 @@ from transcribe.data.lines import Lines
 from transcribe.data.outline import FOOTER_ADVICE, Outline
 from transcribe.errors import DataError
 
-_CELLS_AT_ONCE = 500_000
+_CELLS_AT_ONCE, _BYTES_AT_ONCE = 500_000, 100_000
 # A column has few repeats if this many cells from all over it have none.
 _SAMPLE = 2000
 _GAPS = [END, *{case for each in MISSING for case in (each, each.upper(), each.title())}, "NaN"]
@@ -173,19 +173,27 @@ def _parsed_separator(lines: Lines) -> str:
 
 
 class _Marked(io.RawIOBase):
-    """The lines of a body with their marks, as a file that gives whole lines."""
+    """The lines of a body with their marks, as a file."""
 
     def __init__(self, lines: Lines, body: range) -> None:
         self._lines, self._next, self._last = lines, body.start - 1, body.stop - 1
         self._separator = _parsed_separator(lines).encode()
         self._opens_cell = np.isin(np.arange(256), list(b'\n "' + self._separator))
-        self.mode = "r"
+        self._ready = np.zeros(0, np.uint8)
 
-    def read(self, size: int = -1, /) -> bytes:
+    def readable(self) -> bool:
+        return True
+
+    def readinto(self, buffer: Any, /) -> int:
+        if not len(self._ready):
+            self._ready = self._marked_lines()
+        piece, self._ready = np.split(self._ready, [len(buffer)])
+        buffer[: len(piece)] = piece.data
+        return len(piece)
+
+    def _marked_lines(self) -> Array:
         ends, first = self._lines.ends, self._next
-        self._next = min(
-            max(int(ends.searchsorted(np.int32(ends[first] + size))), first + 1), self._last
-        )
+        self._next = min(int(ends.searchsorted(np.int32(ends[first] + _BYTES_AT_ONCE))), self._last)
         piece = self._lines.data[ends[first] : ends[self._next]]
         piece = piece.replace(self._lines.separator.encode(), self._separator)
         marked = bytearray(b"\n" + piece.replace(b"\n", self._separator + END.encode() + b"\n"))
@@ -193,7 +201,7 @@ class _Marked(io.RawIOBase):
         is_digit = codes - ord("0") < 10
         zeros = np.flatnonzero((codes[1:-1] == ord("0")) & is_digit[2:] & ~is_digit[:-2])
         codes[1 + zeros[self._opens_cell[codes[zeros]]]] = ord(ZERO)
-        return codes[1:].tobytes()
+        return codes[1:]
 
 
 def _cleaned(words: Words, lines: Lines) -> Words:

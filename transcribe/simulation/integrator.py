@@ -78,7 +78,8 @@ class Flow:
             moving[size + 1 :] = inputs
 
         # The last argument keeps alive what `run` points to.
-        def evaluate(y: Array, t: float, _: object = (buffer, fixed)) -> Array:
+        def evaluate(y: Array, t: float, since: float = 0.0, _: object = (buffer, fixed)) -> Array:
+            t += since
             t = first if t < first else last if t > last else t
             moving[:size], moving[size] = y, t
             if callable(inputs):
@@ -108,18 +109,21 @@ class Flow:
             if not np.isfinite(rates(np.where(start == 0, NEAR_ZERO, start), times[0])).all():
                 raise IntegrationFailure(times[0], start)
             start = np.where(start == 0, NEAR_ZERO, start)
+        # From zero, or a tiny first step would be lost in rounding, and LSODA would print so.
+        elapsed = times - times[0]
         for tolerances in _absolute_tolerances(rates, start, times, accuracy):
             path, info, has_failed = _lsoda(
                 rates,
                 start,
-                times,
+                elapsed,
+                args=(times[0],),
                 rtol=accuracy,
                 atol=tolerances,
-                tcrit=times[-1:],
+                tcrit=elapsed[-1:],
                 hmax=longest_step,
                 mxstep=int(30 / accuracy**0.3),
             )
-            arrived = np.append(True, info["tcur"] >= times[1:] - 1e-9 * span)
+            arrived = np.append(True, info["tcur"] >= elapsed[1:] - 1e-9 * span)
             good = np.logical_and.accumulate(arrived & np.isfinite(path).all(axis=1))
             if good[-1] and not has_failed:
                 if not np.isfinite(first).all() and _depends_on_the_offset(
