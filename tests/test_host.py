@@ -71,17 +71,18 @@ def test_a_timer_ends_a_solve_wherever_it_fires():
 import signal, transcribe as tr
 def leave(*_): raise SystemExit(3)
 signal.signal(signal.SIGALRM, leave)
-for step in range(1, 40):
+for step in range(1, 200):
+    p = tr.problems.ring(3)
     try:
-        signal.setitimer(signal.ITIMER_REAL, 0.0037 * step)
-        while True: tr.check(tr.solve(tr.problems.ring(3), tol=1e-3))
+        signal.setitimer(signal.ITIMER_REAL, 1e-4 * step if step < 160 else 4e-3 * (step - 159))
+        while True: tr.check(tr.solve(p, tol=1e-3))
     except SystemExit:
         print(step)
 """
     run = subprocess.run(
         [sys.executable, "-c", script], capture_output=True, text=True, timeout=120
     )
-    assert run.stdout.split() == [str(step) for step in range(1, 40)], run.stderr
+    assert run.stdout.split() == [str(step) for step in range(1, 200)], run.stderr
 
 
 def test_a_strict_host_breaks_nothing_and_is_left_alone(tmp_path):

@@ -1,8 +1,8 @@
 """Behave as a guest in the program that calls us.
 
 Its numpy error state must not break our arithmetic, and an exception from one of its signal
-handlers must reach it as itself. CasADi would swallow that exception, turn it into another, or exit
-on the spot, so it is recorded and raised again.
+handlers must reach it as itself. CasADi would swallow that exception, turn it into another, exit
+on the spot or crash, so it is recorded and raised once CasADi has returned.
 """
 
 from __future__ import annotations
@@ -106,8 +106,14 @@ class _Watcher:
         except BaseException as error:
             if _visit.is_watching:
                 _visit.raised = error
-            if not _visit.is_deferring:
+            if not (_visit.is_deferring or (_visit.is_watching and _is_inside_casadi(frame))):
                 raise
+
+
+def _is_inside_casadi(frame: FrameType | None) -> bool:
+    while frame is not None and frame.f_globals.get("__package__") != "casadi":
+        frame = frame.f_back
+    return frame is not None
 
 
 def _watch(watchers: dict[int, _Watcher]) -> None:
