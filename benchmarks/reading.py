@@ -18,6 +18,8 @@ from benchmarks.timing import peak_megabytes, restart_on_one_thread
 _ROWS_AT_ONCE, _PLACES = 100_000, 500
 # How many times pandas' own time and memory a reading may take.
 _TARGET = 3
+# The best of this many counts. They take turns, since the machine's speed drifts.
+_RUNS = 3
 
 # For each kind of file, its columns and what pandas must be told about it.
 FILES: dict[str, tuple[list[str], dict[str, Any]]] = {
@@ -75,7 +77,8 @@ def main() -> int:
             with tempfile.TemporaryDirectory() as folder:
                 path = Path(folder, "table.csv")
                 pool.apply(write, (path, name, options.megabytes))
-                ours, theirs = (pool.apply(measure, (path, name, each)) for each in (True, False))
+                runs = [pool.apply(measure, (path, name, each)) for each in _RUNS * (True, False)]
+            ours, theirs = min(runs[::2]), min(runs[1::2])
             is_within = max(ours[0] / theirs[0], ours[1] / (theirs[1] or 1)) <= _TARGET
             table.add(
                 file=name,

@@ -22,6 +22,8 @@ from transcribe.errors import DataError
 _CELLS_AT_ONCE, _BYTES_AT_ONCE = 500_000, 100_000
 # A column has few repeats if this many cells from all over it have none.
 _SAMPLE = 2000
+# It has many if no more than this share of the rows in its outline differ.
+_REPEATING = 0.6
 _GAPS = [END, *{case for each in MISSING for case in (each, each.upper(), each.title())}, "NaN"]
 # Stands in for a separator of more than one byte, and for a decimal mark that is not yet known.
 _UNIT_SEPARATOR, _NO_MARK = "\x1f", "\x1e"
@@ -113,12 +115,19 @@ def _columns(
     """The columns, and whether each row ends where it should."""
     parts: list[list[Any]] = [[] for _ in range(outline.width)]
     is_whole, failed = [np.zeros(0, dtype=bool)], set()
-    for chunk in _chunks(lines, outline.body, widest + 1, numeric, decimal):
-        columns = [column.to_numpy() for _, column in chunk.items()]
+    types = {
+        index: "category" if _repeats(outline, index) else object
+        for index in range(widest + 1)
+        if index not in numeric
+    }
+    for chunk in _chunks(lines, outline.body, numeric, types, decimal):
+        columns = [column for _, column in chunk.items()]
         failed |= {index for index in numeric if columns[index].dtype.kind not in "if"}
         for index, part in enumerate(parts if not failed else ()):
-            part.append(columns[index] if index in numeric else _factorised(columns[index]))
-        is_end, is_gap = (np.array(columns[outline.width :]) == mark for mark in (END, ""))
+            part.append(columns[index].to_numpy() if index in numeric else _coded(columns[index]))
+        is_end, is_gap = (
+            np.array([each == mark for each in columns[outline.width :]]) for mark in (END, "")
+        )
         is_whole.append(is_end.any(axis=0) & (is_end | is_gap).all(axis=0))
     if failed:
         parts.clear()
@@ -127,8 +136,22 @@ def _columns(
     return [join(parts.pop(0)) for join in joins], np.concatenate(is_whole)
 
 
-def _factorised(cells: Array) -> tuple[Array, Array]:
+def _repeats(outline: Outline, index: int) -> bool:
+    """Then pandas reads the column quickest as categories. Those past the last have only marks."""
+    cells = [
+        row.cells[index] for row in outline.sample if index < min(len(row.cells), outline.width)
+    ]
+    return len(set(cells)) <= _REPEATING * len(cells)
+
+
+def _coded(column: Any) -> tuple[Array, Array]:
     """A code for each cell, and the cell of each code."""
+    if column.dtype == object:
+        return _factorised(column.to_numpy())
+    return column.cat.codes.to_numpy(), column.cat.categories.to_numpy(dtype=object)
+
+
+def _factorised(cells: Array) -> tuple[Array, Array]:
     import pandas as pd
 
     sample = cells[np.unique(np.random.default_rng(0).integers(len(cells), size=_SAMPLE))]
@@ -147,16 +170,17 @@ def _joined(parts: list[tuple[Array, Array]]) -> Words:
 
 
 def _chunks(
-    lines: Lines, body: range, count: int, numeric: set[int], decimal: str | None
+    lines: Lines, body: range, numeric: set[int], types: dict[int, Any], decimal: str | None
 ) -> Iterator[Any]:
     import pandas as pd
 
+    count = len(numeric) + len(types)
     with pd.read_csv(
         _Marked(lines, body),
         sep=_parsed_separator(lines),
         header=None,
         names=range(count),
-        dtype={index: object for index in range(count) if index not in numeric},
+        dtype=types,
         na_values=dict.fromkeys(numeric, _GAPS),
         keep_default_na=False,
         decimal=decimal or _NO_MARK,
