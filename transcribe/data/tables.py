@@ -26,7 +26,7 @@ from transcribe.host import quiet
 if TYPE_CHECKING:
     import pandas as pd
 
-# A table takes up to four times its size in memory while it is read.
+# A table takes up to six times its size in memory while it is read.
 MOST_BYTES = 500_000_000
 _TOTALS = re.compile(r"(?i)(grand )?totals?|sum")
 _PLAIN = re.compile(r"[-+]?(0|1+)?([.,]1*)?([eE][-+]?1+)?")
