@@ -8,12 +8,10 @@ gives a zigzag on a singular arc is the scheme's own.
 
 from __future__ import annotations
 
-import contextlib
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import splu
 
 from transcribe.arrays import TINY, Array, finite
 from transcribe.collocation import recovery
@@ -23,6 +21,7 @@ from transcribe.collocation.reduced import Reduced, candidate_rows
 from transcribe.collocation.scaling import Scales, scales
 from transcribe.collocation.transcription import Transcription, transcribed
 from transcribe.evidence.estimate import Estimate
+from transcribe.evidence.linear_systems import solved
 from transcribe.modelling.redundancy import conserved
 from transcribe.trajectory.trajectory import Trajectory
 
@@ -30,12 +29,9 @@ from transcribe.trajectory.trajectory import Trajectory
 _WAVES, _MOST_DIRECTIONS = 6, 24
 # A bound or inequality within this share of its scale is held, as if it were active.
 _NEAR = 1e-2
-# Lets the projection through constraints that are not independent; and the factor to raise it by.
-# Any more would let a fine mesh's dynamics give way, and show a false saddle.
-_REGULARISATION, _RAISED = 1e-12, 100
-# Without pivoting, the projection must reach this residual in so many solves.
-_RESIDUAL, _REFINEMENTS = 1e-8, 5
-_UNPIVOTED: dict[str, Any] = {"relax": 1, "panel_size": 4, "options": {"SymmetricMode": True}}
+# Lets the projection through constraints that are not independent. Any more would let a fine mesh's
+# dynamics give way, and show a false saddle.
+_REGULARISATION = 1e-12
 # The weight in the projection of what only follows the decisions, as states do.
 _FOLLOWING = 1e-6
 # A direction that the projection shrinks to this share is not feasible at all.
@@ -168,7 +164,7 @@ def _feasible_directions(
     places = np.concatenate([diagonal, down, across]), np.concatenate([diagonal, across, down])
     matrix = sparse.csc_array((values, places), shape=(size, size))
     padded = np.vstack([forcing, np.zeros((size - free, forcing.shape[1]))])
-    projected = _solved(matrix, padded, free)[:free]
+    projected = solved(matrix, padded, free)[:free]
 
     decided = projected[forcing.any(axis=1)]
     squares, mixes = np.linalg.eigh(decided.T @ decided)
@@ -176,30 +172,6 @@ def _feasible_directions(
     directions = np.zeros((len(w), int(is_feasible.sum())))
     directions[is_free] = projected @ mixes[:, is_feasible] / np.sqrt(squares[is_feasible] + TINY)
     return directions
-
-
-def _solved(matrix: sparse.csc_array, right: Array, free: int) -> Array:
-    """Pivoting spoils the ordering, which on a network takes five times as long. So it is left to
-    the systems that iterative refinement cannot solve without it."""
-    with contextlib.suppress(RuntimeError):
-        factors = splu(matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=0, **_UNPIVOTED)
-        solution, residual = np.zeros_like(right), right
-        for _ in range(_REFINEMENTS):
-            solution += factors.solve(residual)
-            residual = right - matrix @ solution
-            if np.abs(residual).max() < _RESIDUAL:
-                return solution
-    while True:
-        try:
-            # Supernodes cost more than they save on a band.
-            return splu(matrix, relax=1, panel_size=1).solve(right)
-        except RuntimeError:
-            # Rounding has swallowed the regularisation of two equal rows.
-            diagonal = matrix.diagonal()
-            diagonal[free:] *= _RAISED
-            if not np.isfinite(diagonal).all():
-                raise
-            matrix.setdiag(diagonal)
 
 
 def _smooth_changes(program: Transcription) -> Array:
