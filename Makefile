@@ -7,6 +7,9 @@ BIN := $(VENV)/bin
 benchmark: $(VENV)/.installed
 	$(BIN)/python -m benchmarks
 
+# Each worker has a core, so further threads in BLAS would only fight over them.
+test test-oldest: export OMP_NUM_THREADS = 1
+
 test: lint
 	$(BIN)/python -m pytest -n auto --maxprocesses 4
 
