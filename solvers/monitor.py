@@ -18,7 +18,7 @@ def someone_is_watching() -> bool:
 
 
 class Monitor:
-    """A context manager around one whole solve."""
+    """A context manager around one whole solve, and around any that it is made of."""
 
     def __init__(self, name: str, time_limit: float | None, progress: bool | None) -> None:
         self.iterations = 0
@@ -30,11 +30,16 @@ class Monitor:
         show = someone_is_watching() if progress is None else progress
         self._show_after = (0.0 if progress else _QUIET_SECONDS) if show else float("inf")
         self._line: Any = None
+        self._depth = 0
 
     def __enter__(self) -> Monitor:
+        self._depth += 1
         return self
 
     def __exit__(self, *_: object) -> None:
+        self._depth -= 1
+        if self._depth:
+            return
         if self._line is not None:
             self._line.close()
         self._show_after = float("inf")

@@ -100,6 +100,8 @@ class Search:
         """Whether a lead's further starts are not worth trying."""
         last, converged = tried[-1], [each for each in tried if each.best.converged]
         if not last.best.converged:
+            if self.settings.suspects_conflict:
+                return True
             # With the states eliminated no start is far from another, and each one is dear.
             return last.start.scheme.is_explicit and last.best.result.status is Status.INFEASIBLE
         if len(converged) >= _MOST_STALLS:

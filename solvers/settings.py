@@ -41,7 +41,7 @@ class Settings:
     """With `adaptive` false the mesh of `intervals` is the last. `may_switch` lets the solver turn
     to another scheme where this one fails. `barrier_share` is the part of `tol` that the NLP
     solver's own inexactness may use. With `distrust_guess`, a start from scratch competes with the
-    guess."""
+    guess. With `suspects_conflict`, one is looked for as soon as a start fails."""
 
     scheme: Scheme
     may_switch: bool
@@ -53,6 +53,7 @@ class Settings:
     monitor: Monitor
     barrier_share: float
     distrust_guess: bool = False
+    suspects_conflict: bool = False
 
     @property
     def accuracy(self) -> float:
@@ -69,6 +70,7 @@ class Settings:
             adaptive=True,
             intervals=None,
             max_intervals=max_intervals,
+            suspects_conflict=False,
         )
 
 

@@ -2,25 +2,23 @@
 
 from __future__ import annotations
 
-import itertools
 import warnings
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from transcribe.errors import AccuracyWarning, ModelError, SolveError
+from transcribe.errors import AccuracyWarning, ModelError
 from transcribe.host import CALLER, guest
-from transcribe.modelling.case import Case, bind
+from transcribe.modelling.case import bind
 from transcribe.modelling.problem import Problem, compiled
 from transcribe.results.solution import Solution
-from transcribe.solvers.diagnosis import doubts, failures
-from transcribe.solvers.diagnosis.conflict import find_conflict
-from transcribe.solvers.outcome import as_solution, without_multipliers
-from transcribe.solvers.refinement.records import Answer, Stop
-from transcribe.solvers.rivals import Rival
-from transcribe.solvers.search import Search
-from transcribe.solvers.settings import Settings, make_settings
+from transcribe.results.today import read_since
+from transcribe.solvers.planning.futures import read_futures
+from transcribe.solvers.planning.plan import plan
+from transcribe.solvers.settings import check_solvable, make_settings
 from transcribe.solvers.starts import reuse
-from transcribe.solvers.starts.leads import leads
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 
 @guest
@@ -37,6 +35,10 @@ def solve(
     solver: str = "ipopt",
     options: Mapping[str, Any] | None = None,
     progress: bool | None = None,
+    scenarios: Mapping[str, Any] | pd.DataFrame | None = None,
+    risk: str | float = "mean",
+    learn_at: Any = None,
+    since: tuple[Any, Any] | None = None,
 ) -> Solution:
     """Find a local optimum, refining the mesh until the cost's relative error is under `tol`.
 
@@ -52,13 +54,17 @@ def solve(
         solution so far is returned as "inaccurate", with an AccuracyWarning.
     solver, options: a CasADi NLP plugin and its options, such as {"print_level": 5} for IPOPT.
     progress: whether to show a progress line; by default, in long solves that someone watches.
+    scenarios: a DataFrame of parameters, a row a future, perhaps with a "weight" column. One policy
+        then keeps the constraints in all of them.
+    risk: the cost over scenarios: "mean", "worst", or such as 0.9 for the mean of the worst tenth.
+    learn_at: the time from which the scenario is known, and each has controls of its own.
+    since: `(time, states)`, to solve from today on, for the cost that is to come. What budgets have
+        spent is read from `guess`. A Solution in place of the states gives both.
 
     Raises ModelError for a faulty problem, and SolveError when there is no solution to return.
     """
     model = compiled(problem)
-    settings = make_settings(
-        model, tol, scheme, intervals, max_intervals, time_limit, solver, options, progress
-    )
+    check_solvable(model)
     case = bind(model, parameters)
     if guess is not None:
         if not isinstance(guess, Solution):
@@ -67,62 +73,12 @@ def solve(
                 "tr.simulate, or give guess= where states and controls are declared."
             )
         reuse.check_fit(case, guess._record)
-    solution, doubt = solve_case(case, settings, guess)
+    futures = read_futures(case, scenarios, risk, learn_at)
+    today = None if since is None else read_since(case, since, guess)
+    arguments = tol, scheme, intervals, max_intervals, time_limit, solver, options, progress
+    solution, doubt = plan(
+        case, lambda model: make_settings(model, *arguments), guess, today, futures
+    )
     if doubt:
         warnings.warn(doubt, AccuracyWarning, stacklevel=CALLER)
     return solution
-
-
-@guest
-def solve_case(
-    case: Case, settings: Settings, guess: Solution | None
-) -> tuple[Solution, str | None]:
-    """The solution, and the reason for calling it inaccurate if there is one."""
-    with settings.monitor:
-        search = Search(settings, Rival(case, guess, settings.tol)).follow(
-            leads(case, settings, guess)
-        )
-        _explain_failure(search, case)
-        answer, rival = search.best or search.answers[-1], search.rival
-        if (
-            (answer.best.converged or guess is not None)
-            and rival.beats(answer.best)
-            and rival.best is not None
-        ):
-            return without_multipliers(rival.best, "inaccurate", settings), doubts.outdone(
-                answer, rival.is_guess
-            )
-        doubt = doubts.of_search(search, case)
-        return as_solution(answer.best, "inaccurate" if doubt else "optimal", settings), doubt
-
-
-def _explain_failure(search: Search, case: Case) -> None:
-    """Raise the reason why there is no solution, unless looking for it turns one up."""
-    settings, best = search.settings, search.best
-    if (best is not None and best.stop is Stop.OPTIMAL) or settings.monitor.out_of_time:
-        return
-    answers = search.answers if best is None else [best]
-
-    def failure(message: str, answer: Answer = answers[-1]) -> SolveError:
-        return SolveError(message, as_solution(answer.best, "failed", settings))
-
-    for answer in answers:
-        if message := failures.unbounded(answer):
-            raise failure(message, answer)
-    if best is not None and best.stop is not Stop.INFEASIBLE:
-        return
-    if message := failures.broken_at_start(
-        answers[0].start.guess, settings.tol
-    ) or failures.undefined(answers):
-        raise failure(message)
-    if search.rival.beats(answers[-1].best) and search.rival.is_guess:
-        return
-    conflict = find_conflict(answers[0].start.guess, settings)
-    if conflict is not None and conflict.message:
-        raise SolveError(conflict.message, conflict.nearest)
-    if conflict is not None:
-        search.follow(itertools.islice(each, 1) for each in leads(case, settings, conflict.nearest))
-    if search.best is None and not settings.monitor.out_of_time:
-        raise failure(
-            failures.unconverged(search.answers, settings, is_feasible=conflict is not None)
-        )

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import transcribe as tr
-from benchmarks import published, references, shooting, speed
+from benchmarks import planning, published, references, shooting, speed
 from benchmarks.peers.statements import STATEMENTS
 from benchmarks.peers.tools import opti
 
@@ -49,3 +49,7 @@ def test_fullers_reference_is_the_sum_of_its_arcs():
 def test_the_shooting_script_gives_its_reference():
     reference = references.PAPERS["vaccination_treatment"]
     assert shooting.vaccination_treatment().cost == pytest.approx(reference.cost, rel=1e-8)
+
+
+def test_intervals_mostly_cover_the_truth():
+    assert np.mean([planning.covers("poisson", seed) for seed in range(4)]) >= 0.75

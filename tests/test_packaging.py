@@ -81,6 +81,8 @@ LAYERS = [
     "solvers.search",
     "solvers.outcome",
     "solvers.diagnosis",
+    "solvers.conclusion",
+    "solvers.planning",
     "solvers.solve",
     "solvers.indirect",
     "solvers.studies",

@@ -17,6 +17,7 @@ from transcribe.simulating import simulate
 from transcribe.solvers.solve import solve
 from transcribe.solvers.studies.fit import fit
 from transcribe.solvers.studies.multistart import multistart
+from transcribe.solvers.studies.replan import replan
 from transcribe.solvers.studies.sweep import sweep
 
 __version__ = "0.1.0"
@@ -35,6 +36,7 @@ __all__ = [
     "multistart",
     "problems",
     "read_table",
+    "replan",
     "simulate",
     "solve",
     "solvers",

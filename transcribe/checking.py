@@ -67,7 +67,8 @@ def check(solution: Solution, *, tol: float | None = None) -> Report:
     """
     if not isinstance(solution, Solution):
         raise ModelError(f"check takes a Solution, but got {type(solution).__name__}.")
-    origin = solution._origin or (solution._source and solution._source.solve())
+    again = solution._source and solution._source.solve
+    origin = solution._origin or (again and again())
     if origin is None:
         raise ModelError(
             "A loaded solution does not carry its equations. Check "

@@ -2,45 +2,51 @@
 
 from __future__ import annotations
 
-import inspect
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
-import casadi as ca
 import numpy as np
 
-from transcribe.arrays import TINY, Array, lobatto_points, stack
+from transcribe.arrays import TINY, Array, lobatto_points
 from transcribe.collocation.schemes import HERMITE_SIMPSON
-from transcribe.errors import ModelError, SolveError, listing, unknown_name
+from transcribe.errors import SolveError, unknown_name
 from transcribe.evidence.faults import undefined_term
 from transcribe.evidence.verdict import DEFAULT_TOL
 from transcribe.host import guest
-from transcribe.modelling.arguments import is_symbolic
+from transcribe.modelling.boundary import END, START
 from transcribe.modelling.case import Case, as_mapping, bind
 from transcribe.modelling.components import slices
 from transcribe.modelling.consistency import check_times
+from transcribe.modelling.model import Model
 from transcribe.modelling.problem import Problem, compiled
-from transcribe.modelling.scope import ANYTHING
-from transcribe.modelling.statement import Control
 from transcribe.modelling.timeline import Timeline
-from transcribe.modelling.values import as_numbers, as_vector, repeated
-from transcribe.results.describe import describe
-from transcribe.results.solution import Origin, Solution
+from transcribe.modelling.transforms.penalties import without_slacks
+from transcribe.modelling.transforms.remainder import TODAY
+from transcribe.results import policies
+from transcribe.results.describe import bare_record, describe
+from transcribe.results.record import Record
+from transcribe.results.solution import Origin, Solution, Source
+from transcribe.results.today import Today, continued, remaining
+from transcribe.simulation.arguments import given_controls, given_initial_state, given_variables
 from transcribe.simulation.breaks import policy_jumps
-from transcribe.simulation.integrator import Flow, Inputs, IntegrationFailure, open_loop
-from transcribe.simulation.rollout import Policy, auxiliary_errors, roll_out
+from transcribe.simulation.integrator import Flow, IntegrationFailure, open_loop
+from transcribe.simulation.rollout import Policy, auxiliary_errors, may_hide_pulse, roll_out
 from transcribe.trajectory.mesh import even_mesh, remesh
 from transcribe.trajectory.trajectory import Samples, Trajectory
 
 _FRACTIONS = lobatto_points(6)
 _ACCURACY = 1e-11
 _INTERPOLATION = 1e-7
+_ERROR = 1e3 * _ACCURACY
+# The first mesh seldom needs refining: over a horizon, and over a short stretch of one. Where a
+# pulse may be hidden it limits the steps, so it is never the second.
+_INTERVALS, _BRIEF = 200, 8
 
 
 @guest
 def simulate(
     problem: Problem,
-    controls: Mapping[str, Any] | None = None,
+    controls: Mapping[str, Any] | Solution | None = None,
     variables: Mapping[str, Any] | None = None,
     *,
     parameters: Mapping[str, Any] | None = None,
@@ -52,31 +58,101 @@ def simulate(
     A control is a constant, a function of time, an expression in the problem's symbols (a feedback
     law) or, if it has `changes_at`, one value for each period. `initial` gives or replaces states'
     initial values, and `skip` names optional impulses that do not happen.
+
+    A Solution in place of the controls is a whole policy: its controls, variables and impulses,
+    from the time at which it starts.
     """
     model = compiled(problem)
     skipped = frozenset([skip] if isinstance(skip, str) else skip)
     for name in skipped - set(model.optional):
         raise unknown_name("optional impulse", name, model.optional)
-    case = bind(model.skipping(skipped), parameters)
-    given = {"controls": controls, "variables": variables, "initial": initial}
-    return simulate_case(case, *(as_mapping(value, name) for name, value in given.items()))
+    case = bind(model, parameters)
+    given = as_mapping(variables, "variables"), as_mapping(initial, "initial")
+    if isinstance(controls, Solution):
+        return follow(case, controls._record, *given, skipped)
+    return simulate_case(case.skipping(skipped), as_mapping(controls, "controls"), *given)
+
+
+def follow(case: Case, plan: Record, *given: Any) -> Solution:
+    """One that starts late is followed from its own states."""
+    is_late = TODAY in plan.constants and plan.edges[0] > case.time_ranges.lower[START]
+    today = continued(case, plan, float(plan.edges[0])) if is_late else None
+    return follow_in_turn(case, [plan], today, *given)
+
+
+def follow_in_turn(
+    case: Case, plans: Sequence[Record], today: Today | None, *given: Any
+) -> Solution:
+    """Simulate under each plan's decisions until the next starts, but for those that are given."""
+    return _simulated(*_under(case, plans, today, *given), case.model)
+
+
+def follow_briefly(case: Case, plan: Record, today: Today) -> Record:
+    """A bare record from today until the end of its window, to go on from."""
+    trajectory = _integrated(*_under(case, [plan], today), _BRIEF)
+    return bare_record(trajectory, "simulated", _ERROR, "LSODA", 0)
+
+
+def _under(
+    case: Case,
+    plans: Sequence[Record],
+    today: Today | None,
+    variables: Mapping[str, Any] | None = None,
+    initial: Mapping[str, Any] | None = None,
+    skipped: frozenset[str] = frozenset(),
+) -> tuple[Case, Policy]:
+    decided = policies.variables_of(plans, case.model) | dict(variables or {})
+    skipped |= policies.skipped_by(plans, case.model)
+    if today is not None:
+        case = remaining(case, today._replace(given=today.given | decided))
+    case = _to_simulate(case.skipping(skipped & set(case.model.optional)))
+    values = given_variables(case, decided)
+    start = policies.initial_values_of(plans[0], case, values) | dict(initial or {})
+    schedule = policies.schedule_of(plans, case.model, case.event_times(values)[[START, END]])
+    state = given_initial_state(case, values, start)
+    return case, Policy(open_loop(case.model), schedule, state, values)
 
 
 def simulate_case(
-    case: Case, controls: dict[str, Any], variables: dict[str, Any], initial: dict[str, Any]
+    case: Case,
+    controls: dict[str, Any],
+    variables: dict[str, Any],
+    initial: dict[str, Any],
+    until: float = np.inf,
 ) -> Solution:
-    values = _variables(case, variables)
-    start = _initial_state(case, values, initial)
-    flow, inputs = _controls(case, values, controls)
-    policy = Policy(flow, inputs, start, values)
+    """Where it can, it stops at `until`."""
+    source, case = case.model, _to_simulate(case)
+    values = given_variables(case, variables)
+    start = given_initial_state(case, values, initial)
+    law, inputs = given_controls(case, values, controls)
+    first, last = case.event_times(values)[[START, END]]
+    if first < until < last and not case.model.auxiliaries:
+        given = {name: values[part] for name, part in slices(case.model.variables).items()}
+        case = remaining(case, Today(first, given, None, until))
+    flow = open_loop(case.model) if law is None else Flow(case.model, law)
+    return _simulated(case, Policy(flow, inputs, start, values), source)
+
+
+def _to_simulate(case: Case) -> Case:
+    return Case(without_slacks(case.model), case.p) if case.model.statement.slacks else case
+
+
+def _simulated(case: Case, policy: Policy, source: Model) -> Solution:
+    trajectory = _integrated(case, policy, _INTERVALS)
+    record = describe(trajectory, None, "simulated", _ERROR, "LSODA", 0)
+    return Solution(record, Origin(trajectory, HERMITE_SIMPSON, DEFAULT_TOL), Source(source))
+
+
+def _integrated(case: Case, policy: Policy, intervals: int) -> Trajectory:
     try:
-        trajectory = _resolved(case, policy)
+        trajectory = _resolved(
+            case, policy, _INTERVALS if may_hide_pulse(case.model, policy) else intervals
+        )
     except IntegrationFailure as failure:
         raise SolveError(_explain(case, policy, failure)) from None
     if not np.isfinite(trajectory.cost):
         raise SolveError(f"The objective is {trajectory.cost} under this policy.")
-    record = describe(trajectory, None, "simulated", 1e3 * _ACCURACY, "LSODA", 0)
-    return Solution(record, Origin(trajectory, HERMITE_SIMPSON, DEFAULT_TOL))
+    return trajectory
 
 
 def _timeline(case: Case, variables: Array) -> Timeline:
@@ -86,10 +162,11 @@ def _timeline(case: Case, variables: Array) -> Timeline:
     return Timeline(case, times, as_given=True)
 
 
-def _resolved(case: Case, policy: Policy) -> Trajectory:
+def _resolved(case: Case, policy: Policy, intervals: int) -> Trajectory:
     """Integrate on finer meshes until the polynomials kept follow the true curves."""
     timeline = _timeline(case, policy.variables)
-    mesh, jumps, none = even_mesh(timeline, 200), policy_jumps(case, timeline, policy), np.zeros(0)
+    mesh, none = even_mesh(timeline, intervals), np.zeros(0)
+    jumps = policy_jumps(case, timeline, policy)
     mesh = remesh(mesh, timeline, np.ones(mesh.intervals), jumps, none)
     for _ in range(8):
         trajectory = roll_out(case, timeline, mesh, policy, _FRACTIONS, _ACCURACY)
@@ -118,108 +195,6 @@ def _match_auxiliaries(policy: Policy, trajectory: Trajectory) -> tuple[Policy, 
             trajectory.case, trajectory.timeline, trajectory.mesh, policy, _FRACTIONS, _ACCURACY
         )
     raise SolveError("The dynamics depend on readings of the trajectory that do not converge.")
-
-
-def _variables(case: Case, given: dict[str, Any]) -> Array:
-    model = case.model
-    declared = slices(model.statement.variables)
-    values, is_known = (
-        np.ones(model.nv),
-        model.idle_variables | (np.ptp(case.variables, axis=0) == 0),
-    )
-    values = case.variables.clip(values)
-    for name, value in given.items():
-        if name not in declared:
-            raise unknown_name("variable", name, declared)
-        part = declared[name]
-        values[part], is_known[part] = (
-            as_vector(value, len(values[part]), f"Variable {name!r}"),
-            True,
-        )
-    if missing := [name for name, part in declared.items() if not is_known[part].all()]:
-        raise ModelError(
-            f"A simulation needs a value for {listing(missing)}: variables={{{missing[0]!r}: ...}}."
-        )
-    return values
-
-
-def _initial_state(case: Case, variables: Array, given: dict[str, Any]) -> Array:
-    values, declared = case.initial_values(variables), slices(case.model.states)
-    for name, value in given.items():
-        if name not in declared:
-            raise unknown_name("state", name, declared)
-        part = declared[name]
-        values[part] = as_vector(value, len(values[part]), f"The initial value of {name!r}")
-    if missing := [name for name, part in declared.items() if np.isnan(values[part]).any()]:
-        raise ModelError(
-            f"A simulation needs an initial value for {listing(missing)}: "
-            f"initial={{{missing[0]!r}: ...}}."
-        )
-    return values
-
-
-def _controls(case: Case, variables: Array, given: dict[str, Any]) -> tuple[Flow, Inputs]:
-    model, places = case.model, slices(case.model.controls)
-    for name in given.keys() - places.keys():
-        raise unknown_name("control", name, places)
-    constant, laws = np.zeros(model.nu), []
-    functions: list[tuple[slice, Callable[[float], Any], str]] = []
-    for control in model.controls:
-        name, part, what = control.name, places[control.name], f"Control {control.name!r}"
-        lower, upper = (bound[part] for bound in case.declared["controls"])
-        if name not in given and np.any(lower < upper):
-            raise ModelError(f"A simulation needs a policy for {name!r}: controls={{{name!r}: 0}}.")
-        value, law = given.get(name, lower), control.symbol
-        if is_symbolic(value):
-            law = model.scope.column(value, what, ANYTHING - {"control", "reading"})
-            if law.numel() not in (1, control.size):
-                raise ModelError(f"{what} has {law.numel()} components; expected {control.size}.")
-        elif callable(value) and not isinstance(value, ca.DM):
-            _check_takes_time(value, what)
-            functions.append((part, value, what))
-        elif control.changes_at is not None and np.size(value) > control.size:
-            functions.append((part, _by_period(case, variables, control, value), what))
-        else:
-            constant[part] = as_vector(value, control.size, what)
-        laws.append(repeated(law, control.size))
-
-    def at(time: float) -> Array:
-        values = constant.copy()
-        for part, function, what in functions:
-            values[part] = as_vector(
-                function(time), part.stop - part.start, f"{what} at t={time:g}"
-            )
-        return values
-
-    is_open = not any(map(is_symbolic, given.values()))
-    return open_loop(model) if is_open else Flow(model, stack(laws)), at if functions else constant
-
-
-def _check_takes_time(function: Callable[..., Any], what: str) -> None:
-    try:
-        inspect.signature(function).bind(0.0)
-    except TypeError:
-        raise ModelError(
-            f"{what} must be a function of time alone. For a feedback law, give an expression in "
-            "the problem's symbols."
-        ) from None
-    except ValueError:
-        pass  # Some built-in functions do not tell their signatures.
-
-
-def _by_period(
-    case: Case, variables: Array, control: Control, value: Any
-) -> Callable[[float], Array]:
-    times = case.event_times(variables)
-    dates = np.unique(times[case.model.events.changes[control.name]])
-    dates = dates[(dates > times[0]) & (dates < times[1])]
-    table = as_numbers(value, f"Control {control.name!r}")
-    if table.size != (len(dates) + 1) * control.size or len(table) != len(dates) + 1:
-        raise ModelError(
-            f"Control {control.name!r} has {len(dates) + 1} periods in the horizon, but got "
-            f"values of shape {table.shape}."
-        )
-    return lambda time: table[np.searchsorted(dates, time, side="right")]
 
 
 def _explain(case: Case, policy: Policy, failure: IntegrationFailure) -> str:

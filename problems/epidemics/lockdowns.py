@@ -97,7 +97,7 @@ def sidthe(*, periods: int = 26) -> Problem:
     D, T = p.state("D", initial=1.9e-4), p.state("T", initial=1e-4)
     u = p.control("u", bounds=(0, 0.75), changes_at=14 * np.arange(1, periods))
     p.horizon(14 * periods)
-    infections, detections = 0.35 * (1 - u) * S * I, 0.1 * I
+    infections, detections = p.parameter("beta", 0.35) * (1 - u) * S * I, 0.1 * I
     p.dynamics(
         S=-infections,
         I=infections - (1 + 0.09 / 0.19) * detections,

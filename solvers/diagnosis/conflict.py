@@ -125,16 +125,19 @@ def _weights(found: Pass, name: str) -> Array:
 def _binding_bounds(found: Pass, declared: int) -> list[str]:
     trajectory, model = found.trajectory, found.trajectory.model
     bounds, names = trajectory.case.controls, []
+    slacks = labels_of(
+        [each for each in model.statement.named if each.name in model.statement.slacks]
+    )
     for index, (label, junctions) in enumerate(
         zip(labels_of(model.controls), junctions_of(found.verdict.estimate), strict=True)
     ):
         for kind, end in ((LOWER, "lower"), (UPPER, "upper")):
-            if any(junction.kind == kind for junction in junctions):
+            if label not in slacks and any(junction.kind == kind for junction in junctions):
                 names.append(f"the {end} bound of {label!r} ({bounds[kind][index]:g})")
     assert trajectory.duals is not None
     pressure = trajectory.duals.variables * magnitudes(trajectory).variables
     for index, label in enumerate(labels_of(model.variables[:declared])):
-        if abs(pressure[index]) > _PRESSED:
+        if label not in slacks and abs(pressure[index]) > _PRESSED:
             end = "upper" if pressure[index] > 0 else "lower"
             names.append(f"the {end} bound of {label!r} ({trajectory.variables[index]:.6g})")
     return names

@@ -111,6 +111,7 @@ def _from_guess(case: Case, settings: Settings, guess: Solution) -> Iterator[Sta
             accuracy = max(settings.accuracy, _AGAIN * settings.tol * settings.adaptive)
             # Other parameters move the switches. A few slide, and many need room under a barrier.
             distance = _MOVED if len(mesh.switches) > _FEW_SWITCHES else accuracy
+            distance = max(distance, reuse.surprise(carried))
             if 0 < len(mesh.switches) <= _FEW_SWITCHES and not scheme.is_explicit:
                 mesh = dataclasses.replace(mesh, sliding=tuple(mesh.switches.tolist()))
             yield Start(carried, mesh, scheme, accuracy, Launch.WARM, False, distance)

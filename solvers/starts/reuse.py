@@ -6,7 +6,7 @@ import dataclasses
 
 import numpy as np
 
-from transcribe.arrays import Array, lobatto_points
+from transcribe.arrays import TINY, Array, finite, lobatto_points
 from transcribe.errors import ModelError
 from transcribe.modelling.case import Case
 from transcribe.modelling.components import slices
@@ -36,6 +36,14 @@ def carried_over(case: Case, earlier: Trajectory) -> Trajectory | None:
     return dataclasses.replace(
         earlier, case=case, timeline=timeline, knot_times=timeline.times, variables=variables
     )
+
+
+def surprise(carried: Trajectory) -> float:
+    """The share of the cost by which the initial values differ from those that were solved for."""
+    assert carried.duals is not None
+    change = finite(carried.case.initial - carried.boundary_states[0])
+    prices = finite(carried.duals.costates.coefficients[0, 0])
+    return min(float(np.abs(prices) @ np.abs(change)) / (abs(carried.cost) + TINY), 1.0)
 
 
 def check_fit(case: Case, record: Record) -> None:

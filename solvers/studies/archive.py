@@ -28,7 +28,7 @@ from transcribe.results import storage
 from transcribe.results.outputs import with_outputs
 from transcribe.results.record import Record
 from transcribe.results.solution import Origin, Solution, Source
-from transcribe.solvers.solve import solve_case
+from transcribe.solvers.conclusion import solve_case
 from transcribe.solvers.starts.policies import plain_variables
 from transcribe.solvers.studies import origins
 from transcribe.solvers.studies.options import quiet_settings
@@ -47,16 +47,22 @@ class Finished(NamedTuple):
 
 
 class Archive:
-    """Files are named by a hash of the problem, its guesses, the options and the parameters, so
-    that a changed problem never picks up another's results."""
+    """Files are named by a hash of the problem, its guesses, the options, any plan and the
+    parameters, so that a changed problem never picks up another's results."""
 
     def __init__(
-        self, folder: str | os.PathLike[str], model: Model, options: Mapping[str, Any]
+        self,
+        folder: str | os.PathLike[str],
+        model: Model,
+        options: Mapping[str, Any],
+        plan: Record | None,
     ) -> None:
+        self._plan = plan
         self._folder, self._model, self._options = Path(folder).expanduser(), model, options
         self._problem = hashlib.sha256(
             (_fingerprint(model) + repr(sorted(options.items()))).encode()
         )
+        self._problem.update(b"" if plan is None else _decisions(plan))
         self._guesses = functools.lru_cache(_KEPT_SPANS)(functools.partial(_guesses, model))
 
     def check_writable(self) -> None:
@@ -79,6 +85,11 @@ class Archive:
             return None
         if record is None:
             return Finished(None, reason)
+        if self._plan is not None:
+            known = record.series | record.constants
+            has_outputs = all(each.name in known for each in model.statement.outputs)
+            solution = origins.simulated(record, model, parameters, self._plan)
+            return Finished(solution, reason) if has_outputs else None
         # Outputs do not change the optimum, so they may have been added since.
         record = with_outputs(record, model)
         if origin := origins.read(path.with_suffix(".origin"), model, parameters):
@@ -91,8 +102,9 @@ class Archive:
         # The note comes last, and vouches for the other two files.
         path.with_suffix(".json").unlink(missing_ok=True)
         if solution is not None:
-            assert solution._origin is not None
             solution.save(path)
+        if solution is not None and self._plan is None:
+            assert solution._origin is not None
             origins.write(solution._origin, path.with_suffix(".origin"))
         note = {"version": 2, "solved": solution is not None, "reason": finished.reason}
         with storage.replacing(path.with_suffix(".json")) as file:
@@ -122,6 +134,18 @@ def _guesses(model: Model, span: tuple[float, float]) -> bytes:
                 values = np.array([as_vector(guess(time), each.size, what) for time in times])
             parts += [each.name.encode(), np.asarray(values, dtype=float).tobytes()]
     return b"".join(parts)
+
+
+def _decisions(plan: Record) -> bytes:
+    """And what a plan that starts late starts from."""
+    arrays = [
+        plan.edges,
+        *(each.value for each in plan.constants.values() if each.kind != "output"),
+    ]
+    arrays += [each.coefficients for each in plan.series.values() if each.kind != "output"]
+    return repr((list(plan.series), plan.impulses)).encode() + b"".join(
+        each.tobytes() for each in arrays
+    )
 
 
 def _solved_again(

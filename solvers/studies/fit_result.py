@@ -2,29 +2,42 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+import math
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from transcribe.arrays import Array
-from transcribe.errors import ModelError
-from transcribe.host import quiet
+from transcribe.errors import ModelError, listing
+from transcribe.host import guest, quiet
+from transcribe.modelling.values import as_count, as_positive
 from transcribe.results import summary
 from transcribe.results.solution import Solution
+from transcribe.solvers.studies.likelihood import Likelihood, Peak
+from transcribe.solvers.studies.noise import Noise
 from transcribe.solvers.studies.observations import Observations
+from transcribe.solvers.studies.uncertainty import Spread, draws, profile_intervals, spread_at
 
 if TYPE_CHECKING:
     import pandas as pd
+
+# An estimate within this share of its size from a bound is on it.
+_ON_BOUND = 1e-6
+# The band is from this many draws, or fewer if that would make more values than the second figure.
+_BAND_DRAWS, _MOST_BAND_VALUES = 20_000, 5_000_000
+# No draw's mean is more than e to this power times the fitted one.
+_WIDEST = 10
 
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Fit:
     """Estimates by name, ready for `parameters=`, and the `solution` that they give.
 
-    `standard_errors` assume independent errors of one size, and are infinite for what is
-    `unidentified`. For an estimate `at_bound` they overstate how much is known on the far side.
-    `residuals` is observed less modelled, in the shape of the data.
+    `standard_errors` assume independent errors, and are infinite for what is `unidentified`. For
+    an estimate `at_bound` they overstate how much is known on the far side. `residuals` is observed
+    less modelled, in the shape of the data. Each column's `dispersion` is the standard deviation of
+    it or of its logarithm, or the size k of a negative binomial, whose variance is mean + mean²/k.
     """
 
     parameters: dict[str, Any]
@@ -34,7 +47,49 @@ class Fit:
     unidentified: dict[str, Any]
     residuals: pd.DataFrame
     solution: Solution
-    _observations: Observations = field(compare=False)
+    log_likelihood: float
+    dispersion: dict[str, float]
+    _observations: Observations
+    _noise: Noise
+    _spread: Spread
+    _likelihood: Likelihood | None
+
+    def __getstate__(self) -> dict[str, Any]:
+        # The policy that was fitted under may be a function or an expression, which do not pickle.
+        return vars(self) | {"_likelihood": None}
+
+    @guest
+    def intervals(self, level: float = 0.95) -> pd.DataFrame:
+        """Profile-likelihood intervals, as columns `lower` and `upper`. Each end takes a few fits.
+
+        They need not be symmetric. Where the data set no end, it is the estimate's bound.
+        """
+        import pandas as pd
+
+        if (level := as_positive(level, "level")) >= 1:
+            raise ModelError(f"level is a share, such as 0.95, but is {level:g}.")
+        if self._likelihood is None:
+            raise ModelError("A pickled fit does not carry its model. Take intervals before.")
+        ends = profile_intervals(self._likelihood, self._spread, level)
+        return pd.DataFrame(ends, index=self.to_frame().index, columns=["lower", "upper"])
+
+    @quiet
+    def sample(self, count: int, seed: int | None = None) -> pd.DataFrame:
+        """Plausible parameters, a row a draw, for `sweep` and `scenarios=`.
+
+        They follow the standard errors and their correlations, and keep within the bounds.
+        """
+        import pandas as pd
+
+        table = self.to_frame()
+        if len(unknown := table.index[~np.isfinite(table["standard_error"])]):
+            raise ModelError(
+                f"The data do not identify {listing(unknown)}, so there is nothing to draw from. "
+                "Fit fewer parameters, or to more data."
+            )
+        rows = draws(self._spread, as_count(count, "count"), np.random.default_rng(seed))
+        shapes = {name: np.shape(each) for name, each in self.parameters.items()}
+        return pd.DataFrame([_by_name(row, shapes) for row in rows])
 
     def to_frame(self) -> pd.DataFrame:
         """A row for each estimate."""
@@ -56,21 +111,55 @@ class Fit:
 
     @quiet
     def plot(self, *, ax: Any = None) -> Any:
-        """The data and the fitted curves, a panel for each column. Returns the axes."""
+        """The data, the fit and where 95% of new data would fall. Returns a panel a column."""
         from transcribe.results.axes import finish_panel, new_panels
 
         seen = self._observations
         axes = new_panels(len(seen.names)) if ax is None else np.ravel(ax)
         if len(axes) < len(seen.names):
             raise ModelError(f"Got {len(axes)} axes for {len(seen.names)} columns of data.")
-        for panel, name, values in zip(axes, seen.names, seen.values.T, strict=False):
-            times = np.linspace(self.solution.t[0], self.solution.t[-1], 400)
-            (curve,) = panel.plot(times, self.solution(name, times))
-            (points,) = panel.plot(seen.times, values, "o", color="0.2", markersize=3.5)
-            finish_panel(
-                panel, name, {"observed": points, "fitted": curve}, self.solution._record.calendar
+        modelled, band, order = seen.modelled(self.solution), self._band(), np.argsort(seen.times)
+        for column, (panel, name) in enumerate(zip(axes, seen.names, strict=False)):
+            rows = order[seen.is_present[order, column]]
+            if name in seen.counts:
+                (curve,) = panel.plot(seen.times[rows], modelled[rows, column])
+            else:
+                times = np.linspace(self.solution.t[0], self.solution.t[-1], 400)
+                (curve,) = panel.plot(times, self.solution(name, times))
+            (points,) = panel.plot(
+                seen.times, seen.values[:, column], "o", color="0.2", markersize=3.5
             )
+            entries = {"observed": points, "fitted": curve}
+            if np.isfinite(band[:, rows, column]).all():
+                entries["95% of new data"] = panel.fill_between(
+                    seen.times[rows],
+                    *band[:, rows, column],
+                    color=curve.get_color(),
+                    alpha=0.2,
+                    linewidth=0,
+                )
+            label = f"{name} in each period" if name in seen.counts else name
+            finish_panel(panel, label, entries, self.solution._record.calendar)
         return axes if ax is None else ax
+
+    def _band(self) -> Array:
+        """From the noise and the estimates' errors, which are taken to act linearly."""
+        spread, seen, generator = self._spread, self._observations, np.random.default_rng(0)
+        band = np.full((2, *seen.values.shape), np.nan)
+        if spread.freedom:
+            variances = np.einsum(
+                "ij,jk,ik->i", spread.jacobian, spread.covariance, spread.jacobian
+            )
+            count = min(_BAND_DRAWS, _MOST_BAND_VALUES // len(variances) + _BAND_DRAWS // 100)
+            steps = np.sqrt(np.maximum(variances, 0)) * generator.normal(size=(count, 1))
+            means = (
+                spread.means * np.exp(np.minimum(steps / spread.means, _WIDEST))
+                if self._noise.is_positive
+                else spread.means + steps
+            )
+            new = self._noise.draw(generator, means, spread.dispersion)
+            band[:, seen.is_present] = np.quantile(new, [0.025, 0.975], axis=0)
+        return band
 
     def __repr__(self) -> str:
         return summary.as_text(*self._table())
@@ -84,22 +173,51 @@ class Fit:
             flags = ["on a bound"] * at_bound + ["not identified by the data"] * unidentified
             rows.append((label, f"{value:.6g}", f"{error:.3g}", ", ".join(flags)))
         count = self._observations.is_present.sum()
-        return f"Fit to {count} observations: sum of squares {self.sum_of_squares:.6g}", rows
+        if self._noise.name == "normal":
+            return f"Fit to {count} observations: sum of squares {self.sum_of_squares:.6g}", rows
+        rows += [
+            (f"dispersion of {name}", f"{each:.3g}", "", "")
+            for name, each in self.dispersion.items()
+        ]
+        noise = f"with {self._noise.name} noise"
+        return (
+            f"Fit to {count} observations, {noise}: log-likelihood {self.log_likelihood:.6g}",
+            rows,
+        )
 
 
-def standard_errors(jacobian: Array, residuals: Array, sizes: Array, data_size: float) -> Array:
-    """From s²(JᵀJ)⁻¹; infinite for a parameter that has no effect, or the same effect as others."""
-    lengths = np.linalg.norm(jacobian, axis=0)
-    has_effect = lengths * sizes > 1e-7 * data_size
-    errors = np.full(len(sizes), np.inf)
-    if has_effect.any():
-        columns = jacobian[:, has_effect] / lengths[has_effect]
-        squares, directions = np.linalg.eigh(columns.T @ columns)
-        # Differences of solves are good to about 1e-5, so anything fainter is noise.
-        is_seen = squares > 1e-8
-        freedom = len(residuals) - is_seen.sum()
-        variance = residuals @ residuals / freedom if freedom else np.nan
-        spread = np.sqrt(variance * (directions[:, is_seen] ** 2) @ (1 / squares[is_seen]))
-        is_confounded = np.linalg.norm(directions[:, ~is_seen], axis=1) > 1e-2
-        errors[has_effect] = np.where(is_confounded, np.inf, spread / lengths[has_effect])
-    return errors
+def result_at(likelihood: Likelihood, peak: Peak, names: list[str]) -> Fit:
+    import pandas as pd
+
+    seen, (lower, upper), estimates = likelihood.observations, likelihood.bounds, peak.estimates
+    solution = likelihood.solution(estimates)
+    residuals, spread = seen.values - seen.modelled(solution), spread_at(likelihood, peak)
+    declared = {each.name: each.value.shape for each in likelihood.model.statement.parameters}
+    shapes, room = (
+        {name: declared[name] for name in names},
+        np.minimum(estimates - lower, upper - estimates),
+    )
+    columns = [seen.names[each] for each in likelihood.columns] * likelihood.noise.is_estimated
+    return Fit(
+        parameters=_by_name(estimates, shapes),
+        sum_of_squares=float(np.sum(residuals[seen.is_present] ** 2)),
+        standard_errors=_by_name(spread.errors, shapes),
+        at_bound=_by_name(room <= _ON_BOUND * likelihood.sizes(estimates), shapes),
+        unidentified=_by_name(np.isinf(spread.errors) | (spread.errors > upper - lower), shapes),
+        residuals=pd.DataFrame(residuals, index=seen.table.index, columns=seen.table.columns),
+        solution=solution,
+        log_likelihood=peak.log_likelihood,
+        dispersion=dict(zip(columns, peak.dispersion.tolist(), strict=False)),
+        _observations=seen,
+        _noise=likelihood.noise,
+        _spread=spread,
+        _likelihood=likelihood,
+    )
+
+
+def _by_name(values: Array, shapes: dict[str, tuple[int, ...]]) -> dict[str, Any]:
+    parts = np.split(values, np.cumsum([math.prod(each) for each in shapes.values()])[:-1])
+    return {
+        name: part.reshape(shape, order="F") if shape else part.item()
+        for (name, shape), part in zip(shapes.items(), parts, strict=True)
+    }

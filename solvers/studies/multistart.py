@@ -17,12 +17,12 @@ from transcribe.modelling.problem import Problem, compiled
 from transcribe.modelling.values import as_count
 from transcribe.results.solution import Solution
 from transcribe.solvers.backends.interface import Launch
+from transcribe.solvers.conclusion import solve_case
 from transcribe.solvers.outcome import as_solution
 from transcribe.solvers.refinement.records import Stop
 from transcribe.solvers.rivals import Rival
 from transcribe.solvers.search import Search
 from transcribe.solvers.settings import Settings
-from transcribe.solvers.solve import solve_case
 from transcribe.solvers.starts.first_mesh import first_start, fitted_guess
 from transcribe.solvers.starts.guesses import FRACTIONS
 from transcribe.solvers.starts.horizon import horizon_choices

@@ -2,26 +2,38 @@
 
 from __future__ import annotations
 
+import functools
 from typing import Any
 
 import numpy as np
 
-from transcribe.arrays import Array
+from transcribe.arrays import Array, stack
 from transcribe.data.dates import are_dates, as_times
 from transcribe.errors import ModelError, unknown_name
+from transcribe.modelling.arguments import check_side
 from transcribe.modelling.boundary import END, START
 from transcribe.modelling.case import Case
 from transcribe.modelling.components import labels_of
+from transcribe.modelling.model import Model
+from transcribe.modelling.statement import Side
 from transcribe.modelling.values import as_numbers
+from transcribe.results.record import find, integrals_between
 from transcribe.results.solution import Solution
 
+# Shares of the horizon, and of the span of the data.
+_SAME_TIME, _PAST_THE_LAST = 1e-9, 1e-3
 _TIME_COLUMNS = {"t", "time", "date", "day", "week", "month", "year"}
 
 
 class Observations:
-    """`values` has a row for each of `times` and a column for each of `names`; NaN is missing."""
+    """`values` has a row for each of `times` and a column for each of `names`; NaN is missing.
 
-    def __init__(self, data: Any, case: Case, origin: Any, unit: str | None) -> None:
+    The columns in `counts` are integrals since the row before. The rest are read on that `side`.
+    """
+
+    def __init__(
+        self, data: Any, case: Case, origin: Any, unit: str | None, counts: Any, side: Side
+    ) -> None:
         import pandas as pd
 
         if isinstance(data, pd.Series):
@@ -65,8 +77,62 @@ class Observations:
                 f"The data have a value at t={time:g}, outside the horizon [{start:g}, {end:g}]. "
                 "Lengthen the horizon, or give the time of t=0 as origin=."
             )
+        check_side(side)
+        # A little past the last, which an impulse there may precede. An output may read any time.
+        shown = stack([each.symbol for each in outputs if set(each.labels) & set(self.names)])
+        last = self.times.max() + _PAST_THE_LAST * np.ptp(self.times)
+        self.until = np.inf if model.scope.readings(shown) or not np.ptp(self.times) else last
+        self.side, self.counts = side, self._counted(counts, model, start)
 
-    def residuals(self, solution: Solution) -> Array:
-        """Observed less modelled. Beyond a free end of the horizon, the last value holds."""
-        times = np.clip(self.times, *solution.t[[0, -1]])
-        return self.values - np.column_stack([solution(name, times) for name in self.names])
+    def _counted(self, counts: Any, model: Model, start: float) -> list[str]:
+        """A vector's name stands for its components."""
+        labels = {each.name: each.labels for each in model.statement.outputs}
+        found = []
+        for name in [counts] if isinstance(counts, str) else counts or ():
+            if not (own := [each for each in self.names if each in labels.get(name, [name])]):
+                raise unknown_name("column of the data", name, self.names)
+            found += own
+        is_count = np.isin(self.names, found)
+        for name in set(found) & set(labels_of(model.states)):
+            raise ModelError(
+                f"counts= adds up a rate over each period, but {name!r} is a state. Declare the "
+                "rate with p.output, or leave the column out of counts=."
+            )
+        self.refuse(is_count & (self.values < 0), "but a count cannot be negative")
+        for row in np.flatnonzero(np.diff(self.times) <= 0)[: bool(found)]:
+            raise ModelError(
+                f"Counts need times that increase, but t={self.times[row + 1]:g} "
+                f"follows t={self.times[row]:g}."
+            )
+        self.refuse(
+            is_count & (self.times <= start)[:, None] & (self.values > 0),
+            "which is the start, so nothing can have been counted yet. "
+            "A row's time is the end of its period",
+        )
+        return found
+
+    def refuse(self, is_faulty: Array, reason: str) -> None:
+        for row, column in np.argwhere(is_faulty & self.is_present)[:1]:
+            raise ModelError(
+                f"Column {self.names[column]!r} has {self.values[row, column]:g} at "
+                f"{self.table.index[row]}, {reason}."
+            )
+
+    def modelled(self, solution: Solution) -> Array:
+        """In the shape of `values`. Beyond a free end of the horizon, the last value holds."""
+        record = solution._record
+        times, columns = np.clip(self.times, *record.edges[[0, -1]]), []
+        # A date may miss by a rounding the impulse that it is meant to be at.
+        for jump in record.edges[record.jumps]:
+            times[np.abs(times - jump) <= _SAME_TIME * np.ptp(record.edges)] = jump
+        for name in self.names:
+            item, part = find("quantity", name, record.series)
+            curve = functools.partial(item.part(part), record.edges, left=self.side == "left")
+            edges = record.edges if item.edges is None else item.edges
+            is_count = name in self.counts
+            columns.append(
+                integrals_between(curve, edges, np.append(edges[0], times))
+                if is_count
+                else curve(times)
+            )
+        return np.hstack(columns)

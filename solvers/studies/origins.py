@@ -7,6 +7,7 @@ again when a check needs it.
 from __future__ import annotations
 
 import dataclasses
+import functools
 import os
 import zipfile
 from typing import Any
@@ -17,7 +18,9 @@ from transcribe.modelling.case import Case
 from transcribe.modelling.model import Model
 from transcribe.modelling.timeline import Timeline
 from transcribe.results import storage
-from transcribe.results.solution import Origin
+from transcribe.results.record import Record
+from transcribe.results.solution import Origin, Solution, Source
+from transcribe.simulating import follow
 from transcribe.trajectory.curves import Curve
 from transcribe.trajectory.mesh import Mesh
 from transcribe.trajectory.trajectory import Duals, Trajectory
@@ -32,6 +35,18 @@ def at_home(origin: Origin, model: Model) -> Origin:
     theirs = origin.trajectory
     placed = _placed(model, theirs.model.skipped, theirs.case.p, theirs.timeline.event_times)
     return origin._replace(trajectory=dataclasses.replace(theirs, **placed))
+
+
+def simulated(record: Record, model: Model, parameters: Array, plan: Record) -> Solution:
+    """One case of a trial. A check simulates it again, which is as quick as keeping its origin."""
+    again = functools.partial(_simulated_again, model, parameters, plan)
+    return Solution(record, source=Source(model, again))
+
+
+def _simulated_again(model: Model, parameters: Array, plan: Record) -> Origin:
+    origin = follow(Case(model, parameters), plan)._origin
+    assert origin is not None
+    return origin
 
 
 def write(origin: Origin, path: str | os.PathLike[str]) -> None:

@@ -3,35 +3,40 @@
 from __future__ import annotations
 
 import dataclasses
-import itertools
 import os
 import time
 from collections import deque
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from transcribe.arrays import TINY, Array
-from transcribe.errors import ModelError, SolveError, unknown_name
+from transcribe.errors import ModelError, SolveError
 from transcribe.host import guest
-from transcribe.modelling.case import Case, as_mapping, parameter_values
+from transcribe.modelling.case import Case, parameter_values
 from transcribe.modelling.model import Model
 from transcribe.modelling.problem import Problem, compiled
-from transcribe.results.compare import variable_columns
+from transcribe.results.compare import EXCESS, variable_columns
+from transcribe.results.record import Record
 from transcribe.results.solution import Solution
-from transcribe.solvers.solve import solve_case
+from transcribe.simulating import follow
+from transcribe.solvers.conclusion import solve_case
+from transcribe.solvers.planning.futures import table_of_cases, weights_of
 from transcribe.solvers.studies.archive import Archive, Finished
 from transcribe.solvers.studies.neighbours import Neighbours
 from transcribe.solvers.studies.options import is_near, progress_bar, quiet_settings
-from transcribe.solvers.studies.origins import at_home
+from transcribe.solvers.studies.origins import at_home, simulated
 
 if TYPE_CHECKING:
     import pandas as pd
 
-MOST_CASES = 1_000_000
 # Starting workers pays once the cases that are left would take this many seconds.
 _WORTH_WORKERS = 10.0
+# A simulation is quicker than sending its model, so a worker gets several at once: up to the second
+# figure, but in at least the first number of batches.
+_BATCHES_EACH, _LARGEST_BATCH = 4, 100
 
 
 @guest
@@ -43,6 +48,7 @@ def sweep(
     n_jobs: int | None = None,
     parameters: Mapping[str, Any] | None = None,
     progress: bool | None = None,
+    policy: Solution | None = None,
     **options: Any,
 ) -> pd.DataFrame:
     """Solve every case, each from the nearest finished one, and return a row for each.
@@ -52,37 +58,54 @@ def sweep(
     n_jobs: joblib's number of workers. By default, that of an enclosing `joblib.parallel_config`,
         or else all cores if the sweep looks like taking more than ten seconds.
     parameters: values common to all cases. Other keywords go to `solve`.
+    policy: a plan to simulate in each case, instead of solving.
 
     The columns are the parameters, cost, error, status, the variables, the outputs that are
-    numbers, reason and solution.
+    numbers, reason and solution; under a policy, also the worst excess over each constraint.
     A case that fails has status "failed" and its reason; it does not stop the others.
     """
     model = compiled(problem)
-    quiet_settings(model, options)
-    table = _table_of_cases(model, cases)
+    if policy is None:
+        quiet_settings(model, options)
+    else:
+        _check_policy(policy, options)
+    table, names = table_of_cases(model, cases, "cases")
+    weights_of(table, names)
     base = parameter_values(model, parameters)
     finished: dict[int, Finished] = {}
     vectors = np.full((len(table), len(base)), np.nan)
-    for number, row in enumerate(table.to_dict("records")):
+    for number, row in enumerate(table[names].to_dict("records")):
         try:
             vectors[number] = parameter_values(model, row, base)
         except ModelError as error:
             finished[number] = Finished(None, str(error))
 
-    archive = None if folder is None else Archive(folder, model, options)
+    plan = policy._record if policy else None
+    archive = None if folder is None else Archive(folder, model, options, plan)
     for number in range(len(table)):
         if archive and number not in finished and (kept := archive.get(vectors[number])):
             finished[number] = kept
     if archive and len(finished) < len(table):
         archive.check_writable()
-    runner = _Runner(model, vectors, finished, options)
+    runner = _Runner(model, vectors, finished, options, plan)
     with progress_bar(problem.name, "case", len(table), progress, len(finished)) as bar:
         for number, result in runner.results(n_jobs):
             if archive:
                 archive.put(vectors[number], result)
             runner.finish(number, result)
             bar.update()
-    return _with_results(table, [finished[number] for number in range(len(table))])
+    watched = [each.name for each in model.statement.constraints] if policy else []
+    return _with_results(table, [finished[number] for number in range(len(table))], watched)
+
+
+def _check_policy(policy: Any, options: Mapping[str, Any]) -> None:
+    if not isinstance(policy, Solution):
+        raise ModelError(
+            f"policy= takes a Solution, but got {type(policy).__name__}. Make one with tr.solve or "
+            "tr.simulate."
+        )
+    for name in options:
+        raise ModelError(f"A sweep under a policy solves nothing, so {name}= has no use.")
 
 
 class _Runner:
@@ -94,7 +117,9 @@ class _Runner:
         vectors: Array,
         finished: dict[int, Finished],
         options: Mapping[str, Any],
+        plan: Record | None,
     ) -> None:
+        self._plan = plan
         self._model, self._vectors, self._options = model, vectors, options
         self._finished, self._newly_finished = finished, deque(finished)
         self._pending = deque(number for number in range(len(vectors)) if number not in finished)
@@ -116,20 +141,35 @@ class _Runner:
         n_jobs = _configured_jobs() if n_jobs is None else n_jobs
         started, count = time.monotonic(), 0
         while self._pending and n_jobs in (None, 1):
-            yield _solve_one(*self._task(self._pending.popleft()))
+            yield from map(self._adopted, self._task([self._pending.popleft()])())
             count += 1
             remaining = (time.monotonic() - started) / count * len(self._pending)
             if n_jobs is None and count >= 2 and remaining > _WORTH_WORKERS:
                 n_jobs = -1
         if self._pending:
-            tasks = (joblib.delayed(_solve_one)(*self._task(number)) for number in self._pending)
+            numbers, size = list(self._pending), 1
+            if self._plan is not None:
+                share = len(numbers) // (_BATCHES_EACH * joblib.effective_n_jobs(n_jobs))
+                size = min(max(share, 1), _LARGEST_BATCH)
+            batches = (numbers[first : first + size] for first in range(0, len(numbers), size))
             workers = joblib.Parallel(n_jobs, return_as="generator_unordered", batch_size=1)
-            for number, (solution, reason) in workers(tasks):
-                if solution is not None:
-                    solution = Solution(solution._record, at_home(solution._origin, self._model))
-                yield number, Finished(solution, reason)
+            for batch in workers(joblib.delayed(self._task(each))() for each in batches):
+                yield from map(self._adopted, batch)
 
-    def _task(self, number: int) -> tuple[Any, ...]:
+    def _adopted(self, result: tuple[int, Finished]) -> tuple[int, Finished]:
+        """Tied to the model in this process, and not to a worker's copy."""
+        number, (solution, reason) = result
+        if solution is not None and self._plan is not None:
+            solution = simulated(solution._record, self._model, self._vectors[number], self._plan)
+        origin = solution._origin if solution else None
+        if solution and origin and origin.trajectory.model.statement is not self._model.statement:
+            solution = Solution(solution._record, at_home(origin, self._model))
+        return number, Finished(solution, reason)
+
+    def _task(self, numbers: list[int]) -> Callable[[], list[tuple[int, Finished]]]:
+        if self._plan is not None:
+            return partial(_simulate_some, numbers, self._model, self._vectors[numbers], self._plan)
+        (number,) = numbers
         while self._newly_finished:
             result = self._finished[other := self._newly_finished.popleft()]
             if result.solution and not result.reason:
@@ -140,7 +180,9 @@ class _Runner:
         is_far = fresh is None or not is_near(self._vectors[number], self._vectors[fresh])
         if is_far:
             self._from_scratch.add(number)
-        return number, self._model, self._vectors[number], guess, is_far, self._options
+        return partial(
+            _solve_one, number, self._model, self._vectors[number], guess, is_far, self._options
+        )
 
 
 def _configured_jobs() -> int | None:
@@ -160,38 +202,30 @@ def _solve_one(
     guess: Solution | None,
     is_far: bool,
     options: Mapping[str, Any],
-) -> tuple[int, Finished]:
+) -> list[tuple[int, Finished]]:
     settings = dataclasses.replace(quiet_settings(model, options), distrust_guess=is_far)
     try:
         solution, doubt = solve_case(Case(model, parameters), settings, guess)
     except (ModelError, SolveError) as error:
-        return number, Finished(None, str(error))
-    return number, Finished(solution, doubt or "")
+        return [(number, Finished(None, str(error)))]
+    return [(number, Finished(solution, doubt or ""))]
 
 
-def _table_of_cases(model: Model, cases: Any) -> pd.DataFrame:
-    import pandas as pd
-
-    if not isinstance(cases, pd.DataFrame):
-        grid = {
-            name: list(values) if np.iterable(values) and not isinstance(values, str) else [values]
-            for name, values in as_mapping(cases, "cases").items()
-        }
-        if (count := np.prod([float(len(each)) for each in grid.values()])) > MOST_CASES:
-            raise ModelError(f"The grid has {count:,.0f} cases; the limit is {MOST_CASES:,}.")
-        cases = pd.DataFrame(list(itertools.product(*grid.values())), columns=list(grid))
-    known = [each.name for each in model.statement.parameters]
-    for name in cases.columns:
-        if name not in known:
-            raise unknown_name("parameter", name, known)
-    if cases.empty or not cases.columns.is_unique:
-        raise ModelError(
-            "A sweep needs at least one parameter, named once, with at least one value."
-        )
-    return cases
+@guest
+def _simulate_some(
+    numbers: list[int], model: Model, vectors: Array, plan: Record
+) -> list[tuple[int, Finished]]:
+    found = []
+    for number, parameters in zip(numbers, vectors, strict=True):
+        try:
+            record = follow(Case(model, parameters), plan)._record
+            found.append((number, Finished(Solution(record), "")))
+        except (ModelError, SolveError) as error:
+            found.append((number, Finished(None, str(error))))
+    return found
 
 
-def _with_results(table: pd.DataFrame, results: list[Finished]) -> pd.DataFrame:
+def _with_results(table: pd.DataFrame, results: list[Finished], watched: list[str]) -> pd.DataFrame:
     import pandas as pd
 
     solutions = [each.solution for each in results]
@@ -200,6 +234,10 @@ def _with_results(table: pd.DataFrame, results: list[Finished]) -> pd.DataFrame:
         "error": [each.error if each else np.nan for each in solutions],
         "status": [each.status if each else "failed" for each in solutions],
     }
+    for name in watched:
+        figures[EXCESS.format(name)] = [
+            each._record.excess.get(name, 0.0) if each else np.nan for each in solutions
+        ]
     # Filled one by one, since numpy would try to read a Solution as a sequence.
     boxed = np.empty(len(solutions), dtype=object)
     for number, solution in enumerate(solutions):

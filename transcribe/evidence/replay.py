@@ -10,7 +10,7 @@ import numpy as np
 from transcribe.arrays import Array, lobatto_points
 from transcribe.simulation.integrator import Inputs, open_loop
 from transcribe.simulation.rollout import boundary_states, boundary_terms, through_impulses
-from transcribe.trajectory.curves import Curve, basis
+from transcribe.trajectory.curves import Curve
 from transcribe.trajectory.trajectory import Trajectory
 
 FRACTIONS = lobatto_points(9)
@@ -80,15 +80,6 @@ def replay(solved: Trajectory, sizes: Array, restart_at: float) -> Replay:
 
 
 def _polynomial(solved: Trajectory, interval: int, times: Array) -> Inputs:
-    coefficients = solved.controls.coefficients[interval]
-    degree = len(coefficients) - 1
-    powers, binomials = np.arange(degree + 1), basis(degree, (0.5,))[0] * 2**degree
     lower, upper = solved.case.controls if solved.duals is not None else (-np.inf, np.inf)
-    start, length = times[0], times[-1] - times[0]
-
-    def at(time: float) -> Array:
-        theta = (time - start) / length
-        value = (binomials * theta**powers * (1 - theta) ** powers[::-1]) @ coefficients
-        return np.minimum(np.maximum(value, lower), upper)
-
-    return at
+    piece = solved.controls.piece(interval, times[0], times[-1])
+    return lambda time: np.minimum(np.maximum(piece(time), lower), upper)

@@ -12,8 +12,9 @@ from transcribe.arrays import Array, used
 from transcribe.data.dates import as_times
 from transcribe.errors import ModelError, unknown_name
 from transcribe.modelling import values
+from transcribe.modelling.consistency import declared_values
 from transcribe.modelling.scope import CONSTANT, DECIDED, Scope
-from transcribe.modelling.statement import Pinned, Statement
+from transcribe.modelling.statement import Constraint, Pinned, Statement
 
 
 def unknown(
@@ -117,6 +118,17 @@ def sized(column: ca.SX, size: int, what: str) -> ca.SX:
     if column.numel() != size and not (column.numel() == 1 and column.is_constant()):
         raise ModelError(f"{what} has size {column.numel()}, but the state has size {size}.")
     return values.repeated(column, size)
+
+
+def penalty(scope: Scope, statement: Statement, constraint: Constraint, value: Any) -> ca.SX:
+    """The price of a unit of excess, for all rows or for each."""
+    what = f"The penalty of {constraint.name!r}"
+    price = scope.column(value, what, CONSTANT, "It takes numbers and parameters.")
+    if price.numel() not in (1, constraint.size):
+        raise ModelError(f"{what} has {price.numel()} components; expected {constraint.size}.")
+    if not np.all(declared_values(statement, price) > 0):
+        raise ModelError(f"{what} must be positive, but is {price}.")
+    return price
 
 
 def entry_name(kind: str, name: str | None, taken: Collection[str]) -> str:

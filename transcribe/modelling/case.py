@@ -66,7 +66,8 @@ class Case:
         return Case, (self.model, self.p)
 
     def skipping(self, impulses: frozenset[str]) -> Case:
-        return Case(self.model.skipping(impulses), self.p)
+        model = self.model.skipping(impulses)
+        return self if model is self.model else Case(model, self.p)
 
     def event_times(self, variables: Array) -> Array:
         return self.model.events.evaluate.once(variables, self.p)[0]

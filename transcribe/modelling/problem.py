@@ -37,6 +37,7 @@ from transcribe.modelling.statement import (
     Statement,
     Unknown,
 )
+from transcribe.modelling.transforms.penalties import with_soft_constraint
 from transcribe.modelling.values import as_labels, as_numbers
 
 _TIME_ADVICE = "A time is a number, or an expression of parameters and variables."
@@ -239,8 +240,13 @@ class Problem:
         consistency.check_declared_times(self._statement, [(f"Impulse {name!r}", time)])
         self._edit(impulses=(*others, Impulse(name, time, after, price, bool(optional))))
 
-    def subject_to(self, constraint: Any, name: str | None = None) -> None:
-        """Require a comparison; at all times if it has states, controls, signals or time."""
+    @quiet
+    def subject_to(self, constraint: Any, name: str | None = None, *, penalty: Any = None) -> None:
+        """Require a comparison; at all times if it has states, controls, signals or time.
+
+        With a `penalty` it may be broken, at that price for each unit of excess, and of time if it
+        holds at all times. The outputs "excess over <name>" and "penalty for <name>" report it.
+        """
         others = self._statement.constraints
         name = arguments.entry_name("constraint", name, [each.name for each in others])
         what = f"Constraint {name!r}"
@@ -251,8 +257,15 @@ class Problem:
             )
         if isinstance(constraint, ca.SX):
             constraint = ca.vec(constraint)
-        parts = split_comparison(self._scope.column(constraint, what), what)
-        self._edit(constraints=(*others, Constraint(name, *parts)))
+        hard = Constraint(name, *split_comparison(self._scope.column(constraint, what), what))
+        if penalty is None:
+            return self._edit(constraints=(*others, hard))
+        price = arguments.penalty(self._scope, self._statement, hard, penalty)
+        is_running = self._scope.is_running(hard.residual)
+        softened = with_soft_constraint(self._statement, hard, price, is_running)
+        for output in softened.outputs[len(self._statement.outputs) :]:
+            self._check_new(output.name)
+        return self.__setstate__(softened)
 
     def minimize(self, objective: Any) -> None:
         """Make `objective` as small as possible."""
@@ -285,12 +298,12 @@ class Problem:
 
     def __repr__(self) -> str:
         kinds = ("states", "controls", "variables", "parameters", "signals", "outputs")
-        groups = {kind: getattr(self._statement, kind) for kind in (*kinds, "impulses")}
-        parts = [
-            f"{kind}: {', '.join(item.name for item in items)}"
-            for kind, items in groups.items()
-            if items
-        ]
+        slacks = self._statement.slacks
+        groups = {
+            kind: [each.name for each in getattr(self._statement, kind) if each.name not in slacks]
+            for kind in (*kinds, "impulses")
+        }
+        parts = [f"{kind}: {', '.join(names)}" for kind, names in groups.items() if names]
         return f"<Problem {self.name!r}{'; ' if parts else ''}{'; '.join(parts)}>"
 
     def __getstate__(self) -> Statement:

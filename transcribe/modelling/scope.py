@@ -69,6 +69,14 @@ class Scope:
         """The readings that `expression` uses directly."""
         return [owner.reading for owner in self.owners(expression, what) if owner.reading]
 
+    def readings_behind(self, expression: ca.SX) -> list[Reading]:
+        """Those that it uses directly or through others, in the order that they were declared."""
+        found: set[Reading] = set()
+        while new := set(self.readings(expression)) - found:
+            found |= new
+            expression = stack([each.expression for each in new])
+        return [each for each in self._readings if each in found]
+
     def is_running(self, expression: ca.SX) -> bool:
         """Whether `expression` has a value at each time, and not just one."""
         return any(owner.kind in RUNNING for owner in self.owners(expression, "It"))

@@ -100,7 +100,7 @@ class Reading:
 @dataclass(frozen=True, eq=False)
 class Constraint:
     """`residual` <= 0, or == 0 in the rows that are `equal`. It is the difference of the `sides`
-    that were written, which are kept for plots."""
+    that were written, which are kept for plots. One that a transform adds has none."""
 
     name: str
     residual: ca.SX
@@ -126,6 +126,8 @@ class Statement:
     """A whole problem. Editing a problem makes a new statement, so old solutions keep theirs.
 
     `readings` alone is shared and only grows: asking for one does not change the problem.
+    `slacks` names the controls and variables that are no part of a policy, each with the value
+    that any optimum gives it. `charge` is what they add to the minimised objective.
     """
 
     name: str
@@ -144,6 +146,13 @@ class Statement:
     outputs: tuple[Output, ...] = ()
     calendar: Calendar | None = None
     readings: list[Reading] = field(default_factory=list)
+    slacks: dict[str, ca.SX] = field(default_factory=dict)
+    charge: ca.SX | float = 0.0
+
+    @property
+    def minimised(self) -> ca.SX:
+        """The objective as a solve sees it, but for the impulses' costs."""
+        return ca.SX(self.sense * (0 if self.objective is None else self.objective) + self.charge)
 
     @property
     def named(self) -> tuple[Named, ...]:
@@ -152,6 +161,14 @@ class Statement:
     def map_expressions(self, change: Callable[[ca.SX], Any]) -> Statement:
         """A copy with `change` applied to every expression, symbols included."""
         return Statement(**_map_leaves(vars(self), ca.SX, change))
+
+    def substituted(self, symbols: ca.SX, values: ca.SX) -> Statement:
+        """With `values` for `symbols` throughout, the symbols' own declarations included."""
+        expressions: list[ca.SX] = []
+        self.map_expressions(expressions.append)
+        # All at once, so that they go on sharing what they have in common.
+        changed = iter(ca.substitute(expressions, [symbols], [values]))
+        return self.map_expressions(lambda _: next(changed))
 
     def __reduce__(self) -> tuple[Any, ...]:
         # SX does not pickle, and symbols keep their identity only if serialised together.

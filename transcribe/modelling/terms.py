@@ -44,17 +44,37 @@ class Terms:
         self.point_constraints = [each for each, is_running in pairs if not is_running]
         self.path = stack([each.residual for each in self.path_constraints])
 
-        objective = statement.sense * (0 if statement.objective is None else statement.objective)
-        self.readings, self.auxiliaries, self.ties = self._sort_readings(ca.SX(objective))
+        objective = statement.minimised
+        self.readings, self.auxiliaries, self.ties = self._sort_readings(objective)
         self.variables = (*statement.variables, *self.auxiliaries)
         self.v = _symbols(self.variables)
         self.nv = self.v.numel()
-        self.objective = self._split_integrals(ca.SX(objective), self.readings, self.ties)
+        self.objective = self._split_integrals(objective, self.readings, self.ties)
         self._extract_switches()
 
     @functools.cached_property
     def running_terms(self) -> ca.SX:
         return stack([self.rates, self.running_cost, self.integrands, self.path])
+
+    @property
+    def slacks(self) -> ca.SX:
+        statement = self.statement
+        return _symbols([each for each in statement.named if each.name in statement.slacks])
+
+    @functools.cached_property
+    def soft_constraints(self) -> frozenset[str]:
+        constraints, slacks = self.statement.constraints, self.slacks
+        return frozenset(each.name for each in constraints if depends(each.residual, slacks).any())
+
+    @property
+    def expressions(self) -> ca.SX:
+        """Everything that may have a reading in it, as it was declared."""
+        statement = self.statement
+        parts = [statement.minimised, *statement.rates.values()]
+        parts += [each.residual for each in statement.constraints]
+        return stack(
+            parts + [part for each in self.impulses for part in (each.cost, *each.jump.values())]
+        )
 
     def _extract_switches(self) -> None:
         """Each step in time becomes one more signal, after the declared ones."""

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from transcribe.arrays import Array
+from transcribe.arrays import Array, remembered
 from transcribe.evidence.discontinuities import crossings
 from transcribe.evidence.estimate import Estimate
 from transcribe.evidence.junctions import CONSTRAINED, KINDS, LOWER, UPPER, Junction, junctions_of
@@ -32,14 +32,26 @@ def describe(
     iterations: int,
 ) -> Record:
     """`estimate` is None for a trajectory without multipliers."""
+    record = bare_record(trajectory, status, error, scheme, iterations)
+    if estimate is not None:
+        record = dataclasses.replace(
+            record, **_dual_fields(trajectory, estimate, _in_time(trajectory))
+        )
+    return with_outputs(record, trajectory.model)
+
+
+def bare_record(
+    trajectory: Trajectory, status: str, error: float, scheme: str, iterations: int
+) -> Record:
+    """Without multipliers, outputs or constraints."""
     model, statement = trajectory.model, trajectory.model.statement
-    times = _InTime(trajectory)
+    times = _in_time(trajectory)
     series = _named_series(trajectory, times, clip_controls=status != "simulated")
     taken = {
         impulse.name: float(trajectory.knot_times[trajectory.timeline.knot_of[event]])
         for impulse, event in zip(model.impulses, model.events.impulses, strict=True)
     }
-    record = Record(
+    return Record(
         name=statement.name,
         status=status,
         cost=statement.sense * trajectory.cost + 0.0,
@@ -57,9 +69,6 @@ def describe(
         hamiltonian=None,
         arcs={},
     )
-    if estimate is not None:
-        record = dataclasses.replace(record, **_dual_fields(trajectory, estimate, times))
-    return with_outputs(record, model)
 
 
 class _InTime:
@@ -100,6 +109,9 @@ class _InTime:
         return mended
 
 
+_in_time = remembered(_InTime)
+
+
 def _named_series(trajectory: Trajectory, times: _InTime, clip_controls: bool) -> dict[str, Series]:
     model, case = trajectory.model, trajectory.case
     signals = trajectory.sample((0.0, 1.0)).s.reshape(trajectory.mesh.intervals, 2, model.ns)
@@ -131,11 +143,8 @@ def _constants(trajectory: Trajectory) -> dict[str, Constant]:
     is_unseen = duals is not None and np.any(
         [each.parameters for each in crossings(trajectory)], axis=0
     )
-    values = np.where(
-        trajectory.model.idle_variables & bool(trajectory.model.skipped),
-        np.nan,
-        trajectory.variables,
-    )
+    is_unused = trajectory.model.idle_variables & (np.ptp(trajectory.case.variables, axis=0) > 0)
+    values = np.where(is_unused & bool(trajectory.model.skipped), np.nan, trajectory.variables)
     for variable, part in _with_slices(statement.variables):
         constants[variable.name] = Constant("variable", list(variable.labels), values[part])
     for parameter, part in _with_slices(statement.parameters):

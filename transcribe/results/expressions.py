@@ -3,43 +3,45 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import casadi as ca
 import numpy as np
 
-from transcribe.arrays import Array, Batch, gauss_rule, stack
+from transcribe.arrays import Array, Batch, stack
 from transcribe.errors import ModelError, unknown_name
 from transcribe.modelling.model import Model
 from transcribe.modelling.statement import Reading
 from transcribe.modelling.values import as_column
-from transcribe.results.record import Record
+from transcribe.results.record import Record, integrals_between
+
+_MOST_KEPT = 100
 
 
 def evaluate(
     record: Record, model: Model | None, expression: Any, times: Array, left: Array | bool
 ) -> tuple[Array, bool]:
-    """One row for each time, and whether the expression varies in time."""
+    """One row for each time, and whether the expression varies. Over scenarios, its mean."""
+    if record.scenarios:
+        found = [evaluate(each, model, expression, times, left) for each in record.scenarios]
+        return np.tensordot(record.weights, [values for values, _ in found], 1), found[0][1]
     function, is_running = evaluator(record, model, expression)
     return function(times, left), is_running
 
 
 def evaluator(
     record: Record, model: Model | None, expression: Any
-) -> tuple[Callable[[Array, Array | bool], Array], bool]:
+) -> tuple[Callable[..., Array], bool]:
     """With the `model` at hand, symbols from elsewhere are refused and readings can be used."""
-    column = as_column(expression, "The expression")
+    symbols, names, batch, used_readings = _compiled(model, expression)
     readings: dict[str, float] = {}
-    if model is not None:
-        for reading in model.scope.readings(column, "The expression"):
-            value = _read(record, model, reading)
-            readings.update(zip(_names(reading.symbol), value, strict=True))
+    for reading in used_readings:
+        assert model is not None
+        readings.update(zip(_names(reading.symbol), read(record, model, reading), strict=True))
 
-    places, symbols = _places(record), ca.symvar(column)
-    fixed, clocks = np.zeros(len(symbols)), []
+    places, fixed, clocks = _places(record), np.zeros(len(symbols)), []
     running: dict[str, list[tuple[int, int]]] = {}
-    for index, symbol in enumerate(symbols):
-        name = symbol.name()
+    for index, (symbol, name) in enumerate(zip(symbols, names, strict=True)):
         if name in readings:
             fixed[index] = readings[name]
         elif name == "t":
@@ -50,17 +52,41 @@ def evaluator(
                 fixed[index] = record.constants[owner].value.ravel(order="F")[component]
             else:
                 running.setdefault(owner, []).append((index, component))
-    batch = Batch([stack(symbols)], ca.SX(0, 1), [column])
 
-    def function(times: Array, left: Array | bool) -> Array:
+    def function(times: Array, left: Array | bool, states_left: bool = False) -> Array:
         inputs = np.tile(fixed, (len(times), 1))
         inputs[:, clocks] = times[:, None]
         for owner, pairs in running.items():
             indices, components = np.transpose(pairs)
-            inputs[:, indices] = record.series[owner](record.edges, times, left)[:, components]
+            series = record.series[owner]
+            side = left | (states_left and series.kind == "state")
+            inputs[:, indices] = series(record.edges, times, side)[:, components]
         return batch(inputs, np.zeros(0))[0]
 
     return function, bool(clocks or running)
+
+
+class _Compiled(NamedTuple):
+    symbols: list[ca.SX]
+    names: list[str]
+    batch: Batch
+    readings: list[Reading]
+
+
+def _compiled(model: Model | None, expression: Any) -> _Compiled:
+    """A model keeps the last few, since a study evaluates the same ones on every record."""
+    column = as_column(expression, "The expression")
+    # The batch keeps its expression alive, so no other can take over these addresses.
+    key = tuple(each.element_hash() for each in column.elements())
+    kept = {} if model is None else model.cache.setdefault(_Compiled, {})
+    if (found := kept.get(key)) is None:
+        readings = [] if model is None else model.scope.readings(column, "The expression")
+        symbols = ca.symvar(column)
+        batch = Batch([stack(symbols)], ca.SX(0, 1), [column])
+        if len(kept) >= _MOST_KEPT:
+            kept.clear()
+        found = kept[key] = _Compiled(symbols, [each.name() for each in symbols], batch, readings)
+    return found
 
 
 def _places(record: Record) -> dict[str, list[tuple[str, int]]]:
@@ -89,23 +115,23 @@ def _owner(
     return next(place for place in places[name] if place[0] == owner)
 
 
-def _read(record: Record, model: Model, reading: Reading) -> Array:
+def integral(record: Record, model: Model, expression: ca.SX, end: float) -> Array:
+    """From the record's start."""
+    function, span = evaluator(record, model, expression)[0], np.array([record.edges[0], end])
+    return integrals_between(lambda times: function(times, False), record.edges, span)[0]
+
+
+def read(record: Record, model: Model, reading: Reading) -> Array:
     edges = record.edges
     if reading.when == "integral":
-        points, weights = gauss_rule(5)
-        steps = np.diff(edges)[:, None]
-        times = (edges[:-1, None] + steps * points).ravel()
-        return (steps * weights).ravel() @ evaluate(
-            record, model, reading.expression, times, False
-        )[0]
+        return integral(record, model, reading.expression, edges[-1])
     time = edges[:1] if reading.when == "initial" else edges[-1:]
     if reading.time is not None:
         time = evaluate(record, model, reading.time, time, False)[0][0]
         if not edges[0] <= time[0] <= edges[-1]:
             raise ModelError(f"p.at asks for t={time[0]:g}, which is outside the horizon.")
-    states = evaluate(record, model, model.x, time, reading.side == "left")[0][0]
-    rest = ca.substitute(reading.expression, model.x, ca.SX(ca.DM(states)))
-    return evaluate(record, model, rest, time, False)[0][0]
+    function = evaluator(record, model, reading.expression)[0]
+    return function(time, False, reading.side == "left")[0]
 
 
 def _names(symbol: ca.SX) -> list[str]:

@@ -14,10 +14,11 @@ from transcribe.arrays import Array, depends, finite, lobatto_points, remembered
 from transcribe.errors import ModelError
 from transcribe.modelling.components import labels_of
 from transcribe.modelling.model import Model
-from transcribe.modelling.statement import Constraint, Output
+from transcribe.modelling.statement import Constraint
 from transcribe.results.expressions import evaluator
 from transcribe.results.record import Constant, Limit, Record, Series
 from transcribe.trajectory.curves import basis, interpolation
+from transcribe.trajectory.trajectory import flat
 
 # An output is interpolated at the first fractions of a piece, and tested at the second.
 _POINTS, _TESTS = lobatto_points(8), (0.02, 0.3, 0.5, 0.7, 0.98)
@@ -30,6 +31,10 @@ _DRAWN = lobatto_points(4)
 _ROUNDING = 1e-6
 # A side that is spelt with more operations than this goes by the constraint's name.
 _SHORT = 7
+# A constraint is reached within the first share of its size. It is passed beyond the second, which
+# is what an optimum may leave at the default tolerance.
+_REACHED, _PASSED = 1e-4, 1e-5
+_SEARCHED = tuple(np.linspace(0, 1, 17).tolist())
 
 Evaluate = Callable[[Array, Array | bool], Array]
 
@@ -42,15 +47,40 @@ def with_outputs(record: Record, model: Model) -> Record:
     for output in model.statement.outputs:
         evaluate = _evaluator(bare, model, output.symbol)
         if model.scope.is_running(output.symbol):
-            series[output.name] = _followed(output, evaluate, record.edges)
+            series[output.name] = followed(list(output.labels), evaluate, record.edges)
         else:
             value = evaluate(record.edges[:1], False)[0]
             constants[output.name] = Constant("output", list(output.labels), value)
     limits = {each.name: _limit(each, bare, model) for each in _sides(model)}
-    calendar = model.statement.calendar
     return dataclasses.replace(
-        record, series=series, constants=constants, limits=limits, calendar=calendar
+        record,
+        series=series,
+        constants=constants,
+        limits=limits,
+        calendar=model.statement.calendar,
+        arcs={name: each for name, each in record.arcs.items() if series[name].kind == "control"},
+        excess=_excess(bare, model, limits),
     )
+
+
+def _excess(record: Record, model: Model, limits: dict[str, Limit]) -> dict[str, float]:
+    found = {}
+    for constraint in model.statement.constraints:
+        if record.status == "optimal" and constraint.name not in model.soft_constraints:
+            continue
+        if (limit := limits.get(constraint.name)) is not None:
+            sides = [limit.value.coefficients, limit.limit.coefficients][:: 2 * limit.is_upper - 1]
+            low, high = (flat(basis(len(_DRAWN) - 1, _SEARCHED) @ each) for each in sides)
+        elif constraint.sides is not None:
+            evaluate, edges = _evaluator(record, model, stack(constraint.sides)), record.edges
+            low, high = np.hsplit(flat(_sampled(evaluate, edges[:-1], edges[1:], _DRAWN)), 2)
+        else:
+            continue
+        worst = np.where(constraint.equal, np.abs(low - high), low - high).max(axis=0)
+        size = np.abs(finite(np.vstack([low, high]))).max(axis=0)
+        if np.any(worst >= -_REACHED * size):
+            found[constraint.name] = float(np.where(worst > _PASSED * size, worst, 0.0).max())
+    return found
 
 
 def _evaluator(record: Record, model: Model, column: ca.SX) -> Evaluate:
@@ -73,8 +103,8 @@ def _series(kind: str, labels: list[str], coefficients: Array, ends: Array) -> S
     )
 
 
-def _followed(output: Output, evaluate: Evaluate, edges: Array) -> Series:
-    """On edges of its own, since it may have kinks and steps that the states do not."""
+def followed(labels: list[str], evaluate: Evaluate, edges: Array) -> Series:
+    """An output, on edges of its own, since it may have kinks and steps that the states do not."""
     starts, ends, size, kept = edges[:-1], edges[1:], None, []
     for cuts in range(_MOST_CUTS + 1):
         values, tests = np.split(
@@ -93,7 +123,7 @@ def _followed(output: Output, evaluate: Evaluate, edges: Array) -> Series:
         starts, ends = inner[:, :-1].ravel(), inner[:, 1:].ravel()
     starts, coefficients = map(np.concatenate, zip(*kept, strict=True))
     order, outer = np.argsort(starts), evaluate(edges[[0, -1]], np.array([True, False]))
-    series = _series("output", list(output.labels), coefficients[order], outer)
+    series = _series("output", labels, coefficients[order], outer)
     return dataclasses.replace(series, edges=np.append(starts[order], edges[-1]))
 
 
@@ -111,9 +141,11 @@ def _sides(model: Model) -> list[_Sides]:
     """Of the inequalities that hold at all times. The limit is the side that is not steered."""
     found, steered = [], stack([model.x, model.u])
     for constraint in model.statement.constraints:
-        if constraint.equal.any() or not model.scope.is_running(constraint.residual):
+        if constraint.sides is None or constraint.equal.any():
             continue
-        value, limit = constraint.sides or (constraint.residual, ca.SX.zeros(constraint.size))
+        if not model.scope.is_running(constraint.residual):
+            continue
+        value, limit = constraint.sides
         is_upper = depends(value, steered).any() or not depends(limit, steered).any()
         value, limit = (value, limit) if is_upper else (limit, value)
         shares, owners = _shares(model, value)
@@ -174,4 +206,10 @@ def _limit(sides: _Sides, record: Record, model: Model) -> Limit:
     )
     miss = np.abs(shares.coefficients.sum(axis=2) - value.coefficients[..., 0]).max()
     adds_up = bool(shares.labels) and miss <= _ROUNDING * np.abs(value.coefficients).max()
-    return Limit(value, limit, shares if adds_up else None, sides.is_upper)
+    return Limit(
+        value,
+        limit,
+        shares if adds_up else None,
+        sides.is_upper,
+        sides.name in model.soft_constraints,
+    )

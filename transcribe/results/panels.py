@@ -12,6 +12,7 @@ from matplotlib.colors import Normalize
 from matplotlib.lines import Line2D
 
 from transcribe.arrays import Array, finite
+from transcribe.results import fans
 from transcribe.results.axes import finish_panel
 from transcribe.results.record import Limit, Record, Series
 from transcribe.results.stretches import binding, dense_curve, exceeded
@@ -33,13 +34,15 @@ _COLOUR_BAR = (1.03, 0, 0.04, 1)
 
 
 class Subject(NamedTuple):
-    """What a panel shows of one record. If it `is_constraint`, its `limits` were asked for."""
+    """What a panel shows of one record. If it `is_constraint`, its `limits` were asked for.
+    A record with scenarios has `members`, one for each, and the rest is as for the first."""
 
     name: str
     series: Series
     limits: dict[str, Limit]
     is_stacked: bool
     is_constraint: bool
+    members: tuple[tuple[Record, Subject], ...] = ()
 
 
 def draw_panel(
@@ -54,15 +57,32 @@ def draw_panel(
         _draw_heat_map(panel, record, subject)
     else:
         if len(subjects) == 1 and subject.is_stacked:
-            entries |= _draw_stack(panel, record, subject.series)
+            entries |= _draw_stack(
+                panel, *_curve(record, subject, is_mean=True)[:2], subject.series.labels
+            )
         else:
             entries |= _draw_lines(panel, group, records, with_titles=is_first)
-        entries |= _draw_limits(panel, subjects, is_shaded=len(records) == 1)
+        is_trial = bool(record.scenarios) and record.status == "simulated"
+        entries |= _draw_limits(panel, subjects, is_shaded=len(records) == 1 and not is_trial)
         bounds = [each.series.bounds.ravel() for _, each in subjects if not each.is_stacked]
         entries |= _mark_bounds(panel, np.concatenate([[], *bounds]))
     _mark_impulses(panel, records, with_names=is_first)
     calendars = {each.calendar for each in records.values()}
     finish_panel(panel, label, entries, calendars.pop() if len(calendars) == 1 else None)
+
+
+def _curve(
+    record: Record, subject: Subject, is_mean: bool = False
+) -> tuple[Array, Array, Array | None]:
+    """Times and values; over scenarios their median, or their mean where parts must add up, and
+    then the values of each."""
+    if not subject.members:
+        return *dense_curve(record, subject.series), None
+    times, every = fans.sampled([(each, own.series) for each, own in subject.members])
+    weights = np.array(record.weights)
+    if is_mean:
+        return times, np.tensordot(weights, finite(every), 1), every
+    return times, fans.quantiles(every, weights, [0.5])[0], every
 
 
 def _draw_lines(
@@ -71,11 +91,12 @@ def _draw_lines(
     """Colours tell components apart, or if there is only one, the records."""
     entries: dict[str, Any] = {}
     titles: dict[str, Any] = {}
+    keys: dict[str, Any] = {}
     drawn, has_key = 0, False
     for quantity in group:
         for title, subject in quantity.items():
             number, labels = list(records).index(title), subject.series.labels
-            times, values = dense_curve(records[title], subject.series)
+            times, values, every = _curve(records[title], subject)
             dashes, is_single = _DASHES[number % len(_DASHES)], len(labels) == len(group) == 1
             if len(labels) > MOST_LINES:
                 lines, has_key = (
@@ -88,6 +109,11 @@ def _draw_lines(
                     panel.plot(times, column, dashes, color=f"C{first + index}", label=label)[0]
                     for index, (column, label) in enumerate(zip(values.T, labels, strict=True))
                 ]
+                for index, line in enumerate(lines if every is not None else ()):
+                    spread = every[..., index], np.array(records[title].weights)  # type: ignore[index]
+                    is_alone = is_single and len(records) == 1
+                    keys |= fans.draw_fan(panel, times, *spread, line.get_color(), is_alone)
+                    keys = ({"median": line} if keys and is_alone and not title else {}) | keys
                 if not is_single or (subject.is_constraint and not title):
                     named = zip(labels, lines, strict=True)
                     entries |= {label: line for label, line in named if label not in entries}
@@ -96,7 +122,7 @@ def _draw_lines(
             if title and with_titles:
                 titles[title] = lines[0] if is_single else Line2D([], [], color="0.2", ls=dashes)
         drawn += len(labels)
-    return entries | titles
+    return entries | titles | (keys if with_titles or len(records) == 1 else {})
 
 
 def _draw_crowd(
@@ -117,9 +143,13 @@ def _draw_crowd(
 
 def _draw_heat_map(panel: Axes, record: Record, subject: Subject) -> None:
     """A row for each component. A constraint shows how near each is to its limit."""
-    (times, values), labels, key = dense_curve(record, subject.series), subject.series.labels, ""
+    (times, values, _), labels, key = (
+        _curve(record, subject, is_mean=True),
+        subject.series.labels,
+        "",
+    )
     for limit in subject.limits.values() if subject.is_constraint else ():
-        limits = dense_curve(record, limit.limit)[1]
+        limits = limit.limit(record.edges, times, np.append(np.diff(times) == 0, True))
         is_share = bool(np.all(limits > 0))
         values = values / limits if is_share else values - limits
         key = "share of the limit" if is_share else "less the limit"
@@ -136,9 +166,8 @@ def _draw_heat_map(panel: Axes, record: Record, subject: Subject) -> None:
     panel.set_ylim(rows[-1], rows[0])
 
 
-def _draw_stack(panel: Axes, record: Record, series: Series) -> dict[str, Any]:
+def _draw_stack(panel: Axes, times: Array, values: Array, labels: list[str]) -> dict[str, Any]:
     """Of many components, the largest are named."""
-    (times, values), labels = dense_curve(record, series), series.labels
     colours = [f"C{index}" for index in range(len(labels))]
     if len(labels) > MOST_LINES:
         order = np.argsort(-np.diff(times) @ np.abs(values[1:]), kind="stable")
@@ -157,7 +186,7 @@ def _draw_limits(
     low, high = panel.dataLim.intervaly
     margin, drawn = _NEAR_LIMIT * (high - low), set()
     colours = {line.get_label(): line.get_color() for line in reversed(panel.lines)}
-    for record, subject in subjects:
+    for record, subject in (pair for each in subjects for pair in _telling(*each)):
         for name, limit in subject.limits.items():
             times, levels = dense_curve(record, limit.limit)
             if not subject.is_constraint and not np.any(
@@ -176,6 +205,19 @@ def _draw_limits(
                 for start, end in stretches(record, limit):
                     entries[words] = panel.axvspan(start, end, color=colour, linewidth=1, zorder=0)
     return entries
+
+
+def _telling(record: Record, subject: Subject) -> list[tuple[Record, Subject]]:
+    """Of many scenarios, those with the lowest and the highest limit, and a few that reach it."""
+    if not subject.members:
+        return [(record, subject)]
+    levels = [
+        sum(finite(each.limit.ends).sum() for each in own.limits.values())
+        for _, own in subject.members
+    ]
+    reaching = [each for each in subject.members if each[0].excess.keys() & subject.limits.keys()]
+    extremes = [subject.members[int(choose(levels))] for choose in (np.argmin, np.argmax)]
+    return extremes + reaching[:MOST_LINES] * (record.status in ("optimal", "inaccurate"))
 
 
 def is_unnamed(constraint: str) -> bool:

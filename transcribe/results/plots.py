@@ -30,7 +30,9 @@ def plot_records(
         stacks = [(name, stacked) for name in listed]  # type: ignore[misc]
     known: dict[str, Any] = {}
     for record in records.values():
-        known |= {name: each.value for name, each in record.limits.items()} | record.series
+        known |= {
+            name: each.value for name, each in _typical(record).limits.items()
+        } | record.series
     panels = []
     for name, is_stacked in stacks:
         find("state, control, signal, output or constraint", name, known)
@@ -55,10 +57,14 @@ def _usual_panels(
     own: dict[str, bool] = {}
     has_shares = False
     for record in records.values():
-        for name, limit in record.limits.items():
+        for name, limit in _typical(record).limits.items():
             is_drawn = any(_is_part(limit, series[each]) for each in names)
             if not is_drawn and name not in names and np.isfinite(limit.limit.ends).any():
-                own[name] = own.get(name, False) or len(binding(record, limit)) > 0
+                own[name] = (
+                    own.get(name, False)
+                    or name in record.binding()
+                    or len(binding(_typical(record), limit)) > 0
+                )
                 has_shares |= limit.shares is not None
     constraints = [name for name, binds in own.items() if binds or len(own) <= _FEW_CONSTRAINTS]
     if room is not None and room < len(names) + len(constraints):
@@ -73,8 +79,18 @@ def _is_part(limit: Limit, series: Series) -> bool:
     return set(limit.value.labels) <= set(series.labels) and len(series.labels) <= MOST_LINES
 
 
+def _typical(record: Record) -> Record:
+    return record.scenarios[0] if record.scenarios else record
+
+
 def _subject(record: Record, name: str, stacked: bool) -> Subject | None:
     """None if the record has nothing of that name."""
+    if record.scenarios:
+        found = [_subject(each, name, stacked) for each in record.scenarios]
+        members = tuple(
+            (each, own) for each, own in zip(record.scenarios, found, strict=True) if own
+        )
+        return members[0][1]._replace(members=members) if len(members) == len(found) else None
     owner = next((each for key, each in record.series.items() if name in (key, *each.labels)), None)
     if name in record.limits and (owner is None or owner.kind == "signal"):
         return _of_constraint(name, record.limits[name], stacked)

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from transcribe.arrays import Array
+from transcribe.arrays import Array, gauss_rule
 from transcribe.data.dates import Calendar
 from transcribe.errors import unknown_name
 from transcribe.trajectory.curves import Curve
@@ -70,11 +71,17 @@ class Limit:
     limit: Series
     shares: Series | None
     is_upper: bool
+    is_soft: bool = False
 
 
 @dataclass(frozen=True, eq=False)
 class Record:
-    """`jumps` marks the edges at which something jumps. `arcs` has a list for each component."""
+    """`jumps` marks the edges at which something jumps. `arcs` has a list for each component.
+
+    `excess` has the constraints that are reached, each with how far it is passed at worst; an
+    optimum has only its soft ones. A record with `scenarios` is their mean by `weights`, and
+    one with `plans` is what came of following them in turn.
+    """
 
     name: str
     status: str
@@ -94,11 +101,34 @@ class Record:
     arcs: dict[str, list[list[Arc]]]
     limits: dict[str, Limit] = field(default_factory=dict)
     calendar: Calendar | None = None
+    excess: dict[str, float] = field(default_factory=dict)
+    scenarios: list[Record] = field(default_factory=list)
+    weights: list[float] = field(default_factory=list)
+    plans: list[Record] = field(default_factory=list)
 
     def mesh_times(self) -> tuple[Array, Array]:
         """The edges, twice where something jumps, and whether each is taken from the left."""
         times = np.repeat(self.edges, 1 + self.jumps)
         return times, np.append(np.diff(times) == 0, False)
+
+    def binding(self) -> dict[str, list[int]]:
+        """For each constraint, the scenarios that reach its limit."""
+        names = dict.fromkeys(name for each in self.scenarios for name in each.excess)
+        return {
+            name: [number for number, each in enumerate(self.scenarios) if name in each.excess]
+            for name in names
+        }
+
+
+def integrals_between(function: Callable[[Array], Array], edges: Array, times: Array) -> Array:
+    """From each of the sorted `times` to the next, of a function that is smooth between `edges`."""
+    cuts = np.union1d(edges[(edges > times[0]) & (edges < times[-1])], times)
+    (points, weights), steps = gauss_rule(5), np.diff(cuts)[:, None]
+    values = function((cuts[:-1, None] + steps * points).ravel())
+    parts = steps * (weights @ values.reshape(len(steps), len(points), values.shape[1]))
+    totals = np.zeros((len(times) - 1, values.shape[1]))
+    np.add.at(totals, np.searchsorted(times, cuts[:-1], side="right") - 1, parts)
+    return totals
 
 
 def find(kind: str, name: str, items: dict[str, Any]) -> tuple[Any, slice]:

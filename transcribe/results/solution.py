@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Callable, Sequence
+from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import casadi as ca
@@ -37,10 +38,11 @@ class Origin(NamedTuple):
 
 
 class Source(NamedTuple):
-    """For a solution read back beside its `model`: how to get an origin, if one is needed."""
+    """The `model` in the user's own symbols, where the origin is missing or is of a rewritten one;
+    and how to get an origin, if one is needed."""
 
     model: Model
-    solve: Callable[[], Origin]
+    solve: Callable[[], Origin] | None = None
 
 
 class Solution:
@@ -69,7 +71,8 @@ class Solution:
 
     @property
     def status(self) -> str:
-        """One of "optimal", "inaccurate", "simulated" and, inside a SolveError, "failed"."""
+        """One of "optimal", "inaccurate" and "simulated"; "failed" inside a SolveError; and
+        "scenario" for one of the futures of a plan."""
         return self._record.status
 
     @property
@@ -91,6 +94,25 @@ class Solution:
     def impulses(self) -> dict[str, float | None]:
         """The time of each impulse, or None for an optional one that does not happen."""
         return dict(self._record.impulses)
+
+    @cached_property
+    def scenarios(self) -> tuple[Solution, ...]:
+        """What a plan for several scenarios leads to in each, in the order of their rows.
+
+        The plan itself reads as their weighted mean. Its costates, multipliers and sensitivities
+        are the sums of theirs, and a check of any of them is of the whole plan.
+        """
+        return tuple(Solution(each, self._origin, self._source) for each in self._record.scenarios)
+
+    @property
+    def binding(self) -> dict[str, list[int]]:
+        """For each constraint that some scenario reaches, the numbers of those that do."""
+        return self._record.binding()
+
+    @cached_property
+    def plans(self) -> tuple[Solution, ...]:
+        """The plans that `replan` made, in order."""
+        return tuple(Solution(each, source=self._source) for each in self._record.plans)
 
     def __getitem__(self, name: str) -> Any:
         """A quantity that varies, at the mesh times; or the value of one that does not."""
@@ -164,6 +186,8 @@ class Solution:
     def arcs(self, control: str) -> Any:
         """The control's arcs in order; for a vector, one list for each component."""
         self._need_multipliers("arcs")
+        if self.scenarios and not self.scenarios[0]._record.arcs.keys() <= self._record.arcs.keys():
+            raise ModelError("Each scenario has controls of its own here; ask one of .scenarios.")
         controls = {name: self._record.series[name] for name in self._record.arcs}
         item, part = find("control", control, controls)
         name = next(name for name, each in controls.items() if each is item)

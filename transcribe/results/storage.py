@@ -6,6 +6,7 @@ import contextlib
 import dataclasses
 import functools
 import io
+import itertools
 import json
 import math
 import os
@@ -69,11 +70,12 @@ def _opened_like(target: Path, path: str, flags: int) -> int:
 def write_archive(index: dict[str, Any], path: str | os.PathLike[str]) -> None:
     """Each array in `index` becomes a member of its own, and is replaced there by its name."""
     with replacing(path) as file, zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED) as archive:
+        numbers = itertools.count()
 
         def encode(value: Any) -> Any:
             if dataclasses.is_dataclass(value):
                 return vars(value)
-            name = f"{len(archive.namelist())}.npy"
+            name = f"{next(numbers)}.npy"
             with archive.open(name, "w", force_zip64=True) as member:
                 np.lib.format.write_array(member, np.asarray(value), allow_pickle=False)
             return name
@@ -125,7 +127,7 @@ def read(path: str | os.PathLike[str]) -> Record:
                 reader = Reader(archive)
                 if (index := reader.index()) and index.get("format") == FORMAT:
                     if index["version"] <= VERSION:
-                        return _checked(_decode(index["record"], reader))
+                        return _decode(index["record"], reader)
                     problem = (
                         f"has format version {index['version']}, which is newer than the {VERSION} "
                         "that this release reads. Upgrade transcribe-ocp"
@@ -142,7 +144,7 @@ def read(path: str | os.PathLike[str]) -> Record:
 
 
 def _decode(data: dict[str, Any], reader: Reader) -> Record:
-    """Version 1 lacks `limits`, `calendar` and a series' `edges`, all of which have defaults."""
+    """Version 1 lacks the fields that have defaults in a record, and a series' `edges`."""
 
     def with_arrays(fields: dict[str, Any], *names: str) -> dict[str, Any]:
         return fields | {name: reader.array(fields.get(name)) for name in names}
@@ -169,7 +171,9 @@ def _decode(data: dict[str, Any], reader: Reader) -> Record:
         fields[field] = {name: decode(value) for name, value in fields[field].items()}
     fields["hamiltonian"] = series(fields["hamiltonian"])
     fields["calendar"] = fields["calendar"] and Calendar(**fields["calendar"])
-    return Record(**fields)
+    for field in ("scenarios", "plans"):
+        fields[field] = [_decode(each, reader) for each in fields.get(field, ())]
+    return _checked(Record(**fields))
 
 
 def _checked(record: Record) -> Record:
@@ -178,4 +182,6 @@ def _checked(record: Record) -> Record:
         edges = record.edges if series.edges is None else series.edges
         if series.coefficients.shape[::2] != (len(edges) - 1, len(series.labels)):
             raise ValueError("shapes disagree")
+    if len(record.weights) != len(record.scenarios):
+        raise ValueError("weights and scenarios disagree")
     return record

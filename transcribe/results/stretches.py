@@ -30,7 +30,7 @@ def dense_curve(record: Record, series: Series) -> tuple[Array, Array]:
 def binding(record: Record, limit: Limit) -> Array:
     """Where some row is at its limit, as rows of starts and ends."""
     times, slack = _slack(record, limit)
-    if _is_enforced(record):
+    if _is_enforced(record, limit):
         return _stretches(times, np.any(slack < 1, axis=1))
     # Otherwise a brief one is only a crossing.
     found = _stretches(times, np.any(np.abs(slack) < 1, axis=1))
@@ -39,12 +39,12 @@ def binding(record: Record, limit: Limit) -> Array:
 
 def exceeded(record: Record, limit: Limit) -> Array:
     times, slack = _slack(record, limit)
-    return _stretches(times, np.any(slack <= -1, axis=1) & (not _is_enforced(record)))
+    return _stretches(times, np.any(slack <= -1, axis=1) & (not _is_enforced(record, limit)))
 
 
-def _is_enforced(record: Record) -> bool:
+def _is_enforced(record: Record, limit: Limit) -> bool:
     """Then what seems beyond the limit is only the roughness of the drawn curve."""
-    return record.status == "optimal"
+    return record.status in ("optimal", "scenario") and not limit.is_soft
 
 
 def _slack(record: Record, limit: Limit) -> tuple[Array, Array]:

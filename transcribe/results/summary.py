@@ -25,6 +25,7 @@ def of_record(record: Record) -> tuple[str, Rows]:
     if record.iterations:
         method += f", {record.iterations} iterations"
     rows.append(("time", f"{start:.6g} to {end:.6g}  ({method})"))
+    rows += _of_futures(record)
     for name, constant in record.constants.items():
         if constant.kind != "parameter" and not np.isnan(constant.value).all():
             rows.append((name, numbers(constant.value)))
@@ -39,6 +40,32 @@ def of_record(record: Record) -> tuple[str, Rows]:
             values = series(record.edges, *record.mesh_times())
             rows.append((name, f"between {values.min():.4g} and {values.max():.4g}"))
     return f"Solution of {record.name!r}: {record.status}", rows
+
+
+def _of_futures(record: Record) -> list[tuple[str, str]]:
+    rows = [("plans", str(len(record.plans)))] if record.plans else []
+    if costs := [each.cost for each in record.scenarios]:
+        spread = f"with costs from {min(costs):.6g} to {max(costs):.6g}"
+        rows.append(("scenarios", f"{len(costs)}, {spread}; what differs is shown as its mean"))
+    for name, excess in record.excess.items():
+        words = [f"exceeded by {excess:.4g}"] if excess else []
+        if record.scenarios:
+            own = [
+                number
+                for number in record.binding()[name]
+                if not excess or record.scenarios[number].excess[name]
+            ]
+            listed = ", ".join([*map(str, own[:_MOST_SHOWN]), *["..."] * (len(own) > _MOST_SHOWN)])
+            which = (
+                "every scenario"
+                if len(own) == len(costs)
+                else f"scenario{'s' * (len(own) > 1)} {listed}"
+            )
+            words = [
+                f"exceeded in {which}, by up to {excess:.4g}" if excess else f"binds in {which}"
+            ]
+        rows += [(name, each) for each in words]
+    return rows
 
 
 def numbers(values: Array) -> str:

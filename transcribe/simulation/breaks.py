@@ -8,14 +8,26 @@ from transcribe.arrays import Array, finite
 from transcribe.modelling.case import Case
 from transcribe.modelling.timeline import Timeline
 from transcribe.simulation.rollout import Policy
+from transcribe.simulation.schedule import Schedule
 
 _SAMPLES = 4000
+# A jump within this share of a segment from a knot is the knot's own.
+_AT_KNOT = 1e-11
 
 
 def policy_jumps(case: Case, timeline: Timeline, policy: Policy) -> Array:
     """As progress. A pulse shorter than 1/4000 of the horizon may be missed."""
-    if not callable(policy.inputs) and not policy.flow.follows_time:
+    if isinstance(policy.inputs, Schedule):
+        times = policy.inputs.breaks
+    elif callable(policy.inputs) or policy.flow.follows_time:
+        times = _searched(case, timeline, policy)
+    else:
         return np.zeros(0)
+    places = np.interp(times, timeline.times, np.arange(timeline.segments + 1))
+    return places[np.abs(places - np.round(places)) > _AT_KNOT]
+
+
+def _searched(case: Case, timeline: Timeline, policy: Policy) -> Array:
     constants = np.concatenate([policy.variables, case.p])
 
     def controls(times: Array) -> Array:
@@ -54,6 +66,4 @@ def policy_jumps(case: Case, timeline: Timeline, policy: Policy) -> Array:
             np.where(is_later[:, None], between, before),
             np.where(is_later[:, None], after, between),
         )
-    found = late[np.abs(after - before).max(axis=1) > 1e-3 * changes[suspects].max(axis=1)]
-    places = np.interp(found, timeline.times, np.arange(timeline.segments + 1))
-    return places[np.abs(places - np.round(places)) > 1e-12]
+    return late[np.abs(after - before).max(axis=1) > 1e-3 * changes[suspects].max(axis=1)]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import types
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -154,19 +155,30 @@ def _absolute_tolerances(
 ) -> Iterator[Array]:
     """A compartment needs relative accuracy however small it gets, or it comes back with the wrong
     sign. A state that is only the rounding of larger terms cannot have it: hence further tries."""
-    span, first = times[-1] - times[0], finite(rates(start, times[0]))
-    size = np.where(np.abs(start) > NEAR_ZERO, np.abs(start), np.abs(first) * span)
-    nudges = _NUDGE * np.cos(np.outer([1, 2, 3], 1 + np.arange(len(start))))
-    noise = np.max(
-        [np.abs(finite(rates(start * (1 + each), times[0])) - first) for each in nudges], axis=0
+    span, magnitude = times[-1] - times[0], np.abs(start)
+    found = finite(np.array([rates(each, times[0]).copy() for each in start * _nudges(len(start))]))
+    speed, noise = np.abs(found[0]), _NOISES * np.abs(found[1:] - found[0]).max(axis=0)
+    rounding, size = (
+        noise * span * (speed < noise),
+        np.where(magnitude > NEAR_ZERO, magnitude, speed * span),
     )
-    rounding = np.where(np.abs(first) < _NOISES * noise, _NOISES * noise * span, 0.0)
-    size = np.where(size > 0, size, 1e-6 * np.min(size[size > 0], initial=1.0))
+    size = np.where(size > 0, size, 1e-6 * size[size > 0].min(initial=1.0))
     is_rough = accuracy > _ROUGH
     shares = [1e-5, 1e-5] if is_rough else [1e-9, 1e-1, 1e5]
     for number, share in enumerate(shares):
         tolerances = size * np.where((start > 0) & (number == 0), _DEEPEST, accuracy * share)
         yield np.maximum(tolerances, rounding + TINY**0.9)
+
+
+@functools.cache
+def _nudges(size: int) -> Array:
+    """Factors, the first row of which changes nothing."""
+    return (
+        1
+        + _NUDGE
+        * np.cos(np.outer(range(4), 1 + np.arange(size)))
+        * np.arange(4).clip(0, 1)[:, None]
+    )
 
 
 def _depends_on_the_offset(rates: Callable[[Array, float], Array], y: Array, time: float) -> bool:

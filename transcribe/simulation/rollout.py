@@ -14,6 +14,7 @@ from transcribe.modelling.case import Case
 from transcribe.modelling.model import Model
 from transcribe.modelling.timeline import Timeline
 from transcribe.simulation.integrator import Flow, Inputs, jump_maps, just_inside
+from transcribe.simulation.schedule import Schedule
 from transcribe.trajectory.curves import Curve
 from transcribe.trajectory.mesh import Mesh
 from transcribe.trajectory.trajectory import Trajectory, flat
@@ -43,8 +44,8 @@ def roll_out(
     stops = np.flatnonzero(mesh.is_knot | mesh.jumps).tolist()
     y = np.concatenate([policy.initial, np.zeros(1 + model.nq)])
     chains: list[list[Array]] = []
-    # A function of time may hide a short pulse, which a long step would miss.
-    may_hide_pulse = callable(policy.inputs) or policy.flow.follows_time or follows_time(model)
+    schedule = policy.inputs if isinstance(policy.inputs, Schedule) else None
+    is_watchful = may_hide_pulse(model, policy)
     for first, stop in zip(stops, [*stops[1:], None], strict=True):
         if mesh.is_knot[first]:
             knot = len(chains)
@@ -53,10 +54,9 @@ def roll_out(
         if stop is not None:
             here = slice(first, stop)
             fixed = np.concatenate([timeline.lines[mesh.segment[first]], constants])
-            longest = np.ptp(times[here], axis=1).max() / 4 * may_hide_pulse
-            piece = policy.flow.advance(
-                y, times[here].ravel(), policy.inputs, fixed, accuracy, longest
-            )
+            longest = np.ptp(times[here], axis=1).max() / 4 * is_watchful
+            given = schedule.around(times[first].mean()) if schedule else policy.inputs
+            piece = policy.flow.advance(y, times[here].ravel(), given, fixed, accuracy, longest)
             path[here], y = piece.reshape(path[here].shape), piece[-1]
 
     signals = timeline.signals(mesh.segment[:, None], times)
@@ -79,10 +79,18 @@ def roll_out(
     return dataclasses.replace(trajectory, cost=float(y[nx] + boundary_terms(trajectory)[0]))
 
 
+def may_hide_pulse(model: Model, policy: Policy) -> bool:
+    """A function of time may have a short one, which a long step would miss."""
+    is_opaque = callable(policy.inputs) and not isinstance(policy.inputs, Schedule)
+    return is_opaque or policy.flow.follows_time or follows_time(model)
+
+
 def inputs_at(inputs: Inputs, times: Array, size: int) -> Array:
     """One row for each of `times` (intervals, fractions), from the left at an interval's end."""
     if not callable(inputs):
         return np.broadcast_to(inputs, (times.size, size))
+    if isinstance(inputs, Schedule):
+        return flat(inputs.on(times))
     values = [inputs(time) for time in _inside(times).ravel().tolist()]
     return np.array(values).reshape(times.size, size)
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -60,6 +61,20 @@ class Curve:
             return self.at_fractions(fractions)
         theta = np.array(fractions)
         return self(edges[:-1, None] * (1 - theta) + edges[1:, None] * theta, left=theta == 1)
+
+    def piece(self, interval: int, start: float, end: float) -> Callable[[float], Array]:
+        """One interval's polynomial, stretched from `start` to `end`, for an integrator to call."""
+        degree = self.coefficients.shape[1] - 1
+        powers, binomials = np.arange(degree + 1), basis(degree, (0.5,))[0] * 2**degree
+        # From the first, so that a constant does not flicker in its last digit.
+        first = self.coefficients[interval, 0]
+        terms = binomials[:, None] * (self.coefficients[interval] - first)
+
+        def at(time: float) -> Array:
+            theta = (time - start) / (end - start)
+            return first + theta**powers * (1 - theta) ** powers[::-1] @ terms
+
+        return at
 
     def changes(self) -> Curve:
         """The derivative with respect to the fraction of each interval."""

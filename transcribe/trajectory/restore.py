@@ -59,8 +59,8 @@ def restore(transform: Transform, found: Trajectory, mesh: Mesh | None = None) -
         per_unit = np.concatenate(
             [path, stretch[..., limits.lower_states], stretch[..., limits.upper_states]], axis=2
         )
-        densities = _by_name(values(duals.densities), inner.limits.names, limits.names) / per_unit
-        conditions = _by_name(duals.conditions, inner.boundary.names, model.boundary.names)
+        densities = by_name(values(duals.densities), inner.limits.names, limits.names) / per_unit
+        conditions = by_name(duals.conditions, inner.boundary.names, model.boundary.names)
         of_jumps = stretch_at_points[model.boundary.after].ravel()
         conditions[: len(of_jumps)] /= of_jumps
         duals = dataclasses.replace(
@@ -86,7 +86,7 @@ def restore(transform: Transform, found: Trajectory, mesh: Mesh | None = None) -
     )
 
 
-def _by_name(values: Array, names: list[str], wanted: list[str]) -> Array:
+def by_name(values: Array, names: list[str], wanted: list[str]) -> Array:
     places = {name: place for place, name in enumerate(names)}
     padded = np.concatenate([values, np.zeros((*values.shape[:-1], 1))], axis=-1)
     return padded[..., [places.get(name, -1) for name in wanted]]

@@ -76,13 +76,14 @@ def elastic(case: Case, sizes: Sizes) -> tuple[Transform, list[Demand]]:
         impulses=tuple(dataclasses.replace(each, cost=ca.SX(0)) for each in statement.impulses),
         objective=_BASE_COST + restraint + ca.sum1(stack([each.symbol for each in excesses])),
         sense=1,
+        charge=0.0,
         readings=readings,
     )
     return rewritten(case, statement), demands
 
 
 def _demands(case: Case, sizes: Sizes, readings: list[Reading]) -> list[Demand]:
-    """Path constraints, bounds on states, point constraints and final values."""
+    """Path constraints, bounds on states, point constraints and final values; but no soft ones."""
     model, limits = case.model, case.model.limits
     demands: list[Demand] = []
 
@@ -95,7 +96,9 @@ def _demands(case: Case, sizes: Sizes, readings: list[Reading]) -> list[Demand]:
 
     passed = stack([model.t >= each.time for each in model.switches])
     path = ca.substitute(model.path, model.phases, passed)
-    for part in slices(model.path_constraints).values():
+    for name, part in slices(model.path_constraints).items():
+        if name in model.soft_constraints:
+            continue
         own = np.arange(part.start, part.stop)[~conserved(case)[part]]
         add(
             rows(path, own),
@@ -116,6 +119,8 @@ def _demands(case: Case, sizes: Sizes, readings: list[Reading]) -> list[Demand]:
                 sizes.limits[own],
             )
     for each in model.point_constraints:
+        if each.name in model.soft_constraints:
+            continue
         own_sizes = sizes.conditions[model.boundary.first_constraint :]
         add(
             each.residual,

@@ -16,7 +16,7 @@ from transcribe.modelling.case import Case
 from transcribe.modelling.components import slices
 from transcribe.modelling.redundancy import conserved
 from transcribe.modelling.statement import Pinned, State, Statement
-from transcribe.modelling.transforms.transform import Transform, rewritten, substituted
+from transcribe.modelling.transforms.transform import Transform, rewritten
 
 
 def in_logarithms(case: Case, chosen: Array, seeds: Array) -> Transform:
@@ -50,7 +50,7 @@ def in_logarithms(case: Case, chosen: Array, seeds: Array) -> Transform:
         )
 
     original = stack([where(each.name, ca.exp(each.symbol), each.symbol) for each in model.states])
-    changed = substituted(_without_idle_constraints(case), model.x, original)
+    changed = _without_idle_constraints(case).substituted(model.x, original)
     rates = {
         each.name: where(
             each.name, changed.rates[each.name] / each.symbol, changed.rates[each.name]

@@ -13,7 +13,7 @@ import numpy as np
 from transcribe.arrays import Array, stack
 from transcribe.modelling.case import Case
 from transcribe.modelling.statement import Signal
-from transcribe.modelling.transforms.transform import Transform, rewritten, substituted
+from transcribe.modelling.transforms.transform import Transform, rewritten
 
 # A signal becomes this many soft steps, each between means of this many samples.
 _STEPS, _SAMPLES = 40, 50
@@ -25,7 +25,7 @@ def without_dates(case: Case) -> Transform:
     symbols = stack([each.symbol for each in statement.signals])
     smooth = stack([_smoothed(each, statement.t) for each in statement.signals])
     bare = dataclasses.replace(statement, controls=controls, signals=())
-    return rewritten(case, substituted(bare, symbols, smooth))
+    return rewritten(case, bare.substituted(symbols, smooth))
 
 
 def _smoothed(signal: Signal, t: ca.SX) -> ca.SX:

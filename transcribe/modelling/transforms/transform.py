@@ -2,13 +2,17 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import casadi as ca
 
+from transcribe.arrays import Built
 from transcribe.modelling.case import Case
 from transcribe.modelling.model import Model
 from transcribe.modelling.statement import Statement
+
+_KEPT = 5
 
 
 class Transform(NamedTuple):
@@ -26,6 +30,9 @@ def rewritten(case: Case, statement: Statement, states: ca.SX | None = None) -> 
     return Transform(case, Case(model, case.p), case.model.x if states is None else states)
 
 
-def substituted(statement: Statement, symbols: ca.SX, values: ca.SX) -> Statement:
-    """Every expression with `values` for `symbols`, the symbols' own declarations included."""
-    return statement.map_expressions(lambda each: ca.substitute(each, symbols, values))
+def kept(model: Model, kind: Any, key: Any, build: Callable[[], Built]) -> Built:
+    """The last few rewrites of one kind stay with their model, for solving again."""
+    rewrites = model.cache.get(kind, {})
+    if key not in rewrites:
+        rewrites = model.cache[kind] = dict(list(rewrites.items())[-_KEPT:]) | {key: build()}
+    return rewrites[key]

@@ -1,0 +1,1 @@
+"""Plans for many futures, and from today on."""

@@ -1,0 +1,110 @@
+"""Tables of parameters: the cases of a sweep, and the scenarios of a plan."""
+
+from __future__ import annotations
+
+import itertools
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from transcribe.arrays import Array
+from transcribe.errors import ModelError, unknown_name
+from transcribe.modelling.case import Case, as_mapping, parameter_values
+from transcribe.modelling.model import Model
+from transcribe.modelling.transforms.scenarios import Outlook
+from transcribe.modelling.values import as_numbers
+from transcribe.results.today import as_time
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+MOST_CASES = 1_000_000
+_WEIGHT = "weight"
+_RISKS = {"mean": 0.0, "worst": 1.0}
+
+
+class Futures(NamedTuple):
+    """`values` has a row of all the problem's parameters for each scenario."""
+
+    outlook: Outlook
+    values: Array
+
+
+def table_of_cases(model: Model, cases: Any, argument: str) -> tuple[pd.DataFrame, list[str]]:
+    """The table, and its columns that are parameters. The only other may be the weights."""
+    import pandas as pd
+
+    known = [each.name for each in model.statement.parameters]
+    if not isinstance(cases, pd.DataFrame):
+        grid = {
+            name: list(values) if np.iterable(values) and not isinstance(values, str) else [values]
+            for name, values in as_mapping(cases, argument).items()
+        }
+        weights = None if _WEIGHT in known else grid.pop(_WEIGHT, None)
+        if (count := np.prod([float(len(each)) for each in grid.values()])) > MOST_CASES:
+            raise ModelError(f"The grid has {count:,.0f} cases; the limit is {MOST_CASES:,}.")
+        cases = pd.DataFrame(list(itertools.product(*grid.values())), columns=list(grid))
+        if weights is not None and len(weights) != len(cases):
+            raise ModelError(
+                f"A dict gives every combination, here {len(cases)}, but has {len(weights)} "
+                "weights. For a row a case, give a DataFrame."
+            )
+        cases = cases if weights is None else cases.assign(weight=weights)
+    names = [name for name in cases.columns if name != _WEIGHT or name in known]
+    for name in names:
+        if name not in known:
+            raise unknown_name("parameter", name, known)
+    if cases.empty or not names or not cases.columns.is_unique:
+        raise ModelError(
+            f"The {argument} need at least one parameter, named once, with at least one value."
+        )
+    return cases, names
+
+
+def weights_of(table: pd.DataFrame, names: Any = ()) -> Array:
+    """They add up to one."""
+    if _WEIGHT not in table or _WEIGHT in names:
+        return np.full(len(table), 1 / len(table))
+    weights = as_numbers(table[_WEIGHT], "The column 'weight'")
+    for row in np.flatnonzero(weights < 0)[:1]:
+        raise ModelError(f"The weight in row {row} is negative: {weights[row]:g}.")
+    if not weights.any():
+        raise ModelError("The weights are all zero; at least one must be positive.")
+    return weights / weights.sum()
+
+
+def read_futures(case: Case, scenarios: Any, risk: Any, learn_at: Any) -> Futures | None:
+    """The arguments of `solve`."""
+    model, quantile = case.model, _quantile(risk)
+    if scenarios is None:
+        if quantile or learn_at is not None:
+            raise ModelError(f"{'risk' if quantile else 'learn_at'}= needs scenarios=.")
+        return None
+    table, names = table_of_cases(model, scenarios, "scenarios")
+    values = np.empty((len(table), len(case.p)))
+    for number, row in enumerate(table[names].to_dict("records")):
+        try:
+            values[number] = parameter_values(model, row, case.p)
+        except ModelError as error:
+            raise ModelError(f"In scenario {number}: {error}") from None
+    if learn_at is not None:
+        learn_at, (start, *_), (_, end, *_) = (
+            as_time(model, learn_at, "learn_at"),
+            *case.time_ranges,
+        )
+        if not start <= learn_at <= end:
+            raise ModelError(
+                f"learn_at is t={learn_at:g}, outside the horizon [{start:g}, {end:g}]."
+            )
+    weights = tuple(weights_of(table, names).tolist())
+    return Futures(Outlook(frozenset(names), weights, quantile, learn_at), values)
+
+
+def _quantile(risk: Any) -> float:
+    quantile = _RISKS.get(risk, np.nan) if isinstance(risk, str) else as_numbers(risk, "risk")
+    if np.ndim(quantile) or isinstance(risk, bool) or not 0 <= quantile <= 1:
+        raise ModelError(
+            "risk must be 'mean', 'worst', or a share from 0 to 1, as 0.9 is for the mean of the "
+            f"worst tenth; but is {risk!r}."
+        )
+    return float(quantile)

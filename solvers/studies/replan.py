@@ -1,0 +1,213 @@
+"""Plan, follow the plan for a while in a world that may differ, measure, and plan again."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+import warnings
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from transcribe.errors import AccuracyWarning, ModelError, SolveError, listing
+from transcribe.host import CALLER, guest
+from transcribe.modelling.boundary import END, START
+from transcribe.modelling.case import Case, as_mapping, bind, parameter_values
+from transcribe.modelling.components import slices
+from transcribe.modelling.problem import Problem, compiled
+from transcribe.modelling.transforms.remainder import so_far
+from transcribe.modelling.values import as_positive
+from transcribe.results.record import Record
+from transcribe.results.solution import Solution, Source
+from transcribe.results.today import Today, check_states, continued, holding, read_since
+from transcribe.simulating import follow_briefly, follow_in_turn
+from transcribe.solvers.planning.futures import read_futures
+from transcribe.solvers.planning.plan import plan
+from transcribe.solvers.studies.options import progress_bar, quiet_settings
+
+MOST_PLANS = 100_000
+# With less than this share of the horizon left, a plan is followed to its end.
+_ALL_BUT_OVER = 1e-6
+
+
+@guest
+def replan(
+    problem: Problem,
+    every: float,
+    truth: Mapping[str, Any] | Problem | None = None,
+    *,
+    window: float | None = None,
+    parameters: Mapping[str, Any] | None = None,
+    scenarios: Any = None,
+    risk: str | float = "mean",
+    since: tuple[Any, Any] | None = None,
+    progress: bool | None = None,
+    **options: Any,
+) -> Solution:
+    """What happens when the plan is made anew, from the true state, after `every` so long.
+
+    truth: the parameters that differ from the planner's, or another Problem that has at least the
+        same states and decisions. The planner never learns them.
+    window: how far each plan looks ahead; by default, to the end.
+    since: where the loop starts, if not at the start of the horizon.
+    parameters, scenarios, risk: the planner's. These and other keywords are as for `solve`.
+
+    No plan is made while every decision is held. Returns the simulation of the true model, with
+    each plan in its `.plans`.
+    """
+    model, every = compiled(problem), as_positive(every, "every")
+    quiet_settings(model, options)
+    case = bind(model, parameters)
+    world, futures = _world(case, truth), read_futures(case, scenarios, risk, None)
+    reach = _reach(case, every, window)
+    settings_for = functools.partial(quiet_settings, options=options)
+
+    first = None if since is None else read_since(case, since, None)
+    if first is not None:
+        check_states(world.model, first.given)
+
+    plans: list[Solution] = []
+    doubts: list[str] = []
+    today, true = first or _at_the_start(case, world), first
+    with progress_bar(problem.name, "plan", None, progress) as bar:
+        while True:
+            guess = plans[-1] if plans else None
+            if today is not None:
+                # A plan lasts at least until the next one.
+                needed = _next_round(
+                    case, plans[0].t[0] if plans else today.time, today.time, every
+                )
+                today = today._replace(until=max(today.time + reach, needed.acts))
+            try:
+                latest, doubt = plan(case, settings_for, guess, today, futures)
+            except SolveError as error:
+                raise _stuck(error, world, plans, first, today) from None
+            plans.append(latest)
+            bar.update()
+            start, (now, end) = plans[0].t[0], latest.t[[0, -1]]
+            doubts += [f"The plan at t={now:g} is inaccurate. {doubt}"] * bool(doubt)
+            coming = _next_round(case, start, now, every)
+            end = end if window is None else case.time_ranges.upper[END]
+            if coming.acts > end - _ALL_BUT_OVER * (end - start):
+                break
+            today, true = _lived(case, world, latest._record, true or Today(now, {}, None), coming)
+    if doubts:
+        more = f" Of the later plans, {len(doubts) - 1} are too." * (len(doubts) > 1)
+        warnings.warn(doubts[0] + more, AccuracyWarning, stacklevel=CALLER)
+    return _closed_loop(world, plans, first)
+
+
+class _Round(NamedTuple):
+    """When the states are `measured`, and from when the plan that is made from them `acts`."""
+
+    measured: float
+    acts: float
+
+
+def _lived(
+    case: Case, world: Case, latest: Record, true: Today, coming: _Round
+) -> tuple[Today, Today]:
+    """Where the planner takes things to stand as the next plan starts, and where they do."""
+    lived = follow_briefly(world, latest, true._replace(until=coming.acts))
+    today = continued(case, _as_seen(lived, latest), coming.measured)
+    if coming.measured < coming.acts:
+        forecast = follow_briefly(case, latest, today._replace(until=coming.acts))
+        today = continued(case, forecast, coming.acts)
+    return holding(case, today), continued(world, lived, coming.acts)
+
+
+def _world(case: Case, truth: Any) -> Case:
+    model = case.model
+    if not isinstance(truth, Problem):
+        return Case(model, parameter_values(model, as_mapping(truth, "truth"), case.p))
+    world = bind(compiled(truth), None)
+    for kind in ("states", "controls"):
+        sizes = {each.name: each.size for each in getattr(world.model, kind)}
+        own = [each for each in getattr(model, kind) if each.name not in model.statement.slacks]
+        if missing := [each.name for each in own if sizes.get(each.name) != each.size]:
+            raise ModelError(
+                f"The true model needs the planner's {kind}, of the same sizes, "
+                f"but lacks {listing(missing)}."
+            )
+    return world
+
+
+def _reach(case: Case, every: float, window: float | None) -> float:
+    span = case.time_ranges.upper[END] - case.time_ranges.lower[START]
+    if np.isfinite(span) and span / every > MOST_PLANS:
+        raise ModelError(
+            f"every={every:g} makes {span / every:,.0f} plans; the limit is {MOST_PLANS:,}."
+        )
+    if window is None:
+        return np.inf
+    if (window := as_positive(window, "window")) < every:
+        raise ModelError(
+            f"window={window:g} is shorter than every={every:g}, so each plan would run out."
+        )
+    for event in np.flatnonzero(case.model.events.free)[:1]:
+        raise ModelError(
+            f"window= needs fixed times, but {case.model.events.names[event].lower()} is free."
+        )
+    return window
+
+
+def _next_round(case: Case, start: float, now: float, every: float) -> _Round:
+    """While every decision is held there is nothing to plan, and a limit that is touched then would
+    have no finite price. So the plan waits for a date of change, and uses the last measurement."""
+    model, slack = case.model, _ALL_BUT_OVER * every
+    measured = start + every * (np.floor((now - start + slack) / every) + 1)
+    free = {each.name for each in (*model.controls, *model.variables)} - model.events.changes.keys()
+    if free - model.statement.slacks.keys() or model.optional:
+        return _Round(measured, measured)
+    events = [event for dates in model.events.changes.values() for event in dates]
+    dates = case.event_times(np.zeros(model.nv))[events]
+    acts = np.min(dates[dates >= measured - slack], initial=np.inf)
+    measured = start + every * np.floor((acts - start + slack) / every)
+    return _Round(acts if measured > acts - slack else measured, acts)
+
+
+def _at_the_start(case: Case, world: Case) -> Today | None:
+    """The true states are measured, unless some initial value is for the plan to decide."""
+    if case.model.events.free[START]:
+        return None
+    is_known = not np.isnan(case.initial).any() and not np.isnan(world.initial).any()
+    places = slices(world.model.states)
+    true = {each.name: world.initial[places[each.name]] for each in case.model.states if is_known}
+    return Today(case.time_ranges.lower[START], true, None)
+
+
+def _as_seen(lived: Record, latest: Record) -> Record:
+    """What happened, with the planner's own memories, and whatever only its model has."""
+    series = {
+        name: dataclasses.replace(each, edges=latest.edges if each.edges is None else each.edges)
+        for name, each in latest.series.items()
+    }
+    true = {name: each for name, each in lived.constants.items() if not name.endswith(so_far(""))}
+    return dataclasses.replace(
+        lived, series=series | lived.series, constants=latest.constants | true
+    )
+
+
+def _closed_loop(world: Case, plans: list[Solution], first: Today | None) -> Solution:
+    records = [each._record for each in plans]
+    found = follow_in_turn(world, records, first)
+    return Solution(
+        dataclasses.replace(found._record, plans=records), found._origin, Source(world.model)
+    )
+
+
+def _stuck(
+    error: SolveError, world: Case, plans: list[Solution], first: Today | None, today: Today | None
+) -> SolveError:
+    if not plans or today is None:
+        return error
+    reason = str(error).partition(" Relax one of these")[0]
+    advice = " A cap with a penalty= always leaves a plan." * ("is infeasible" in reason)
+    return SolveError(
+        f"There is no plan at t={today.time:g}; this error's .solution is what happened "
+        f"until then. {reason}{advice}",
+        _closed_loop(
+            world, plans, (first or Today(plans[0].t[0], {}, None))._replace(until=today.time)
+        ),
+    )

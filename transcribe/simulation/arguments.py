@@ -1,0 +1,125 @@
+"""Read a policy as the user gives it."""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from transcribe.arrays import Array, stack
+from transcribe.errors import ModelError, listing, unknown_name
+from transcribe.modelling.arguments import is_symbolic
+from transcribe.modelling.case import Case
+from transcribe.modelling.components import slices
+from transcribe.modelling.scope import ANYTHING
+from transcribe.modelling.statement import Control
+from transcribe.modelling.values import as_numbers, as_vector, repeated
+from transcribe.simulation.integrator import Inputs
+
+
+def given_variables(case: Case, given: dict[str, Any]) -> Array:
+    model = case.model
+    declared = slices(model.statement.variables)
+    values, is_known = (
+        np.ones(model.nv),
+        model.idle_variables | (np.ptp(case.variables, axis=0) == 0),
+    )
+    values = case.variables.clip(values)
+    for name, value in given.items():
+        if name not in declared:
+            raise unknown_name("variable", name, declared)
+        part = declared[name]
+        values[part], is_known[part] = (
+            as_vector(value, len(values[part]), f"Variable {name!r}"),
+            True,
+        )
+    if missing := [name for name, part in declared.items() if not is_known[part].all()]:
+        raise ModelError(
+            f"A simulation needs a value for {listing(missing)}: variables={{{missing[0]!r}: ...}}."
+        )
+    return values
+
+
+def given_initial_state(case: Case, variables: Array, given: dict[str, Any]) -> Array:
+    values, declared = case.initial_values(variables), slices(case.model.states)
+    for name, value in given.items():
+        if name not in declared:
+            raise unknown_name("state", name, declared)
+        part = declared[name]
+        values[part] = as_vector(value, len(values[part]), f"The initial value of {name!r}")
+    if missing := [name for name, part in declared.items() if np.isnan(values[part]).any()]:
+        raise ModelError(
+            f"A simulation needs an initial value for {listing(missing)}: "
+            f"initial={{{missing[0]!r}: ...}}."
+        )
+    return values
+
+
+def given_controls(
+    case: Case, variables: Array, given: dict[str, Any]
+) -> tuple[ca.SX | None, Inputs]:
+    """The feedback law, if there is one, and its inputs."""
+    model, places = case.model, slices(case.model.controls)
+    for name in given.keys() - places.keys():
+        raise unknown_name("control", name, places)
+    constant, laws = np.zeros(model.nu), []
+    functions: list[tuple[slice, Callable[[float], Any], str]] = []
+    for control in model.controls:
+        name, part, what = control.name, places[control.name], f"Control {control.name!r}"
+        lower, upper = (bound[part] for bound in case.declared["controls"])
+        if name not in given and np.any(lower < upper):
+            raise ModelError(f"A simulation needs a policy for {name!r}: controls={{{name!r}: 0}}.")
+        value, law = given.get(name, lower), control.symbol
+        if is_symbolic(value):
+            law = model.scope.column(value, what, ANYTHING - {"control", "reading"})
+            if law.numel() not in (1, control.size):
+                raise ModelError(f"{what} has {law.numel()} components; expected {control.size}.")
+        elif callable(value) and not isinstance(value, ca.DM):
+            _check_takes_time(value, what)
+            functions.append((part, value, what))
+        elif control.changes_at is not None and np.size(value) > control.size:
+            functions.append((part, _by_period(case, variables, control, value), what))
+        else:
+            constant[part] = as_vector(value, control.size, what)
+        laws.append(repeated(law, control.size))
+
+    def at(time: float) -> Array:
+        values = constant.copy()
+        for part, function, what in functions:
+            values[part] = as_vector(
+                function(time), part.stop - part.start, f"{what} at t={time:g}"
+            )
+        return values
+
+    is_open = not any(map(is_symbolic, given.values()))
+    return None if is_open else stack(laws), at if functions else constant
+
+
+def _check_takes_time(function: Callable[..., Any], what: str) -> None:
+    try:
+        inspect.signature(function).bind(0.0)
+    except TypeError:
+        raise ModelError(
+            f"{what} must be a function of time alone. For a feedback law, give an expression in "
+            "the problem's symbols."
+        ) from None
+    except ValueError:
+        pass  # Some built-in functions do not tell their signatures.
+
+
+def _by_period(
+    case: Case, variables: Array, control: Control, value: Any
+) -> Callable[[float], Array]:
+    times = case.event_times(variables)
+    dates = np.unique(times[case.model.events.changes[control.name]])
+    dates = dates[(dates > times[0]) & (dates < times[1])]
+    table = as_numbers(value, f"Control {control.name!r}")
+    if table.size != (len(dates) + 1) * control.size or len(table) != len(dates) + 1:
+        raise ModelError(
+            f"Control {control.name!r} has {len(dates) + 1} periods in the horizon, but got "
+            f"values of shape {table.shape}."
+        )
+    return lambda time: table[np.searchsorted(dates, time, side="right")]

@@ -1,0 +1,44 @@
+"""Controls that were decided beforehand, as polynomials in time."""
+
+from __future__ import annotations
+
+import bisect
+from collections.abc import Callable
+
+import numpy as np
+
+from transcribe.arrays import Array
+from transcribe.trajectory.curves import Curve
+
+# Coefficients that differ by less than this share are one constant, rounded.
+_SAME = 1e-12
+
+
+class Schedule:
+    """`breaks` has the times between which every control is one polynomial."""
+
+    def __init__(self, curve: Curve) -> None:
+        values = curve.coefficients
+        rounding = _SAME * np.abs(values).max(axis=(0, 1))
+        is_flat = np.all(np.ptp(values, axis=1) <= rounding, axis=1)
+        is_level = np.all(np.abs(values[1:, 0] - values[:-1, 0]) <= rounding, axis=1)
+        starts = np.append(True, ~(is_level & is_flat[1:] & is_flat[:-1]))
+        self.curve = Curve(curve.edges[np.append(starts, True)], values[starts])
+        self.breaks, self._is_flat = self.curve.edges[1:-1], is_flat[starts]
+
+    def __call__(self, time: float) -> Array:
+        return self.curve(np.array(time))
+
+    def on(self, times: Array) -> Array:
+        """At each row of `times`, whose ends may miss a break by a rounding."""
+        piece, edges = np.searchsorted(self.breaks, times.mean(axis=1)), self.curve.edges
+        return self.curve(
+            np.clip(times, edges[piece, None], np.nextafter(edges[piece + 1, None], -np.inf))
+        )
+
+    def around(self, time: float) -> Array | Callable[[float], Array]:
+        """The piece that holds at `time`: a constant, or a quick function of time."""
+        piece = bisect.bisect(self.breaks, time)
+        if self._is_flat[piece]:
+            return self.curve.coefficients[piece, 0]
+        return self.curve.piece(piece, *self.curve.edges[piece : piece + 2].tolist())
