@@ -68,6 +68,7 @@ HARDER_CLASSICS = {
         (classics.park_ramirez, 32.69513, 5e-6),
         (classics.betts_biehn_campbell, 312.2657235001562, 1e-9),
         (classics.semiconductor_laser, 5.6894e-11, 1e-4),
+        (classics.staged_rocket, 390.2373201069, 1e-10),
     )
 }
 

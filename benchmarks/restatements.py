@@ -42,6 +42,9 @@ def other_clock(
     def moved(time: Any) -> Any:
         return None if time is None else origin + unit * time
 
+    def confined(item: Any) -> Any:
+        return replace(item, during=item.during and tuple(map(moved, item.during)))
+
     def later(item: Any) -> Any:
         guess = item.guess
         return (
@@ -58,7 +61,10 @@ def other_clock(
         horizon=tuple(map(moved, new.horizon or ())),
         signals=tuple(replace(each, times=moved(each.times)) for each in new.signals),
         states=tuple(map(later, new.states)),
-        controls=tuple(replace(later(u), changes_at=moved(u.changes_at)) for u in new.controls),
+        controls=tuple(
+            replace(confined(later(u)), changes_at=moved(u.changes_at)) for u in new.controls
+        ),
+        constraints=tuple(map(confined, new.constraints)),
         variables=tuple(
             replace(v, lower=moved(v.lower), upper=moved(v.upper), guess=moved(v.guess))
             if v in times

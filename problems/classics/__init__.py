@@ -11,6 +11,7 @@ from transcribe.problems.classics.flight import (
     orbit_raising,
     quadrotor,
     shuttle_reentry,
+    staged_rocket,
 )
 from transcribe.problems.classics.life import (
     catalyst_mixing,
@@ -60,6 +61,7 @@ __all__ = [
     "semiconductor_laser",
     "shuttle_reentry",
     "sir_lockdown",
+    "staged_rocket",
     "tuberculosis_two_strain",
     "tumour_antiangiogenesis",
     "zermelo",

@@ -211,3 +211,32 @@ def missile_bunt() -> Problem:
     p.subject_to(h >= 15 * (1 + ca.tanh((7500 - x) / 10)), name="floor")
     p.minimize(tf)
     return p
+
+
+def staged_rocket() -> Problem:
+    """The quickest way to 180 km and 7 km/s with two stages, over a flat Earth without air.
+
+    The time of staging is free, and the upper stage may pull 3 g at most. The numbers are ours.
+    """
+    p = Problem("staged_rocket")
+    p.state("h", initial=0, final=180e3)
+    p.state("vx", initial=0, final=7e3)
+    vh = p.state("vh", initial=0, final=0)
+    m = p.state("m", initial=100e3, bounds=(4e3, None))
+    staging, tf = p.variable("staging", bounds=(0, 300)), p.variable("tf", bounds=(300, 1000))
+    p.horizon(tf)
+    lower = p.control("lower", bounds=(0, 1500e3), during=(None, staging))
+    upper = p.control("upper", bounds=(0, 250e3), during=(staging, None))
+    pitch = p.control("pitch", bounds=(-pi / 2, pi / 2))
+    push = (lower + upper) / m
+    p.dynamics(
+        h=vh,
+        vx=push * ca.cos(pitch),
+        vh=push * ca.sin(pitch) - 9.81,
+        m=-lower / 2900 - upper / 4400,
+    )
+    p.subject_to(m >= 30e3, name="first tank", during=(None, staging))
+    p.impulse(at=staging, jump={"m": 22e3}, name="separation")
+    p.subject_to(push <= 3 * 9.81, name="load", during=(staging, None))
+    p.minimize(tf)
+    return p

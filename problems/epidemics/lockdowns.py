@@ -47,11 +47,10 @@ def morris_fixed(*, tau: float = 27.651685393258425) -> Problem:
     """
     p = Problem("morris_fixed")
     S, I = p.state("S", initial=1 - 1e-6), p.state("I", initial=1e-6)
-    sigma, begin = p.variable("sigma", bounds=(0, 1)), p.variable("begin", bounds=(0, 250))
-    peak = p.variable("peak")
+    begin, peak = p.variable("begin", bounds=(0, 250)), p.variable("peak")
+    cut = p.control("cut", bounds=(0, 1), during=(begin, begin + tau), changes_at=[])
     p.horizon(400)
-    in_force = (p.t > begin) - (p.t > begin + tau)
-    infections = 3 / 14 * (1 - (1 - sigma) * in_force) * S * I
+    infections = 3 / 14 * (1 - cut) * S * I
     p.dynamics(S=-infections, I=infections - I / 14)
     p.subject_to(peak >= I, name="peak_cap")
     p.minimize(peak)

@@ -153,7 +153,9 @@ def is_admissible(policy: Trajectory) -> bool:
     for name, part in slices(model.controls).items():
         if name in model.events.changes:
             piece = policy.timeline.pieces(name)[policy.mesh.segment]
-            first = values[np.searchsorted(piece, piece), :1, part]
-            if np.abs(values[..., part] - first).max() > _AT_KNOT * np.abs(first).max():
+            is_on = policy.timeline.controls_on[policy.mesh.segment, part.start]
+            piece, own = piece[is_on], values[is_on][..., part]
+            first = own[np.searchsorted(piece, piece), :1]
+            if np.any(np.abs(own - first) > _AT_KNOT * np.abs(first).max(initial=0.0)):
                 return False
     return np.array_equal(policy.timeline.event_times, policy.case.event_times(policy.variables))

@@ -235,7 +235,10 @@ def to_unknowns(program: Transcription, guess: Trajectory) -> Array:
     )
     w[layout.boundary_states] = guess.boundary_states
     controls = _unwound(guess).on(edges, scheme.points)
-    w[layout.controls] = applied(control_basis(scheme).slots, layout.forms, controls)
+    in_force = np.where(
+        program.timeline.controls_on[layout.mesh.segment, None], layout.controls, -1
+    )
+    w[in_force] = applied(control_basis(scheme).slots, layout.forms, controls)
     w[layout.variables], w[layout.integrals] = guess.variables, guess.integrals
     times = np.where(program.timeline.free, guess.knot_times, program.timeline.times)
     w[layout.times], w[layout.durations] = times, np.diff(times)

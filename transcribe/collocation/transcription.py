@@ -92,6 +92,11 @@ class Transcription:
             fixed = ~np.isnan(values)
             lower[indices[fixed]] = upper[indices[fixed]] = values[fixed]
         lower[layout.durations[layout.free_segments]] = 0.0
+        if not timeline.controls_on.all():
+            # Outside its window nothing would settle a control's unknowns.
+            is_on = timeline.controls_on[layout.mesh.segment, None]
+            idle = np.setdiff1d(layout.controls, np.where(is_on, layout.controls, -1))
+            lower[idle] = upper[idle] = np.clip(0.0, lower[idle], upper[idle])
         if timeline.free[0]:
             lower[layout.times[0]] = timeline.room[0]
         if timeline.free[-1]:
@@ -100,10 +105,13 @@ class Transcription:
 
     def row_bounds(self) -> Bounds:
         layout, model = self.layout, self.case.model
-        lower = np.zeros(layout.rows)
-        lower[layout.path[..., ~model.limits.equal[: layout.path.shape[-1]]]] = -np.inf
+        lower, upper, count = np.zeros(layout.rows), np.zeros(layout.rows), layout.path.shape[-1]
+        lower[layout.path[..., ~model.limits.equal[:count]]] = -np.inf
         lower[layout.conditions[~model.boundary.equal]] = -np.inf
-        return Bounds(lower, np.zeros(layout.rows))
+        is_off = ~self.timeline.limits_on[layout.mesh.segment, :count]
+        idle = layout.path.transpose(0, 2, 1)[is_off]
+        lower[idle], upper[idle] = -np.inf, np.inf
+        return Bounds(lower, upper)
 
     def _linear_part(self) -> Entries:
         layout = self.layout

@@ -122,6 +122,8 @@ def estimate(trajectory: Trajectory, scheme: Scheme) -> Estimate:
 
     scales = limit_sizes(trajectory, samples, flows.limits)
     slack, masses = -limits / scales, steps[:, None] * (weights @ densities)
+    excess = np.where(model.limits.equal, np.abs(slack), -slack)
+    slack = np.where(trajectory.timeline.limits_on[trajectory.mesh.segment, None], slack, 1.0)
     active = _active(trajectory, steps.sum() * (weights @ densities) * scales / variation, slack)
     slackness = np.abs(masses * (weights @ limits))[:, ~functions.mixed].sum(axis=1)
 
@@ -146,7 +148,6 @@ def estimate(trajectory: Trajectory, scheme: Scheme) -> Estimate:
     )
     elsewhere += abs(summed - trajectory.cost) + _point_errors(trajectory, conditions)
     total = np.abs(integration).sum() + gap.sum() + slackness.sum() + elsewhere
-    excess = np.where(model.limits.equal, np.abs(slack), -slack)
     largest = np.maximum(np.abs(samples.x).max(axis=0), sizes.states)
     drift = np.abs(weights @ residuals) + _EXCURSION * (weights @ np.abs(residuals))
     return Estimate(

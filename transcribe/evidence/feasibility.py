@@ -24,7 +24,9 @@ def worst_violation(trajectory: Trajectory, fractions: tuple[float, ...], limit:
     samples = trajectory.sample(fractions)
     if trajectory.duals is None:
         # Only a solve's controls are kept within their bounds.
-        samples = samples._replace(u=flat(trajectory.controls.at_fractions(fractions)))
+        is_on = trajectory.timeline.controls_on[trajectory.mesh.segment, None]
+        given = trajectory.controls.at_fractions(fractions)
+        samples = samples._replace(u=flat(np.where(is_on, given, case.controls.clip(given))))
     limits = hamiltonian(model).flows(*samples, trajectory.constants).limits
     excess = np.where(model.limits.equal, np.abs(limits), limits)
     residuals = boundary_terms(trajectory)[1]

@@ -61,7 +61,9 @@ def junctions_of(estimate: Estimate) -> list[list[Junction]]:
     on_limit, margins = _limits_felt(trajectory, estimate)
     sweeps = np.abs(np.diff(bounds.clip(targets), axis=1)).max(axis=(0, 1))
     is_curved = (sweeps < _SWEEP * sizes) & ~model.held
-    is_curved &= np.mean(estimate.descent.curvature > 0, axis=0) > 0.5
+    is_on = trajectory.timeline.controls_on[mesh.segment]
+    is_convex = np.mean(estimate.descent.curvature.reshape(shape) > 0, axis=1)
+    is_curved &= is_convex.sum(axis=0) > is_on.sum(axis=0) / 2
 
     found, pace = [], trajectory.steps.sum() / estimate.cost_size
     for control in range(model.nu):

@@ -8,13 +8,15 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from transcribe.arrays import Array, used
+from transcribe.arrays import Array, stack, used
 from transcribe.data.dates import as_times
 from transcribe.errors import ModelError, unknown_name
 from transcribe.modelling import values
 from transcribe.modelling.consistency import declared_values
 from transcribe.modelling.scope import CONSTANT, DECIDED, Scope
-from transcribe.modelling.statement import Constraint, Pinned, Statement
+from transcribe.modelling.statement import Constraint, Pinned, Statement, Window
+
+TIME_ADVICE = "A time is a number, or an expression of parameters and variables."
 
 
 def unknown(
@@ -68,8 +70,7 @@ def unknown(
     }
 
 
-def pair(bounds: Any, what: str) -> tuple[Any, Any]:
-    """The two halves of `(lower, upper)`."""
+def pair(bounds: Any, what: str, form: str = "(lower, upper)") -> tuple[Any, Any]:
     if bounds is None:
         return None, None
     try:
@@ -77,8 +78,26 @@ def pair(bounds: Any, what: str) -> tuple[Any, Any]:
             raise TypeError
         lower, upper = bounds
     except (TypeError, ValueError):
-        raise ModelError(f"The {what} must be a pair (lower, upper), but got {bounds!r}.") from None
+        raise ModelError(f"The {what} must be a pair {form}, but got {bounds!r}.") from None
     return lower, upper
+
+
+def window(scope: Scope, statement: Statement, during: Any, owner: str) -> Window | None:
+    """`(from, until)`, in times or dates."""
+    if during is None:
+        return None
+    what, ends = f"during= of {owner}", []
+    for end, missing in zip(pair(during, what, "(from, until)"), (-np.inf, np.inf), strict=True):
+        end = statement.calendar.times(end, what) if statement.calendar else end
+        column = values.as_partial_column(end, f"An end of {what}", missing)[0]
+        is_open = column.numel() == 1 and column.is_constant() and float(column) == missing
+        ends.append(
+            column if is_open else scope.scalar(end, f"An end of {what}", DECIDED, TIME_ADVICE)
+        )
+    first, last = declared_values(statement, stack(ends))
+    if last <= first:
+        raise ModelError(f"The {what} is from t={first:g} until t={last:g}; it must end later.")
+    return None if (first, last) == (-np.inf, np.inf) else (ends[0], ends[1])
 
 
 def series(

@@ -8,12 +8,14 @@ from typing import NamedTuple
 import casadi as ca
 import numpy as np
 
-from transcribe.arrays import Batch, depends, rows, stack
+from transcribe.arrays import Array, Batch, depends, rows, stack
 from transcribe.modelling.components import labels_of, row_names, slices, spread
 from transcribe.modelling.statement import Reading
 from transcribe.modelling.terms import Terms
 
 START, END, FIRST_IMPULSE = 0, 1, 2
+# Two times are the same function if they agree to rounding at a few values, many decades apart.
+_PROBES, _PROBE_SPREAD, _SAME = 12, 5.0, 1e-12
 
 
 class Events:
@@ -41,23 +43,20 @@ class Events:
                 times += dates
                 self.names += [f"A change of {control.name!r}"] * len(dates)
         self.switches = range(len(times), len(times) + len(model.switches))
-        for switch in model.switches:
-            # A free switch beyond the horizon is as good as one at its end.
-            inside = ca.fmin(ca.fmax(switch.time, times[START]), times[END])
-            times.append(inside if depends(switch.time, model.v).any() else switch.time)
-            self.names.append("A comparison with p.t")
+        times += [each.time for each in model.switches]
+        self.names += ["A comparison with p.t"] * len(model.switches)
+        self.free = depends(stack(times), model.v)
+        self.leader = _leaders(model, stack(times), self.free)
+        for event in self.switches:
+            if self.leader[event] < event:
+                times[event] = times[self.leader[event]]
+            elif self.free[event]:
+                # A free switch beyond the horizon is as good as one at its end.
+                times[event] = ca.fmin(ca.fmax(times[event], times[START]), times[END])
         self.times = stack(times)
-        self.free = depends(self.times, model.v)
         # A fixed date of change may fall outside the horizon; every other event must not.
         self.required = self.free | (np.arange(len(times)) < first_date)
         self.impulses = range(FIRST_IMPULSE, FIRST_IMPULSE + len(model.impulses))
-        # Free events with the same expression are one moment, led by the first of them.
-        self.leader = np.arange(len(times))
-        free = np.flatnonzero(self.free)
-        for event in free:
-            self.leader[event] = next(
-                other for other in free if ca.is_equal(times[other], times[event], 8)
-            )
         self.inner_free = np.flatnonzero(self.free & (self.leader > END))
         self.parameters_of = np.zeros((len(times), model.p.numel()), dtype=bool)
         if model.p.numel():
@@ -65,6 +64,18 @@ class Events:
                 True
             )
         self.evaluate = Batch([model.v], model.p, [self.times])
+
+
+def _leaders(model: Terms, times: ca.SX, is_free: Array) -> Array:
+    """Free events at the same time, however it is spelt, are one moment, led by the first."""
+    leaders, free = np.arange(len(is_free)), np.flatnonzero(is_free)
+    if len(free) > 1:
+        inputs = stack([model.v, model.p])
+        probes = np.random.default_rng(0).lognormal(0, _PROBE_SPREAD, (_PROBES, inputs.numel()))
+        (values,) = Batch([inputs], ca.SX(0, 1), [rows(times, free)])(probes, np.zeros(0))
+        is_same = np.isclose(values[:, :, None], values[:, None], _SAME, 0, equal_nan=True)
+        leaders[free] = free[is_same.all(axis=0).argmax(axis=1)]
+    return leaders
 
 
 class BoundaryPoint(NamedTuple):
@@ -112,7 +123,7 @@ class Boundary:
             time = events.times[self.points[index].event]
             intercept, slope = ca.vertsplit(lines[:, index], [0, model.ns, 2 * model.ns])
             here = stack([at_points[:, index], intercept + slope * time, time])
-            return ca.substitute(expression, running, here)
+            return ca.substitute(model.gated(expression), running, here)
 
         state_labels = labels_of(model.states)
         conditions: list[ca.SX] = []

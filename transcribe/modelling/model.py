@@ -12,7 +12,9 @@ from __future__ import annotations
 import functools
 from typing import Any
 
-from transcribe.arrays import Array, stack, used
+import casadi as ca
+
+from transcribe.arrays import Array, Batch, stack, used
 from transcribe.modelling.boundary import Boundary, Events
 from transcribe.modelling.limits import Limits
 from transcribe.modelling.statement import Statement
@@ -48,6 +50,10 @@ class Model(Terms):
         """Variables that nothing depends on, such as the size of a skipped impulse."""
         everything = stack([self.running_terms, self.boundary.outputs, self.events.times])
         return ~used(self.v, everything)
+
+    @functools.cached_property
+    def windows_by_phases(self) -> Batch:
+        return Batch([self.phases], ca.SX(0, 1), [self.windows])
 
     @functools.cached_property
     def is_defined_for_all_states(self) -> bool:

@@ -13,6 +13,7 @@ from transcribe.data.dates import Calendar, are_dates
 from transcribe.errors import ModelError, unknown_name
 from transcribe.host import quiet
 from transcribe.modelling import arguments, consistency
+from transcribe.modelling.arguments import TIME_ADVICE
 from transcribe.modelling.case import as_mapping
 from transcribe.modelling.model import Model
 from transcribe.modelling.scope import (
@@ -39,8 +40,7 @@ from transcribe.modelling.statement import (
 )
 from transcribe.modelling.transforms.penalties import with_soft_constraint
 from transcribe.modelling.values import as_labels, as_numbers
-
-_TIME_ADVICE = "A time is a number, or an expression of parameters and variables."
+from transcribe.modelling.windows import confined
 
 
 class Problem:
@@ -122,14 +122,17 @@ class Problem:
         scale: Any = None,
         labels: Any = None,
         changes_at: Any = None,
+        during: Any = None,
     ) -> ca.SX:
-        """A decision over time; with `changes_at`, constant between those times."""
+        """A decision over time. With `changes_at` it is constant between those times, and with
+        `during=(from, until)` it is zero at other times."""
         self._check_new(name)
         fields = arguments.unknown(self._scope, name, bounds, size, guess, scale, labels, {})
         if changes_at is not None:
             what = f"changes_at of {name!r}"
-            changes_at = self._scope.column(changes_at, what, DECIDED, _TIME_ADVICE)
-        return self._declare("control", Control(**fields, changes_at=changes_at))
+            changes_at = self._scope.column(changes_at, what, DECIDED, TIME_ADVICE)
+        window = arguments.window(self._scope, self._statement, during, repr(name))
+        return self._declare("control", Control(**fields, changes_at=changes_at, during=window))
 
     @quiet
     def variable(
@@ -196,8 +199,8 @@ class Problem:
         if self._statement.horizon is not None:
             raise ModelError("The horizon is already set. To vary it, make its end a parameter.")
         span = (
-            self._scope.scalar(start, "The start of the horizon", DECIDED, _TIME_ADVICE),
-            self._scope.scalar(end, "The end of the horizon", DECIDED, _TIME_ADVICE),
+            self._scope.scalar(start, "The start of the horizon", DECIDED, TIME_ADVICE),
+            self._scope.scalar(end, "The end of the horizon", DECIDED, TIME_ADVICE),
         )
         times = [(f"Impulse {each.name!r}", each.time) for each in self._statement.impulses]
         consistency.check_declared_times(dataclasses.replace(self._statement, horizon=span), times)
@@ -232,7 +235,7 @@ class Problem:
         what = f"impulse {name!r}"
         if not isinstance(jump, Mapping):
             raise ModelError(f"The jump of {what} must be a dict such as {{'S': S * (1 - c)}}.")
-        time = self._scope.scalar(at, f"The time of {what}", DECIDED, _TIME_ADVICE)
+        time = self._scope.scalar(at, f"The time of {what}", DECIDED, TIME_ADVICE)
         allowed = ANYTHING - {"control"}
         advice = "Declare the size of an impulse with p.variable."
         after = self._by_state(jump, "The jump of {!r}", allowed, advice)
@@ -241,8 +244,11 @@ class Problem:
         self._edit(impulses=(*others, Impulse(name, time, after, price, bool(optional))))
 
     @quiet
-    def subject_to(self, constraint: Any, name: str | None = None, *, penalty: Any = None) -> None:
-        """Require a comparison; at all times if it has states, controls, signals or time.
+    def subject_to(
+        self, constraint: Any, name: str | None = None, *, penalty: Any = None, during: Any = None
+    ) -> None:
+        """Require a comparison. If it has states, controls, signals or time, it holds at all times,
+        or only `during=(from, until)`.
 
         With a `penalty` it may be broken, at that price for each unit of excess, and of time if it
         holds at all times. The outputs "excess over <name>" and "penalty for <name>" report it.
@@ -257,11 +263,22 @@ class Problem:
             )
         if isinstance(constraint, ca.SX):
             constraint = ca.vec(constraint)
-        hard = Constraint(name, *split_comparison(self._scope.column(constraint, what), what))
+        hard = Constraint(
+            name,
+            *split_comparison(self._scope.column(constraint, what), what),
+            during=arguments.window(self._scope, self._statement, during, repr(name)),
+        )
+        is_running = self._scope.is_running(hard.residual)
+        if hard.during is not None and not is_running:
+            if not hard.residual.is_constant():
+                raise ModelError(
+                    f"{what} has no state, control, signal or time, so it holds once and takes no "
+                    "during=. For a budget over a window, give that to p.integral."
+                )
+            hard = dataclasses.replace(hard, during=None)
         if penalty is None:
             return self._edit(constraints=(*others, hard))
         price = arguments.penalty(self._scope, self._statement, hard, penalty)
-        is_running = self._scope.is_running(hard.residual)
         softened = with_soft_constraint(self._statement, hard, price, is_running)
         for output in softened.outputs[len(self._statement.outputs) :]:
             self._check_new(output.name)
@@ -275,9 +292,12 @@ class Problem:
         """Make `objective` as large as possible."""
         self._set_objective(objective, -1)
 
-    def integral(self, expression: Any) -> ca.SX:
-        """The integral of `expression` over the horizon."""
-        return self._read("integral", expression)
+    @quiet
+    def integral(self, expression: Any, *, during: Any = None) -> ca.SX:
+        """The integral of `expression` over the horizon, or only `during=(from, until)`."""
+        window = arguments.window(self._scope, self._statement, during, "p.integral")
+        column = self._scope.column(expression, "The expression in p.integral")
+        return self._read("integral", confined(column, self._statement.t, window))
 
     def initial(self, expression: Any) -> ca.SX:
         """`expression` at the start, before any impulse there."""
@@ -292,7 +312,7 @@ class Problem:
         """`expression` at `time`. At an impulse, states are those just before, or with
         `side="right"` just after; controls and signals are those in force from `time` on."""
         arguments.check_side(side)
-        moment = self._scope.scalar(time, "The time in p.at", DECIDED, _TIME_ADVICE)
+        moment = self._scope.scalar(time, "The time in p.at", DECIDED, TIME_ADVICE)
         consistency.check_declared_times(self._statement, [("p.at", moment)])
         return self._read("at", expression, moment, side)
 

@@ -14,6 +14,8 @@ from transcribe.arrays import Array
 from transcribe.data.dates import Calendar
 
 Side = Literal["left", "right"]
+# From one time until another. An open end is infinite.
+Window = tuple[ca.SX, ca.SX]
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,7 +85,10 @@ class State(Unknown):
 
 @dataclass(frozen=True, eq=False)
 class Control(Unknown):
-    changes_at: ca.SX | None
+    """It is zero outside the window `during`."""
+
+    changes_at: ca.SX | None = None
+    during: Window | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,6 +111,7 @@ class Constraint:
     residual: ca.SX
     equal: Array
     sides: tuple[ca.SX, ca.SX] | None = None
+    during: Window | None = None
 
     @property
     def size(self) -> int:
@@ -196,7 +202,7 @@ def _restore(skeleton: dict[str, Any], encoded: str) -> Statement:
 def _map_leaves(tree: Any, kind: type, change: Callable[[Any], Any]) -> Any:
     if isinstance(tree, kind):
         return change(tree)
-    if isinstance(tree, Named | Pinned | Reading | Constraint | Impulse):
+    if dataclasses.is_dataclass(tree) and not isinstance(tree, type):
         return dataclasses.replace(tree, **_map_leaves(vars(tree), kind, change))
     if isinstance(tree, dict):
         return {key: _map_leaves(value, kind, change) for key, value in tree.items()}

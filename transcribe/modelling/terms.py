@@ -15,11 +15,13 @@ from transcribe.modelling.consistency import flatten
 from transcribe.modelling.scope import Scope
 from transcribe.modelling.statement import Constraint, Named, Reading, Statement, Unknown
 from transcribe.modelling.switches import TimeSwitch, steps_in, without_time_switches
+from transcribe.modelling.windows import in_force
 
 
 class Terms:
     """`objective` is what is left of it beside the running cost. `skipped` names the optional
-    impulses that do not happen."""
+    impulses that do not happen. `windows` is one for each control, and then each row of `path`,
+    while it is in force; elsewhere both count as zero."""
 
     ns: int
     running_cost: ca.SX
@@ -50,7 +52,12 @@ class Terms:
         self.v = _symbols(self.variables)
         self.nv = self.v.numel()
         self.objective = self._split_integrals(objective, self.readings, self.ties)
+        confined = (*self.controls, *self.path_constraints)
+        self.has_windows = any(each.during is not None for each in confined)
+        self.windows = in_force(self.t, confined) if self.has_windows else ca.SX(0, 1)
         self._extract_switches()
+        if self.has_windows:
+            self._confine()
 
     @functools.cached_property
     def running_terms(self) -> ca.SX:
@@ -78,7 +85,7 @@ class Terms:
 
     def _extract_switches(self) -> None:
         """Each step in time becomes one more signal, after the declared ones."""
-        parts = [self.rates, self.running_cost, self.integrands, self.path]
+        parts = [self.rates, self.running_cost, self.integrands, self.path, self.windows]
         self.has_steps = bool(steps_in(stack(parts)))
         self.switches: list[TimeSwitch] = []
         if self.has_steps:
@@ -86,10 +93,24 @@ class Terms:
                 stack(parts), self.t, stack([self.x, self.u, self.s])
             )
             ends = np.cumsum([0, *(part.numel() for part in parts)]).tolist()
-            self.rates, self.running_cost, self.integrands, self.path = ca.vertsplit(terms, ends)
+            parts = ca.vertsplit(terms, ends)
+            self.rates, self.running_cost, self.integrands, self.path, self.windows = parts
         self.phases = stack([each.phase for each in self.switches])
         self.s = stack([self.s, self.phases])
         self.ns = self.s.numel()
+
+    def gated(self, expression: ca.SX) -> ca.SX:
+        """With each control zero outside its window."""
+        if not self.has_windows or not self.nu:
+            return expression
+        return ca.substitute(expression, self.u, self.windows[: self.nu] * self.u)
+
+    def _confine(self) -> None:
+        pairs = zip(self.windows.elements()[self.nu :], self.path.elements(), strict=True)
+        path = stack([row if on.is_one() else ca.if_else(on, row, 0) for on, row in pairs])
+        self.rates, self.running_cost, self.integrands, self.path = map(
+            self.gated, (self.rates, self.running_cost, self.integrands, path)
+        )
 
     def _sort_readings(
         self, objective: ca.SX

@@ -37,6 +37,7 @@ class Timeline:
 
     `lines` has each segment's signals as intercepts, then slopes. `room` is how far a free
     start or end can move outwards before it meets a breakpoint that is not on the timeline.
+    `controls_on` and `limits_on` mark what is in force in each segment.
     """
 
     def __init__(self, case: Case, event_times: Array, as_given: bool = False) -> None:
@@ -78,6 +79,10 @@ class Timeline:
         phases = np.arange(first, last)[:, None] >= [place[each] for each in model.events.switches]
         lines.append((1.0 * phases, 0.0 * phases))
         self.lines = np.hstack([line[part] for part in (0, 1) for line in lines])
+        is_on = np.ones((self.segments, model.nu + len(model.limits.equal)), dtype=bool)
+        if model.has_windows:
+            is_on[:, : model.windows.numel()] = model.windows_by_phases(phases, np.zeros(0))[0] > 0
+        self.controls_on, self.limits_on = np.hsplit(is_on, [model.nu])
 
     @classmethod
     def at(cls, case: Case, variables: Array) -> Timeline:

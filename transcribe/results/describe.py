@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import bisect
 import dataclasses
 from typing import Any
 
@@ -124,12 +125,16 @@ def _named_series(trajectory: Trajectory, times: _InTime, clip_controls: bool) -
             trajectory.boundary_states[:2, part],
             bounds=np.array(case.declared["states"])[:, part],
         )
+    is_on = trajectory.timeline.controls_on[trajectory.mesh.segment, None]
     for control, part in _with_slices(model.controls):
+        lower, upper = np.array(case.declared["controls"])[:, part]
+        if control.during is not None:
+            lower, upper = np.minimum(lower, 0), np.maximum(upper, 0)
         series[control.name] = times.series(
             "control",
             control.labels,
-            trajectory.controls.coefficients[..., part],
-            bounds=np.array(case.declared["controls"])[:, part],
+            np.where(is_on[..., part], trajectory.controls.coefficients[..., part], 0.0),
+            bounds=np.array([lower, upper]),
             is_clipped=clip_controls,
         )
     for signal, part in _with_slices(model.statement.signals):
@@ -199,11 +204,15 @@ def _arcs(trajectory: Trajectory, control: int, junctions: list[Junction]) -> li
     for side in (LOWER, UPPER):
         if case.controls[side][control] != case.declared["controls"][side][control]:
             kinds[side] = KINDS[CONSTRAINED]
-    starts = trajectory.time(np.array([junction.place for junction in junctions])).tolist()
+    is_on = trajectory.timeline.controls_on[:, control]
+    own = [junction.place for junction in junctions]
+    places = np.union1d(own, 1 + np.flatnonzero(np.diff(is_on)))
+    starts = trajectory.time(places).tolist()
     first, last = trajectory.knot_times[[0, -1]].tolist()
     arcs: list[Arc] = []
-    for junction, start, end in zip(junctions, starts, [*starts[1:], last], strict=True):
-        kind = kinds[junction.kind]
+    for place, start, end in zip(places, starts, [*starts[1:], last], strict=True):
+        kind = kinds[junctions[bisect.bisect(own, place) - 1].kind]
+        kind = kind if is_on[min(int(place), len(is_on) - 1)] else "off"
         if arcs and (kind == arcs[-1].kind or end - start < _COLLAPSED * (last - first)):
             arcs[-1] = arcs[-1]._replace(end=end)
         elif end - start >= _COLLAPSED * (last - first):

@@ -12,7 +12,9 @@ from transcribe.arrays import Array, Batch, stack
 from transcribe.errors import ModelError, unknown_name
 from transcribe.modelling.model import Model
 from transcribe.modelling.statement import Reading
+from transcribe.modelling.switches import kinks_in, steps_in
 from transcribe.modelling.values import as_column
+from transcribe.results.following import followed
 from transcribe.results.record import Record, integrals_between
 
 _MOST_KEPT = 100
@@ -118,7 +120,10 @@ def _owner(
 def integral(record: Record, model: Model, expression: ca.SX, end: float) -> Array:
     """From the record's start."""
     function, span = evaluator(record, model, expression)[0], np.array([record.edges[0], end])
-    return integrals_between(lambda times: function(times, False), record.edges, span)[0]
+    edges = record.edges
+    if steps_in(expression) or kinks_in(expression):
+        edges = followed([""] * expression.numel(), function, edges).edges
+    return integrals_between(lambda times: function(times, False), edges, span)[0]
 
 
 def read(record: Record, model: Model, reading: Reading) -> Array:

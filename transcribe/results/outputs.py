@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import dataclasses
 import re
-from collections.abc import Callable
 from typing import NamedTuple
 
 import casadi as ca
@@ -14,17 +13,14 @@ from transcribe.arrays import Array, depends, finite, lobatto_points, remembered
 from transcribe.errors import ModelError
 from transcribe.modelling.components import labels_of
 from transcribe.modelling.model import Model
-from transcribe.modelling.statement import Constraint
+from transcribe.modelling.statement import Constraint, Window
+from transcribe.modelling.windows import within
 from transcribe.results.expressions import evaluator
-from transcribe.results.record import Constant, Limit, Record, Series
+from transcribe.results.following import Evaluate, followed, sampled, unbounded_series
+from transcribe.results.record import Constant, Limit, Record
 from transcribe.trajectory.curves import basis, interpolation
 from transcribe.trajectory.trajectory import flat
 
-# An output is interpolated at the first fractions of a piece, and tested at the second.
-_POINTS, _TESTS = lobatto_points(8), (0.02, 0.3, 0.5, 0.7, 0.98)
-# A piece is cut into this many while it misses by the second share of the output's size, as at a
-# kink or a step; but only so often, and while there are no more than the last figure to cut.
-_PARTS, _MISS, _MOST_CUTS, _MOST_PIECES = 8, 1e-8, 12, 2000
 # A constraint's sides are only ever drawn.
 _DRAWN = lobatto_points(4)
 # Shares add up to their total if they miss it by less than this part of it.
@@ -35,8 +31,6 @@ _SHORT = 7
 # is what an optimum may leave at the default tolerance.
 _REACHED, _PASSED = 1e-4, 1e-5
 _SEARCHED = tuple(np.linspace(0, 1, 17).tolist())
-
-Evaluate = Callable[[Array, Array | bool], Array]
 
 
 def with_outputs(record: Record, model: Model) -> Record:
@@ -73,14 +67,26 @@ def _excess(record: Record, model: Model, limits: dict[str, Limit]) -> dict[str,
             low, high = (flat(basis(len(_DRAWN) - 1, _SEARCHED) @ each) for each in sides)
         elif constraint.sides is not None:
             evaluate, edges = _evaluator(record, model, stack(constraint.sides)), record.edges
-            low, high = np.hsplit(flat(_sampled(evaluate, edges[:-1], edges[1:], _DRAWN)), 2)
+            low, high = np.hsplit(flat(sampled(evaluate, edges[:-1], edges[1:], _DRAWN)), 2)
         else:
             continue
-        worst = np.where(constraint.equal, np.abs(low - high), low - high).max(axis=0)
+        excess = np.where(constraint.equal, np.abs(low - high), low - high)
+        is_on = np.repeat(
+            _is_on(record, model, constraint.during), len(low) // (len(record.edges) - 1)
+        )
+        worst = excess[is_on].max(axis=0, initial=-np.inf)
         size = np.abs(finite(np.vstack([low, high]))).max(axis=0)
         if np.any(worst >= -_REACHED * size):
             found[constraint.name] = float(np.where(worst > _PASSED * size, worst, 0.0).max())
     return found
+
+
+def _is_on(record: Record, model: Model, window: Window | None) -> Array:
+    """For each interval."""
+    middles = (record.edges[:-1] + record.edges[1:]) / 2
+    if window is None:
+        return np.ones(len(middles), dtype=bool)
+    return _evaluator(record, model, within(model.t, window))(middles, False)[:, 0] > 0
 
 
 def _evaluator(record: Record, model: Model, column: ca.SX) -> Evaluate:
@@ -91,42 +97,6 @@ def _evaluator(record: Record, model: Model, column: ca.SX) -> Evaluate:
         return lambda times, _: np.full((len(times), column.numel()), np.nan)
 
 
-def _sampled(evaluate: Evaluate, starts: Array, ends: Array, fractions: tuple[float, ...]) -> Array:
-    theta = np.array(fractions)
-    times = starts[:, None] * (1 - theta) + ends[:, None] * theta
-    return evaluate(times.ravel(), np.tile(theta == 1, len(starts))).reshape(*times.shape, -1)
-
-
-def _series(kind: str, labels: list[str], coefficients: Array, ends: Array) -> Series:
-    return Series(
-        kind, labels, coefficients, ends, np.outer([-np.inf, np.inf], np.ones(len(labels)))
-    )
-
-
-def followed(labels: list[str], evaluate: Evaluate, edges: Array) -> Series:
-    """An output, on edges of its own, since it may have kinks and steps that the states do not."""
-    starts, ends, size, kept = edges[:-1], edges[1:], None, []
-    for cuts in range(_MOST_CUTS + 1):
-        values, tests = np.split(
-            _sampled(evaluate, starts, ends, _POINTS + _TESTS), [len(_POINTS)], 1
-        )
-        size = np.abs(finite(values)).max(axis=(0, 1)) if size is None else size
-        coefficients = interpolation(_POINTS) @ values
-        is_met = np.abs(basis(len(_POINTS) - 1, _TESTS) @ coefficients - tests) <= _MISS * size
-        is_cut = ~(is_met | ~np.isfinite(values).any(axis=1, keepdims=True)).all(axis=(1, 2))
-        is_cut &= (cuts < _MOST_CUTS) & (is_cut.sum() <= _MOST_PIECES)
-        is_cut &= ends - starts > _PARTS**2 * np.spacing(np.abs(edges).max())
-        kept.append((starts[~is_cut], coefficients[~is_cut]))
-        if not is_cut.any():
-            break
-        inner = np.linspace(starts[is_cut], ends[is_cut], _PARTS + 1, axis=1)
-        starts, ends = inner[:, :-1].ravel(), inner[:, 1:].ravel()
-    starts, coefficients = map(np.concatenate, zip(*kept, strict=True))
-    order, outer = np.argsort(starts), evaluate(edges[[0, -1]], np.array([True, False]))
-    series = _series("output", labels, coefficients[order], outer)
-    return dataclasses.replace(series, edges=np.append(starts[order], edges[-1]))
-
-
 class _Sides(NamedTuple):
     """`column` has the values, then the limits, then the shares; each group has its `labels`."""
 
@@ -134,6 +104,7 @@ class _Sides(NamedTuple):
     column: ca.SX
     labels: tuple[list[str], list[str], list[str]]
     is_upper: bool
+    during: Window | None
 
 
 @remembered
@@ -153,9 +124,8 @@ def _sides(model: Model) -> list[_Sides]:
             _names(model, constraint, value, constraint.name),
             _names(model, constraint, limit, "limit"),
         )
-        found.append(
-            _Sides(constraint.name, stack([value, limit, shares]), (*names, owners), bool(is_upper))
-        )
+        column, labels = stack([value, limit, shares]), (*names, owners)
+        found.append(_Sides(constraint.name, column, labels, bool(is_upper), constraint.during))
     return found
 
 
@@ -198,10 +168,11 @@ def _names(model: Model, constraint: Constraint, side: ca.SX, otherwise: str) ->
 
 def _limit(sides: _Sides, record: Record, model: Model) -> Limit:
     evaluate, edges = _evaluator(record, model, sides.column), record.edges
-    coefficients = interpolation(_DRAWN) @ _sampled(evaluate, edges[:-1], edges[1:], _DRAWN)
+    coefficients = interpolation(_DRAWN) @ sampled(evaluate, edges[:-1], edges[1:], _DRAWN)
     parts = np.split(coefficients, np.cumsum([len(each) for each in sides.labels[:2]]), axis=2)
+    parts[1][~_is_on(record, model, sides.during)] = np.nan
     value, limit, shares = (
-        _series("side", labels, part, np.array([part[0, 0], part[-1, -1]]))
+        unbounded_series("side", labels, part, np.array([part[0, 0], part[-1, -1]]))
         for labels, part in zip(sides.labels, parts, strict=True)
     )
     miss = np.abs(shares.coefficients.sum(axis=2) - value.coefficients[..., 0]).max()

@@ -150,7 +150,7 @@ def _draw_heat_map(panel: Axes, record: Record, subject: Subject) -> None:
     )
     for limit in subject.limits.values() if subject.is_constraint else ():
         limits = limit.limit(record.edges, times, np.append(np.diff(times) == 0, True))
-        is_share = bool(np.all(limits > 0))
+        is_share = bool(not np.any(limits <= 0))
         values = values / limits if is_share else values - limits
         key = "share of the limit" if is_share else "less the limit"
     middles, rows = (values[1:] + values[:-1]).T / 2, np.arange(len(labels) + 1) - 0.5
@@ -193,7 +193,7 @@ def _draw_limits(
                 (levels > low - margin) & (levels < high + margin)
             ):
                 continue
-            is_common = bool(np.all(levels == levels[:, :1]))
+            is_common = bool(np.all((levels == levels[:, :1]) | np.isnan(levels)))
             for row, label in enumerate(limit.value.labels[: 1 if is_common else MOST_LINES]):
                 # Records that share a limit draw it once.
                 if (key := (name, row, limit.limit.ends.tobytes())) not in drawn:

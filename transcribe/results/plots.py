@@ -59,7 +59,7 @@ def _usual_panels(
     for record in records.values():
         for name, limit in _typical(record).limits.items():
             is_drawn = any(_is_part(limit, series[each]) for each in names)
-            if not is_drawn and name not in names and np.isfinite(limit.limit.ends).any():
+            if not is_drawn and name not in names and np.isfinite(limit.limit.coefficients).any():
                 own[name] = (
                     own.get(name, False)
                     or name in record.binding()

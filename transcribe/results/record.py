@@ -16,7 +16,7 @@ from transcribe.trajectory.curves import Curve
 
 class Arc(NamedTuple):
     """A stretch of time on which a control is of one `kind`: "lower" or "upper" (on that bound),
-    "constrained", "interior" or "singular"."""
+    "constrained", "interior", "singular", or "off" (outside its window)."""
 
     kind: str
     start: float
@@ -65,7 +65,8 @@ class Constant:
 @dataclass(frozen=True, eq=False)
 class Limit:
     """A constraint that holds at all times: a `value`, and the `limit` that is above it if it
-    `is_upper`. Where the value is a sum over controls or states, it has their `shares`."""
+    `is_upper`. Where the value is a sum over controls or states, it has their `shares`. The
+    limit is NaN outside the constraint's window."""
 
     value: Series
     limit: Series

@@ -12,7 +12,8 @@ from transcribe.arrays import Array
 from transcribe.modelling.model import Model
 from transcribe.modelling.transforms.scenarios import Stack, name_in
 from transcribe.results import expressions
-from transcribe.results.outputs import followed, with_outputs
+from transcribe.results.following import followed
+from transcribe.results.outputs import with_outputs
 from transcribe.results.record import Arc, Constant, Record, Series
 
 

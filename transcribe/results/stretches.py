@@ -55,7 +55,9 @@ def _slack(record: Record, limit: Limit) -> tuple[Array, Array]:
     )
     largest = np.maximum(np.abs(finite(values)), np.abs(finite(limits))).max(axis=0)
     # A limit of zero has no size, and a compartment that is merely small is not at it.
-    near = _NEAR * np.abs(limits) + _FAINT * largest * np.where(limits.any(axis=0), 1, _NEAR)
+    near = _NEAR * np.abs(limits) + _FAINT * largest * np.where(
+        finite(limits).any(axis=0), 1, _NEAR
+    )
     return times, (limits - values) * (1 if limit.is_upper else -1) / near
 
 

@@ -47,7 +47,7 @@ class Flow:
     """
 
     def __init__(self, model: Model, law: ca.SX | None = None) -> None:
-        self.size = model.nx + 1 + model.nq
+        self.size, self._states = model.nx + 1 + model.nq, model.nx
         law = model.u if law is None else law
         self.follows_time = bool(depends(law, model.t).any())
         rates = stack([model.rates, model.running_cost, model.integrands])
@@ -112,6 +112,7 @@ class Flow:
             start = np.where(start == 0, NEAR_ZERO, start)
         # From zero, or a tiny first step would be lost in rounding, and LSODA would print so.
         elapsed = times - times[0]
+        floor = span * self._flicker(inputs, fixed, start, times)
         for tolerances in _absolute_tolerances(rates, start, times, accuracy):
             path, info, has_failed = _lsoda(
                 rates,
@@ -119,7 +120,7 @@ class Flow:
                 elapsed,
                 args=(times[0],),
                 rtol=accuracy,
-                atol=tolerances,
+                atol=np.maximum(tolerances, floor),
                 tcrit=elapsed[-1:],
                 hmax=longest_step,
                 mxstep=int(30 / accuracy**0.3),
@@ -134,6 +135,18 @@ class Flow:
                 return path
         last = max(int(good[:-1].sum()) - 1, 0)
         raise IntegrationFailure(times[last], path[last])
+
+    def _flicker(self, inputs: Inputs, fixed: Array, start: Array, times: Array) -> Array | float:
+        """What the rounding of varying inputs does to the integrands. One such as (u - 1)² may be
+        little else, and no step would be short enough to follow it."""
+        if not callable(inputs):
+            return 0.0
+        middle = (times[0] + times[-1]) / 2
+        here, nudged = (
+            self.rates(inputs(middle) * factor, fixed, middle, middle)(start, middle)
+            for factor in (1, 1 + _NUDGE)
+        )
+        return finite(np.abs(nudged - here)) * (np.arange(self.size) >= self._states)
 
 
 def _lsoda(*arguments: Any, **options: Any) -> tuple[Array, dict[str, Any], bool]:

@@ -15,6 +15,7 @@ from transcribe.arrays import remembered, stack
 from transcribe.modelling.model import Model
 from transcribe.modelling.statement import Constraint, Control, Output, Reading, Statement, Unknown
 from transcribe.modelling.values import as_labels
+from transcribe.modelling.windows import confined
 
 
 def with_soft_constraint(
@@ -29,8 +30,11 @@ def with_soft_constraint(
     for name, sign in signs.items():
         symbol, labels = ca.SX.sym(name, len(sign)), as_labels(name, None, len(sign))
         fields = name, symbol, labels, lower, upper, None, None
-        slacks.append(Control(*fields, None) if is_running else Unknown(*fields))
-        outputs.append(Output(name, stack([ca.fmax(ca.DM(sign) * constraint.residual, 0)]), labels))
+        slacks.append(
+            Control(*fields, during=constraint.during) if is_running else Unknown(*fields)
+        )
+        excess = stack([ca.fmax(ca.DM(sign) * constraint.residual, 0)])
+        outputs.append(Output(name, confined(excess, statement.t, constraint.during), labels))
         residual = residual - ca.DM(sign) * symbol
 
     def paid(excesses: list[ca.SX]) -> ca.SX:

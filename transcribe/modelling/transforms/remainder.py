@@ -91,7 +91,7 @@ def capped(model: Model) -> dict[str, ca.SX]:
     for each in model.path_constraints:
         slopes = ca.jacobian(each.residual, model.v)
         is_apart = not ca.depends_on(ca.vec(slopes), stack([running, model.v]))
-        is_apart &= each.name not in model.soft_constraints
+        is_apart &= each.name not in model.soft_constraints and each.during is None
         if slopes.nnz() and is_apart and not each.equal.any() and not model.auxiliaries:
             found[each.name] = stack([slopes @ model.v])
     return found

@@ -114,7 +114,11 @@ def _rewritten(model: Model, outlook: Outlook, branches: dict[str, float]) -> tu
     own, own_readings = _reached(statement, readings, outlook.uncertain | branches.keys())
     symbols = _symbols([*(each for each in statement.named if each.name in own), *own_readings])
     _refuse_what_cannot_be_shared(single, own, symbols)
-    constraints = {each.name for each in statement.constraints if _uses(each.residual, symbols)}
+    constraints = {
+        each.name
+        for each in statement.constraints
+        if _uses(stack([each.residual, *(each.during or ())]), symbols)
+    }
 
     def part(is_own: bool) -> Statement:
         def chosen(items: Iterable[Any], names: Any = own) -> tuple[Any, ...]:
@@ -217,6 +221,12 @@ def _refuse_what_cannot_be_shared(model: Model, own: frozenset[str], symbols: ca
             raise ModelError(
                 f"{events.names[event]} is at one time for all scenarios, so it cannot depend on "
                 f"{symbols[index].name()!r}. An uncertain date can be compared with p.t in a rate."
+            )
+    for control in model.controls:
+        if control.name not in own and _uses(stack(control.during or []), symbols):
+            raise ModelError(
+                f"Control {control.name!r} is one for all scenarios, so its during= cannot depend "
+                "on what is uncertain."
             )
     for state in model.states:
         if state.name in own and not state.initial.given.all():
