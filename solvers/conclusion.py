@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import dataclasses
 import itertools
+from typing import NamedTuple
 
 from transcribe.errors import SolveError
-from transcribe.host import guest
 from transcribe.modelling.case import Case
 from transcribe.results.solution import Solution
 from transcribe.solvers.diagnosis import doubts, failures
@@ -19,31 +19,34 @@ from transcribe.solvers.settings import Settings
 from transcribe.solvers.starts.leads import leads
 
 
-@guest
-def solve_case(
-    case: Case, settings: Settings, guess: Solution | None
-) -> tuple[Solution, str | None]:
-    """The solution, and the reason for calling it inaccurate if there is one."""
+class Outcome(NamedTuple):
+    """`doubt` is the reason for calling the solution inaccurate, if there is one."""
+
+    solution: Solution
+    doubt: str | None
+
+
+def conclude(case: Case, settings: Settings, guess: Solution | None) -> Outcome:
+    """The case must need no reduction."""
     with settings.monitor:
-        search = Search(settings, Rival(case, guess, settings.tol)).follow(
-            leads(case, settings, guess)
-        )
-        if settings.suspects_conflict and search.best is None:
+        rival = Rival(case, None if settings.is_local else guess, settings.tol)
+        search = Search(settings, rival).follow(leads(case, settings, guess))
+        if settings.suspects_conflict and search.best is None and not settings.is_local:
             search.settings = dataclasses.replace(settings, suspects_conflict=False)
             _look_for_conflict(search, case)
             search.follow(leads(case, search.settings, None) if search.best is None else ())
         _explain_failure(search, case)
-        answer, rival = search.best or search.answers[-1], search.rival
+        answer = search.best or search.answers[-1]
         if (
             (answer.best.converged or guess is not None)
             and rival.beats(answer.best)
             and rival.best is not None
         ):
-            return without_multipliers(rival.best, "inaccurate", settings), doubts.outdone(
-                answer, rival.is_guess
-            )
+            solution = without_multipliers(rival.best, "inaccurate", settings)
+            return Outcome(solution, doubts.outdone(answer, rival.is_guess))
         doubt = doubts.of_search(search, case)
-        return as_solution(answer.best, "inaccurate" if doubt else "optimal", settings), doubt
+        status = "inaccurate" if doubt else "optimal"
+        return Outcome(as_solution(answer.best, status, settings), doubt)
 
 
 def _explain_failure(search: Search, case: Case) -> None:
@@ -66,7 +69,7 @@ def _explain_failure(search: Search, case: Case) -> None:
         raise failure(message)
     if search.rival.beats(answers[-1].best) and search.rival.is_guess:
         return
-    is_feasible = _look_for_conflict(search, case)
+    is_feasible = not settings.is_local and _look_for_conflict(search, case)
     if search.best is None and not settings.monitor.out_of_time:
         raise failure(failures.unconverged(search.answers, settings, is_feasible))
 

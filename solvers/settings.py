@@ -41,7 +41,8 @@ class Settings:
     """With `adaptive` false the mesh of `intervals` is the last. `may_switch` lets the solver turn
     to another scheme where this one fails. `barrier_share` is the part of `tol` that the NLP
     solver's own inexactness may use. With `distrust_guess`, a start from scratch competes with the
-    guess. With `suspects_conflict`, one is looked for as soon as a start fails."""
+    guess. With `suspects_conflict`, one is looked for as soon as a start fails. A solve that
+    `is_local` only improves its guess."""
 
     scheme: Scheme
     may_switch: bool
@@ -54,6 +55,7 @@ class Settings:
     barrier_share: float
     distrust_guess: bool = False
     suspects_conflict: bool = False
+    is_local: bool = False
 
     @property
     def accuracy(self) -> float:

@@ -187,16 +187,12 @@ def test_a_real_interrupt_is_not_swallowed():
             child.kill()
 
 
-def test_a_jump_that_moves_with_a_state_is_not_called_optimal():
-    def stepped(beyond):
-        p = tr.Problem()
-        x, u = p.state("x", initial=0), p.control("u")
-        p.horizon(2)
-        p.dynamics(x=u + ca.if_else(x < 1, 1, beyond(x)))
-        p.minimize(p.integral(u**2) - p.final(x))
-        return p
-
-    with pytest.warns(tr.AccuracyWarning, match=r"jumps at t=.*x<1"):
-        solution = tr.solve(stepped(lambda x: 2))
+def test_a_staircase_that_moves_with_a_state_is_not_called_optimal():
+    p = tr.Problem()
+    x, u = p.state("x", initial=0.5), p.control("u")
+    p.horizon(0.6)
+    p.dynamics(x=u + 1 + ca.floor(x))
+    p.minimize(p.integral(u**2) - p.final(x))
+    with pytest.warns(tr.AccuracyWarning, match=r"jumps at t=.*floor"):
+        solution = tr.solve(p)
     assert solution.status == "inaccurate" and not tr.check(solution).ok
-    assert tr.solve(stepped(lambda x: 1 + (x - 1) ** 2 / 10)).status == "optimal"

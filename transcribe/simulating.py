@@ -198,6 +198,12 @@ def _match_auxiliaries(policy: Policy, trajectory: Trajectory) -> tuple[Policy, 
 
 
 def _explain(case: Case, policy: Policy, failure: IntegrationFailure) -> str:
+    if failure.slides:
+        return (
+            f"The simulation failed: from t={failure.time:.4g} it is sliding along the threshold "
+            "of a comparison on the states, as each side drives it to the other. Say what happens "
+            "on the threshold, as with casadi.tanh."
+        )
     timeline = _timeline(case, policy.variables)
     segment = np.searchsorted(timeline.times[1:-1], [failure.time], side="right")
     x, t = failure.state[None, : case.model.nx], np.array([[failure.time]])
@@ -206,9 +212,5 @@ def _explain(case: Case, policy: Policy, failure: IntegrationFailure) -> str:
     constants = np.concatenate([policy.variables, case.p])
     (u,) = policy.flow.controls(x, inputs[None], t, signals, constants)
     cause = undefined_term(case.model, Samples(x, u, t, signals), constants)
-    cause = (
-        cause
-        or f"the integrator cannot get past t={failure.time:g}: a state blows up there, "
-        "or a step in the rates makes it chatter"
-    )
+    cause = cause or f"the integrator cannot get past t={failure.time:g}, where a state blows up"
     return f"The simulation failed: {cause}. Check the policy, and the model's domain."

@@ -34,7 +34,9 @@ def of_search(search: Search, case: Case) -> str | None:
         )
     if best.stop is not Stop.OPTIMAL:
         return _of_answer(best, search)
-    for skipped in choices_of_impulses(case) if case.model.optional else ():
+    for skipped in (
+        choices_of_impulses(case) if case.model.optional and not settings.is_local else ()
+    ):
         own = [each for each in search.answers if each.start.guess.model.skipped == skipped]
         if not any(
             each.best.converged or each.best.result.status is Status.INFEASIBLE for each in own
@@ -98,8 +100,8 @@ def about_crossing(crossing: Crossing) -> str:
         )
     return (
         f"the model jumps at t={crossing.time:.4g}, where {cause} changes. The solver cannot see "
-        "such a jump move, so this may be no optimum. Smooth it, as with casadi.tanh, or compare "
-        "p.t with a variable in its place."
+        "such a jump move, so this may be no optimum. Smooth it, as with casadi.tanh, or for a "
+        "control that takes a few values, give it choices=."
     )
 
 
@@ -116,11 +118,7 @@ def advice_on_kinks(model: Model) -> str:
     )
     for part in [*kinks_in(terms), *steps_in(terms)]:
         if depends(part, decided).any():
-            return (
-                f"The model is not smooth at {str(part)[:_LONGEST_EXPRESSION]}. Smooth it; or for "
-                "a cost fmax(a, b) or fabs(a), charge a new control z with z >= a and z >= b "
-                "(or -a)."
-            )
+            return f"The model is not smooth at {str(part)[:_LONGEST_EXPRESSION]}. Smooth it."
     return ""
 
 

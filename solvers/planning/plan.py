@@ -17,8 +17,8 @@ from transcribe.results.record import Record
 from transcribe.results.scenarios import as_stacked, unstacked
 from transcribe.results.solution import Solution, Source
 from transcribe.results.today import Today, remaining
-from transcribe.solvers.conclusion import solve_case
 from transcribe.solvers.planning.futures import Futures
+from transcribe.solvers.reductions.chain import solve_case
 from transcribe.solvers.settings import Settings
 from transcribe.solvers.starts.shifting import from_today
 

@@ -67,6 +67,9 @@ def leads(case: Case, settings: Settings, guess: Solution | None) -> Iterator[Le
         fits = guess is not None and skipped == {
             name for name in case.model.optional if guess.impulses.get(name) is None
         }
+        if guess is not None and settings.is_local:
+            yield from [_from_guess(branch, settings, guess)] * fits
+            continue
         # A guess says little about when an impulse is best under other parameters.
         is_trusted = (
             fits and not settings.distrust_guess and not len(branch.model.events.inner_free)

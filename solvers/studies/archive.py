@@ -28,7 +28,7 @@ from transcribe.results import storage
 from transcribe.results.outputs import with_outputs
 from transcribe.results.record import Record
 from transcribe.results.solution import Origin, Solution, Source
-from transcribe.solvers.conclusion import solve_case
+from transcribe.solvers.reductions.chain import solve_case
 from transcribe.solvers.starts.policies import plain_variables
 from transcribe.solvers.studies import origins
 from transcribe.solvers.studies.options import quiet_settings
@@ -103,7 +103,8 @@ class Archive:
         path.with_suffix(".json").unlink(missing_ok=True)
         if solution is not None:
             solution.save(path)
-        if solution is not None and self._plan is None:
+        # A rewritten problem's origin could not be tied to its model again.
+        if solution is not None and self._plan is None and solution._source is None:
             assert solution._origin is not None
             origins.write(solution._origin, path.with_suffix(".origin"))
         note = {"version": 2, "solved": solution is not None, "reason": finished.reason}

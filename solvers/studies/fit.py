@@ -21,7 +21,7 @@ from transcribe.modelling.statement import Side
 from transcribe.modelling.values import as_numbers
 from transcribe.results.solution import Solution
 from transcribe.simulating import follow, simulate_case
-from transcribe.solvers.conclusion import solve_case
+from transcribe.solvers.reductions.chain import solve_case
 from transcribe.solvers.studies.fit_result import Fit, result_at
 from transcribe.solvers.studies.likelihood import Likelihood, Peak
 from transcribe.solvers.studies.noise import NOISES

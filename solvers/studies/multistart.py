@@ -15,10 +15,12 @@ from transcribe.host import guest
 from transcribe.modelling.case import Case, bind
 from transcribe.modelling.problem import Problem, compiled
 from transcribe.modelling.values import as_count
+from transcribe.results.describe import bare_record
 from transcribe.results.solution import Solution
 from transcribe.solvers.backends.interface import Launch
-from transcribe.solvers.conclusion import solve_case
 from transcribe.solvers.outcome import as_solution
+from transcribe.solvers.reductions.chain import needs_reduction, solve_case
+from transcribe.solvers.reductions.reduction import local
 from transcribe.solvers.refinement.records import Stop
 from transcribe.solvers.rivals import Rival
 from transcribe.solvers.search import Search
@@ -99,6 +101,11 @@ def _from_random_start(
             case, variables, shaped(shape), settings, simulate=False
         )
         assert start is not None
+        if needs_reduction(case):
+            guess = Solution(bare_record(start, "simulated", 0.0, "", 0))
+            return solve_case(
+                Case(case.model.skipping(frozenset()), case.p), local(settings), guess
+            ).solution
         if generator.random() < _BENT:
             start = _bent(start, generator)
         lead = [first_start(start, settings, Launch.NEAR)]

@@ -31,7 +31,7 @@ _PARTS = {each.__name__: each for each in (Curve, Duals, Mesh)}
 
 
 def at_home(origin: Origin, model: Model) -> Origin:
-    """So that the user's own symbols work on it."""
+    """So that the user's own symbols work on it. It must not be of a rewritten problem."""
     theirs = origin.trajectory
     placed = _placed(model, theirs.model.skipped, theirs.case.p, theirs.timeline.event_times)
     return origin._replace(trajectory=dataclasses.replace(theirs, **placed))

@@ -20,10 +20,10 @@ from transcribe.modelling.model import Model
 from transcribe.modelling.problem import Problem, compiled
 from transcribe.results.compare import EXCESS, variable_columns
 from transcribe.results.record import Record
-from transcribe.results.solution import Solution
+from transcribe.results.solution import Solution, Source
 from transcribe.simulating import follow
-from transcribe.solvers.conclusion import solve_case
 from transcribe.solvers.planning.futures import table_of_cases, weights_of
+from transcribe.solvers.reductions.chain import solve_case
 from transcribe.solvers.studies.archive import Archive, Finished
 from transcribe.solvers.studies.neighbours import Neighbours
 from transcribe.solvers.studies.options import is_near, progress_bar, quiet_settings
@@ -162,7 +162,9 @@ class _Runner:
         if solution is not None and self._plan is not None:
             solution = simulated(solution._record, self._model, self._vectors[number], self._plan)
         origin = solution._origin if solution else None
-        if solution and origin and origin.trajectory.model.statement is not self._model.statement:
+        if solution and solution._source and self._plan is None:
+            solution = Solution(solution._record, origin, Source(self._model))
+        elif solution and origin and origin.trajectory.model.statement is not self._model.statement:
             solution = Solution(solution._record, at_home(origin, self._model))
         return number, Finished(solution, reason)
 

@@ -35,8 +35,9 @@ def distant_minima(trajectory: Trajectory, sizes: Array, is_concave: Array) -> t
 
     def value_and_excess(trials: Array) -> tuple[Array, Array]:
         rows = np.resize(np.arange(len(u)), len(trials) * len(u))
-        controls = trials.reshape(-1, model.nu)
-        flows = functions.flows(x[rows], controls, t[rows], s[rows], trajectory.constants)
+        rest = t[rows], s[rows], trajectory.constants
+        (controls,) = functions.tight_controls(x[rows], trials.reshape(-1, model.nu), *rest)
+        flows = functions.flows(x[rows], controls, *rest)
         value = flows.running[:, 0] + flows.integrands @ constants[len(trajectory.constants) :]
         value += np.sum(costates[rows] * flows.rates, axis=1)
         excess = np.where(model.limits.equal, np.abs(flows.limits), flows.limits)[
@@ -55,7 +56,7 @@ def distant_minima(trajectory: Trajectory, sizes: Array, is_concave: Array) -> t
         is_better = gain.max(axis=0) > gains
         best[is_better] = trials[gain.argmax(axis=0), np.arange(len(u))][is_better]
         gains = np.maximum(gains, gain.max(axis=0))
-    return gains, best
+    return gains, functions.tight_controls(x, best, t, s, trajectory.constants)[0]
 
 
 def _one_at_a_time(trajectory: Trajectory, u: Array, control: int, sizes: Array) -> Array:

@@ -27,11 +27,13 @@ _HELD_BEND = 0.1
 
 
 class BoundaryGradient(NamedTuple):
-    """Of the boundary terms' Lagrangian: in the variables, and at each boundary point."""
+    """Of the boundary terms' Lagrangian: in the variables, at each boundary point, and in the
+    parameters."""
 
     variables: Array
     states: Array
     controls: Array
+    parameters: Array
 
 
 @remembered
@@ -51,9 +53,8 @@ def gradient_at(
     at_points = gradient[model.nv + model.nq : kernel.input_size].reshape(
         len(model.boundary.points), -1
     )
-    return BoundaryGradient(
-        gradient[: model.nv], at_points[:, : model.nx], at_points[:, model.nx :]
-    )
+    states, controls = np.hsplit(at_points, [model.nx])
+    return BoundaryGradient(gradient[: model.nv], states, controls, gradient[kernel.input_size :])
 
 
 def outer_costates(trajectory: Trajectory) -> Array:

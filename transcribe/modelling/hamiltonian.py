@@ -77,6 +77,10 @@ class Hamiltonian:
         return Batch(self._point, self._constants, outputs)
 
     @cached_property
+    def tight_controls(self) -> Batch:
+        return Batch(self._point, self._constants, [self._model.tight_controls])
+
+    @cached_property
     def adjoint(self) -> Batch:
         """`in_time` has the slope in t itself, then in each signal."""
         model = self._model
@@ -89,6 +93,10 @@ class Hamiltonian:
         """The gradient of H + ν·g in the variables, then in the controls."""
         decisions = stack([self._model.v, self._model.u])
         return self._with_multipliers([self._gradient(self._adjoined, decisions)])
+
+    @cached_property
+    def in_parameters(self) -> Batch:
+        return self._with_multipliers([self._gradient(self._adjoined, self._model.p)])
 
     @cached_property
     def in_controls(self) -> Batch:
@@ -104,9 +112,12 @@ class Hamiltonian:
 
     @cached_property
     def may_have_rival_minima(self) -> Array:
-        """The controls in which H is more than quadratic."""
-        varies = depends(stack([_diagonal(self._control_hessian)]), self._model.u)
-        return (varies | self.stepped) & ~self._model.held
+        """The controls in which H is more than quadratic, or has a kink that a slack hides."""
+        model = self._model
+        varies = depends(stack([_diagonal(self._control_hessian)]), model.u)
+        if model.tight_controls is not model.u:
+            varies |= used(model.u, model.tight_controls - model.u) & ~used(model.u, model.slacks)
+        return (varies | self.stepped) & ~model.held
 
     @cached_property
     def coupled(self) -> Array:

@@ -52,6 +52,16 @@ class Model(Terms):
         return ~used(self.v, everything)
 
     @functools.cached_property
+    def tight_controls(self) -> ca.SX:
+        """`u`, with the value that each slack stands for in its place."""
+        slacks = self.statement.slacks
+        if not any(each.name in slacks for each in self.controls):
+            return self.u
+        return stack(
+            [self.gated(slacks[u.name]) if u.name in slacks else u.symbol for u in self.controls]
+        )
+
+    @functools.cached_property
     def windows_by_phases(self) -> Batch:
         return Batch([self.phases], ca.SX(0, 1), [self.windows])
 

@@ -31,7 +31,6 @@ from transcribe.modelling.statement import (
     Named,
     Output,
     Parameter,
-    Reading,
     Side,
     Signal,
     State,
@@ -380,9 +379,7 @@ class Problem:
         self, when: Any, expression: Any, time: ca.SX | None = None, side: Side = "left"
     ) -> ca.SX:
         column = self._scope.column(expression, f"The expression in p.{when}")
-        symbol = ca.SX.sym(f"{when}#{len(self._statement.readings)}", column.numel())
-        self._statement.readings.append(Reading(symbol, column, when, time, side))
-        return _copy(symbol)
+        return _copy(self._statement.read(when, column, time, side))
 
 
 def compiled(problem: Problem) -> Model:

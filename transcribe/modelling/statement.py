@@ -5,7 +5,7 @@ from __future__ import annotations
 import dataclasses
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any, Literal
+from typing import Any, Literal, Self
 
 import casadi as ca
 import numpy as np
@@ -14,6 +14,7 @@ from transcribe.arrays import Array
 from transcribe.data.dates import Calendar
 
 Side = Literal["left", "right"]
+When = Literal["integral", "initial", "final", "at"]
 # From one time until another. An open end is infinite.
 Window = tuple[ca.SX, ca.SX]
 
@@ -34,6 +35,11 @@ class Named:
 @dataclass(frozen=True, eq=False)
 class Parameter(Named):
     value: Array
+
+    @classmethod
+    def blank(cls, name: str, size: int = 1) -> Self:
+        """For a rewrite to add, and to give a value with each case."""
+        return cls(name, ca.SX.sym(name, size), (name,) * size, np.zeros(size if size > 1 else ()))
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,6 +82,12 @@ class Unknown(Named):
     guess: Array | Callable[[float], Any] | None
     scale: Array | None
 
+    @classmethod
+    def free(cls, name: str, size: int = 1, **more: Any) -> Self:
+        """One without bounds, for a rewrite to add."""
+        symbol, infinite = ca.SX.sym(name, size), ca.SX(ca.DM.inf(size))
+        return cls(name, symbol, (name,) * size, -infinite, infinite, None, None, **more)
+
 
 @dataclass(frozen=True, eq=False)
 class State(Unknown):
@@ -97,7 +109,7 @@ class Reading:
 
     symbol: ca.SX
     expression: ca.SX
-    when: Literal["integral", "initial", "final", "at"]
+    when: When
     time: ca.SX | None = None
     side: Side = "left"
 
@@ -112,6 +124,10 @@ class Constraint:
     equal: Array
     sides: tuple[ca.SX, ca.SX] | None = None
     during: Window | None = None
+
+    @classmethod
+    def of(cls, name: str, residual: ca.SX, equal: bool = False) -> Self:
+        return cls(name, residual, np.full(residual.numel(), equal))
 
     @property
     def size(self) -> int:
@@ -163,6 +179,21 @@ class Statement:
     @property
     def named(self) -> tuple[Named, ...]:
         return (*self.states, *self.controls, *self.variables, *self.parameters, *self.signals)
+
+    def bare(self) -> Statement:
+        """Without what is only shown, and with readings of its own for a rewrite to add to."""
+        constraints = tuple(dataclasses.replace(each, sides=None) for each in self.constraints)
+        return dataclasses.replace(
+            self, constraints=constraints, outputs=(), readings=list(self.readings)
+        )
+
+    def read(
+        self, when: When, expression: ca.SX, time: ca.SX | None = None, side: Side = "left"
+    ) -> ca.SX:
+        """The symbol of a new reading."""
+        symbol = ca.SX.sym(f"{when}#{len(self.readings)}", expression.numel())
+        self.readings.append(Reading(symbol, expression, when, time, side))
+        return symbol
 
     def map_expressions(self, change: Callable[[ca.SX], Any]) -> Statement:
         """A copy with `change` applied to every expression, symbols included."""

@@ -6,15 +6,16 @@ is therefore taken out of the expression and made an event.
 
 from __future__ import annotations
 
-from collections.abc import Container
+import operator
+from collections.abc import Callable, Container
 from typing import NamedTuple
 
 import casadi as ca
 
 from transcribe.arrays import depends, stack
 
-_COMPARISONS = (ca.OP_LT, ca.OP_LE)
-_STEPS = (*_COMPARISONS, ca.OP_SIGN, ca.OP_FLOOR, ca.OP_CEIL)
+COMPARISONS = (ca.OP_LT, ca.OP_LE)
+_STEPS = (*COMPARISONS, ca.OP_SIGN, ca.OP_FLOOR, ca.OP_CEIL)
 _KINKS = (ca.OP_FABS, ca.OP_FMIN, ca.OP_FMAX)
 _POWERS = (ca.OP_POW, ca.OP_CONSTPOW)
 _PARTIAL = (*_POWERS, ca.OP_DIV, ca.OP_INV, ca.OP_LOG)
@@ -37,6 +38,12 @@ def steps_in(expression: ca.SX) -> list[ca.SX]:
 def kinks_in(expression: ca.SX) -> list[ca.SX]:
     """The subexpressions whose slopes jump."""
     return nodes_of(expression, _KINKS)
+
+
+def roughness(expression: ca.SX) -> tuple[bool, bool]:
+    """Whether it has steps, and whether kinks. One search serves for both, as it may be long."""
+    found = {node.op() for node in nodes_of(expression, (*_STEPS, *_KINKS))}
+    return not found.isdisjoint(_STEPS), not found.isdisjoint(_KINKS)
 
 
 def divisors_in(expression: ca.SX) -> list[ca.SX]:
@@ -80,6 +87,26 @@ def without_time_switches(
 ) -> tuple[ca.SX, list[TimeSwitch]]:
     """Replace each comparison that is linear in `t`, and free of `running`, by a phase."""
     switches: list[TimeSwitch] = []
+
+    def as_phase(node: ca.SX, _: list[ca.SX]) -> ca.SX | None:
+        if node.op() not in COMPARISONS or ca.depends_on(node, running):
+            return None
+        difference = node.dep(0) - node.dep(1)
+        slope = ca.densify(ca.jacobian(difference, t))
+        if not slope.is_constant() or slope.is_zero() or steps_in(difference):
+            return None
+        time = -ca.substitute(difference, t, 0) / slope
+        same = next((each for each in switches if ca.is_equal(each.time, time, 8)), None)
+        if same is None:
+            switches.append(same := TimeSwitch(ca.SX.sym("phase"), time))
+        return same.phase if float(slope) < 0 else 1 - same.phase
+
+    return rebuilt(expression, as_phase), switches
+
+
+def rebuilt(expression: ca.SX, rule: Callable[[ca.SX, list[ca.SX]], ca.SX | None]) -> ca.SX:
+    """From the leaves up, `rule` gets each node with its operands as they now are, and may give
+    what takes its place."""
     changed: dict[int, ca.SX] = {}
 
     def current(node: ca.SX) -> ca.SX:
@@ -87,22 +114,13 @@ def without_time_switches(
 
     for node in nodes_of(expression):
         parts = [node.dep(index) for index in range(node.n_dep())]
-        if node.op() in _COMPARISONS and not ca.depends_on(node, running):
-            difference = parts[0] - parts[1]
-            slope = ca.densify(ca.jacobian(difference, t))
-            if slope.is_constant() and not slope.is_zero() and not steps_in(difference):
-                time = -ca.substitute(difference, t, 0) / slope
-                same = [each for each in switches if ca.is_equal(each.time, time, 8)]
-                switches += [] if same else [TimeSwitch(ca.SX.sym("phase"), time)]
-                phase = (same or switches)[-1].phase
-                changed[node.element_hash()] = phase if float(slope) < 0 else 1 - phase
-                continue
-        if any(part.element_hash() in changed for part in parts) and node.op() != ca.OP_CALL:
+        operands = list(map(current, parts))
+        if (replacement := rule(node, operands)) is not None:
+            changed[node.element_hash()] = replacement
+        elif any(map(operator.is_not, parts, operands)) and node.op() != ca.OP_CALL:
             build = ca.SX.binary if len(parts) == 2 else ca.SX.unary
-            changed[node.element_hash()] = build(node.op(), *map(current, parts))
-    return stack(
-        [current(row) for row in expression.elements()]
-    ) if switches else expression, switches
+            changed[node.element_hash()] = build(node.op(), *operands)
+    return stack([current(row) for row in expression.elements()]) if changed else expression
 
 
 def nodes_of(expression: ca.SX, wanted: Container[int] | None = None) -> list[ca.SX]:

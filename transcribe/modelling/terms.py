@@ -14,7 +14,7 @@ from transcribe.modelling.components import spread
 from transcribe.modelling.consistency import flatten
 from transcribe.modelling.scope import Scope
 from transcribe.modelling.statement import Constraint, Named, Reading, Statement, Unknown
-from transcribe.modelling.switches import TimeSwitch, steps_in, without_time_switches
+from transcribe.modelling.switches import TimeSwitch, roughness, without_time_switches
 from transcribe.modelling.windows import in_force
 
 
@@ -86,7 +86,7 @@ class Terms:
     def _extract_switches(self) -> None:
         """Each step in time becomes one more signal, after the declared ones."""
         parts = [self.rates, self.running_cost, self.integrands, self.path, self.windows]
-        self.has_steps = bool(steps_in(stack(parts)))
+        self.has_steps, self.has_kinks = roughness(stack(parts))
         self.switches: list[TimeSwitch] = []
         if self.has_steps:
             terms, self.switches = without_time_switches(

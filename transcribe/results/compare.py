@@ -153,7 +153,7 @@ def variable_columns(record: Record) -> dict[str, float]:
     return {
         label: value
         for constant in record.constants.values()
-        if constant.kind != "parameter"
+        if constant.kind in ("variable", "output")
         for label, value in zip(constant.labels, constant.value.tolist(), strict=True)
     }
 

@@ -36,16 +36,17 @@ def evaluator(
 ) -> tuple[Callable[..., Array], bool]:
     """With the `model` at hand, symbols from elsewhere are refused and readings can be used."""
     symbols, names, batch, used_readings = _compiled(model, expression)
-    readings: dict[str, float] = {}
+    readings: dict[int, float] = {}
     for reading in used_readings:
         assert model is not None
-        readings.update(zip(_names(reading.symbol), read(record, model, reading), strict=True))
+        keys = [each.element_hash() for each in reading.symbol.elements()]
+        readings.update(zip(keys, read(record, model, reading), strict=True))
 
     places, fixed, clocks = _places(record), np.zeros(len(symbols)), []
     running: dict[str, list[tuple[int, int]]] = {}
     for index, (symbol, name) in enumerate(zip(symbols, names, strict=True)):
-        if name in readings:
-            fixed[index] = readings[name]
+        if readings and symbol.element_hash() in readings:
+            fixed[index] = readings[symbol.element_hash()]
         elif name == "t":
             clocks.append(index)
         else:
@@ -137,7 +138,3 @@ def read(record: Record, model: Model, reading: Reading) -> Array:
             raise ModelError(f"p.at asks for t={time[0]:g}, which is outside the horizon.")
     function = evaluator(record, model, reading.expression)[0]
     return function(time, False, reading.side == "left")[0]
-
-
-def _names(symbol: ca.SX) -> list[str]:
-    return [element.name() for element in symbol.elements()]

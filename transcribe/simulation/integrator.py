@@ -11,9 +11,21 @@ import casadi as ca
 import numpy as np
 from scipy.integrate import odeint
 
-from transcribe.arrays import NEAR_ZERO, TINY, Array, Batch, depends, finite, remembered, stack
+from transcribe.arrays import (
+    NEAR_ZERO,
+    TINY,
+    Array,
+    Batch,
+    depends,
+    finite,
+    remembered,
+    rows,
+    stack,
+)
 from transcribe.host import raise_if_interrupted
 from transcribe.modelling.model import Model
+from transcribe.modelling.switches import steps_in
+from transcribe.simulation.chatter import Chatter
 
 Inputs = Array | Callable[[float], Array]
 
@@ -32,29 +44,34 @@ def just_inside(start: Any, end: Any) -> tuple[Any, Any]:
 
 
 class IntegrationFailure(ArithmeticError):
-    """The integrator stopped at `time`, with the model at `state`."""
+    """The integrator stopped at `time`, with the model at `state`, perhaps as it `slides`."""
 
-    def __init__(self, time: float, state: Array) -> None:
+    def __init__(self, time: float, state: Array, slides: bool = False) -> None:
         super().__init__(f"integration failed at t={time:g}")
-        self.time, self.state = time, state
+        self.time, self.state, self.slides = time, state, slides
 
 
 class Flow:
     """The rates of y = (states, running cost, integrals).
 
     `law` gives the controls as an expression in the model's symbols; where it has the control's
-    own symbol, the value is an input.
+    own symbol, the value is an input. A slack has the value that it stands for.
     """
 
     def __init__(self, model: Model, law: ca.SX | None = None) -> None:
         self.size, self._states = model.nx + 1 + model.nq, model.nx
-        law = model.u if law is None else law
-        self.follows_time = bool(depends(law, model.t).any())
+        self.follows_time = law is not None and bool(depends(law, model.t).any())
+        law = model.tight_controls if law is None else law
         rates = stack([model.rates, model.running_cost, model.integrands])
         intercept, slope = ca.SX.sym("intercept", model.ns), ca.SX.sym("slope", model.ns)
         rates = ca.substitute(
             ca.substitute(rates, model.u, law), model.s, intercept + slope * model.t
         )
+        steps = stack(steps_in(rates) if model.has_steps or steps_in(law) else [])
+        steps = rows(steps, np.flatnonzero(depends(steps, model.x)))
+        # One number that changes with any of them follows the rates.
+        self._has_triggers = bool(steps.numel())
+        rates = stack([rates, ca.dot(steps, ca.DM(np.cos(np.arange(steps.numel()))))])
         moving = stack([model.x, ca.SX.sym("integrals", 1 + model.nq), model.t, model.u])
         fixed = stack([intercept, slope, model.v, model.p])
         self._rates = ca.Function("rates", [moving, fixed], [stack([rates])])
@@ -69,7 +86,8 @@ class Flow:
         Time is kept between `first` and `last`, beyond which a jump may lie.
         """
         size = self.size
-        moving, result = np.zeros(self._rates.numel_in(0)), np.zeros(size)
+        moving, result = np.zeros(self._rates.numel_in(0)), np.zeros(size + 1)
+        own = result[:size]
         buffer, run = self._rates.buffer()
         buffer.set_arg(0, moving.data)
         buffer.set_res(0, result.data)
@@ -86,9 +104,9 @@ class Flow:
             if callable(inputs):
                 moving[size + 1 :] = inputs(t)
             run()
-            return result
+            return own
 
-        return evaluate
+        return Chatter(evaluate, result[size:]) if self._has_triggers else evaluate
 
     def advance(
         self,
@@ -125,6 +143,8 @@ class Flow:
                 hmax=longest_step,
                 mxstep=int(30 / accuracy**0.3),
             )
+            if isinstance(rates, Chatter) and rates.time is not None:
+                raise IntegrationFailure(rates.time, start, slides=True)
             arrived = np.append(True, info["tcur"] >= elapsed[1:] - 1e-9 * span)
             good = np.logical_and.accumulate(arrived & np.isfinite(path).all(axis=1))
             if good[-1] and not has_failed:

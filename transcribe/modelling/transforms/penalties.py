@@ -13,7 +13,7 @@ import numpy as np
 
 from transcribe.arrays import remembered, stack
 from transcribe.modelling.model import Model
-from transcribe.modelling.statement import Constraint, Control, Output, Reading, Statement, Unknown
+from transcribe.modelling.statement import Constraint, Control, Output, Statement, Unknown
 from transcribe.modelling.values import as_labels
 from transcribe.modelling.windows import confined
 
@@ -39,11 +39,7 @@ def with_soft_constraint(
 
     def paid(excesses: list[ca.SX]) -> ca.SX:
         total = stack([ca.sum1(price * sum(excesses))])
-        if not is_running:
-            return total
-        symbol = ca.SX.sym(f"integral#{len(statement.readings)}")
-        statement.readings.append(Reading(symbol, total, "integral"))
-        return symbol
+        return statement.read("integral", total) if is_running else total
 
     name, kind = f"penalty for {constraint.name}", "controls" if is_running else "variables"
     penalty = Output(name, paid([each.symbol for each in outputs]), (name,))

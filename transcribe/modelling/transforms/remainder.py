@@ -158,8 +158,7 @@ class _Rewrite:
         return Remainder(model, self._with_needs(model), budgets)
 
     def _parameter(self, name: str, size: int) -> ca.SX:
-        value = np.zeros(size if size > 1 else ())
-        self._parameters.append(Parameter(name, ca.SX.sym(name, size), (name,) * size, value))
+        self._parameters.append(Parameter.blank(name, size))
         return self._parameters[-1].symbol
 
     def _event(self, reading: Reading) -> int | None:

@@ -1,0 +1,31 @@
+"""`solve_case`: each reduction that applies hands a simpler problem to the next."""
+
+from __future__ import annotations
+
+import functools
+
+from transcribe.host import guest
+from transcribe.modelling.case import Case
+from transcribe.modelling.transforms.surfaces import surfaces_of
+from transcribe.results.solution import Solution
+from transcribe.solvers.conclusion import Outcome, conclude
+from transcribe.solvers.reductions.surfaces import across_surfaces
+from transcribe.solvers.settings import Settings
+
+# From the outermost: whether it applies to a case, and the reduction.
+REDUCTIONS = ((lambda case: surfaces_of(case.model) is not None, across_surfaces),)
+
+
+@guest
+def solve_case(case: Case, settings: Settings, guess: Solution | None, first: int = 0) -> Outcome:
+    """With the reductions from the `first` on."""
+    with settings.monitor:
+        for number, (applies, reduction) in enumerate(REDUCTIONS[first:], first):
+            if applies(case):
+                rest = functools.partial(solve_case, first=number + 1)
+                return reduction(case, settings, guess, rest)
+        return conclude(case, settings, guess)
+
+
+def needs_reduction(case: Case) -> bool:
+    return any(applies(case) for applies, _ in REDUCTIONS)

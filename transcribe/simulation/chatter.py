@@ -1,0 +1,32 @@
+"""Stop an integration that slides along a trigger's threshold, which would all but never end."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+from transcribe.arrays import Array
+
+# To cross once takes the integrator some tens of tries. This many changes of side are no crossing,
+# if it never makes the second number of calls on one side.
+_FLIPS, _CALM = 1000, 100
+
+
+class Chatter:
+    """Rates that turn NaN once they slide, which they do from `time`. Each call sets `sides`."""
+
+    def __init__(self, rates: Callable[..., Array], sides: Array) -> None:
+        self.time: float | None = None
+        self._rates, self._sides = rates, sides
+        self._last, self._flips, self._calm, self._first = np.nan, 0, 0, np.nan
+
+    def __call__(self, y: Array, t: float, since: float = 0.0) -> Array:
+        rates = self._rates(y, t, since)
+        self._calm += 1
+        if self._sides[0] != self._last:
+            if self._calm > _CALM or not self._flips:
+                self._flips, self._first = 0, t + since
+            self._last, self._flips, self._calm = self._sides[0], self._flips + 1, 0
+            self.time = self._first if self._flips > _FLIPS else self.time
+        return rates if self.time is None else np.nan * rates
