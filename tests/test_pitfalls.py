@@ -187,3 +187,14 @@ def test_every_study_gives_the_verdict_of_solve():
         warnings.simplefilter("ignore", tr.AccuracyWarning)
         table = tr.sweep(problem, {"beta": [0.044]}, **budget)
     assert list(table["status"]) == ["inaccurate"]
+
+
+@pytest.mark.parametrize("gain", [0, 1e-14, 1e-9])
+@pytest.mark.parametrize(("lowest", "power"), [(None, 2), (0, 1)])
+def test_a_control_too_weak_to_be_worth_its_cost(gain, lowest, power):
+    p = tr.Problem()
+    x, u, v = p.state("x", initial=1), p.control("u"), p.control("v", bounds=(lowest, None))
+    p.horizon(30)
+    p.dynamics(x=u - p.parameter("gain", gain) * v)
+    p.minimize(p.integral(x**2 + u**2 + v**power))
+    assert tr.solve(p).cost == pytest.approx(1, rel=1e-6)

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import dataclasses
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -19,10 +20,14 @@ from transcribe.trajectory.trajectory import Samples, Trajectory, flat
 _LEAST_SHARE = 1e-2
 # A control under this share of the amount that would matter is unused, and only a barrier's trace.
 _UNUSED = 1e-4
-# The same for a compartment, which may rightly be far smaller, against what could drive it.
+# No control's size makes it cost more than this many times all else.
+_DEAREST = 1e4
+# A compartment counts as empty under this share of what could drive it, as it may be far smaller.
 _EMPTY = 1e-7
 # The share of that drive that measures a state that is small, and one that is exactly zero.
 _WHEN_SMALL, _WHEN_ZERO = 1e-3, 0.1
+# A state under this share of what it is equated with is rounding.
+_ROUNDING = 1e-12
 # Bounds on a variable tell its size unless they are this many times its value apart.
 _FAR = 1e3
 # A threshold on a compartment may be far below its peak, but is measured no finer than this.
@@ -50,6 +55,8 @@ def magnitudes(trajectory: Trajectory) -> Magnitudes:
     damping = 1 + np.bincount(rows[own], totals[own], nx)
     controls = _control_sizes(trajectory)
     states = _state_sizes(trajectory, controls, damping)
+    if (affordable := _affordable(trajectory, states, controls)) is not controls:
+        controls, states = affordable, _state_sizes(trajectory, affordable, damping)
 
     local = local_sizes(trajectory, trajectory.sample((0.5,)).x, states)
     inputs = np.hstack([local, np.broadcast_to(controls, (len(local), len(controls)))])
@@ -103,17 +110,23 @@ def _boundary_sizes(trajectory: Trajectory, finest: float) -> Array:
     model, sizes = trajectory.model, magnitudes(trajectory)
     kernel, inputs = boundary_kernel(model), trajectory.boundary_inputs()
     jacobian = kernel.jacobian
-    (slopes,) = jacobian.evaluate.once(
-        inputs, trajectory.timeline.boundary_lines(), trajectory.case.p
-    )
     states = np.where(trajectory.compartments, finest, 1.0) * sizes.states
     at_points = np.tile(np.concatenate([states, sizes.controls]), len(model.boundary.points))
     floor = np.concatenate([sizes.variables, _LEAST_SHARE * sizes.integrals, at_points])
     moves = np.maximum(np.abs(inputs), floor)
     moves[: model.nv] = sizes.variables
     return np.bincount(
-        jacobian.rows, np.abs(finite(slopes)) * moves[jacobian.columns], kernel.output_size
+        jacobian.rows, _slopes(trajectory) * moves[jacobian.columns], kernel.output_size
     )
+
+
+@remembered
+def _slopes(trajectory: Trajectory) -> Array:
+    """The magnitudes of the boundary terms' Jacobian."""
+    (slopes,) = boundary_kernel(trajectory.model).jacobian.evaluate.once(
+        trajectory.boundary_inputs(), trajectory.timeline.boundary_lines(), trajectory.case.p
+    )
+    return np.abs(finite(slopes))
 
 
 def _control_sizes(trajectory: Trajectory) -> Array:
@@ -129,13 +142,58 @@ def _control_sizes(trajectory: Trajectory) -> Array:
     return _declared(trajectory.model.controls, np.where(sizes > 0, sizes, 1.0))
 
 
+def _affordable(trajectory: Trajectory, states: Array, controls: Array) -> Array:
+    """A control may be so weak that it would dwarf the cost long before it moved a state. Measured
+    by its reach, it would excuse any error."""
+    if trajectory.duals is None or not trajectory.model.nu:
+        return controls
+    found = _in_controls(trajectory)
+    slope, curvature = (trajectory.steps @ finite(np.abs(each)) for each in found[:2])
+    own, rest = controls * (slope + curvature * controls / 2), abs(trajectory.cost)
+    if own.max() <= _DEAREST * rest:
+        return controls
+    # A cost of zero is no yardstick, so what else could add to it counts too.
+    rest += _cost_of_moving(trajectory, states) or own[own > 0].min()
+    used = np.abs(trajectory.controls.coefficients).max(axis=(0, 1))
+    capped = np.maximum(used, _move_that_costs(_DEAREST * rest, slope, curvature))
+    return _declared(trajectory.model.controls, np.minimum(controls, capped))
+
+
+def _cost_of_moving(trajectory: Trajectory, states: Array) -> float:
+    """If the states and the variables changed by their sizes."""
+    model, (x, *others) = trajectory.model, trajectory.sample((0.5,))
+    moved = dataclasses.replace(
+        trajectory,
+        boundary_states=trajectory.boundary_states + states,
+        variables=trajectory.variables + _variable_sizes(trajectory),
+    )
+    flows, lines = hamiltonian(model).flows, trajectory.timeline.boundary_lines()
+    running = flows(x + states, *others, moved.constants).running
+    running = running - flows(x, *others, trajectory.constants).running
+    at_ends = [
+        boundary_kernel(model).values.once(each.boundary_inputs(), lines, each.case.p)[0][0]
+        for each in (moved, trajectory)
+    ]
+    return float(trajectory.steps @ np.abs(finite(running))[:, 0] + finite(np.ptp(at_ends)))
+
+
+def _move_that_costs(cost: float, slope: Array, curvature: Array) -> Array:
+    return 2 * cost / (slope + np.sqrt(slope**2 + 2 * curvature * cost))
+
+
+@remembered
+def _in_controls(trajectory: Trajectory) -> Any:
+    arguments = *trajectory.sample((0.5,)), *trajectory.multipliers((0.5,))
+    return hamiltonian(trajectory.model).in_controls(*arguments)
+
+
 def _amount_that_matters(trajectory: Trajectory) -> Array:
     """The move of each control that changes the cost, or a state that has a size of its own, by
     that size. States that only count what a control does would shrink with it."""
     model, case = trajectory.model, trajectory.case
     functions, samples = hamiltonian(model), trajectory.sample((0.5,))
     multipliers = trajectory.multipliers((0.5,))
-    found = functions.in_controls(*samples, *multipliers)
+    found = _in_controls(trajectory)
     slope = trajectory.steps @ finite(np.abs(found.slope) + found.leverage)
     if functions.mixed.any():
         # A control may cost nothing but its share of a supply.
@@ -145,8 +203,8 @@ def _amount_that_matters(trajectory: Trajectory) -> Array:
             * multipliers[1][:, steering.limits]
         )
         slope += np.bincount(steering.controls, trajectory.steps @ finite(np.abs(prices)), model.nu)
-    curvature, cost = trajectory.steps @ finite(np.abs(found.curvature)), abs(trajectory.cost)
-    by_cost = 2 * cost / (slope + np.sqrt(slope**2 + 2 * curvature * cost))
+    curvature = trajectory.steps @ finite(np.abs(found.curvature))
+    by_cost = _move_that_costs(abs(trajectory.cost), slope, curvature)
     is_anchored = (finite(case.initial) != 0) | (finite(case.final) != 0)
     by_states = reach_among(trajectory, largest_states(trajectory) * is_anchored)[model.nx :]
     return np.maximum(finite(by_cost), finite(by_states) * ~hamiltonian(model).nonlinear)
@@ -168,7 +226,29 @@ def _state_sizes(trajectory: Trajectory, controls: Array, damping: Array) -> Arr
         is_trusted = trajectory.compartments & (sizes > _EMPTY * driven)
         share = np.where(sizes > 0, np.where(is_trusted, 0, _WHEN_SMALL), _WHEN_ZERO)
         sizes = np.maximum(sizes, share * driven)
+    sizes = _through_equalities(trajectory, sizes)
     return _declared(trajectory.model.states, np.where(sizes > 0, sizes, 1.0))
+
+
+def _through_equalities(trajectory: Trajectory, sizes: Array) -> Array:
+    """A state that is zero picks up rounding from those that a point condition equates it with,
+    and must not be measured by that."""
+    model, jacobian = trajectory.model, boundary_kernel(trajectory.model).jacobian
+    is_equal = np.zeros(boundary_kernel(model).output_size, dtype=bool)
+    is_equal[1 : 1 + model.boundary.count] = model.boundary.equal
+    place = jacobian.columns - model.nv - model.nq
+    states = place % max(model.nx + model.nu, 1)
+    chosen = is_equal[jacobian.rows] & (place >= 0) & (states < model.nx)
+    if chosen.sum() < 2:
+        return sizes
+    rows, states, slopes = jacobian.rows[chosen], states[chosen], _slopes(trajectory)[chosen]
+    for _ in range(model.nx):
+        others = np.bincount(rows, slopes * sizes[states])[rows] / slopes
+        is_rounding = np.isfinite(others) & (sizes[states] < _ROUNDING * others)
+        if not is_rounding.any():
+            break
+        np.maximum.at(sizes, states[is_rounding], others[is_rounding])
+    return sizes
 
 
 def _variable_sizes(trajectory: Trajectory) -> Array:
