@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
@@ -69,6 +70,7 @@ HARDER_CLASSICS = {
         (classics.betts_biehn_campbell, 312.2657235001562, 1e-9),
         (classics.semiconductor_laser, 5.6894e-11, 1e-4),
         (classics.staged_rocket, 390.2373201069, 1e-10),
+        (classics.delayed_product, 2 + math.tanh(1), 0.0),
     )
 }
 
@@ -78,6 +80,7 @@ EPIDEMICS = {
         (epidemics.acemoglu_targeted, 0.1216616, 1e-5),
         (epidemics.bubar, 710945.42, 2e-6),
         (epidemics.cholera, 205464384.0, 1e-6),
+        (epidemics.delayed_vaccination, 4.64185045, 1e-8),
         (epidemics.dengue, 1201967.137, 1e-7),
         (epidemics.flatten_curve, 2.33806310587, 1e-8),
         (epidemics.kantner, 86.1122, 2e-6),

@@ -147,9 +147,24 @@ def check_solvable(model: Model) -> None:
     """Faults that only matter to an optimisation."""
     if model.statement.objective is None:
         raise ModelError("The problem has no objective. Set one with p.minimize or p.maximize.")
-    readings = [each.expression for each in model.readings]
-    is_used = used(model.u, stack([model.running_terms, *readings]))
-    idle = [name for name, part in slices(model.controls).items() if not is_used[part].any()]
+    statement = model.statement
+    uses = [model.running_terms, *(each.expression for each in model.readings)]
+    uses += [delay.of for _, delay in statement.delays]
+    is_used, places = used(model.u, stack(uses)), slices(model.controls)
+    paced = {control.name: rate.name for control, rate in statement.paced}
+    for control in model.controls:
+        if control.initial is not None and control.changes_at is None and control.name not in paced:
+            raise ModelError(
+                f"initial= of {control.name!r} binds nothing, as it may jump away at once. Limit "
+                "or charge its p.rate, or give it changes_at."
+            )
+    idle = [
+        each.name
+        for each in model.controls
+        if each.kind != "delayed"
+        and each.name not in paced
+        and not is_used[places[each.name]].any()
+    ]
     if idle:
         raise ModelError(
             f"Control {listing(idle)} affects nothing: it appears in no rate, constraint or term "

@@ -31,3 +31,35 @@ def staged_rocket_time():
         ]
 
     return fsolve(misses, [1.5, -0.3, 420], xtol=1e-12)[2]
+
+
+def delayed_vaccination(lag=5.0, end=100.0, step=0.1):
+    """The cost and the first costates, by sweeps with the advanced term, and extrapolation."""
+    coarse, fine = (np.array(_swept(lag, end, each)) for each in (step, step / 2))
+    return (4 * fine - coarse) / 3
+
+
+def _swept(lag, end, h):
+    """The trapezoidal rule, which is explicit here: each equation is linear in its own unknown."""
+    back, count = round(lag / h), round(end / h)
+    u, weights = np.zeros(count + 1), np.r_[h / 2, np.full(count - 1, h), h / 2]
+    for _ in range(200):
+        S, I, v = [0.99], [0.01] * (back + 1), u.tolist()
+        for k in range(count):
+            loss = [h / 2 * (0.4 * I[j] + v[j]) for j in (k, k + 1)]
+            S.append(S[k] * (1 - loss[0]) / (1 + loss[1]))
+            gain = 0.2 * h * (S[k] * I[k] + S[k + 1] * I[k + 1])
+            I.append((I[-1] * (1 - 0.05 * h) + gain) / (1 + 0.05 * h))
+        of_S, of_I, advanced = ([0.0] * (count + back + 2) for _ in range(3))
+        for k in range(count - 1, -1, -1):
+            source = h + h / 2 * (advanced[k + back] + advanced[k + back + 1])
+            of_I[k] = (of_I[k + 1] * (1 - 0.05 * h) + source) / (1 + 0.05 * h)
+            loss = [h / 2 * (0.4 * I[j] + v[j]) for j in (k, k + 1)]
+            gain = 0.2 * h * (I[k] * of_I[k] + I[k + 1] * of_I[k + 1])
+            of_S[k] = (of_S[k + 1] * (1 - loss[1]) + gain) / (1 + loss[0])
+            advanced[k] = 0.4 * S[k] * (of_I[k] - of_S[k])
+        change = np.clip(np.multiply(of_S[: count + 1], S) / 100, 0, 0.05) - u
+        if np.abs(change).max() < 1e-9:
+            return weights @ (I[back:] + 50 * u**2), of_S[0], of_I[0]
+        u = u + change / 2
+    raise AssertionError("The sweeps did not converge.")

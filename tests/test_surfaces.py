@@ -8,9 +8,10 @@ from scipy.optimize import minimize_scalar
 import transcribe as tr
 
 
-def mover(end, initial=1, final=None, **control):
+def mover(end, initial=1, final=None, initial_control=None, **control):
     p = tr.Problem()
-    x, u = p.state("x", initial=initial, final=final), p.control("u", **control)
+    x = p.state("x", initial=initial, final=final)
+    u = p.control("u", initial=initial_control, **control)
     p.horizon(end)
     return p, x, u
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from transcribe.arrays import TINY, Array, lobatto_points
 from transcribe.collocation.schemes import HERMITE_SIMPSON
-from transcribe.errors import SolveError, unknown_name
+from transcribe.errors import SolveError, listing, unknown_name
 from transcribe.evidence.faults import undefined_term
 from transcribe.evidence.verdict import DEFAULT_TOL
 from transcribe.host import guest
@@ -30,6 +30,7 @@ from transcribe.results.today import Today, continued, remaining
 from transcribe.simulation.arguments import given_controls, given_initial_state, given_variables
 from transcribe.simulation.breaks import policy_jumps
 from transcribe.simulation.integrator import Flow, IntegrationFailure, open_loop
+from transcribe.simulation.rates import refuse_jumps, with_rates
 from transcribe.simulation.rollout import Policy, auxiliary_errors, may_hide_pulse, roll_out
 from transcribe.trajectory.mesh import even_mesh, remesh
 from transcribe.trajectory.trajectory import Samples, Trajectory
@@ -108,7 +109,7 @@ def _under(
     case = _to_simulate(case.skipping(skipped & set(case.model.optional)))
     values = given_variables(case, decided)
     start = policies.initial_values_of(plans[0], case, values) | dict(initial or {})
-    schedule = policies.schedule_of(plans, case.model, case.event_times(values)[[START, END]])
+    schedule = policies.schedule_of(plans, case, case.event_times(values)[[START, END]])
     state = given_initial_state(case, values, start)
     return case, Policy(open_loop(case.model), schedule, state, values)
 
@@ -124,13 +125,16 @@ def simulate_case(
     source, case = case.model, _to_simulate(case)
     values = given_variables(case, variables)
     start = given_initial_state(case, values, initial)
-    law, inputs = given_controls(case, values, controls)
+    law, inputs = with_rates(case, values, *given_controls(case, values, controls))
     first, last = case.event_times(values)[[START, END]]
     if first < until < last and not case.model.auxiliaries:
         given = {name: values[part] for name, part in slices(case.model.variables).items()}
         case = remaining(case, Today(first, given, None, until))
     flow = open_loop(case.model) if law is None else Flow(case.model, law)
-    return _simulated(case, Policy(flow, inputs, start, values), source)
+    solution = _simulated(case, Policy(flow, inputs, start, values), source)
+    assert solution._origin is not None
+    refuse_jumps(solution._origin.trajectory)
+    return solution
 
 
 def _to_simulate(case: Case) -> Case:
@@ -171,6 +175,7 @@ def _resolved(case: Case, policy: Policy, intervals: int) -> Trajectory:
     for _ in range(8):
         trajectory = roll_out(case, timeline, mesh, policy, _FRACTIONS, _ACCURACY)
         policy, trajectory = _match_auxiliaries(policy, trajectory)
+        mesh = trajectory.mesh
         parts = np.ones(mesh.intervals)
         for curve in (trajectory.states, trajectory.controls):
             # The highest difference of the coefficients is the size of the highest term.
@@ -210,7 +215,13 @@ def _explain(case: Case, policy: Policy, failure: IntegrationFailure) -> str:
     signals = timeline.signals(segment, t[0])
     inputs = policy.inputs(failure.time) if callable(policy.inputs) else policy.inputs
     constants = np.concatenate([policy.variables, case.p])
-    (u,) = policy.flow.controls(x, inputs[None], t, signals, constants)
+    u = policy.flow.controls(x, inputs[None], t, signals, constants)
     cause = undefined_term(case.model, Samples(x, u, t, signals), constants)
+    if len(case.model.equations) and (np.isnan(u).any() or not cause):
+        names = listing(each.name for each in case.model.controls if each.kind == "algebraic")
+        cause = (
+            f"near t={failure.time:g} the equations for {names} have no root that can be followed, "
+            "or a state blows up"
+        )
     cause = cause or f"the integrator cannot get past t={failure.time:g}, where a state blows up"
     return f"The simulation failed: {cause}. Check the policy, and the model's domain."

@@ -15,6 +15,7 @@ from transcribe.problems.classics.flight import (
 )
 from transcribe.problems.classics.life import (
     catalyst_mixing,
+    delayed_product,
     park_ramirez,
     sir_lockdown,
     tuberculosis_two_strain,
@@ -42,6 +43,7 @@ __all__ = [
     "bryson_denham",
     "catalyst_mixing",
     "container_crane",
+    "delayed_product",
     "fuller",
     "goddard",
     "goddard_cops",

@@ -93,3 +93,13 @@ def park_ramirez() -> Problem:
     )
     p.maximize(p.final(secreted * volume))
     return p
+
+
+def delayed_product() -> Problem:
+    """Göllmann, Kern and Maurer's example, with delays in the state and the control."""
+    p = Problem("delayed_product")
+    x, u = p.state("x", initial=1), p.control("u")
+    p.horizon(3)
+    p.dynamics(x=p.delayed(x, 1, history=1) * p.delayed(u, 2, history=0))
+    p.minimize(p.integral(x**2 + u**2))
+    return p

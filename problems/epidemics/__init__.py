@@ -10,12 +10,13 @@ from transcribe.problems.epidemics.lockdowns import (
     sidthe,
 )
 from transcribe.problems.epidemics.provinces import italy
-from transcribe.problems.epidemics.vaccines import bubar, stockpile
+from transcribe.problems.epidemics.vaccines import bubar, delayed_vaccination, stockpile
 
 __all__ = [
     "acemoglu_targeted",
     "bubar",
     "cholera",
+    "delayed_vaccination",
     "dengue",
     "flatten_curve",
     "italy",

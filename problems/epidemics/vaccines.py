@@ -68,3 +68,15 @@ def stockpile() -> Problem:
     p.subject_to(p.signal("delivered", 7 * weeks, 479700 * (weeks + 1)) >= V, name="stock")
     p.minimize(p.integral(infections))
     return p
+
+
+def delayed_vaccination(*, lag: float = 5, T: float = 100) -> Problem:
+    """Vaccinate against an infection that passes on only after a `lag`. The numbers are ours."""
+    p = Problem("delayed_vaccination")
+    S, I = p.state("S", initial=0.99), p.state("I", initial=0.01)
+    u = p.control("u", bounds=(0, 0.05))
+    p.horizon(T)
+    infections = 0.4 * S * p.delayed(I, lag, history=0.01)
+    p.dynamics(S=-infections - u * S, I=infections - 0.1 * I)
+    p.minimize(p.integral(I + 50 * u**2))
+    return p

@@ -24,7 +24,6 @@ from transcribe.results.solution import Origin, Solution
 from transcribe.simulation.rollout import boundary_states, boundary_terms, through_impulses
 from transcribe.solvers.diagnosis.doubts import doubt_about
 from transcribe.solvers.indirect.scope import check_covered, refusal
-from transcribe.solvers.starts.policies import inside
 from transcribe.trajectory.curves import Curve
 from transcribe.trajectory.mesh import Mesh
 from transcribe.trajectory.trajectory import Duals, Trajectory, flat
@@ -66,7 +65,7 @@ class Canonical:
             slope = self._functions.in_controls(x, u, *rest).slope
             return slope, self._functions.control_hessian(x, u, *rest)[0].reshape(len(u), nu, nu)
 
-        start = np.tile(inside(bounds), (len(x), 1))
+        start = np.tile(bounds.inside(), (len(x), 1))
         return _box_minimum(
             derivatives, start, bounds, "the Hamiltonian is not convex in the controls"
         )

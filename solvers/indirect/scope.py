@@ -43,7 +43,10 @@ def check_covered(case: Case) -> None:
         len(model.boundary.points), -1
     )
     read_controls = rows(model.boundary.inputs, at_points[:, model.nx :].ravel())
+    special = listing(u.name for u in model.controls if u.source or u.during or u.levels)
     reasons = [
+        (special, f"{special} is more than a plain control"),
+        (np.isinf(case.p).any(), "the horizon has no end"),
         (model.optional, f"impulse {listing(model.optional)} is optional"),
         (model.events.free.any(), "a time is free"),
         (constraints, f"it has the constraint {constraints}"),

@@ -21,7 +21,7 @@ from transcribe.simulation.rollout import (
     roll_out,
 )
 from transcribe.solvers.starts.compartments import find_compartments, find_extinct
-from transcribe.solvers.starts.policies import Controls, guessed, inside
+from transcribe.solvers.starts.policies import Controls, guessed
 from transcribe.trajectory.curves import Curve
 from transcribe.trajectory.mesh import Mesh
 from transcribe.trajectory.trajectory import Trajectory
@@ -36,7 +36,7 @@ _OVER_DECLARED, _OVER_HALF_WAY = 1e8, 1e3
 def at_rest(case: Case, timeline: Timeline, mesh: Mesh, variables: Array) -> Trajectory:
     """States at their initial values, and controls as near zero as they can be."""
     model = case.model
-    initial = np.where(np.isnan(case.final), inside(case.states), case.final)
+    initial = np.where(np.isnan(case.final), case.states.inside(), case.final)
     given = guessed(model.states, initial, (timeline.times[0], timeline.times[-1]))
     initial = given(timeline.times[0]) if callable(given) else given
     declared = case.initial_values(variables)

@@ -17,7 +17,7 @@ from transcribe.modelling.timeline import Timeline
 from transcribe.simulation.rollout import boundary_terms
 from transcribe.solvers.starts.guesses import at_rest
 from transcribe.solvers.starts.merit import merit
-from transcribe.solvers.starts.policies import inside, plain_variables
+from transcribe.solvers.starts.policies import plain_variables
 from transcribe.trajectory.mesh import even_mesh
 from transcribe.trajectory.trajectory import Trajectory
 
@@ -35,7 +35,7 @@ def horizon_choices(case: Case) -> list[Array]:
     model, plain = case.model, plain_variables(case)
     in_end = used(model.v, model.events.times[END]) & ~used(model.v, model.events.times[START])
     if not in_end.any():
-        return [plain, inside(case.variables)]
+        return [plain, case.variables.inside()]
     times, slopes = case.event_times(plain), case.time_slopes(plain)[END] * in_end
     shortest = plain - (times[END] - times[START]) * slopes / (slopes @ slopes + TINY)
     lower = case.variables.lower

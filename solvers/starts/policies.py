@@ -23,7 +23,7 @@ Controls = Callable[[Trajectory], Inputs]
 
 # Not a half: the middle of a range is too often a point of symmetry.
 USUAL_EFFORT = 0.55
-# Bounds further apart than this ratio, or this many times a control's reach, tell nothing.
+# Bounds further apart than this many times a control's reach tell nothing.
 _FAR = 1e3
 # A control is tried up to this many times its reach within bounds, and without.
 _WITHIN_BOUNDS, _WITHOUT_BOUNDS = 20, 2
@@ -31,23 +31,6 @@ _WITHIN_BOUNDS, _WITHOUT_BOUNDS = 20, 2
 _ALLOWANCES = 1.5
 # Where zero is inside the range a control starts near it, but not on it: u³ would never leave.
 _OFF_CENTRE = 0.2
-
-
-def inside(bounds: Bounds) -> Array:
-    """A plain value within each pair of bounds, away from zero where models are often singular."""
-    lower, upper = bounds
-    with np.errstate(invalid="ignore", over="ignore"):
-        is_wide = (lower > 0) & (upper > _FAR * lower)
-        middle = np.where(is_wide, np.sqrt(np.abs(lower * upper)), (lower + upper) / 2)
-        from_lower, from_upper = (
-            lower + np.maximum(np.abs(lower), 1),
-            upper - np.maximum(np.abs(upper), 1),
-        )
-    values = np.where(
-        np.isfinite(middle), middle, np.where(np.isfinite(lower), from_lower, from_upper)
-    )
-    has_one = (lower < 1) & (upper > 1) & (lower <= -_FAR) & (upper >= _FAR)
-    return np.where(np.isfinite(values) & ~has_one, values, 1.0)
 
 
 def guessed(items: Sequence[Unknown], default: Array, span: tuple[float, float]) -> Inputs:
@@ -74,7 +57,7 @@ def guessed(items: Sequence[Unknown], default: Array, span: tuple[float, float])
 
 
 def plain_variables(case: Case) -> Array:
-    values = guessed(case.model.variables, inside(case.variables), (0.0, 1.0))
+    values = guessed(case.model.variables, case.variables.inside(), (0.0, 1.0))
     assert not callable(values)
     return case.variables.clip(values)
 

@@ -21,6 +21,7 @@ from transcribe.errors import DataError, ModelError
 from transcribe.evidence.cost_size import CAUTION, cost_size
 from transcribe.modelling.boundary import END, START
 from transcribe.modelling.case import Case
+from transcribe.modelling.derived import history_at
 from transcribe.modelling.limits import finite_rows
 from transcribe.modelling.model import Model
 from transcribe.modelling.values import as_vector
@@ -120,6 +121,7 @@ class Archive:
                 case = Case(model, parameters)
                 span = tuple(case.event_times(plain_variables(case))[[START, END]].tolist())
         digest.update(self._guesses(span))
+        digest.update(_histories(model, parameters))
         return self._folder / f"{digest.hexdigest()[:24]}.solution"
 
 
@@ -135,6 +137,19 @@ def _guesses(model: Model, span: tuple[float, float]) -> bytes:
                 values = np.array([as_vector(guess(time), each.size, what) for time in times])
             parts += [each.name.encode(), np.asarray(values, dtype=float).tobytes()]
     return b"".join(parts)
+
+
+def _histories(model: Model, parameters: Array) -> bytes:
+    """A function is known by its values over its lag."""
+    values = []
+    with contextlib.suppress(ModelError):
+        for number, (control, delay) in enumerate(model.statement.delays):
+            if not isinstance(delay.history, ca.SX):
+                case = Case(model, parameters)
+                start = case.event_times(plain_variables(case))[START]
+                times = np.linspace(start - case.lags[number], start, _GUESS_SAMPLES).tolist()
+                values += [history_at(control, delay, time).tobytes() for time in times]
+    return b"".join(values)
 
 
 def _decisions(plan: Record) -> bytes:
@@ -170,12 +185,17 @@ def _fingerprint(model: Model) -> str:
     unknowns = (*model.states, *model.controls, *model.variables)
     bounds = [bound for each in unknowns for bound in (each.lower, each.upper)]
     terms = [model.running_terms, model.boundary.outputs, model.events.times]
+    extras = [(u.initial, u.levels, u.source) for u in model.controls]
+    extras = [part for each in extras for item in each if item for part in vars(item).values()]
+    terms += [model.windows, *(each for each in extras if isinstance(each, ca.SX))]
     everything = stack([*terms, *bounds, *model.boundary.pinned])
     function = ca.Function("problem", [stack(ca.symvar(everything))], [everything])
     declared = sum(len(finite_rows(side)) for side in model.limits.declared_bounds["states"])
     equal = np.append(model.limits.equal[: model.path.numel()], np.zeros(declared, dtype=bool))
     arrays = [equal, model.boundary.equal, model.held, *model.boundary.is_fixed]
     arrays += [part for each in statement.signals for part in (each.times, each.values)]
+    arrays += [each for each in extras if isinstance(each, np.ndarray)]
+    arrays += [u.kind for u in model.controls if u.source]
     facts = (
         statement.sense,
         model.optional,

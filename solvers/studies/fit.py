@@ -80,8 +80,7 @@ def fit(
             f"{observations.is_present.sum()} observations cannot fix {len(places)} parameters."
         )
     is_known = controls is not None or variables is not None
-    decisions = {each.name for each in (*model.controls, *model.variables)}
-    is_known |= not (decisions - model.statement.slacks.keys() or model.optional)
+    is_known |= not (model.statement.decisions or model.optional)
     if is_known and options:
         raise ModelError(
             f"A fit under a known policy solves nothing, so {next(iter(options))}= has no use."

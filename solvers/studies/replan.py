@@ -157,8 +157,7 @@ def _next_round(case: Case, start: float, now: float, every: float) -> _Round:
     have no finite price. So the plan waits for a date of change, and uses the last measurement."""
     model, slack = case.model, _ALL_BUT_OVER * every
     measured = start + every * (np.floor((now - start + slack) / every) + 1)
-    free = {each.name for each in (*model.controls, *model.variables)} - model.events.changes.keys()
-    if free - model.statement.slacks.keys() or model.optional:
+    if model.statement.decisions - model.events.changes.keys() or model.optional:
         return _Round(measured, measured)
     events = [event for dates in model.events.changes.values() for event in dates]
     dates = case.event_times(np.zeros(model.nv))[events]

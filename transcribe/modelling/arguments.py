@@ -14,7 +14,7 @@ from transcribe.errors import ModelError, unknown_name
 from transcribe.modelling import values
 from transcribe.modelling.consistency import declared_values
 from transcribe.modelling.scope import CONSTANT, DECIDED, Scope
-from transcribe.modelling.statement import Constraint, Pinned, Statement, Window
+from transcribe.modelling.statement import Constraint, Levels, Pinned, Statement, Window
 
 TIME_ADVICE = "A time is a number, or an expression of parameters and variables."
 
@@ -80,6 +80,37 @@ def pair(bounds: Any, what: str, form: str = "(lower, upper)") -> tuple[Any, Any
     except (TypeError, ValueError):
         raise ModelError(f"The {what} must be a pair {form}, but got {bounds!r}.") from None
     return lower, upper
+
+
+def levels(
+    scope: Scope, statement: Statement, name: str, choices: Any, dwell: Any
+) -> Levels | None:
+    if choices is None:
+        if dwell is not None:
+            raise ModelError(f"dwell= of {name!r} needs choices=, the values to dwell on.")
+        return None
+    what = f"The choices of {name!r}"
+    allowed = values.as_numbers(sorted(choices) if isinstance(choices, set) else choices, what)
+    if allowed.ndim != 1 or len(np.unique(allowed)) < 2:
+        raise ModelError(f"{what} must be a list of at least two different numbers: {choices!r}.")
+    what = f"The dwell of {name!r}"
+    time = scope.scalar(
+        0 if dwell is None else dwell, what, CONSTANT, "It takes a number or a parameter."
+    )
+    if declared_values(statement, time)[0] < 0:
+        raise ModelError(f"{what} is a time and cannot be negative, but is {time}.")
+    return Levels(np.unique(allowed), time)
+
+
+def within_levels(fields: dict[str, Any], statement: Statement, choices: Array) -> dict[str, Any]:
+    """The fields of a control, with the least and greatest choice as its bounds."""
+    lower, upper = (declared_values(statement, fields[side]) for side in ("lower", "upper"))
+    if np.any(lower > choices[0]) or np.any(upper < choices[-1]):
+        raise ModelError(
+            f"Some choices of {fields['name']!r} are outside its bounds; it needs none."
+        )
+    ends = (ca.SX(ca.DM(np.full(len(lower), each))) for each in choices[[0, -1]])
+    return fields | dict(zip(("lower", "upper"), ends, strict=True))
 
 
 def window(scope: Scope, statement: Statement, during: Any, owner: str) -> Window | None:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -17,6 +17,9 @@ from transcribe.modelling.limits import KINDS
 from transcribe.modelling.model import Model
 from transcribe.modelling.values import as_numbers
 
+# Bounds further apart than this ratio tell nothing of a quantity's size.
+_FAR = 1e3
+
 
 class Bounds(NamedTuple):
     lower: Array
@@ -24,6 +27,22 @@ class Bounds(NamedTuple):
 
     def clip(self, values: Array | float) -> Array:
         return np.minimum(np.maximum(values, self.lower), self.upper)
+
+    def inside(self) -> Array:
+        """A plain value within each pair, away from zero where models are often singular."""
+        lower, upper = self
+        with np.errstate(invalid="ignore", over="ignore"):
+            is_wide = (lower > 0) & (upper > _FAR * lower)
+            middle = np.where(is_wide, np.sqrt(np.abs(lower * upper)), (lower + upper) / 2)
+            from_lower, from_upper = (
+                lower + np.maximum(np.abs(lower), 1),
+                upper - np.maximum(np.abs(upper), 1),
+            )
+        values = np.where(
+            np.isfinite(middle), middle, np.where(np.isfinite(lower), from_lower, from_upper)
+        )
+        has_one = (lower < 1) & (upper > 1) & (lower <= -_FAR) & (upper >= _FAR)
+        return np.where(np.isfinite(values) & ~has_one, values, 1.0)
 
 
 class Constants(NamedTuple):
@@ -71,6 +90,20 @@ class Case:
 
     def event_times(self, variables: Array) -> Array:
         return self.model.events.evaluate.once(variables, self.p)[0]
+
+    def values_of(self, expressions: Sequence[ca.SX]) -> Array:
+        """Of scalars that depend on the parameters alone."""
+        return Batch([self.model.p], ca.SX(0, 1), [stack(expressions)]).once(self.p, np.zeros(0))[0]
+
+    @cached_property
+    def lags(self) -> Array:
+        delays = self.model.statement.delays
+        lags = self.values_of([delay.lag for _, delay in delays])
+        for index in np.flatnonzero(~(lags > 0))[:1]:
+            raise ModelError(
+                f"The lag of {delays[index][0].name!r} is {lags[index]:g}; it must be positive."
+            )
+        return lags
 
     def initial_values(self, variables: Array) -> Array:
         """The declared initial values, NaN where they are free."""

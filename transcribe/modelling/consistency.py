@@ -9,7 +9,7 @@ import numpy as np
 
 from transcribe.arrays import Array, Batch, depends, stack
 from transcribe.errors import ModelError
-from transcribe.modelling.statement import Parameter, State, Statement, Unknown
+from transcribe.modelling.statement import Parameter, Statement, Unknown
 
 # A solution may pass a bound by this share at the default tolerance, and must serve as a start.
 _OVERSHOOT = 1e-5
@@ -61,9 +61,7 @@ def check_within(
 
 
 def check_unknown(statement: Statement, unknown: Unknown) -> None:
-    ends = (
-        {"initial": unknown.initial, "final": unknown.final} if isinstance(unknown, State) else {}
-    )
+    ends = {end: pinned for end in ("initial", "final") if (pinned := getattr(unknown, end, None))}
     columns = [unknown.lower, unknown.upper, *(each.value for each in ends.values())]
     lower, upper, *values = (declared_values(statement, column) for column in columns)
     check_bounds(unknown.labels, lower, upper)

@@ -15,7 +15,9 @@ from typing import Any
 import casadi as ca
 
 from transcribe.arrays import Array, Batch, stack, used
+from transcribe.modelling.algebraic import defining_rows
 from transcribe.modelling.boundary import Boundary, Events
+from transcribe.modelling.components import slices
 from transcribe.modelling.limits import Limits
 from transcribe.modelling.statement import Statement
 from transcribe.modelling.switches import is_defined_throughout
@@ -23,12 +25,15 @@ from transcribe.modelling.terms import Terms
 
 
 class Model(Terms):
+    """`equations` has the rows of `path` that determine the algebraic variables."""
+
     def __init__(self, statement: Statement, skipped: frozenset[str] = frozenset()) -> None:
         super().__init__(statement, skipped)
         self.cache: dict[Any, Any] = {}
         self.events = Events(self)
         self.boundary = Boundary(self, self.events)
         self.limits = Limits(self)
+        self.equations = defining_rows(self)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Model, (self.statement, self.skipped)
@@ -50,6 +55,16 @@ class Model(Terms):
         """Variables that nothing depends on, such as the size of a skipped impulse."""
         everything = stack([self.running_terms, self.boundary.outputs, self.events.times])
         return ~used(self.v, everything)
+
+    @functools.cached_property
+    def defining_constraints(self) -> frozenset[str]:
+        """Those with some of the `equations`."""
+        places = slices(self.path_constraints).items()
+        return frozenset(
+            name
+            for name, part in places
+            if any(part.start <= row < part.stop for row in self.equations)
+        )
 
     @functools.cached_property
     def tight_controls(self) -> ca.SX:

@@ -9,10 +9,11 @@ from typing import Any, Literal
 import casadi as ca
 import numpy as np
 
+from transcribe.arrays import stack, used
 from transcribe.data.dates import Calendar, are_dates
 from transcribe.errors import ModelError, unknown_name
 from transcribe.host import quiet
-from transcribe.modelling import arguments, consistency
+from transcribe.modelling import arguments, consistency, derived
 from transcribe.modelling.arguments import TIME_ADVICE
 from transcribe.modelling.case import as_mapping
 from transcribe.modelling.model import Model
@@ -25,6 +26,7 @@ from transcribe.modelling.scope import (
     split_comparison,
 )
 from transcribe.modelling.statement import (
+    Algebraic,
     Constraint,
     Control,
     Impulse,
@@ -122,16 +124,76 @@ class Problem:
         labels: Any = None,
         changes_at: Any = None,
         during: Any = None,
+        initial: Any = None,
+        choices: Any = None,
+        dwell: Any = None,
     ) -> ca.SX:
-        """A decision over time. With `changes_at` it is constant between those times, and with
-        `during=(from, until)` it is zero at other times."""
+        """A decision over time.
+
+        changes_at: the times between which it is constant.
+        during: `(from, until)`; it is zero at other times.
+        initial: its value at the start, if it has `changes_at` or its `rate` is used.
+        choices, dwell: the only values that it may take, and the least time on each.
+        """
+        self._check_new(name)
+        scope, statement = self._scope, self._statement
+        ends = {} if initial is None else {"initial": initial}
+        fields = arguments.unknown(scope, name, bounds, size, guess, scale, labels, ends)
+        if changes_at is not None:
+            changes_at = scope.column(changes_at, f"changes_at of {name!r}", DECIDED, TIME_ADVICE)
+        window = arguments.window(scope, statement, during, repr(name))
+        if (levels := arguments.levels(scope, statement, name, choices, dwell)) is not None:
+            fields = arguments.within_levels(fields, statement, levels.choices)
+        if window is not None and (levels is not None or ends):
+            other = "initial" if ends else "choices"
+            raise ModelError(f"Control {name!r} cannot have both during= and {other}=.")
+        control = Control(**fields, changes_at=changes_at, during=window, levels=levels)
+        return self._declare("control", control)
+
+    @quiet
+    def algebraic(
+        self,
+        name: str,
+        bounds: Any = None,
+        *,
+        size: int | None = None,
+        guess: Any = None,
+        scale: Any = None,
+        labels: Any = None,
+    ) -> ca.SX:
+        """A quantity that an equality in `subject_to` determines at each time. Where that has
+        several roots, `bounds` or a `guess` chooses one."""
         self._check_new(name)
         fields = arguments.unknown(self._scope, name, bounds, size, guess, scale, labels, {})
-        if changes_at is not None:
-            what = f"changes_at of {name!r}"
-            changes_at = self._scope.column(changes_at, what, DECIDED, TIME_ADVICE)
-        window = arguments.window(self._scope, self._statement, during, repr(name))
-        return self._declare("control", Control(**fields, changes_at=changes_at, during=window))
+        return self._declare("control", Control(**fields, source=Algebraic()))
+
+    @quiet
+    def rate(self, control: Any) -> ca.SX:
+        """How fast a control changes, which makes it continuous. With `changes_at` it is each step
+        over the time since the last change, and holds over that time."""
+        advice = "It takes controls; a state's rate is what p.dynamics is given."
+        column = self._scope.column(control, "p.rate", DECIDED | {"control"}, advice)
+        paced = [each for each in self._statement.controls if used(each.symbol, column).any()]
+        if not paced:
+            raise ModelError(f"p.rate got {column}, which has no control in it. {advice}")
+        known = {each.name: rate.symbol for each, rate in self._statement.paced}
+        new = {each.name: derived.rate_of(each) for each in paced if each.name not in known}
+        for rate in new.values():
+            self._check_new(rate.name)
+        known |= {name: self._declare("control", rate) for name, rate in new.items()}
+        symbols, rates = stack([each.symbol for each in paced]), [known[u.name] for u in paced]
+        return stack([ca.jtimes(column, symbols, stack(rates))])
+
+    @quiet
+    def delayed(self, quantity: Any, lag: Any, history: Any = None) -> ca.SX:
+        """What a state, a control or an expression of them was a constant `lag` ago.
+
+        `history` is what it was before the start: a value, an expression in `p.t` or a function of
+        time. For states it defaults to their initial values.
+        """
+        past = derived.delayed(self._scope, self._statement, quantity, lag, history)
+        self._check_new(past.name)
+        return self._declare("control", past)
 
     @quiet
     def variable(
@@ -317,11 +379,13 @@ class Problem:
 
     def __repr__(self) -> str:
         kinds = ("states", "controls", "variables", "parameters", "signals", "outputs")
-        slacks = self._statement.slacks
+        controls = self._statement.controls
+        hidden = {*self._statement.slacks, *(each.name for each in controls if each.source)}
         groups = {
-            kind: [each.name for each in getattr(self._statement, kind) if each.name not in slacks]
+            kind: [each.name for each in getattr(self._statement, kind) if each.name not in hidden]
             for kind in (*kinds, "impulses")
         }
+        groups["algebraic"] = [each.name for each in controls if each.kind == "algebraic"]
         parts = [f"{kind}: {', '.join(names)}" for kind, names in groups.items() if names]
         return f"<Problem {self.name!r}{'; ' if parts else ''}{'; '.join(parts)}>"
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import dataclasses
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any, Literal, Self
+from typing import Any, ClassVar, Literal, Self
 
 import casadi as ca
 import numpy as np
@@ -96,11 +96,54 @@ class State(Unknown):
 
 
 @dataclass(frozen=True, eq=False)
+class Rate:
+    """How fast the control with the symbol `of` changes."""
+
+    kind: ClassVar[str] = "rate"
+    of: ca.SX
+
+
+@dataclass(frozen=True, eq=False)
+class Delay:
+    """What `of` was a `lag` ago. Before the start it was `history`, a function of that time."""
+
+    kind: ClassVar[str] = "delayed"
+    of: ca.SX
+    lag: ca.SX
+    history: ca.SX | Callable[[float], Any]
+
+
+@dataclass(frozen=True, eq=False)
+class Algebraic:
+    """Whatever the equalities that hold at all times make it."""
+
+    kind: ClassVar[str] = "algebraic"
+
+
+@dataclass(frozen=True, eq=False)
+class Levels:
+    """The only values that a control may take, in order, each for at least `dwell`."""
+
+    choices: Array
+    dwell: ca.SX
+
+
+@dataclass(frozen=True, eq=False)
 class Control(Unknown):
-    """It is zero outside the window `during`."""
+    """Any input of the rates. One with a `source` is no decision, but follows from that.
+
+    It is zero outside the window `during`.
+    """
 
     changes_at: ca.SX | None = None
     during: Window | None = None
+    initial: Pinned | None = None
+    levels: Levels | None = None
+    source: Rate | Delay | Algebraic | None = None
+
+    @property
+    def kind(self) -> str:
+        return "control" if self.source is None else self.source.kind
 
 
 @dataclass(frozen=True, eq=False)
@@ -179,6 +222,27 @@ class Statement:
     @property
     def named(self) -> tuple[Named, ...]:
         return (*self.states, *self.controls, *self.variables, *self.parameters, *self.signals)
+
+    @property
+    def decisions(self) -> set[str]:
+        """The names of the controls and variables that make a policy."""
+        controls = [each for each in self.controls if each.source is None]
+        return {each.name for each in (*controls, *self.variables)} - self.slacks.keys()
+
+    @property
+    def delays(self) -> list[tuple[Control, Delay]]:
+        return [(u, u.source) for u in self.controls if isinstance(u.source, Delay)]
+
+    @property
+    def paced(self) -> list[tuple[Control, Control]]:
+        """Each control whose rate is used, with that rate."""
+        return [
+            (control, rate)
+            for rate in self.controls
+            if isinstance(rate.source, Rate)
+            for control in self.controls
+            if control.symbol[0].element_hash() == rate.source.of[0].element_hash()
+        ]
 
     def bare(self) -> Statement:
         """Without what is only shown, and with readings of its own for a rewrite to add to."""

@@ -60,7 +60,7 @@ def bare_record(
         scheme=scheme,
         iterations=iterations,
         edges=times.edges,
-        jumps=_jumps(series, times.may_jump) | np.isin(times.edges, list(taken.values())),
+        jumps=jumps_in(series, times.may_jump) | np.isin(times.edges, list(taken.values())),
         series=series,
         constants=_constants(trajectory),
         impulses={impulse.name: taken.get(impulse.name) for impulse in statement.impulses},
@@ -131,7 +131,7 @@ def _named_series(trajectory: Trajectory, times: _InTime, clip_controls: bool) -
         if control.during is not None:
             lower, upper = np.minimum(lower, 0), np.maximum(upper, 0)
         series[control.name] = times.series(
-            "control",
+            control.kind,
             control.labels,
             np.where(is_on[..., part], trajectory.controls.coefficients[..., part], 0.0),
             bounds=np.array([lower, upper]),
@@ -220,7 +220,7 @@ def _arcs(trajectory: Trajectory, control: int, junctions: list[Junction]) -> li
     return arcs
 
 
-def _jumps(series: dict[str, Series], may_jump: Array) -> Array:
+def jumps_in(series: dict[str, Series], may_jump: Array) -> Array:
     jumps = np.zeros(len(may_jump), dtype=bool)
     for each in series.values():
         values = each.coefficients

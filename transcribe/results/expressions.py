@@ -14,8 +14,8 @@ from transcribe.modelling.model import Model
 from transcribe.modelling.statement import Reading
 from transcribe.modelling.switches import kinks_in, steps_in
 from transcribe.modelling.values import as_column
-from transcribe.results.following import followed
 from transcribe.results.record import Record, integrals_between
+from transcribe.trajectory.following import following
 
 _MOST_KEPT = 100
 
@@ -123,7 +123,7 @@ def integral(record: Record, model: Model, expression: ca.SX, end: float) -> Arr
     function, span = evaluator(record, model, expression)[0], np.array([record.edges[0], end])
     edges = record.edges
     if steps_in(expression) or kinks_in(expression):
-        edges = followed([""] * expression.numel(), function, edges).edges
+        edges = following(function, edges).edges
     return integrals_between(lambda times: function(times, False), edges, span)[0]
 
 

@@ -16,9 +16,9 @@ from transcribe.modelling.model import Model
 from transcribe.modelling.statement import Constraint, Window
 from transcribe.modelling.windows import within
 from transcribe.results.expressions import evaluator
-from transcribe.results.following import Evaluate, followed, sampled, unbounded_series
-from transcribe.results.record import Constant, Limit, Record
+from transcribe.results.record import Constant, Limit, Record, Series
 from transcribe.trajectory.curves import basis, interpolation
+from transcribe.trajectory.following import Evaluate, sampled
 from transcribe.trajectory.trajectory import flat
 
 # A constraint's sides are only ever drawn.
@@ -41,7 +41,7 @@ def with_outputs(record: Record, model: Model) -> Record:
     for output in model.statement.outputs:
         evaluate = _evaluator(bare, model, output.symbol)
         if model.scope.is_running(output.symbol):
-            series[output.name] = followed(list(output.labels), evaluate, record.edges)
+            series[output.name] = Series.following("output", output.labels, evaluate, record.edges)
         else:
             value = evaluate(record.edges[:1], False)[0]
             constants[output.name] = Constant("output", list(output.labels), value)
@@ -172,7 +172,7 @@ def _limit(sides: _Sides, record: Record, model: Model) -> Limit:
     parts = np.split(coefficients, np.cumsum([len(each) for each in sides.labels[:2]]), axis=2)
     parts[1][~_is_on(record, model, sides.during)] = np.nan
     value, limit, shares = (
-        unbounded_series("side", labels, part, np.array([part[0, 0], part[-1, -1]]))
+        Series.unbounded("side", labels, part, np.array([part[0, 0], part[-1, -1]]))
         for labels, part in zip(sides.labels, parts, strict=True)
     )
     miss = np.abs(shares.coefficients.sum(axis=2) - value.coefficients[..., 0]).max()

@@ -53,7 +53,7 @@ def _usual_panels(
 ) -> list[tuple[str, bool]]:
     """Names, and whether each is stacked. Axes that have no room for constraints get none."""
     series = {name: each for record in records.values() for name, each in record.series.items()}
-    names = [name for name, each in series.items() if each.kind != "signal"]
+    names = [name for name, each in series.items() if each.kind not in ("signal", "delayed")]
     own: dict[str, bool] = {}
     has_shares = False
     for record in records.values():

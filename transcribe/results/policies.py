@@ -12,6 +12,7 @@ from transcribe.modelling.case import Case
 from transcribe.modelling.components import slices
 from transcribe.modelling.model import Model
 from transcribe.results.record import Record
+from transcribe.simulation.arguments import idle_inputs
 from transcribe.simulation.schedule import Schedule
 from transcribe.trajectory.curves import Curve
 
@@ -51,7 +52,7 @@ def initial_values_of(plan: Record, case: Case, variables: Array) -> dict[str, A
     }
 
 
-def schedule_of(plans: Sequence[Record], model: Model, span: Array) -> Schedule:
+def schedule_of(plans: Sequence[Record], case: Case, span: Array) -> Schedule:
     """Each plan's controls until the next one starts."""
     first, last, slack = plans[0].edges[0], plans[-1].edges[-1], _SHORT * np.ptp(span)
     if span[0] < first - slack or span[1] > last + slack:
@@ -72,7 +73,7 @@ def schedule_of(plans: Sequence[Record], model: Model, span: Array) -> Schedule:
     )
     fractions = tuple(gauss_rule(count)[0].tolist())
     values = [
-        _controls(plan, model, edges[:-1, None] + np.diff(edges)[:, None] * fractions)
+        _controls(plan, case, edges[:-1, None] + np.diff(edges)[:, None] * fractions)
         for plan, edges in zip(plans, pieces, strict=True)
     ]
     return Schedule(
@@ -80,17 +81,26 @@ def schedule_of(plans: Sequence[Record], model: Model, span: Array) -> Schedule:
     )
 
 
-def _controls(plan: Record, model: Model, times: Array) -> Array:
-    columns = [np.zeros((*times.shape, 0))]
-    for control in model.controls:
+def _controls(plan: Record, case: Case, times: Array) -> Array:
+    columns, idle = [np.zeros((*times.shape, 0))], idle_inputs(case)
+    for control, part in zip(
+        case.model.controls, slices(case.model.controls).values(), strict=True
+    ):
         series = plan.series.get(control.name)
+        if control.kind == "delayed" or (control.kind == "algebraic" and series is None):
+            columns.append(np.tile(idle[part], (*times.shape, 1)))
+            continue
         if series is None or len(series.labels) != control.size:
             raise ModelError(
                 f"The plan, a solution of {plan.name!r}, has no control {control.name!r} "
                 f"of size {control.size}."
             )
         columns.append(series(plan.edges, times, False))
-        if control.name not in plan.arcs and _differs(plan, control.name, times):
+        if (
+            not control.source
+            and control.name not in plan.arcs
+            and _differs(plan, control.name, times)
+        ):
             raise ModelError(
                 f"The plan has another {control.name!r} for each scenario once it is known. Follow "
                 "one of its .scenarios."

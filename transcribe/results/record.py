@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import itertools
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
@@ -12,6 +13,7 @@ from transcribe.arrays import Array, gauss_rule
 from transcribe.data.dates import Calendar
 from transcribe.errors import unknown_name
 from transcribe.trajectory.curves import Curve
+from transcribe.trajectory.following import Evaluate, following
 
 
 class Arc(NamedTuple):
@@ -21,6 +23,12 @@ class Arc(NamedTuple):
     kind: str
     start: float
     end: float
+
+
+def joined_arcs(arcs: Iterable[Arc]) -> list[Arc]:
+    """Neighbours of one kind become one."""
+    runs = [list(run) for _, run in itertools.groupby(arcs, lambda arc: arc.kind)]
+    return [run[0]._replace(end=run[-1].end) for run in runs]
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,6 +51,21 @@ class Series:
         values[(times <= edges[0]) & left] = self.ends[0]
         values[(times >= edges[-1]) & ~left] = self.ends[1]
         return np.clip(values, *self.bounds) if self.is_clipped else values
+
+    @classmethod
+    def unbounded(
+        cls, kind: str, labels: Sequence[str], coefficients: Array, ends: Array
+    ) -> Series:
+        bounds = np.outer([-np.inf, np.inf], np.ones(len(labels)))
+        return cls(kind, list(labels), coefficients, ends, bounds)
+
+    @classmethod
+    def following(
+        cls, kind: str, labels: Sequence[str], evaluate: Evaluate, edges: Array
+    ) -> Series:
+        """On edges of its own, since it may have kinks and steps that the states do not."""
+        curve, ends = following(evaluate, edges), evaluate(edges[[0, -1]], np.array([True, False]))
+        return replace(cls.unbounded(kind, labels, curve.coefficients, ends), edges=curve.edges)
 
     def part(self, components: slice) -> Series:
         arrays = {

@@ -12,9 +12,8 @@ from transcribe.arrays import Array
 from transcribe.modelling.model import Model
 from transcribe.modelling.transforms.scenarios import Stack, name_in
 from transcribe.results import expressions
-from transcribe.results.following import followed
 from transcribe.results.outputs import with_outputs
-from transcribe.results.record import Arc, Constant, Record, Series
+from transcribe.results.record import Arc, Constant, Record, Series, joined_arcs
 
 
 def unstacked(record: Record, stack: Stack, model: Model) -> Record:
@@ -124,9 +123,7 @@ def _spliced(before: Series, after: Series, edges: Array, time: float) -> Series
 def _spliced_arcs(before: list[Arc], after: list[Arc], time: float) -> list[Arc]:
     first = [arc._replace(end=min(arc.end, time)) for arc in before if arc.start < time]
     rest = [arc._replace(start=max(arc.start, time)) for arc in after if arc.end > time]
-    if first and rest and first[-1].kind == rest[0].kind:
-        rest[0] = rest[0]._replace(start=first.pop().start)
-    return first + rest
+    return joined_arcs(first + rest)
 
 
 def _mixed(items: list[Any], shares: Array, edges: Array) -> Any:
@@ -144,7 +141,8 @@ def _mixed(items: list[Any], shares: Array, edges: Array) -> Any:
     if not isinstance(first, Series):
         return mix(items)
     if not all(np.array_equal(each.edges, first.edges) for each in items):  # type: ignore[arg-type]
-        return followed(
+        return Series.following(
+            first.kind,
             first.labels,
             lambda times, left: mix([each(edges, times, left) for each in items]),
             edges,

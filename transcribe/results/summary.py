@@ -36,7 +36,7 @@ def of_record(record: Record) -> tuple[str, Rows]:
             rows.append((name, f"{numbers(series.ends[0])} to {numbers(series.ends[1])}"))
         elif len(record.arcs.get(name, ())) == 1:
             rows.append((name, _sequence(record.arcs[name][0])))
-        elif series.kind == "control":
+        elif series.kind in ("control", "algebraic"):
             values = series(record.edges, *record.mesh_times())
             rows.append((name, f"between {values.min():.4g} and {values.max():.4g}"))
     return f"Solution of {record.name!r}: {record.status}", rows

@@ -108,6 +108,11 @@ def remaining(case: Case, today: Today) -> Case:
     cut = _cut(case, today, variables, has_past=past is not None)
     left = rewrite.remainder(model, cut)
     values: dict[str, Any] = {TODAY: time, UNTIL: until}
+    for control, _ in model.statement.paced if START in cut.passed else ():
+        if past is not None and control.name in past.series:
+            values[so_far(control.name)] = _just_before(past, control.name, time)
+        elif control.name not in given:
+            raise ModelError(f"since needs today's value of {control.name!r}, as its rate is used.")
     values |= {so_far(name): value for name, value in given.items()}
     values |= {
         so_far(name): np.nan_to_num(variables[part])
@@ -128,7 +133,8 @@ def remaining(case: Case, today: Today) -> Case:
 
 def _by_name(model: Model, values: Mapping[str, Any]) -> dict[str, Any]:
     """Components may be given by their labels, as a row of a frame has them."""
-    items, rest, given = (*model.states, *model.statement.variables), dict(values), {}
+    paced = [control for control, _ in model.statement.paced]
+    items, rest, given = (*model.states, *paced, *model.statement.variables), dict(values), {}
     for each in items:
         if each.name not in rest and all(label in rest for label in each.labels):
             rest[each.name] = [rest.pop(label) for label in each.labels]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import inspect
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -58,18 +59,35 @@ def given_initial_state(case: Case, variables: Array, given: dict[str, Any]) -> 
     return values
 
 
+def idle_inputs(case: Case) -> Array:
+    """Zero, but for where the search for each algebraic variable starts."""
+    values, inside = np.zeros(case.model.nu), case.controls.inside()
+    for control, part in zip(
+        case.model.controls, slices(case.model.controls).values(), strict=True
+    ):
+        if control.kind == "algebraic":
+            guess, start = control.guess, float(np.nan_to_num(case.time_ranges.lower[0], neginf=0))
+            first = guess(start) if callable(guess) else inside[part] if guess is None else guess[0]
+            values[part] = as_vector(first, control.size, f"The guess for {control.name!r}")
+    return values
+
+
 def given_controls(
     case: Case, variables: Array, given: dict[str, Any]
 ) -> tuple[ca.SX | None, Inputs]:
     """The feedback law, if there is one, and its inputs."""
     model, places = case.model, slices(case.model.controls)
-    for name in given.keys() - places.keys():
-        raise unknown_name("control", name, places)
-    constant, laws = np.zeros(model.nu), []
+    decisions = [each.name for each in model.controls if each.source is None]
+    for name in given.keys() - set(decisions):
+        raise unknown_name("control", name, decisions)
+    constant, laws = idle_inputs(case), []
     functions: list[tuple[slice, Callable[[float], Any], str]] = []
     for control in model.controls:
         name, part, what = control.name, places[control.name], f"Control {control.name!r}"
         lower, upper = (bound[part] for bound in case.declared["controls"])
+        if control.source is not None:
+            laws.append(control.symbol)
+            continue
         if name not in given and np.any(lower < upper):
             raise ModelError(f"A simulation needs a policy for {name!r}: controls={{{name!r}: 0}}.")
         value, law = given.get(name, lower), control.symbol
@@ -89,9 +107,11 @@ def given_controls(
     def at(time: float) -> Array:
         values = constant.copy()
         for part, function, what in functions:
-            values[part] = as_vector(
-                function(time), part.stop - part.start, f"{what} at t={time:g}"
-            )
+            value = function(time)
+            # The usual answer needs none of the checks, which take ten times as long.
+            if not (isinstance(value, float | int) and math.isfinite(value)):
+                value = as_vector(value, part.stop - part.start, f"{what} at t={time:g}")
+            values[part] = value
         return values
 
     is_open = not any(map(is_symbolic, given.values()))

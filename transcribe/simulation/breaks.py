@@ -40,7 +40,7 @@ def _searched(case: Case, timeline: Timeline, policy: Policy) -> Array:
         )
         states = np.tile(policy.initial, (len(times), 1))
         return finite(
-            policy.flow.controls(states, np.array(inputs), times[:, None], signals, constants)[0]
+            policy.flow.controls(states, np.array(inputs), times[:, None], signals, constants)
         )
 
     times = np.linspace(timeline.times[0], timeline.times[-1], _SAMPLES + 1)

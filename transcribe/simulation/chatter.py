@@ -19,14 +19,14 @@ class Chatter:
     def __init__(self, rates: Callable[..., Array], sides: Array) -> None:
         self.time: float | None = None
         self._rates, self._sides = rates, sides
-        self._last, self._flips, self._calm, self._first = np.nan, 0, 0, np.nan
+        self._last, self._flips, self._calm = np.nan, 0, 0
 
     def __call__(self, y: Array, t: float, since: float = 0.0) -> Array:
         rates = self._rates(y, t, since)
         self._calm += 1
         if self._sides[0] != self._last:
-            if self._calm > _CALM or not self._flips:
-                self._flips, self._first = 0, t + since
-            self._last, self._flips, self._calm = self._sides[0], self._flips + 1, 0
-            self.time = self._first if self._flips > _FLIPS else self.time
+            self._flips = 1 if self._calm > _CALM else self._flips + 1
+            self._last, self._calm = self._sides[0], 0
+            if self._flips > _FLIPS and self.time is None:
+                self.time = t + since
         return rates if self.time is None else np.nan * rates

@@ -23,9 +23,11 @@ from transcribe.arrays import (
     stack,
 )
 from transcribe.host import raise_if_interrupted
+from transcribe.modelling.algebraic import algebraic_places
 from transcribe.modelling.model import Model
 from transcribe.modelling.switches import steps_in
 from transcribe.simulation.chatter import Chatter
+from transcribe.simulation.newton import Newton
 
 Inputs = Array | Callable[[float], Array]
 
@@ -55,7 +57,8 @@ class Flow:
     """The rates of y = (states, running cost, integrals).
 
     `law` gives the controls as an expression in the model's symbols; where it has the control's
-    own symbol, the value is an input. A slack has the value that it stands for.
+    own symbol, the value is an input. A slack has the value that it stands for, and the input of
+    an algebraic variable is where the search for it starts.
     """
 
     def __init__(self, model: Model, law: ca.SX | None = None) -> None:
@@ -64,8 +67,11 @@ class Flow:
         law = model.tight_controls if law is None else law
         rates = stack([model.rates, model.running_cost, model.integrands])
         intercept, slope = ca.SX.sym("intercept", model.ns), ca.SX.sym("slope", model.ns)
-        rates = ca.substitute(
-            ca.substitute(rates, model.u, law), model.s, intercept + slope * model.t
+        equations = ca.substitute(rows(model.path, model.equations), model.u, law)
+        rates, on_lines = ca.substitute(
+            [ca.substitute(rates, model.u, law), equations],
+            [model.s],
+            [intercept + slope * model.t],
         )
         steps = stack(steps_in(rates) if model.has_steps or steps_in(law) else [])
         steps = rows(steps, np.flatnonzero(depends(steps, model.x)))
@@ -75,8 +81,26 @@ class Flow:
         moving = stack([model.x, ca.SX.sym("integrals", 1 + model.nq), model.t, model.u])
         fixed = stack([intercept, slope, model.v, model.p])
         self._rates = ca.Function("rates", [moving, fixed], [stack([rates])])
-        point = [model.x, model.u, model.t, model.s]
-        self.controls = Batch(point, stack([model.v, model.p]), [law])
+        point, constants = [model.x, model.u, model.t, model.s], stack([model.v, model.p])
+        self._law, self._roots = Batch(point, constants, [law]), algebraic_places(model)
+        if len(self._roots):
+            self._in_flow = Newton(on_lines, moving, fixed, self.size + 1 + self._roots)
+            self._at_points = Newton(equations, stack(point), constants, model.nx + self._roots)
+
+    def controls(
+        self, x: Array, inputs: Array, t: Array, signals: Array, constants: Array
+    ) -> Array:
+        """At points in the order of time, one a row."""
+        if len(self._roots):
+            points = np.hstack([x, inputs, t, signals])
+            point = points[0].copy()
+            solve = self._at_points.bound(point, constants)
+            for row in points:
+                point[:] = row
+                solve()
+                row[:] = point
+            inputs = points[:, x.shape[1] : x.shape[1] + inputs.shape[1]]
+        return self._law(x, inputs, t, signals, constants)[0]
 
     def rates(
         self, inputs: Inputs, fixed: Array, first: float, last: float
@@ -95,6 +119,7 @@ class Flow:
             buffer.set_arg(1, fixed.data)
         if not callable(inputs):
             moving[size + 1 :] = inputs
+        solve = self._in_flow.bound(moving, fixed) if len(self._roots) else None
 
         # The last argument keeps alive what `run` points to.
         def evaluate(y: Array, t: float, since: float = 0.0, _: object = (buffer, fixed)) -> Array:
@@ -103,6 +128,8 @@ class Flow:
             moving[:size], moving[size] = y, t
             if callable(inputs):
                 moving[size + 1 :] = inputs(t)
+            if solve:
+                solve()
             run()
             return own
 

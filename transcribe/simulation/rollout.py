@@ -14,10 +14,11 @@ from transcribe.modelling.case import Case
 from transcribe.modelling.model import Model
 from transcribe.modelling.timeline import Timeline
 from transcribe.simulation.integrator import Flow, Inputs, jump_maps, just_inside
+from transcribe.simulation.past import Past
 from transcribe.simulation.schedule import Schedule
 from transcribe.trajectory.curves import Curve
 from transcribe.trajectory.mesh import Mesh
-from transcribe.trajectory.trajectory import Trajectory, flat
+from transcribe.trajectory.trajectory import Samples, Trajectory, flat
 
 
 class Policy(NamedTuple):
@@ -35,17 +36,26 @@ def roll_out(
     fractions: tuple[float, ...],
     accuracy: float,
 ) -> Trajectory:
-    """Integrate, and keep the polynomials through `fractions` of each interval of `mesh`."""
+    """Integrate, and keep the polynomials through `fractions` of each interval of `mesh`. Delays
+    add edges to it."""
     model, nx = case.model, case.model.nx
     constants = np.concatenate([policy.variables, case.p])
+    past = Past(case, timeline, constants) if model.statement.delays else None
+    mesh = past.with_stops(mesh) if past else mesh
     times = np.interp(mesh.places(fractions), np.arange(timeline.segments + 1), timeline.times)
-    inputs = inputs_at(policy.inputs, times, model.nu)
+    inputs = inputs_at(policy.inputs, times, model.nu).reshape(*times.shape, model.nu).copy()
+    signals, moments = timeline.signals(mesh.segment[:, None], times), _inside(times)[..., None]
     path = np.empty((*times.shape, policy.flow.size))
     stops = np.flatnonzero(mesh.is_knot | mesh.jumps).tolist()
     y = np.concatenate([policy.initial, np.zeros(1 + model.nq)])
     chains: list[list[Array]] = []
     schedule = policy.inputs if isinstance(policy.inputs, Schedule) else None
     is_watchful = may_hide_pulse(model, policy)
+
+    def sampled(part: slice) -> Samples:
+        x, given, t, s = (flat(each[part]) for each in (path[..., :nx], inputs, moments, signals))
+        return Samples(x, policy.flow.controls(x, given, t, s, constants), t, s)
+
     for first, stop in zip(stops, [*stops[1:], None], strict=True):
         if mesh.is_knot[first]:
             knot = len(chains)
@@ -56,13 +66,15 @@ def roll_out(
             fixed = np.concatenate([timeline.lines[mesh.segment[first]], constants])
             longest = np.ptp(times[here], axis=1).max() / 4 * is_watchful
             given = schedule.around(times[first].mean()) if schedule else policy.inputs
+            if past:
+                given = past.inputs(given, times[first, 0], times[stop - 1, -1])
+                inputs[here] = inputs_at(given, times[here], model.nu).reshape(inputs[here].shape)
             piece = policy.flow.advance(y, times[here].ravel(), given, fixed, accuracy, longest)
             path[here], y = piece.reshape(path[here].shape), piece[-1]
+            if past:
+                past.add(times[here], fractions, sampled(here))
 
-    signals = timeline.signals(mesh.segment[:, None], times)
-    (controls,) = policy.flow.controls(
-        flat(path[..., :nx]), inputs, _inside(times).reshape(-1, 1), flat(signals), constants
-    )
+    controls = sampled(slice(None)).u
     trajectory = Trajectory(
         case=case,
         timeline=timeline,

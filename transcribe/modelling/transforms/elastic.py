@@ -72,7 +72,14 @@ def elastic(case: Case, sizes: Sizes) -> tuple[Transform, list[Demand]]:
         statement,
         states=tuple(states),
         variables=(*statement.variables, *excesses),
-        constraints=tuple(constraints),
+        constraints=(
+            *constraints,
+            *(
+                each
+                for each in statement.constraints
+                if each.name in case.model.defining_constraints
+            ),
+        ),
         impulses=tuple(dataclasses.replace(each, cost=ca.SX(0)) for each in statement.impulses),
         objective=_BASE_COST + restraint + ca.sum1(stack([each.symbol for each in excesses])),
         sense=1,
@@ -97,7 +104,7 @@ def _demands(case: Case, sizes: Sizes, readings: list[Reading]) -> list[Demand]:
     passed = stack([model.t >= each.time for each in model.switches])
     path = ca.substitute(model.path, model.phases, passed)
     for name, part in slices(model.path_constraints).items():
-        if name in model.soft_constraints:
+        if name in model.soft_constraints | model.defining_constraints:
             continue
         own = np.arange(part.start, part.stop)[~conserved(case)[part]]
         add(

@@ -14,10 +14,17 @@ import numpy as np
 
 from transcribe.arrays import Array, depends, remembered, rows, stack, used
 from transcribe.errors import ModelError
-from transcribe.modelling.boundary import END, FIRST_IMPULSE
+from transcribe.modelling.boundary import END, FIRST_IMPULSE, START
 from transcribe.modelling.components import slices
 from transcribe.modelling.model import Model
-from transcribe.modelling.statement import Constraint, Parameter, Pinned, Reading, Statement
+from transcribe.modelling.statement import (
+    Constraint,
+    Control,
+    Parameter,
+    Pinned,
+    Reading,
+    Statement,
+)
 from transcribe.modelling.transforms.transform import kept
 
 TODAY, UNTIL = "the time today", "the end of the window"
@@ -125,6 +132,7 @@ class _Rewrite:
             statement,
             horizon=(today, end),
             states=tuple(map(self._state, statement.states)),
+            controls=tuple(map(self._control, statement.controls)),
             constraints=(*constraints, *self._peaks(), *self._holds()),
             impulses=tuple(each for each in statement.impulses if each.name not in gone),
             objective=None,
@@ -206,6 +214,26 @@ class _Rewrite:
                 state, final=Pinned(state.final.value, np.zeros(state.size, bool))
             )
         return state
+
+    def _control(self, control: Control) -> Control:
+        """One that cannot jump goes on from today's value."""
+        if START not in self._cut.passed:
+            return control
+        is_paced = any(control is each for each, _ in self._statement.paced)
+        features = {
+            "p.delayed": control.kind == "delayed",
+            "p.rate with changes_at=": is_paced and control.changes_at is not None,
+            "dwell=": control.levels is not None and not control.levels.dwell.is_zero(),
+        }
+        for feature in (name for name, applies in features.items() if applies):
+            raise ModelError(
+                f"Solving from today on cannot be combined with {feature}, as {control.name!r} "
+                "would need more of the past than today's values."
+            )
+        if not is_paced:
+            return dataclasses.replace(control, initial=None)
+        today = self._parameter(so_far(control.name), control.size)
+        return dataclasses.replace(control, initial=Pinned(today, np.ones(control.size, bool)))
 
     def _peaks(self) -> list[Constraint]:
         found = []

@@ -95,6 +95,11 @@ def _branches(case: Case, learn_at: float | None) -> dict[str, float]:
     model, branches = case.model, {}
     times = case.event_times(case.variables.clip(np.zeros(model.nv)))
     for control in model.controls:
+        if control.source is not None:
+            continue
+        if control.levels is not None or any(control is each for each, _ in model.statement.paced):
+            feature = "p.rate" if control.levels is None else "choices="
+            raise ModelError(f"learn_at cannot be combined with {feature} of {control.name!r}.")
         dates, time = model.events.changes.get(control.name), learn_at
         if dates is not None and model.events.free[dates].any():
             raise ModelError(f"learn_at needs fixed dates, but those of {control.name!r} are free.")
@@ -203,6 +208,13 @@ def _reached(
             causes[item] = stack([statement.rates[item.name], *limits, *jumps])
         elif item.name in statement.slacks:
             causes[item] = statement.slacks[item.name]
+        elif isinstance(item, Control) and item.kind == "algebraic":
+            equations = [each.residual for each in statement.constraints if each.equal.any()]
+            causes[item] = stack([each for each in equations if _uses(each, item.symbol)])
+        elif isinstance(item, Control) and item.source is not None:
+            causes[item] = stack(
+                [each for each in vars(item.source).values() if isinstance(each, ca.SX)]
+            )
     own = found = [each for each in statement.named if each.name in seeds]
     while found:
         symbols = _symbols(found)
@@ -223,11 +235,17 @@ def _refuse_what_cannot_be_shared(model: Model, own: frozenset[str], symbols: ca
                 f"{symbols[index].name()!r}. An uncertain date can be compared with p.t in a rate."
             )
     for control in model.controls:
-        if control.name not in own and _uses(stack(control.during or []), symbols):
-            raise ModelError(
-                f"Control {control.name!r} is one for all scenarios, so its during= cannot depend "
-                "on what is uncertain."
-            )
+        given = {
+            "during": stack(control.during or []),
+            "initial": control.initial and control.initial.value,
+            "dwell": control.levels and control.levels.dwell,
+        }
+        for keyword, value in given.items():
+            if control.name not in own and value is not None and _uses(value, symbols):
+                raise ModelError(
+                    f"Control {control.name!r} is one for all scenarios, so its {keyword}= cannot "
+                    "depend on what is uncertain."
+                )
     for state in model.states:
         if state.name in own and not state.initial.given.all():
             raise ModelError(
@@ -286,7 +304,8 @@ def _on_its_side(control: Control, time: float, is_after: bool) -> Control:
         for each in control.changes_at.elements()
         if not each.is_constant() or (float(each) > time if is_after else float(each) < time)
     ]
-    return dataclasses.replace(control, changes_at=stack(dates))
+    initial = None if is_after else control.initial
+    return dataclasses.replace(control, changes_at=stack(dates), initial=initial)
 
 
 def _within_every_bound(shared: Statement, own: Statement, copies: list[Statement]) -> Statement:

@@ -1,19 +1,17 @@
-"""Any function of time as a series, however it bends or jumps between a record's edges."""
+"""Any function of time as a curve, however it bends or jumps between given edges."""
 
 from __future__ import annotations
 
-import dataclasses
 from collections.abc import Callable
 
 import numpy as np
 
 from transcribe.arrays import Array, finite, lobatto_points
-from transcribe.results.record import Series
-from transcribe.trajectory.curves import basis, interpolation
+from transcribe.trajectory.curves import Curve, basis, interpolation
 
-# An output is interpolated at the first fractions of a piece, and tested at the second.
+# A function is interpolated at the first fractions of a piece, and tested at the second.
 _POINTS, _TESTS = lobatto_points(8), (0.02, 0.3, 0.5, 0.7, 0.98)
-# A piece is cut into this many while it misses by the second share of the output's size, as at a
+# A piece is cut into this many while it misses by the second share of the function's size, as at a
 # kink or a step; but only so often, and while there are no more than the last figure to cut.
 _PARTS, _MISS, _MOST_CUTS, _MOST_PIECES = 8, 1e-8, 12, 2000
 
@@ -26,14 +24,7 @@ def sampled(evaluate: Evaluate, starts: Array, ends: Array, fractions: tuple[flo
     return evaluate(times.ravel(), np.tile(theta == 1, len(starts))).reshape(*times.shape, -1)
 
 
-def unbounded_series(kind: str, labels: list[str], coefficients: Array, ends: Array) -> Series:
-    return Series(
-        kind, labels, coefficients, ends, np.outer([-np.inf, np.inf], np.ones(len(labels)))
-    )
-
-
-def followed(labels: list[str], evaluate: Evaluate, edges: Array) -> Series:
-    """An output, on edges of its own, since it may have kinks and steps that the states do not."""
+def following(evaluate: Evaluate, edges: Array) -> Curve:
     starts, ends, size, kept = edges[:-1], edges[1:], None, []
     for cuts in range(_MOST_CUTS + 1):
         values, tests = np.split(
@@ -51,6 +42,5 @@ def followed(labels: list[str], evaluate: Evaluate, edges: Array) -> Series:
         inner = np.linspace(starts[is_cut], ends[is_cut], _PARTS + 1, axis=1)
         starts, ends = inner[:, :-1].ravel(), inner[:, 1:].ravel()
     starts, coefficients = map(np.concatenate, zip(*kept, strict=True))
-    order, outer = np.argsort(starts), evaluate(edges[[0, -1]], np.array([True, False]))
-    series = unbounded_series("output", labels, coefficients[order], outer)
-    return dataclasses.replace(series, edges=np.append(starts[order], edges[-1]))
+    order = np.argsort(starts)
+    return Curve(np.append(starts[order], edges[-1]), coefficients[order])
