@@ -11,7 +11,7 @@ from typing import Literal, NamedTuple
 
 from transcribe.errors import ModelError
 from transcribe.modelling.problem import Problem
-from transcribe.modelling.values import as_positive
+from transcribe.modelling.values import as_positive, is_infinity
 
 
 def impulse_isolation(
@@ -26,15 +26,16 @@ def impulse_isolation(
 ) -> Problem:
     """Decide whether to isolate (the impulse "isolation"), when (tau) and what share of y.
 
-    The paper's horizon is infinite. T defaults to a time by which, with no action, all but 1e-8
-    of the infections have happened.
+    The paper's horizon is infinite, and so is the parameter T unless it is given.
     """
+    for name, value in {"x0": x0, "beta": beta, "gamma": gamma}.items() if T is None else ():
+        as_positive(value, name)
     p = Problem("impulse_isolation")
     x = p.state("x", initial=p.parameter("x0", x0))
     y = p.state("y", initial=p.parameter("y0", y0))
     infections = p.parameter("beta", beta) * x * y / (x + y)
     p.dynamics(x=-infections, y=infections - p.parameter("gamma", gamma) * y)
-    end = p.parameter("T", _end_of_epidemic(x0, y0, beta, gamma) if T is None else T)
+    end = p._open_end("T") if T is None or is_infinity(T) else p.parameter("T", T)
     p.horizon(end)
 
     isolated = p.variable("share", bounds=(0, 1)) * y
@@ -86,17 +87,3 @@ def _infections_left(x: float, w: float, beta: float, gamma: float) -> float:
     if w == 0:
         return 0.0
     return x if beta >= gamma else -x * math.expm1(-beta / (gamma - beta) * math.log1p(w))
-
-
-def _end_of_epidemic(x0: float, y0: float, beta: float, gamma: float) -> float:
-    x0, beta, gamma = as_positive(x0, "x0"), as_positive(beta, "beta"), as_positive(gamma, "gamma")
-    w0, time = max(y0 / x0, 0.0), 10 / gamma
-    while True:
-        w = w0 * math.exp(min((beta - gamma) * time, 700))
-        if beta == gamma:
-            x = x0 * math.exp(-beta * time * w0 / (1 + w0))
-        else:
-            x = x0 * math.exp(beta / (gamma - beta) * (math.log1p(w) - math.log1p(w0)))
-        if _infections_left(x, w, beta, gamma) <= 1e-8 * _infections_left(x0, w0, beta, gamma):
-            return float(math.ceil(time))
-        time *= 1.1

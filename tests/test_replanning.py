@@ -110,7 +110,7 @@ def switch():
         (lowest_peak, 0.7),
         (switch, 1),
         (tr.problems.minimum_time_sir, 10),
-        (tr.problems.impulse_isolation, 3),
+        (lambda: tr.problems.impulse_isolation(T=100), 3),
         (tr.problems.multigroup_impulse, 5),
         (tr.problems.vaccination_treatment, 12),
         (tr.problems.epidemics.sidthe, 21),

@@ -17,6 +17,7 @@ from transcribe.modelling.boundary import END, START
 from transcribe.modelling.case import Case, as_mapping, bind
 from transcribe.modelling.components import slices
 from transcribe.modelling.consistency import check_times
+from transcribe.modelling.endless import cut_at, dated_span, end_parameter
 from transcribe.modelling.model import Model
 from transcribe.modelling.problem import Problem, compiled
 from transcribe.modelling.timeline import Timeline
@@ -25,11 +26,12 @@ from transcribe.modelling.transforms.remainder import TODAY
 from transcribe.results import policies
 from transcribe.results.describe import bare_record, describe
 from transcribe.results.record import Record
+from transcribe.results.settling import settled
 from transcribe.results.solution import Origin, Solution, Source
 from transcribe.results.today import Today, continued, remaining
 from transcribe.simulation.arguments import given_controls, given_initial_state, given_variables
 from transcribe.simulation.breaks import policy_jumps
-from transcribe.simulation.integrator import Flow, IntegrationFailure, open_loop
+from transcribe.simulation.integrator import Flow, Inputs, IntegrationFailure, open_loop
 from transcribe.simulation.rates import refuse_jumps, with_rates
 from transcribe.simulation.rollout import Policy, auxiliary_errors, may_hide_pulse, roll_out
 from transcribe.trajectory.mesh import even_mesh, remesh
@@ -90,8 +92,13 @@ def follow_in_turn(
 
 def follow_briefly(case: Case, plan: Record, today: Today) -> Record:
     """A bare record from today until the end of its window, to go on from."""
-    trajectory = _integrated(*_under(case, [plan], today), _BRIEF)
-    return bare_record(trajectory, "simulated", _ERROR, "LSODA", 0)
+    return sketch(*_under(case, [plan], today))
+
+
+def sketch(case: Case, policy: Policy) -> Record:
+    """A bare record on as few intervals as will do, whose iterations are the integrator's steps."""
+    before, trajectory = policy.flow.steps, _integrated(case, policy, _BRIEF)
+    return bare_record(trajectory, "simulated", _ERROR, "LSODA", policy.flow.steps - before)
 
 
 def _under(
@@ -102,6 +109,8 @@ def _under(
     initial: Mapping[str, Any] | None = None,
     skipped: frozenset[str] = frozenset(),
 ) -> tuple[Case, Policy]:
+    if end_parameter(case):
+        case = cut_at(case, plans[-1].edges[-1])
     decided = policies.variables_of(plans, case.model) | dict(variables or {})
     skipped |= policies.skipped_by(plans, case.model)
     if today is not None:
@@ -124,17 +133,43 @@ def simulate_case(
     """Where it can, it stops at `until`."""
     source, case = case.model, _to_simulate(case)
     values = given_variables(case, variables)
+    if name := end_parameter(case):
+        case = _cut_off(case, name, values, controls, initial, until)
     start = given_initial_state(case, values, initial)
-    law, inputs = with_rates(case, values, *given_controls(case, values, controls))
+    law, inputs = _law_and_inputs(case, values, controls)
     first, last = case.event_times(values)[[START, END]]
     if first < until < last and not case.model.auxiliaries:
         given = {name: values[part] for name, part in slices(case.model.variables).items()}
         case = remaining(case, Today(first, given, None, until))
-    flow = open_loop(case.model) if law is None else Flow(case.model, law)
-    solution = _simulated(case, Policy(flow, inputs, start, values), source)
+    solution = _simulated(case, Policy(_flow(case, law), inputs, start, values), source)
     assert solution._origin is not None
     refuse_jumps(solution._origin.trajectory)
     return solution
+
+
+def _cut_off(
+    case: Case, name: str, variables: Array, controls: dict, initial: dict, until: float
+) -> Case:
+    """Where the cost has settled, or else beyond `until`."""
+    start, last = dated_span(case, variables)
+    first, state = last + max(last - start, 1.0), given_initial_state(case, variables, initial)
+    if until < np.inf:
+        return cut_at(case, max(first, until))
+
+    def run(end: float) -> Record:
+        cut = cut_at(case, end)
+        law, inputs = _law_and_inputs(cut, variables, controls)
+        return sketch(cut, Policy(_flow(cut, law), inputs, state, variables))
+
+    return cut_at(case, settled(run, first, last, _ERROR / 2, name))
+
+
+def _law_and_inputs(case: Case, variables: Array, controls: dict[str, Any]) -> tuple[Any, Inputs]:
+    return with_rates(case, variables, *given_controls(case, variables, controls))
+
+
+def _flow(case: Case, law: Any) -> Flow:
+    return open_loop(case.model) if law is None else Flow(case.model, law)
 
 
 def _to_simulate(case: Case) -> Case:

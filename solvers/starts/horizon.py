@@ -23,7 +23,7 @@ from transcribe.trajectory.trajectory import Trajectory
 
 _MULTIPLES = (0.01, 0.03, 0.1, 0.3, 1, 3, 10, 30)
 # The first horizon tried holds this many time constants, unless its range holds under the second.
-_USUAL_LENGTH, _NARROW = 3, 300
+USUAL_LENGTH, _NARROW = 3, 300
 # The share of the way to its upper bound that a horizon may start at.
 _LONGEST = 0.95
 # A control's push is followed through this many integrators.
@@ -46,10 +46,10 @@ def horizon_choices(case: Case) -> list[Array]:
     is_guessed = spread(model.variables, lambda each: each.guess is not None, bool)[in_end].all()
     if not is_guessed:
         timeline = Timeline.at(case, plain)
-        scale = _time_scale(at_rest(case, timeline, even_mesh(timeline, 1), plain)) / (
+        scale = time_scale(at_rest(case, timeline, even_mesh(timeline, 1), plain)) / (
             np.abs(slopes) + TINY
         )
-        centre = np.where((width < _NARROW * scale) & (centre > 0), centre, _USUAL_LENGTH * scale)
+        centre = np.where((width < _NARROW * scale) & (centre > 0), centre, USUAL_LENGTH * scale)
     ladder = [
         np.where(in_end, lower + np.minimum(each * centre, _LONGEST * width), plain)
         for each in _MULTIPLES
@@ -62,7 +62,7 @@ def horizon_choices(case: Case) -> list[Array]:
     return list({ladder[rung].tobytes(): ladder[rung] for rung in order}.values())
 
 
-def _time_scale(resting: Trajectory) -> float:
+def time_scale(resting: Trajectory) -> float:
     """The fastest state's time constant, or if longer, half the least time in which the controls
     could bring the states to their targets. It is one where neither tells."""
     model, flows = resting.model, hamiltonian(resting.model).flows

@@ -37,14 +37,14 @@ def from_today(guess: Solution, case: Case) -> Solution | None:
         origin = origin._replace(trajectory=_shifted(origin.trajectory, case))
     else:
         origin = None
-    return Solution(_cropped(guess._record, start, end), origin)
+    return Solution(cropped(guess._record, start, end), origin)
 
 
-def _cropped(record: Record, start: float, end: float) -> Record:
+def cropped(record: Record, start: float, end: float) -> Record:
     """Beyond its end, the last values hold."""
     is_inside = (record.edges > start) & (record.edges < end)
 
-    def cropped(series: Series) -> Series:
+    def within(series: Series) -> Series:
         own = dataclasses.replace(
             series, edges=record.edges if series.edges is None else series.edges
         )
@@ -56,7 +56,7 @@ def _cropped(record: Record, start: float, end: float) -> Record:
         record,
         edges=np.concatenate([[start], record.edges[is_inside], [end]]),
         jumps=np.concatenate([[False], record.jumps[is_inside], [False]]),
-        series={name: cropped(each) for name, each in record.series.items()},
+        series={name: within(each) for name, each in record.series.items()},
     )
 
 

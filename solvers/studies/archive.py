@@ -19,6 +19,7 @@ import numpy as np
 from transcribe.arrays import Array, stack
 from transcribe.errors import DataError, ModelError
 from transcribe.evidence.cost_size import CAUTION, cost_size
+from transcribe.evidence.verdict import DEFAULT_TOL
 from transcribe.modelling.boundary import END, START
 from transcribe.modelling.case import Case
 from transcribe.modelling.derived import history_at
@@ -30,6 +31,7 @@ from transcribe.results.outputs import with_outputs
 from transcribe.results.record import Record
 from transcribe.results.solution import Origin, Solution, Source
 from transcribe.solvers.reductions.chain import solve_case
+from transcribe.solvers.reductions.endless import first_end
 from transcribe.solvers.starts.policies import plain_variables
 from transcribe.solvers.studies import origins
 from transcribe.solvers.studies.options import quiet_settings
@@ -119,7 +121,8 @@ class Archive:
         if any(callable(each.guess) for each in (*model.states, *model.controls)):
             with contextlib.suppress(ModelError):
                 case = Case(model, parameters)
-                span = tuple(case.event_times(plain_variables(case))[[START, END]].tolist())
+                first, last = case.event_times(plain_variables(case))[[START, END]].tolist()
+                span = first, last if last < np.inf else first_end(case, DEFAULT_TOL)[0]
         digest.update(self._guesses(span))
         digest.update(_histories(model, parameters))
         return self._folder / f"{digest.hexdigest()[:24]}.solution"

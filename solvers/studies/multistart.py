@@ -13,6 +13,7 @@ from transcribe.errors import SolveError
 from transcribe.evidence.cost_size import cost_size
 from transcribe.host import guest
 from transcribe.modelling.case import Case, bind
+from transcribe.modelling.endless import cut_at, end_parameter
 from transcribe.modelling.problem import Problem, compiled
 from transcribe.modelling.values import as_count
 from transcribe.results.describe import bare_record
@@ -20,6 +21,7 @@ from transcribe.results.solution import Solution
 from transcribe.solvers.backends.interface import Launch
 from transcribe.solvers.outcome import as_solution
 from transcribe.solvers.reductions.chain import needs_reduction, solve_case
+from transcribe.solvers.reductions.endless import first_end
 from transcribe.solvers.reductions.reduction import local
 from transcribe.solvers.refinement.records import Stop
 from transcribe.solvers.rivals import Rival
@@ -89,6 +91,8 @@ def multistart(
 def _from_random_start(
     case: Case, settings: Settings, generator: np.random.Generator
 ) -> Solution | None:
+    whole = case
+    case = cut_at(case, first_end(case, settings.tol)[0]) if end_parameter(case) else case
     case = case.skipping(
         frozenset(name for name in case.model.optional if generator.random() < 0.5)
     )
@@ -101,11 +105,9 @@ def _from_random_start(
             case, variables, shaped(shape), settings, simulate=False
         )
         assert start is not None
-        if needs_reduction(case):
+        if needs_reduction(whole):
             guess = Solution(bare_record(start, "simulated", 0.0, "", 0))
-            return solve_case(
-                Case(case.model.skipping(frozenset()), case.p), local(settings), guess
-            ).solution
+            return solve_case(whole, local(settings), guess).solution
         if generator.random() < _BENT:
             start = _bent(start, generator)
         lead = [first_start(start, settings, Launch.NEAR)]

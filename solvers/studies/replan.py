@@ -15,6 +15,7 @@ from transcribe.host import CALLER, guest
 from transcribe.modelling.boundary import END, START
 from transcribe.modelling.case import Case, as_mapping, bind, parameter_values
 from transcribe.modelling.components import slices
+from transcribe.modelling.endless import end_parameter
 from transcribe.modelling.problem import Problem, compiled
 from transcribe.modelling.transforms.remainder import so_far
 from transcribe.modelling.values import as_positive
@@ -134,6 +135,11 @@ def _world(case: Case, truth: Any) -> Case:
 
 
 def _reach(case: Case, every: float, window: float | None) -> float:
+    if name := end_parameter(case):
+        raise ModelError(
+            f"replan cannot be combined with a horizon without end, as it would never stop. Give "
+            f"parameters={{{name!r}: ...}}."
+        )
     span = case.time_ranges.upper[END] - case.time_ranges.lower[START]
     if np.isfinite(span) and span / every > MOST_PLANS:
         raise ModelError(

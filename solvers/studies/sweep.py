@@ -123,6 +123,9 @@ class _Runner:
         self._model, self._vectors, self._options = model, vectors, options
         self._finished, self._newly_finished = finished, deque(finished)
         self._pending = deque(number for number in range(len(vectors)) if number not in finished)
+        # An endless horizon is near no other.
+        vectors = np.where(np.isinf(vectors), 0.0, vectors)
+        self._places = vectors
         spans = np.fmax.reduce(vectors, initial=-np.inf) - np.fmin.reduce(vectors, initial=np.inf)
         varied = vectors[:, spans > 0]
         self._solved = Neighbours(varied / spans[spans > 0], norm=1)
@@ -179,7 +182,7 @@ class _Runner:
         nearest, fresh = self._solved.nearest(number), self._from_scratch.nearest(number)
         guess = None if nearest is None else self._finished[nearest].solution
         # A chain of warm starts can cling to an optimum long after another has overtaken it.
-        is_far = fresh is None or not is_near(self._vectors[number], self._vectors[fresh])
+        is_far = fresh is None or not is_near(self._places[number], self._places[fresh])
         if is_far:
             self._from_scratch.add(number)
         return partial(

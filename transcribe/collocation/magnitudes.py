@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from transcribe.arrays import TINY, Array, finite, remembered
+from transcribe.arrays import NEAR_ZERO, TINY, Array, finite, remembered
 from transcribe.collocation.kernels import boundary_kernel
 from transcribe.collocation.reach import control_reach, effects, largest_states, reach_among
 from transcribe.modelling.components import spread
@@ -28,6 +28,8 @@ _EMPTY = 1e-7
 _WHEN_SMALL, _WHEN_ZERO = 1e-3, 0.1
 # A state under this share of what it is equated with is rounding.
 _ROUNDING = 1e-12
+# A state that grows by more than this factor is not measured by its end.
+_OUTGROWN = 1e3
 # Bounds on a variable tell its size unless they are this many times its value apart.
 _FAR = 1e3
 # A threshold on a compartment may be far below its peak, but is measured no finer than this.
@@ -60,7 +62,7 @@ def magnitudes(trajectory: Trajectory) -> Magnitudes:
 
     local = local_sizes(trajectory, trajectory.sample((0.5,)).x, states)
     inputs = np.hstack([local, np.broadcast_to(controls, (len(local), len(controls)))])
-    inputs = np.add.reduceat(trajectory.steps[:, None] * inputs, firsts)
+    inputs = np.add.reduceat((trajectory.steps * grown_share(trajectory))[:, None] * inputs, firsts)
     changes = np.bincount(rows, np.sum(slopes * inputs[:, columns], axis=0), nx + 1 + nq)
     return Magnitudes(
         states=states,
@@ -75,6 +77,16 @@ def magnitudes(trajectory: Trajectory) -> Magnitudes:
 def local_sizes(trajectory: Trajectory, values: Array, sizes: Array) -> Array:
     """Compartments span decades, so they are measured where they are."""
     return np.where(trajectory.compartments, np.minimum(np.abs(values), sizes), sizes)
+
+
+@remembered
+def grown_share(trajectory: Trajectory) -> Array:
+    """The share of their sizes that quantities have on each interval. Under a discount a state may
+    grow without limit, and its last size says nothing of the times that count."""
+    values = np.abs(trajectory.states.at_fractions((0.0, 1.0))).max(axis=1)
+    is_counted = ~trajectory.compartments & (np.abs(trajectory.boundary_states[0]) > NEAR_ZERO)
+    so_far = np.maximum.accumulate(values[:, is_counted])
+    return np.min(finite(_OUTGROWN * so_far / so_far[-1]), axis=1, initial=1.0)
 
 
 def cost_variation(trajectory: Trajectory) -> float:

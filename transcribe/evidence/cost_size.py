@@ -7,7 +7,7 @@ import dataclasses
 import numpy as np
 
 from transcribe.arrays import TINY, Array, finite
-from transcribe.collocation.magnitudes import cost_variation, local_sizes, magnitudes
+from transcribe.collocation.magnitudes import cost_variation, grown_share, local_sizes, magnitudes
 from transcribe.modelling.hamiltonian import hamiltonian
 from transcribe.simulation.rollout import boundary_terms
 from transcribe.trajectory.trajectory import Trajectory
@@ -36,7 +36,7 @@ def _nudged_change(trajectory: Trajectory) -> float:
     moves = np.minimum(_NUDGE * np.ptp(x, axis=0), sizes.states) + _LEAST_NUDGE * sizes.states
     moves = np.where(x.any(axis=0), moves, _NUDGE * sizes.states)
     here, in_ends = flows(x, u, t, s, trajectory.constants).running, boundary_terms(trajectory)[0]
-    running, ends = [], []
+    running, ends, shares = [], [], grown_share(trajectory)[:, None]
     # Opposite pairs, so that one of each is within the bounds; mixed signs, so that none cancels.
     for signs in _sign_patterns(model.nx + model.nu + model.nv):
         on_x, on_u, on_v = np.split(signs, [model.nx, model.nx + model.nu])
@@ -46,8 +46,8 @@ def _nudged_change(trajectory: Trajectory) -> float:
             variables=trajectory.variables + _NUDGE * on_v * sizes.variables,
             integrals=trajectory.integrals + _NUDGE * sizes.integrals,
         )
-        states = x + on_x * local_sizes(trajectory, _NUDGE * x, moves)
-        controls = case.controls.clip(u + _NUDGE * on_u * sizes.controls)
+        states = x + shares * on_x * local_sizes(trajectory, _NUDGE * x, moves)
+        controls = case.controls.clip(u + shares * _NUDGE * on_u * sizes.controls)
         there = flows(states, controls, t, s, moved.constants).running
         running.append(trajectory.steps @ np.abs(finite(there - here))[:, 0])
         ends.append(abs(finite(np.array(boundary_terms(moved)[0] - in_ends))))

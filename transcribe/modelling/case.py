@@ -129,7 +129,8 @@ class Case:
                 raise ModelError(f"The {which} value of {labels[index]!r} is {values[index]}.")
             consistency.check_within(which, labels, values, *self.declared["states"])
         events = model.events
-        for index in np.flatnonzero(~events.free & ~np.isfinite(times))[:1]:
+        is_open = (times == np.inf) & (events.parameters_of @ np.isinf(self.p))
+        for index in np.flatnonzero(~events.free & ~np.isfinite(times) & ~is_open)[:1]:
             raise ModelError(f"{events.names[index]} is at t={times[index]}; it must be finite.")
         earliest, latest = self._time_ranges(self.declared["variables"])
         required = np.flatnonzero(events.required)
@@ -175,7 +176,8 @@ def parameter_values(
     for name, value in as_mapping(parameters, "parameters").items():
         if name not in declared:
             raise unknown_name("parameter", name, declared)
-        numbers, shape = as_numbers(value, f"Parameter {name!r}"), declared[name].value.shape
+        shape, is_open = declared[name].value.shape, np.isinf(declared[name].value).all()
+        numbers = as_numbers(value, f"Parameter {name!r}", finite=not is_open)
         if numbers.size != 1 and numbers.squeeze().shape != declared[name].value.squeeze().shape:
             raise ModelError(f"Parameter {name!r} has shape {numbers.shape}; expected {shape}.")
         values[places[name]] = numbers.ravel(order="F")

@@ -40,7 +40,7 @@ from transcribe.modelling.statement import (
     Unknown,
 )
 from transcribe.modelling.transforms.penalties import with_soft_constraint
-from transcribe.modelling.values import as_labels, as_numbers
+from transcribe.modelling.values import as_labels, as_numbers, is_infinity
 from transcribe.modelling.windows import confined
 
 
@@ -256,13 +256,16 @@ class Problem:
 
     @quiet
     def horizon(self, end: Any, start: Any = 0) -> None:
-        """The span of time. Either end is free if it depends on a variable."""
+        """The span of time. Either end is free if it depends on a variable.
+
+        An `end` of `math.inf` declares the parameter "end of horizon". Unless that is given a
+        value, solves and simulations lengthen it until the cost has settled.
+        """
         if self._statement.horizon is not None:
             raise ModelError("The horizon is already set. To vary it, make its end a parameter.")
-        span = (
-            self._scope.scalar(start, "The start of the horizon", DECIDED, TIME_ADVICE),
-            self._scope.scalar(end, "The end of the horizon", DECIDED, TIME_ADVICE),
-        )
+        first = self._scope.scalar(start, "The start of the horizon", DECIDED, TIME_ADVICE)
+        end = self._open_end("end of horizon") if is_infinity(end) else end
+        span = first, self._scope.scalar(end, "The end of the horizon", DECIDED, TIME_ADVICE)
         times = [(f"Impulse {each.name!r}", each.time) for each in self._statement.impulses]
         consistency.check_declared_times(dataclasses.replace(self._statement, horizon=span), times)
         self._edit(horizon=span)
@@ -404,6 +407,12 @@ class Problem:
     def _edit(self, **changes: Any) -> None:
         self._statement = dataclasses.replace(self._statement, **changes)
         self._model = None
+
+    def _open_end(self, name: str) -> ca.SX:
+        """The one parameter that may be infinite."""
+        self._check_new(name)
+        end = Parameter(name, ca.SX.sym(name), (name,), np.array(np.inf))
+        return self._declare("parameter", end)
 
     def _check_new(self, name: str) -> None:
         if not isinstance(name, str) or not name.strip():

@@ -41,6 +41,10 @@ def as_numbers(value: Any, what: str, *, finite: bool = True) -> Array:
     return array
 
 
+def is_infinity(value: Any) -> bool:
+    return isinstance(value, numbers.Real) and value == np.inf
+
+
 def as_vector(value: Any, size: int, what: str) -> Array:
     """Exactly `size` numbers; a single one is repeated, and a matrix is read row by row."""
     flat = as_numbers(value, what).ravel()

@@ -26,7 +26,7 @@ def side_by_side(guess: Record, case: Case, steps: Steps) -> Record:
     span = steps.offsets[0] + steps.opening, steps.offsets[-1] + steps.length
 
     def stretched(edges: Array) -> Array:
-        return np.interp(edges, guess.edges[[0, -1]], span)
+        return span[0] + (edges - guess.edges[0]) * np.ptp(span) / np.ptp(guess.edges)
 
     series = {
         steps.name(step, name): dataclasses.replace(

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import casadi as ca
 import numpy as np
 
-from transcribe.arrays import Array
+from transcribe.arrays import Array, finite
 from transcribe.errors import ModelError, listing, unknown_name
 from transcribe.modelling.boundary import END, START
 from transcribe.modelling.case import Case, as_mapping
@@ -185,7 +185,7 @@ def _sized(value: Array, size: int) -> Array:
 def _cut(case: Case, today: Today, variables: Array, has_past: bool) -> Cut:
     """An event whose time is not known is still to come."""
     model, times = case.model, case.event_times(variables)
-    slack = SAME_TIME * np.nanmax(np.abs([times[START], times[END], today.time]))
+    slack = SAME_TIME * np.abs(finite(np.array([times[START], times[END], today.time]))).max()
     is_measured = all(each.name in today.given for each in model.states)
     is_passed = (times < today.time - slack) | (case.time_ranges.upper < today.time - slack)
     is_passed[START] |= model.events.free[START] and is_measured

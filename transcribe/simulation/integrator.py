@@ -58,11 +58,11 @@ class Flow:
 
     `law` gives the controls as an expression in the model's symbols; where it has the control's
     own symbol, the value is an input. A slack has the value that it stands for, and the input of
-    an algebraic variable is where the search for it starts.
+    an algebraic variable is where the search for it starts. `steps` counts all that were taken.
     """
 
     def __init__(self, model: Model, law: ca.SX | None = None) -> None:
-        self.size, self._states = model.nx + 1 + model.nq, model.nx
+        self.size, self._states, self.steps = model.nx + 1 + model.nq, model.nx, 0
         self.follows_time = law is not None and bool(depends(law, model.t).any())
         law = model.tight_controls if law is None else law
         rates = stack([model.rates, model.running_cost, model.integrands])
@@ -175,6 +175,7 @@ class Flow:
             arrived = np.append(True, info["tcur"] >= elapsed[1:] - 1e-9 * span)
             good = np.logical_and.accumulate(arrived & np.isfinite(path).all(axis=1))
             if good[-1] and not has_failed:
+                self.steps += int(info["nst"][-1])
                 if not np.isfinite(first).all() and _depends_on_the_offset(
                     rates, path[-1], times[-1]
                 ):
