@@ -7,6 +7,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
+from benchmarks import features
 from transcribe import Problem, problems
 from transcribe.problems import classics, epidemics
 
@@ -91,14 +92,29 @@ EPIDEMICS = {
     )
 } | {"italy, n=10": Reference(partial(epidemics.italy, 10), 222579.25, 2e-6)}
 
-CATALOGUE = PAPERS | CLASSICS | HARDER_CLASSICS | EPIDEMICS
+FEATURES = {
+    build.__name__: Reference(build, cost, resolution)
+    for build, cost, resolution in (
+        (features.least_fuel, 3 - 5**0.5, 0.0),
+        (features.rest_on_a_kink, 2 * 2**0.5 / 3, 0.0),
+        (features.faster_beyond, 2.25, 0.0),
+        (features.limited_ramp, 6.0, 0.0),
+        (features.endless_harvest, (4 * 0.45 / 0.55) ** -0.1 * 0.45 * 0.55 / 0.1, 0.0),
+        (features.one_pulse, 7.5, 0.0),
+        (features.implicit_regulator, math.tanh(1), 0.0),
+        # The relaxed optimum, which switching can only approach.
+        (classics.fishing, 1.34408, 1e-3),
+    )
+}
+
+CATALOGUE = PAPERS | CLASSICS | HARDER_CLASSICS | EPIDEMICS | FEATURES
 
 # No policy attains this infimum, so "inaccurate" with a warning of chatter is right too.
 UNATTAINED = {"acemoglu_targeted"}
 
 # These come to rest, or their epidemic ends, so a longer horizon has the same optimum.
 FREE_TAILS = {
-    "impulse_isolation",
+    "rest_on_a_kink",
     "hypersensitive",
     "fuller",
     "flatten_curve",

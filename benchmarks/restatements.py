@@ -18,7 +18,16 @@ import numpy as np
 import transcribe as tr
 from transcribe.arrays import Array, rows, stack
 from transcribe.modelling.model import Model
-from transcribe.modelling.statement import Constraint, Pinned, Reading, State, Statement, Unknown
+from transcribe.modelling.statement import (
+    Constraint,
+    Control,
+    Delay,
+    Pinned,
+    Reading,
+    State,
+    Statement,
+    Unknown,
+)
 
 Restatement = Callable[[Statement, tr.Solution], Statement | None]
 
@@ -53,23 +62,35 @@ def other_clock(
 
     dates = Model(old).events.times
     times = [each for each in old.variables if ca.depends_on(dates, each.symbol)]
-    symbols = stack([old.t, *(each.symbol for each in times)])
-    new = old.map_expressions(lambda each: ca.substitute(each, symbols, (symbols - origin) / unit))
+    ends = [each for each in old.parameters if np.isinf(each.value).any()]
+    symbols = stack([old.t, *(each.symbol for each in (*times, *ends))])
+    rates = stack([rate.symbol for _, rate in old.paced])
+    new = old.substituted(stack([symbols, rates]), stack([(symbols - origin) / unit, rates * unit]))
+
+    def control(item: Control, before: Control) -> Control:
+        source, levels = item.source, item.levels
+        return replace(
+            confined(later(item)),
+            symbol=before.symbol,
+            changes_at=moved(item.changes_at),
+            source=replace(source, lag=unit * source.lag) if isinstance(source, Delay) else source,
+            levels=levels and replace(levels, dwell=unit * levels.dwell),
+        )
+
     return replace(
         new,
         t=old.t,
         horizon=tuple(map(moved, new.horizon or ())),
         signals=tuple(replace(each, times=moved(each.times)) for each in new.signals),
         states=tuple(map(later, new.states)),
-        controls=tuple(
-            replace(confined(later(u)), changes_at=moved(u.changes_at)) for u in new.controls
-        ),
+        controls=tuple(map(control, new.controls, old.controls)),
+        parameters=old.parameters,
         constraints=tuple(map(confined, new.constraints)),
         variables=tuple(
-            replace(v, lower=moved(v.lower), upper=moved(v.upper), guess=moved(v.guess))
+            replace(v, lower=moved(own.lower), upper=moved(own.upper), guess=moved(v.guess))
             if v in times
             else v
-            for v in old.variables
+            for v, own in zip(old.variables, new.variables, strict=True)
         ),
         rates={name: rate / unit for name, rate in new.rates.items()},
         impulses=tuple(replace(each, time=moved(each.time)) for each in new.impulses),
@@ -90,6 +111,7 @@ def other_units(old: Statement, _: tr.Solution, factor: float | None) -> Stateme
         each.name: np.full(each.size, factor or 10 ** generator.uniform(-6, 9, each.size))
         for each in items
     }
+    factors |= {rate.name: factors[control.name] for control, rate in old.paced}
     symbols = stack([each.symbol for each in items])
     originals = symbols / np.concatenate(list(factors.values()))
     new = old.map_expressions(lambda each: ca.substitute(each, symbols, originals))
@@ -98,11 +120,14 @@ def other_units(old: Statement, _: tr.Solution, factor: float | None) -> Stateme
         by, guess = factors[item.name], item.guess
         if guess is not None:
             item = replace(item, guess=(lambda t: by * guess(t)) if callable(guess) else by * guess)
-        if isinstance(item, State):
-            initial, final = (
-                Pinned(end.value * by, end.given) for end in (item.initial, item.final)
-            )
-            item = replace(item, initial=initial, final=final)
+        for which in ("initial", "final"):
+            if end := getattr(item, which, None):
+                item = replace(item, **{which: Pinned(end.value * by, end.given)})
+        if levels := getattr(item, "levels", None):
+            item = replace(item, levels=replace(levels, choices=levels.choices * by[0]))
+        if isinstance(delay := getattr(item, "source", None), Delay):
+            of = by * ca.substitute(delay.of, symbols, originals)
+            item = replace(item, source=replace(delay, of=of, history=delay.history * by))
         return replace(item, lower=item.lower * by, upper=item.upper * by)
 
     def by_state(values: dict[str, ca.SX]) -> dict[str, ca.SX]:
@@ -130,7 +155,9 @@ def far_bounds(old: Statement, solved: tr.Solution, distance: float) -> Statemen
 
 
 def bounds_as_constraints(old: Statement, _: tr.Solution) -> Statement | None:
-    constraints = _bound_constraints((*old.states, *old.controls, *old.variables))
+    constraints = _bound_constraints(
+        tuple(filter(_has_own_bounds, (*old.states, *old.controls, *old.variables)))
+    )
 
     def unbounded(item: Any) -> Any:
         infinite = ca.SX(ca.DM.inf(item.size))
@@ -252,9 +279,15 @@ def _adding(old: Statement, *constraints: Constraint) -> Statement:
     return replace(old, constraints=(*old.constraints, *constraints))
 
 
+def _has_own_bounds(item: Unknown) -> bool:
+    """Levels set their control's, and rates and delayed values take none."""
+    return not isinstance(item, Control) or not (item.levels or item.kind in ("rate", "delayed"))
+
+
 def _with_unknowns(old: Statement, change: Callable[[Any], Any]) -> Statement:
     states, controls, variables = (
-        tuple(map(change, items)) for items in (old.states, old.controls, old.variables)
+        tuple(change(each) if _has_own_bounds(each) else each for each in items)
+        for items in (old.states, old.controls, old.variables)
     )
     return replace(old, states=states, controls=controls, variables=variables)
 

@@ -55,7 +55,7 @@ def measure(name: str, way: str, limit: float | None = None) -> dict[str, Any] |
     seconds, error = time.process_time() - started, abs(solution.cost / reference.cost - 1)
     passes = None if solution.status == "failed" else tr.check(solution).ok
     verdict = HONEST
-    if solution.status == "optimal":
+    if solution.status in ("optimal", "rounded"):
         verdict = RIGHT if passes else UNCHECKED
         verdict = verdict if error <= TOL + reference.resolution else WRONG
     elif name in UNATTAINED and solution.status == "inaccurate" and "chatter" in message:

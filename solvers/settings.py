@@ -153,10 +153,11 @@ def check_solvable(model: Model) -> None:
     is_used, places = used(model.u, stack(uses)), slices(model.controls)
     paced = {control.name: rate.name for control, rate in statement.paced}
     for control in model.controls:
-        if control.initial is not None and control.changes_at is None and control.name not in paced:
+        may_jump = control.changes_at is None and control.name not in paced
+        if control.initial and may_jump and (not control.levels or control.levels.dwell.is_zero()):
             raise ModelError(
                 f"initial= of {control.name!r} binds nothing, as it may jump away at once. Limit "
-                "or charge its p.rate, or give it changes_at."
+                "or charge its p.rate, or give it changes_at or a dwell."
             )
     idle = [
         each.name

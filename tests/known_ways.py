@@ -63,3 +63,21 @@ def _swept(lag, end, h):
             return weights @ (I[back:] + 50 * u**2), of_S[0], of_I[0]
         u = u + change / 2
     raise AssertionError("The sweeps did not converge.")
+
+
+def best_levels(rates, start, levels, cells, width, dwell=1, ceiling=np.inf, allows=None):
+    """The least cost of every sequence of levels, each held for `dwell` cells. The last of the
+    states is the cost so far, which never falls and must stay under the `ceiling`."""
+    y, last, held = np.array(start, dtype=float)[:, None], np.array([-1]), np.array([dwell])
+    for _ in range(cells):
+        parent, level = np.nonzero((held >= dwell)[:, None] | (last[:, None] == range(len(levels))))
+        held, last = np.where(last[parent] == level, held[parent] + 1, 1), level
+        y, u, h, is_kept = y[:, parent], np.array(levels)[level], width / 14, True
+        for _ in range(14):
+            slopes = [np.array(rates(*y[:-1], u))]
+            for share in (0.5, 0.5, 1):
+                slopes.append(np.array(rates(*(y + share * h * slopes[-1])[:-1], u)))
+            y = y + h * np.tensordot([1 / 6, 1 / 3, 1 / 3, 1 / 6], slopes, 1)
+            is_kept &= (y[-1] <= ceiling) & (allows(*y[:-1]) if allows else True)
+        y, last, held = y[:, is_kept], last[is_kept], held[is_kept]
+    return y[-1, held >= dwell].min()

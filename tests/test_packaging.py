@@ -82,6 +82,7 @@ LAYERS = [
     "solvers.outcome",
     "solvers.diagnosis",
     "solvers.conclusion",
+    "solvers.rounding",
     "solvers.reductions",
     "solvers.planning",
     "solvers.solve",

@@ -74,7 +74,7 @@ def check(solution: Solution, *, tol: float | None = None) -> Report:
             "A loaded solution does not carry its equations. Check "
             "tr.solve(problem, guess=solution) instead."
         )
-    trajectory, scheme, asked = origin
+    trajectory, scheme, asked, _ = origin
     tol = asked if tol is None else as_positive(tol, "tol")
     if trajectory.duals is None:
         cost, findings = _resimulation(trajectory, abs(trajectory.cost) + TINY, tol)

@@ -87,12 +87,12 @@ def follow_in_turn(
     case: Case, plans: Sequence[Record], today: Today | None, *given: Any
 ) -> Solution:
     """Simulate under each plan's decisions until the next starts, but for those that are given."""
-    return _simulated(*_under(case, plans, today, *given), case.model)
+    return _simulated(*under(case, plans, today, *given), case.model)
 
 
 def follow_briefly(case: Case, plan: Record, today: Today) -> Record:
     """A bare record from today until the end of its window, to go on from."""
-    return sketch(*_under(case, [plan], today))
+    return sketch(*under(case, [plan], today))
 
 
 def sketch(case: Case, policy: Policy) -> Record:
@@ -101,14 +101,15 @@ def sketch(case: Case, policy: Policy) -> Record:
     return bare_record(trajectory, "simulated", _ERROR, "LSODA", policy.flow.steps - before)
 
 
-def _under(
+def under(
     case: Case,
     plans: Sequence[Record],
-    today: Today | None,
+    today: Today | None = None,
     variables: Mapping[str, Any] | None = None,
     initial: Mapping[str, Any] | None = None,
     skipped: frozenset[str] = frozenset(),
 ) -> tuple[Case, Policy]:
+    """What to simulate, to follow the plans in turn."""
     if end_parameter(case):
         case = cut_at(case, plans[-1].edges[-1])
     decided = policies.variables_of(plans, case.model) | dict(variables or {})
@@ -209,7 +210,7 @@ def _resolved(case: Case, policy: Policy, intervals: int) -> Trajectory:
     mesh = remesh(mesh, timeline, np.ones(mesh.intervals), jumps, none)
     for _ in range(8):
         trajectory = roll_out(case, timeline, mesh, policy, _FRACTIONS, _ACCURACY)
-        policy, trajectory = _match_auxiliaries(policy, trajectory)
+        policy, trajectory = match_auxiliaries(policy, trajectory)
         mesh = trajectory.mesh
         parts = np.ones(mesh.intervals)
         for curve in (trajectory.states, trajectory.controls):
@@ -224,7 +225,7 @@ def _resolved(case: Case, policy: Policy, intervals: int) -> Trajectory:
     return trajectory
 
 
-def _match_auxiliaries(policy: Policy, trajectory: Trajectory) -> tuple[Policy, Trajectory]:
+def match_auxiliaries(policy: Policy, trajectory: Trajectory) -> tuple[Policy, Trajectory]:
     """Where the dynamics use a reading of the trajectory, repeat until the two agree."""
     for _ in range(100):
         errors = auxiliary_errors(trajectory)

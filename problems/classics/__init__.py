@@ -16,6 +16,7 @@ from transcribe.problems.classics.flight import (
 from transcribe.problems.classics.life import (
     catalyst_mixing,
     delayed_product,
+    fishing,
     park_ramirez,
     sir_lockdown,
     tuberculosis_two_strain,
@@ -44,6 +45,7 @@ __all__ = [
     "catalyst_mixing",
     "container_crane",
     "delayed_product",
+    "fishing",
     "fuller",
     "goddard",
     "goddard_cops",

@@ -103,3 +103,17 @@ def delayed_product() -> Problem:
     p.dynamics(x=p.delayed(x, 1, history=1) * p.delayed(u, 2, history=0))
     p.minimize(p.integral(x**2 + u**2))
     return p
+
+
+def fishing(*, dwell: float | None = None) -> Problem:
+    """Sager's Lotka-Volterra problem: fish (w = 1) or rest, to bring both species to their balance.
+
+    With any w between the two, the least cost is 1.34408.
+    """
+    p = Problem("fishing")
+    x, y = p.state("x", initial=0.5), p.state("y", initial=0.7)
+    w = p.control("w", choices=[0, 1], dwell=dwell)
+    p.horizon(12)
+    p.dynamics(x=x - x * y - 0.4 * x * w, y=x * y - y - 0.2 * y * w)
+    p.minimize(p.integral((x - 1) ** 2 + (y - 1) ** 2))
+    return p

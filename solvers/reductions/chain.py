@@ -7,18 +7,21 @@ import functools
 from transcribe.host import guest
 from transcribe.modelling.case import Case
 from transcribe.modelling.endless import end_parameter
+from transcribe.modelling.transforms.levels import has_levels
 from transcribe.modelling.transforms.rates import has_rates
 from transcribe.modelling.transforms.surfaces import surfaces_of
 from transcribe.results.solution import Solution
 from transcribe.solvers.conclusion import Outcome, conclude
 from transcribe.solvers.reductions.delays import by_steps
 from transcribe.solvers.reductions.endless import to_no_end
+from transcribe.solvers.reductions.levels import by_rounding
 from transcribe.solvers.reductions.rates import by_rates
 from transcribe.solvers.reductions.surfaces import across_surfaces
 from transcribe.solvers.settings import Settings
 
 # From the outermost: whether it applies to a case, and the reduction.
 REDUCTIONS = (
+    (has_levels, by_rounding),
     (end_parameter, to_no_end),
     (has_rates, by_rates),
     (lambda case: bool(case.model.statement.delays), by_steps),

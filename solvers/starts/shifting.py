@@ -54,6 +54,7 @@ def cropped(record: Record, start: float, end: float) -> Record:
 
     return dataclasses.replace(
         record,
+        relaxed=None,
         edges=np.concatenate([[start], record.edges[is_inside], [end]]),
         jumps=np.concatenate([[False], record.jumps[is_inside], [False]]),
         series={name: within(each) for name, each in record.series.items()},

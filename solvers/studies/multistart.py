@@ -59,7 +59,7 @@ def multistart(
     """The distinct local optima reached from `starts` starts, best first.
 
     The first start is that of `solve`, and the others are random policies. Only solutions that
-    `solve` would call "optimal" are listed. Other keywords go to `solve`.
+    `solve` would call "optimal" or "rounded" are listed. Other keywords go to `solve`.
     """
     model, starts = compiled(problem), as_count(starts, "starts")
     case, generator = bind(model, parameters), np.random.default_rng(seed)
@@ -78,7 +78,7 @@ def multistart(
                 found, failure = None, error
             if (
                 found
-                and found.status == "optimal"
+                and found._record.keeps_constraints
                 and not any(_is_same(found, each, settings.tol) for each in optima)
             ):
                 optima.append(found)

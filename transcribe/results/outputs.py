@@ -60,7 +60,7 @@ def with_outputs(record: Record, model: Model) -> Record:
 def _excess(record: Record, model: Model, limits: dict[str, Limit]) -> dict[str, float]:
     found = {}
     for constraint in model.statement.constraints:
-        if record.status == "optimal" and constraint.name not in model.soft_constraints:
+        if record.keeps_constraints and constraint.name not in model.soft_constraints:
             continue
         if (limit := limits.get(constraint.name)) is not None:
             sides = [limit.value.coefficients, limit.limit.coefficients][:: 2 * limit.is_upper - 1]

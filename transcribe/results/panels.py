@@ -217,7 +217,7 @@ def _telling(record: Record, subject: Subject) -> list[tuple[Record, Subject]]:
     ]
     reaching = [each for each in subject.members if each[0].excess.keys() & subject.limits.keys()]
     extremes = [subject.members[int(choose(levels))] for choose in (np.argmin, np.argmax)]
-    return extremes + reaching[:MOST_LINES] * (record.status in ("optimal", "inaccurate"))
+    return extremes + reaching[:MOST_LINES] * (record.status not in ("simulated", "failed"))
 
 
 def is_unnamed(constraint: str) -> bool:

@@ -104,7 +104,8 @@ class Record:
 
     `excess` has the constraints that are reached, each with how far it is passed at worst; an
     optimum has only its soft ones. A record with `scenarios` is their mean by `weights`, and
-    one with `plans` is what came of following them in turn.
+    one with `plans` is what came of following them in turn. One that is rounded to
+    levels has the `relaxed` optimum.
     """
 
     name: str
@@ -129,6 +130,12 @@ class Record:
     scenarios: list[Record] = field(default_factory=list)
     weights: list[float] = field(default_factory=list)
     plans: list[Record] = field(default_factory=list)
+    relaxed: Record | None = None
+
+    @property
+    def keeps_constraints(self) -> bool:
+        """Whether a verdict has found the hard ones kept."""
+        return self.status in ("optimal", "rounded")
 
     def mesh_times(self) -> tuple[Array, Array]:
         """The edges, twice where something jumps, and whether each is taken from the left."""

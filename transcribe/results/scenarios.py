@@ -45,6 +45,7 @@ def unstacked(record: Record, stack: Stack, model: Model) -> Record:
         },
         scenarios=each,
         weights=weights.tolist(),
+        relaxed=record.relaxed and unstacked(record.relaxed, stack, model),
     )
 
 
@@ -62,7 +63,12 @@ def as_stacked(guess: Record, stack: Stack) -> Record:
         }
 
     return dataclasses.replace(
-        guess, series=spread("series"), constants=spread("constants"), scenarios=[], weights=[]
+        guess,
+        series=spread("series"),
+        constants=spread("constants"),
+        scenarios=[],
+        weights=[],
+        relaxed=guess.relaxed and as_stacked(guess.relaxed, stack),
     )
 
 
@@ -99,6 +105,7 @@ def _scenario(record: Record, stack: Stack, model: Model, number: int) -> Record
         path_multipliers=picked(record.path_multipliers, constraints, stack.own_constraints),
         point_multipliers=picked(record.point_multipliers, constraints, stack.own_constraints),
         arcs=arcs,
+        relaxed=None,
     )
     cost = expressions.evaluate(own, stack.single, stack.cost, record.edges[:1], False)[0].item()
     declared = {each.name for each in model.statement.named}
@@ -109,7 +116,7 @@ def _scenario(record: Record, stack: Stack, model: Model, number: int) -> Record
     own = dataclasses.replace(own, cost=statement.sense * cost, series=series, costates=costates)
     own = with_outputs(own, model)
     # The verdict has allowed what is left over a hard limit, whatever the tolerance was.
-    kept = own.excess.keys() - model.soft_constraints if record.status == "optimal" else set()
+    kept = own.excess.keys() - model.soft_constraints if record.keeps_constraints else set()
     return dataclasses.replace(own, excess=own.excess | dict.fromkeys(kept, 0.0))
 
 

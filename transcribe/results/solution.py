@@ -35,6 +35,7 @@ class Origin(NamedTuple):
     trajectory: Trajectory
     scheme: Scheme
     tol: float
+    relaxed: Origin | None = None
 
 
 class Source(NamedTuple):
@@ -71,8 +72,8 @@ class Solution:
 
     @property
     def status(self) -> str:
-        """One of "optimal", "inaccurate" and "simulated"; "failed" inside a SolveError; and
-        "scenario" for one of the futures of a plan."""
+        """One of "optimal", "inaccurate" and "simulated"; "rounded" for a control with choices;
+        "failed" inside a SolveError; and "scenario" for one of the futures of a plan."""
         return self._record.status
 
     @property
@@ -113,6 +114,12 @@ class Solution:
     def plans(self) -> tuple[Solution, ...]:
         """The plans that `replan` made, in order."""
         return tuple(Solution(each, source=self._source) for each in self._record.plans)
+
+    @cached_property
+    def relaxed(self) -> Solution | None:
+        """If a control has choices, the optimum when it may take any value between them."""
+        record, origin = self._record.relaxed, self._origin and self._origin.relaxed
+        return record and Solution(record, origin, self._source and Source(self._source.model))
 
     def __getitem__(self, name: str) -> Any:
         """A quantity that varies, at the mesh times; or the value of one that does not."""

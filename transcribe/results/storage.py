@@ -173,6 +173,7 @@ def _decode(data: dict[str, Any], reader: Reader) -> Record:
     fields["calendar"] = fields["calendar"] and Calendar(**fields["calendar"])
     for field in ("scenarios", "plans"):
         fields[field] = [_decode(each, reader) for each in fields.get(field, ())]
+    fields["relaxed"] = fields.get("relaxed") and _decode(fields["relaxed"], reader)
     return _checked(Record(**fields))
 
 

@@ -44,7 +44,7 @@ def exceeded(record: Record, limit: Limit) -> Array:
 
 def _is_enforced(record: Record, limit: Limit) -> bool:
     """Then what seems beyond the limit is only the roughness of the drawn curve."""
-    return record.status in ("optimal", "scenario") and not limit.is_soft
+    return (record.keeps_constraints or record.status == "scenario") and not limit.is_soft
 
 
 def _slack(record: Record, limit: Limit) -> tuple[Array, Array]:

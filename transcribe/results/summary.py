@@ -25,6 +25,11 @@ def of_record(record: Record) -> tuple[str, Rows]:
     if record.iterations:
         method += f", {record.iterations} iterations"
     rows.append(("time", f"{start:.6g} to {end:.6g}  ({method})"))
+    if (relaxed := record.relaxed) is not None:
+        price = (
+            f"  (the levels cost {abs(record.cost / relaxed.cost - 1):.2%})" if relaxed.cost else ""
+        )
+        rows.append(("relaxed", f"{relaxed.cost:.10g}{price}"))
     rows += _of_futures(record)
     for name, constant in record.constants.items():
         if constant.kind != "parameter" and not np.isnan(constant.value).all():
@@ -35,7 +40,8 @@ def of_record(record: Record) -> tuple[str, Rows]:
         if series.kind == "state":
             rows.append((name, f"{numbers(series.ends[0])} to {numbers(series.ends[1])}"))
         elif len(record.arcs.get(name, ())) == 1:
-            rows.append((name, _sequence(record.arcs[name][0])))
+            arcs = record.arcs[name][0]
+            rows.append((name, _sequence(_as_levels(record, name, arcs) if relaxed else arcs)))
         elif series.kind in ("control", "algebraic"):
             values = series(record.edges, *record.mesh_times())
             rows.append((name, f"between {values.min():.4g} and {values.max():.4g}"))
@@ -90,6 +96,15 @@ def as_html(title: str, rows: Rows) -> str:
     body = "".join(f"<tr>{cells(row)}</tr>" for row in rows)
     heading = f"<b>{html.escape(title)}</b>"
     return f'<div class="tex2jax_ignore mathjax_ignore">{heading}<table>{body}</table></div>'
+
+
+def _as_levels(record: Record, name: str, arcs: list[Arc]) -> list[Arc]:
+    """Each with its value for its kind, if the control has levels."""
+    series = record.series[name]
+    if series.coefficients.shape[1] > 1:
+        return arcs
+    values = series(record.edges, np.array([(arc.start + arc.end) / 2 for arc in arcs]), False)
+    return [arc._replace(kind=f"{value:g}") for arc, value in zip(arcs, values[:, 0], strict=True)]
 
 
 def _sequence(arcs: list[Arc]) -> str:

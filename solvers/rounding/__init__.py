@@ -1,0 +1,1 @@
+"""From a relaxed control to one on its levels."""
