@@ -279,15 +279,17 @@ def _adding(old: Statement, *constraints: Constraint) -> Statement:
     return replace(old, constraints=(*old.constraints, *constraints))
 
 
-def _has_own_bounds(item: Unknown) -> bool:
+def _has_own_bounds(item: Any) -> bool:
     """Levels set their control's, and rates and delayed values take none."""
     return not isinstance(item, Control) or not (item.levels or item.kind in ("rate", "delayed"))
 
 
 def _with_unknowns(old: Statement, change: Callable[[Any], Any]) -> Statement:
+    def changed(item: Any) -> Any:
+        return change(item) if _has_own_bounds(item) else item
+
     states, controls, variables = (
-        tuple(change(each) if _has_own_bounds(each) else each for each in items)
-        for items in (old.states, old.controls, old.variables)
+        tuple(map(changed, items)) for items in (old.states, old.controls, old.variables)
     )
     return replace(old, states=states, controls=controls, variables=variables)
 

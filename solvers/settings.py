@@ -14,7 +14,7 @@ from transcribe.errors import ModelError, listing
 from transcribe.evidence.verdict import DEFAULT_TOL
 from transcribe.modelling.components import slices
 from transcribe.modelling.model import Model
-from transcribe.modelling.values import as_count, as_positive
+from transcribe.modelling.values import as_count, as_limit, as_positive
 from transcribe.solvers.backends.interface import Backend
 from transcribe.solvers.backends.ipopt import Ipopt
 from transcribe.solvers.backends.plugin import Plugin
@@ -104,11 +104,11 @@ def make_settings(
     if tol is not None and (tol := as_positive(tol, "tol")) >= 1:
         raise ModelError(f"tol is a relative error and must be below 1, but is {tol:g}.")
     budget = max(min(_USUAL_BUDGET, most // 10), 2 * (intervals or 0))
-    if max_intervals is not None:
+    if as_limit(max_intervals) is not None:
         budget = as_count(max_intervals, "max_intervals")
         if budget < (intervals or 0):
             raise ModelError(f"intervals={intervals} is more than max_intervals={budget}.")
-    if time_limit is not None:
+    if (time_limit := as_limit(time_limit)) is not None:
         time_limit = as_positive(time_limit, "time_limit")
     chosen = _chosen_scheme(model, scheme, solver)
     return Settings(

@@ -141,3 +141,14 @@ def test_the_isolation_problem_keeps_its_horizon_as_an_argument():
     for solution in (tr.solve(build(T=700)), tr.solve(build(), parameters={"T": 700})):
         assert solution["T"] == 700 and solution.cost == pytest.approx(exact, rel=1e-6)
     assert tr.solve(build(T=math.inf)).cost == pytest.approx(exact, rel=1e-6)
+
+
+def test_infinity_is_no_limit_wherever_none_is():
+    p, x, u = mover(2, bounds=(-math.inf, math.inf), during=(-math.inf, math.inf))
+    p.dynamics(x=p.parameter("gain", 1) * u)
+    p.subject_to(u * x <= math.inf)
+    p.subject_to(x >= -1, penalty=math.inf)
+    p.minimize(p.integral(x**2 + u**2))
+    budget = {"time_limit": math.inf, "max_intervals": math.inf}
+    is_right(p, math.tanh(2), scenarios={"gain": [1]}, learn_at=math.inf, **budget)
+    assert tr.replan(p, 1, window=math.inf).cost == pytest.approx(math.tanh(2), rel=1e-5)

@@ -12,7 +12,7 @@ from transcribe.errors import ModelError, unknown_name
 from transcribe.modelling.case import Case, as_mapping, parameter_values
 from transcribe.modelling.model import Model
 from transcribe.modelling.transforms.scenarios import Outlook
-from transcribe.modelling.values import as_numbers
+from transcribe.modelling.values import as_limit, as_numbers
 from transcribe.results.today import as_time
 
 if TYPE_CHECKING:
@@ -87,7 +87,7 @@ def read_futures(case: Case, scenarios: Any, risk: Any, learn_at: Any) -> Future
             values[number] = parameter_values(model, row, case.p)
         except ModelError as error:
             raise ModelError(f"In scenario {number}: {error}") from None
-    if learn_at is not None:
+    if (learn_at := as_limit(learn_at)) is not None:
         learn_at, (start, *_), (_, end, *_) = (
             as_time(model, learn_at, "learn_at"),
             *case.time_ranges,

@@ -9,11 +9,10 @@ from collections.abc import Iterator
 from transcribe.errors import SolveError
 from transcribe.modelling.case import Case
 from transcribe.modelling.transforms.delays import in_steps
-from transcribe.results.describe import bare_record
 from transcribe.results.solution import Solution
 from transcribe.results.steps import end_to_end, side_by_side
 from transcribe.solvers.conclusion import Outcome
-from transcribe.solvers.reductions.reduction import Solve, local, restored
+from transcribe.solvers.reductions.reduction import Solve, as_guess, local, restored
 from transcribe.solvers.settings import Settings
 from transcribe.solvers.starts.ladder import Ladder
 from transcribe.solvers.starts.policies import plain_variables
@@ -73,5 +72,5 @@ def _starts(
         yield guess, False
     ladder = Ladder(case, [plain_variables(case)], settings)
     if ladder.usual is not None:
-        yield Solution(bare_record(ladder.usual, "simulated", 0.0, "", 0)), False
-    yield ladder.best and Solution(bare_record(ladder.best, "simulated", 0.0, "", 0)), True
+        yield as_guess(ladder.usual), False
+    yield None if ladder.best is None else as_guess(ladder.best), True

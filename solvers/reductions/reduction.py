@@ -9,11 +9,13 @@ from collections.abc import Callable, Iterator
 from transcribe.errors import SolveError
 from transcribe.modelling.case import Case
 from transcribe.modelling.model import Model
+from transcribe.results.describe import bare_record
 from transcribe.results.narrowing import narrowed
 from transcribe.results.record import Record
 from transcribe.results.solution import Solution, Source
 from transcribe.solvers.conclusion import Outcome
 from transcribe.solvers.settings import Settings
+from transcribe.trajectory.trajectory import Trajectory
 
 Solve = Callable[[Case, Settings, Solution | None], Outcome]
 
@@ -45,3 +47,7 @@ def doubted(solution: Solution, doubt: str | None, error: float) -> Outcome:
 
 def local(settings: Settings) -> Settings:
     return dataclasses.replace(settings, is_local=True)
+
+
+def as_guess(start: Trajectory) -> Solution:
+    return Solution(bare_record(start, "simulated", 0.0, "", 0))

@@ -188,14 +188,16 @@ def _fingerprint(model: Model) -> str:
     unknowns = (*model.states, *model.controls, *model.variables)
     bounds = [bound for each in unknowns for bound in (each.lower, each.upper)]
     terms = [model.running_terms, model.boundary.outputs, model.events.times]
-    extras = [(u.initial, u.levels, u.source) for u in model.controls]
-    extras = [part for each in extras for item in each if item for part in vars(item).values()]
+    declared_for = [
+        item for u in model.controls for item in (u.initial, u.levels, u.source) if item
+    ]
+    extras = [part for item in declared_for for part in vars(item).values()]
     terms += [model.windows, *(each for each in extras if isinstance(each, ca.SX))]
     everything = stack([*terms, *bounds, *model.boundary.pinned])
     function = ca.Function("problem", [stack(ca.symvar(everything))], [everything])
     declared = sum(len(finite_rows(side)) for side in model.limits.declared_bounds["states"])
     equal = np.append(model.limits.equal[: model.path.numel()], np.zeros(declared, dtype=bool))
-    arrays = [equal, model.boundary.equal, model.held, *model.boundary.is_fixed]
+    arrays: list[Any] = [equal, model.boundary.equal, model.held, *model.boundary.is_fixed]
     arrays += [part for each in statement.signals for part in (each.times, each.values)]
     arrays += [each for each in extras if isinstance(each, np.ndarray)]
     arrays += [u.kind for u in model.controls if u.source]

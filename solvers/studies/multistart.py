@@ -16,13 +16,12 @@ from transcribe.modelling.case import Case, bind
 from transcribe.modelling.endless import cut_at, end_parameter
 from transcribe.modelling.problem import Problem, compiled
 from transcribe.modelling.values import as_count
-from transcribe.results.describe import bare_record
 from transcribe.results.solution import Solution
 from transcribe.solvers.backends.interface import Launch
 from transcribe.solvers.outcome import as_solution
 from transcribe.solvers.reductions.chain import needs_reduction, solve_case
 from transcribe.solvers.reductions.endless import first_end
-from transcribe.solvers.reductions.reduction import local
+from transcribe.solvers.reductions.reduction import as_guess, local
 from transcribe.solvers.refinement.records import Stop
 from transcribe.solvers.rivals import Rival
 from transcribe.solvers.search import Search
@@ -106,8 +105,7 @@ def _from_random_start(
         )
         assert start is not None
         if needs_reduction(whole):
-            guess = Solution(bare_record(start, "simulated", 0.0, "", 0))
-            return solve_case(whole, local(settings), guess).solution
+            return solve_case(whole, local(settings), as_guess(start)).solution
         if generator.random() < _BENT:
             start = _bent(start, generator)
         lead = [first_start(start, settings, Launch.NEAR)]

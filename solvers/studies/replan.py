@@ -18,7 +18,7 @@ from transcribe.modelling.components import slices
 from transcribe.modelling.endless import end_parameter
 from transcribe.modelling.problem import Problem, compiled
 from transcribe.modelling.transforms.remainder import so_far
-from transcribe.modelling.values import as_positive
+from transcribe.modelling.values import as_limit, as_positive
 from transcribe.results.record import Record
 from transcribe.results.solution import Solution, Source
 from transcribe.results.today import Today, check_states, continued, holding, read_since
@@ -61,7 +61,7 @@ def replan(
     quiet_settings(model, options)
     case = bind(model, parameters)
     world, futures = _world(case, truth), read_futures(case, scenarios, risk, None)
-    reach = _reach(case, every, window)
+    reach = _reach(case, every, window := as_limit(window))
     settings_for = functools.partial(quiet_settings, options=options)
 
     first = None if since is None else read_since(case, since, None)

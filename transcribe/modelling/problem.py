@@ -40,7 +40,7 @@ from transcribe.modelling.statement import (
     Unknown,
 )
 from transcribe.modelling.transforms.penalties import with_soft_constraint
-from transcribe.modelling.values import as_labels, as_numbers, is_infinity
+from transcribe.modelling.values import as_labels, as_limit, as_numbers, is_infinity
 from transcribe.modelling.windows import confined
 
 
@@ -340,7 +340,7 @@ class Problem:
                     "during=. For a budget over a window, give that to p.integral."
                 )
             hard = dataclasses.replace(hard, during=None)
-        if penalty is None:
+        if as_limit(penalty) is None:
             return self._edit(constraints=(*others, hard))
         price = arguments.penalty(self._scope, self._statement, hard, penalty)
         softened = with_soft_constraint(self._statement, hard, price, is_running)

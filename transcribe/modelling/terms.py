@@ -52,7 +52,7 @@ class Terms:
         self.v = _symbols(self.variables)
         self.nv = self.v.numel()
         self.objective = self._split_integrals(objective, self.readings, self.ties)
-        confined = (*self.controls, *self.path_constraints)
+        confined: tuple[Control | Constraint, ...] = (*self.controls, *self.path_constraints)
         self.has_windows = any(each.during is not None for each in confined)
         self.windows = in_force(self.t, confined) if self.has_windows else ca.SX(0, 1)
         self._extract_switches()

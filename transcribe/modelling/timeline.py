@@ -167,7 +167,7 @@ def _ordered_knots(case: Case, times: Array) -> list[Knot]:
             same.is_step |= mark.is_step
         else:
             knots.append(mark)
-    for leader in np.unique(events.leader[events.free]):
+    for leader in np.unique(events.leader[events.free]).tolist():
         knots.append(Knot(times[leader], np.flatnonzero(events.leader == leader).tolist(), True))
 
     def position(knot: Knot) -> tuple[float, int]:

@@ -45,6 +45,11 @@ def is_infinity(value: Any) -> bool:
     return isinstance(value, numbers.Real) and value == np.inf
 
 
+def as_limit(value: Any) -> Any:
+    """None for no limit, which infinity means too."""
+    return None if is_infinity(value) else value
+
+
 def as_vector(value: Any, size: int, what: str) -> Array:
     """Exactly `size` numbers; a single one is repeated, and a matrix is read row by row."""
     flat = as_numbers(value, what).ravel()

@@ -119,7 +119,8 @@ class Solution:
     def relaxed(self) -> Solution | None:
         """If a control has choices, the optimum when it may take any value between them."""
         record, origin = self._record.relaxed, self._origin and self._origin.relaxed
-        return record and Solution(record, origin, self._source and Source(self._source.model))
+        source = self._source and Source(self._source.model)
+        return None if record is None else Solution(record, origin, source)
 
     def __getitem__(self, name: str) -> Any:
         """A quantity that varies, at the mesh times; or the value of one that does not."""

@@ -106,10 +106,10 @@ class _Rewrite:
                 running += price * gaps[0] * gaps[1]
             else:
                 once += price * gaps[0] * gaps[1]
-        for number, times in self._free.items():
+        for number, free in self._free.items():
             level = self._surfaces.triggers[number].level
-            at_times = [statement.read("at", level, time) for time in times.symbol.elements()]
-            constraints.append(Constraint.of(f"level at {times.name}", stack(at_times), equal=True))
+            at_times = [statement.read("at", level, time) for time in free.symbol.elements()]
+            constraints.append(Constraint.of(f"level at {free.name}", stack(at_times), equal=True))
         for number in self._structure.neared if self._structure.is_fenced else ():
             trigger, side = self._surfaces.triggers[number], self._structure.passages[number].first
             constraints.append(Constraint.of(f"side of {trigger.name}", -side * trigger.level))

@@ -71,8 +71,8 @@ class Surfaces(NamedTuple):
 
         def rule(node: ca.SX, operands: list[ca.SX]) -> ca.SX | None:
             if (key := node.element_hash()) in kinks:
-                way, first, second = _branches(node.op(), operands)
-                return way * maximum(kinks[key], first, second)
+                factor, first, second = _branches(node.op(), operands)
+                return factor * maximum(kinks[key], first, second)
             if key not in triggers:
                 return _blended(node, operands)
             number, way = triggers[key]
