@@ -198,3 +198,25 @@ def test_a_control_too_weak_to_be_worth_its_cost(gain, lowest, power):
     p.dynamics(x=u - p.parameter("gain", gain) * v)
     p.minimize(p.integral(x**2 + u**2 + v**power))
     assert tr.solve(p).cost == pytest.approx(1, rel=1e-6)
+
+
+@pytest.mark.parametrize("size", [1e9, 1e12])
+def test_a_variable_that_belongs_far_from_its_bound_of_zero(size):
+    def build(final=None):
+        p = tr.Problem()
+        x, u = p.state("x", initial=1, final=final), p.control("u")
+        p.horizon(2)
+        p.dynamics(x=u)
+        return p, x, u, p.variable("z", bounds=(0, None)) / size
+
+    p, x, u, z = build()
+    p.minimize(p.integral(x**2 + u**2) + (z - 1) ** 2)
+    assert optimal_cost(p) == pytest.approx(np.tanh(2), rel=1e-6)
+    p, x, u, z = build()
+    p.subject_to(size * z >= size * p.final(x))
+    p.minimize(p.integral(u**2) + z / 2)
+    assert optimal_cost(p) == pytest.approx(0.375, rel=1e-6)
+    p, x, u, z = build(final=2)
+    p.subject_to(size * u <= size * z)
+    p.minimize(z + p.integral(x) / 100)
+    assert optimal_cost(p) == pytest.approx(0.53, rel=1e-6)

@@ -12,7 +12,7 @@ from transcribe.modelling.case import Case
 from transcribe.modelling.components import slices
 from transcribe.modelling.timeline import Timeline
 from transcribe.results.record import Record
-from transcribe.solvers.starts.compartments import find_compartments
+from transcribe.solvers.starts.compartments import find_compartments, find_extinct
 from transcribe.solvers.starts.guesses import FRACTIONS, at_rest
 from transcribe.solvers.starts.policies import plain_variables
 from transcribe.trajectory.curves import Curve
@@ -105,7 +105,8 @@ def sampled(
         controls=filled(lines.controls, model.controls),
         boundary_states=states(timeline.boundary_knots().astype(float), before),
     )
-    return dataclasses.replace(start, compartments=find_compartments(start))
+    start = dataclasses.replace(start, compartments=find_compartments(start))
+    return dataclasses.replace(start, extinct=find_extinct(start))
 
 
 def with_degrees_of(mesh: Mesh, earlier: Mesh) -> Mesh:

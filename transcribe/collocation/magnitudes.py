@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import dataclasses
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -10,6 +9,7 @@ import numpy as np
 
 from transcribe.arrays import NEAR_ZERO, TINY, Array, finite, remembered
 from transcribe.collocation.kernels import boundary_kernel
+from transcribe.collocation.nudges import cost_of_moving, felt_moves
 from transcribe.collocation.reach import control_reach, effects, largest_states, reach_among
 from transcribe.modelling.components import spread
 from transcribe.modelling.hamiltonian import hamiltonian
@@ -67,7 +67,7 @@ def magnitudes(trajectory: Trajectory) -> Magnitudes:
     return Magnitudes(
         states=states,
         controls=controls,
-        variables=_variable_sizes(trajectory),
+        variables=_felt_sizes(trajectory, states, controls),
         integrals=changes[nx + 1 : nx + 1 + nq],
         cost=float(changes[nx]),
         lifetimes=float(damping.max(initial=1.0)),
@@ -164,29 +164,16 @@ def _affordable(trajectory: Trajectory, states: Array, controls: Array) -> Array
     own, rest = controls * (slope + curvature * controls / 2), abs(trajectory.cost)
     if own.max() <= _DEAREST * rest:
         return controls
-    # A cost of zero is no yardstick, so what else could add to it counts too.
-    rest += _cost_of_moving(trajectory, states) or own[own > 0].min()
+    # A cost of zero is no yardstick, so what else could add to it counts too: the states, or else
+    # the cheapest control that moves one.
+    nx, (rows, columns, _, totals, *_) = trajectory.model.nx, effects(trajectory)
+    movers = own[columns[(rows < nx) & (columns >= nx) & (totals > 0)] - nx]
+    rest += cost_of_moving(trajectory, states, _variable_sizes(trajectory)) or movers[
+        movers > 0
+    ].min(initial=np.inf)
     used = np.abs(trajectory.controls.coefficients).max(axis=(0, 1))
     capped = np.maximum(used, _move_that_costs(_DEAREST * rest, slope, curvature))
-    return _declared(trajectory.model.controls, np.minimum(controls, capped))
-
-
-def _cost_of_moving(trajectory: Trajectory, states: Array) -> float:
-    """If the states and the variables changed by their sizes."""
-    model, (x, *others) = trajectory.model, trajectory.sample((0.5,))
-    moved = dataclasses.replace(
-        trajectory,
-        boundary_states=trajectory.boundary_states + states,
-        variables=trajectory.variables + _variable_sizes(trajectory),
-    )
-    flows, lines = hamiltonian(model).flows, trajectory.timeline.boundary_lines()
-    running = flows(x + states, *others, moved.constants).running
-    running = running - flows(x, *others, trajectory.constants).running
-    at_ends = [
-        boundary_kernel(model).values.once(each.boundary_inputs(), lines, each.case.p)[0][0]
-        for each in (moved, trajectory)
-    ]
-    return float(trajectory.steps @ np.abs(finite(running))[:, 0] + finite(np.ptp(at_ends)))
+    return _declared(trajectory.model.controls, np.fmin(controls, capped))
 
 
 def _move_that_costs(cost: float, slope: Array, curvature: Array) -> Array:
@@ -261,6 +248,17 @@ def _through_equalities(trajectory: Trajectory, sizes: Array) -> Array:
             break
         np.maximum.at(sizes, states[is_rounding], others[is_rounding])
     return sizes
+
+
+def _felt_sizes(trajectory: Trajectory, states: Array, controls: Array) -> Array:
+    """Of the variables. Times, declared scales and narrow bounds tell their own."""
+    model, case, sizes = trajectory.model, trajectory.case, _variable_sizes(trajectory)
+    is_open = np.ptp(case.variables, axis=0) > _FAR * sizes
+    if not is_open.any():
+        return sizes
+    is_open &= ~case.time_slopes(trajectory.variables).any(axis=0) & ~model.idle_variables
+    chosen = np.flatnonzero(is_open & spread(model.variables, lambda v: v.scale is None, bool))
+    return felt_moves(trajectory, states, controls, sizes, chosen) if len(chosen) else sizes
 
 
 def _variable_sizes(trajectory: Trajectory) -> Array:

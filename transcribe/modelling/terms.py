@@ -13,7 +13,7 @@ from transcribe.errors import ModelError, listing
 from transcribe.modelling.components import spread
 from transcribe.modelling.consistency import flatten
 from transcribe.modelling.scope import Scope
-from transcribe.modelling.statement import Constraint, Named, Reading, Statement, Unknown
+from transcribe.modelling.statement import Constraint, Control, Named, Reading, Statement, Unknown
 from transcribe.modelling.switches import TimeSwitch, roughness, without_time_switches
 from transcribe.modelling.windows import in_force
 
