@@ -46,8 +46,8 @@ def check_covered(case: Case) -> None:
     special = listing(u.name for u in model.controls if u.source or u.during or u.levels)
     reasons = [
         (special, f"{special} is more than a plain control"),
-        (np.isinf(case.p).any(), "the horizon has no end"),
         (model.optional, f"impulse {listing(model.optional)} is optional"),
+        (np.isinf(case.p).any(), "the horizon has no end"),
         (model.events.free.any(), "a time is free"),
         (constraints, f"it has the constraint {constraints}"),
         (is_pinned.any(), f"the final value of {named(model.states, is_pinned)} is constrained"),

@@ -26,7 +26,11 @@ def cost_size(trajectory: Trajectory, error: float) -> float:
     cost = abs(trajectory.cost)
     if cost > CAUTION * error:
         return max(cost, _ROUNDING * cost_variation(trajectory))
-    return max(cost, _ZERO * _nudged_change(trajectory), TINY)
+    # Where every compartment that costs is empty, only filling them a little gives a measure.
+    change = _nudged_change(trajectory) or _nudged_change(
+        dataclasses.replace(trajectory, compartments=np.zeros_like(trajectory.compartments))
+    )
+    return max(cost, _ZERO * change, TINY)
 
 
 def _nudged_change(trajectory: Trajectory) -> float:
