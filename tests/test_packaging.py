@@ -71,6 +71,7 @@ LAYERS = [
     "evidence",
     "results",
     "checking",
+    "integrating",
     "simulating",
     "solvers.monitor",
     "solvers.backends",

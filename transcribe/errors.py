@@ -23,7 +23,8 @@ class DataError(ValueError):
 
 
 class SolveError(RuntimeError):
-    """No solution was found. `solution` is the last iterate, with status "failed"."""
+    """No solution was found. `solution` is the last iterate, with status "failed",
+    unless the message says otherwise."""
 
     def __init__(self, message: str, solution: Any = None) -> None:
         super().__init__(message)

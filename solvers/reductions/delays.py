@@ -39,9 +39,8 @@ def by_steps(case: Case, settings: Settings, guess: Solution | None, solve: Solv
     aside = f" Times are within a step of {steps.length:g}, counted from where a name says."
 
     def restore(found: Solution) -> Solution:
-        assert found._origin is not None
         return restored(
-            found, case.model, end_to_end(found._record, found._origin.trajectory, case, steps)
+            found, case.model, end_to_end(found._record, found._trajectory, case, steps)
         )
 
     best: Outcome | None = None

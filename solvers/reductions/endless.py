@@ -11,12 +11,12 @@ import numpy as np
 
 from transcribe.errors import ModelError, SolveError
 from transcribe.evidence.cost_size import cost_size
+from transcribe.integrating import sketch
 from transcribe.modelling.case import Case
 from transcribe.modelling.endless import cut_at, dated_span, end_parameter
 from transcribe.modelling.timeline import Timeline
 from transcribe.results.settling import GROWTH, lengthened, never_settles, past_growth, settled
 from transcribe.results.solution import Solution
-from transcribe.simulating import sketch
 from transcribe.simulation.arguments import idle_inputs
 from transcribe.simulation.integrator import open_loop
 from transcribe.simulation.rollout import Policy
@@ -163,8 +163,7 @@ class _Search:
         return longer if is_same or further.status != "optimal" else further
 
     def _change(self, found: Solution, other: Solution) -> float:
-        assert found._origin is not None
-        solved = found._origin.trajectory
+        solved = found._trajectory
         size = cost_size(solved, found.error * abs(found.cost))
         return abs(other.cost - found.cost) / size
 

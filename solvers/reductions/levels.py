@@ -11,14 +11,13 @@ import numpy as np
 from transcribe.errors import ModelError, SolveError, listing
 from transcribe.evidence.verdict import Verdict
 from transcribe.modelling.case import Case
-from transcribe.modelling.components import slices
 from transcribe.modelling.endless import end_parameter
-from transcribe.modelling.transforms.levels import APART, SWITCHES, Runs, Switched, switched
-from transcribe.results.expressions import evaluator
-from transcribe.results.record import Arc, Constant, Record, Series, joined_arcs
+from transcribe.modelling.transforms.levels import APART, SWITCHES, Runs, switched
+from transcribe.results.levels import with_levels
+from transcribe.results.record import Constant
 from transcribe.results.solution import Solution
 from transcribe.solvers.conclusion import Outcome
-from transcribe.solvers.reductions.reduction import Solve, amended, local, restored
+from transcribe.solvers.reductions.reduction import Solve, local, restored
 from transcribe.solvers.rounding.exchange import CLOSE, Exchange
 from transcribe.solvers.rounding.grids import Grid, as_given, grids_of
 from transcribe.solvers.rounding.programmes import nearest
@@ -40,12 +39,16 @@ def by_rounding(case: Case, settings: Settings, guess: Solution | None, solve: S
         )
     relaxed = solve(case, settings, guess and (guess.relaxed or guess)).solution
     rounding = _Rounding(case, settings, relaxed, solve)
-    outcomes = list(rounding.outcomes(guess))
+    outcomes = [each for each in rounding.outcomes(guess) if each]
     if not outcomes:
+        advice = (
+            "Raise time_limit."
+            if settings.monitor.out_of_time
+            else "Allow more choices or dates, or a shorter dwell; or give a constraint a penalty=."
+        )
         raise SolveError(
             f"No policy was found that keeps the constraints with {names} on its choices, though "
-            "one exists between them, which is this error's .solution. Allow more choices, a "
-            "shorter dwell or more dates, or give a constraint a penalty=.",
+            f"one exists between them, which is this error's .solution. {advice}",
             relaxed,
         )
     sense = case.model.statement.sense
@@ -67,77 +70,62 @@ class _Rounding:
         self._case, self._settings, self._relaxed, self._solve = case, settings, relaxed, solve
         self._grids = grids_of(case, recorded_variables(case, relaxed._record), relaxed._record)
 
-    def outcomes(self, guess: Solution | None) -> Iterator[Outcome]:
-        """Without a dwell or dates the switches are many, and moving them is all that is needed."""
-        grids, model = self._grids, self._case.model
+    def outcomes(self, guess: Solution | None) -> Iterator[Outcome | None]:
+        grids, model, relaxed = self._grids, self._case.model, self._relaxed
         if guess is not None and (plan := as_given(grids, self._case, guess._record)):
-            yield from self._polished(plan, guess)
+            yield self._polished(plan, guess)
         rounded = [nearest(each) for each in grids]
-        is_dated = all(each.events is not None for each in grids)
-        is_settled = is_dated and len(grids) == model.nu and not model.nv
-        if not is_settled:
-            found = list(self._polished(_plan(grids, rounded), self._relaxed))
-            yield from found
-            is_free = not any(each.dwell or each.events is not None for each in grids)
-            gaps = [
-                abs(each.solution.cost - self._relaxed.cost) for each in found if not each.doubt
-            ]
-            if gaps and (is_free or gaps[0] < CLOSE * abs(self._relaxed.cost)):
-                return
-        exchange = Exchange(self._case, self._relaxed._record, grids, self._settings.monitor)
-        for choice in exchange.ranked(rounded)[:_MOST_TRIED]:
-            if is_settled and (trial := exchange.trial(choice)) and trial.excess:
-                return
-            if choice is not rounded or is_settled:
-                for outcome in self._polished(_plan(grids, choice), self._relaxed):
-                    yield outcome
-                    return
-
-    def _polished(self, plan: list[Runs], guess: Solution) -> Iterator[Outcome]:
-        """With the best switches and other decisions for these levels; nothing if there are none.
-        Delays need fixed times."""
-        count = sum(len(each.times) for each in plan if each.events is None)
-        is_free = count <= _MOST_SWITCHES and not self._case.model.statement.delays
-        inner = switched(self._case, plan, is_free)
-        start = Constant("variable", [""] * len(inner.times), inner.times)
-        guess = Solution(
-            amended(guess, constants=guess._record.constants | {SWITCHES: start})._record
+        # Then a simulation is all there is to know of a choice.
+        is_whole_policy = (
+            sum(each.events is not None for each in grids) == model.nu and not model.nv
         )
-        try:
-            found, doubt = self._solve(inner.case, local(self._settings), guess)
-        except SolveError:
-            return
-        if is_free and count and (fewer := _without_slivers(plan, inner.times, found)):
-            for outcome in self._polished(fewer, found):
+        if not is_whole_policy:
+            yield (first := self._polished(_plan(grids, rounded), relaxed))
+            if first and not first.doubt and self._is_enough(first.solution):
+                return
+        exchange = Exchange(self._case, relaxed._record, grids, self._settings.monitor)
+        for choice in exchange.ranked(rounded)[:_MOST_TRIED]:
+            if is_whole_policy and (trial := exchange.trial(choice)) and trial.excess:
+                return
+            is_new = choice is not rounded or is_whole_policy
+            if is_new and (outcome := self._polished(_plan(grids, choice), relaxed)):
                 yield outcome
                 return
-        # That the times are not quite the best is no doubt about a policy that claims no optimum.
-        assert found._origin is not None
-        if doubt and found.error <= self._settings.tol and found._origin.trajectory.duals:
-            doubt = doubt if Verdict(*found._origin[:3]).shortfall > 1 else None
-        record = dataclasses.replace(
-            self._on_levels(found._record, inner), status="inaccurate" if doubt else "rounded"
-        )
-        yield Outcome(restored(found, self._case.model, record), doubt)
 
-    def _on_levels(self, record: Record, inner: Switched) -> Record:
-        model, edges = self._case.model, record.edges
-        series, arcs, jumps = dict(record.series), dict(record.arcs), record.jumps.copy()
-        for control, part in zip(model.controls, slices(model.controls).values(), strict=True):
-            if control.levels:
-                evaluate = evaluator(record, inner.case.model, inner.controls[part])[0]
-                values, choices = (
-                    evaluate((edges[:-1] + edges[1:]) / 2, False),
-                    control.levels.choices,
-                )
-                values = choices[np.abs(values[..., None] - choices).argmin(axis=2)]
-                bounds = np.repeat(choices[[0, -1], None], control.size, axis=1)
-                series[control.name] = Series(
-                    "control", list(control.labels), values[:, None], values[[0, -1]], bounds, True
-                )
-                arcs[control.name] = [_arcs(each, choices, edges) for each in values.T]
-                jumps[1:-1] |= np.diff(values, axis=0).any(axis=1)
-        return dataclasses.replace(record, series=series, arcs=arcs, jumps=jumps)
+    def _is_enough(self, found: Solution) -> bool:
+        """Without a dwell or dates the switches are many, and moving them is all that is needed."""
+        is_free = not any(each.dwell or each.events is not None for each in self._grids)
+        return is_free or abs(found.cost - self._relaxed.cost) < CLOSE * abs(self._relaxed.cost)
+
+    def _polished(self, plan: list[Runs], guess: Solution) -> Outcome | None:
+        """With the best switches and other decisions for these levels, if any keep the constraints.
+        Delays need fixed times."""
+        model, count = (
+            self._case.model,
+            sum(len(each.times) for each in plan if each.events is None),
+        )
+        is_free = 0 < count <= _MOST_SWITCHES and not model.statement.delays
+        inner = switched(self._case, plan, is_free)
+        times = {SWITCHES: Constant("variable", [""] * len(inner.times), inner.times)}
+        start = dataclasses.replace(guess._record, constants=guess._record.constants | times)
+        try:
+            found, doubt = self._solve(inner.case, local(self._settings), Solution(start))
+        except SolveError:
+            return None
+        fewer = _without_slivers(plan, inner.times, found) if is_free else None
+        if fewer and (outcome := self._polished(fewer, found)):
+            return outcome
+        # That the times are not quite the best is no doubt about a policy that claims no optimum.
+        if (
+            doubt
+            and found._origin
+            and found._trajectory.duals
+            and found.error <= self._settings.tol
+        ):
+            doubt = doubt if Verdict(*found._origin[:3]).shortfall > 1 else None
+        record = with_levels(found._record, inner, model)
+        record = dataclasses.replace(record, status="inaccurate" if doubt else "rounded")
+        return Outcome(restored(found, model, record), doubt)
 
 
 def _plan(grids: list[Grid], choice: list[np.ndarray]) -> list[Runs]:
@@ -155,15 +143,5 @@ def _without_slivers(plan: list[Runs], started: np.ndarray, found: Solution) -> 
             is_new = np.append(True, np.diff(levels) != 0)
             runs = runs._replace(levels=levels[is_new], times=times[is_new][1:])
         fewer.append(runs)
-    return (
-        fewer
-        if any(len(a.levels) < len(b.levels) for a, b in zip(fewer, plan, strict=True))
-        else None
-    )
-
-
-def _arcs(values: np.ndarray, choices: np.ndarray, edges: np.ndarray) -> list[Arc]:
-    """One for each run."""
-    runs = joined_arcs(map(Arc, values.tolist(), edges[:-1].tolist(), edges[1:].tolist()))
-    kinds = {choices[0]: "lower", choices[-1]: "upper"}
-    return [run._replace(kind=kinds.get(run.kind, "interior")) for run in runs]
+    is_fewer = any(len(new.levels) < len(old.levels) for new, old in zip(fewer, plan, strict=True))
+    return fewer if is_fewer else None

@@ -118,7 +118,7 @@ class _Search:
             except SolveError as error:
                 self._failures.append(error)
                 break
-            survey = Survey(surfaces, _trajectory(found))
+            survey = Survey(surfaces, found._trajectory)
             if self.rough and not found.error + _change(found, self.rough[-1]) < _ASTRAY:
                 break
             self.rough.append(found)
@@ -195,7 +195,7 @@ class _Search:
     def _ride(self, found: Solution) -> Stay | None:
         """Where a fence holds it. None if smoothing does better: then the trigger itself would hold
         it, or is worth crossing."""
-        survey, sense = Survey(self._surfaces, _trajectory(found)), self._case.model.statement.sense
+        survey, sense = Survey(self._surfaces, found._trajectory), self._case.model.statement.sense
         stay = survey.longest_stay(_ON_THRESHOLD * np.abs(survey.levels).max(axis=0))
         return stay if stay.length and sense * found.cost <= sense * self.rough[-1].cost else None
 
@@ -217,7 +217,7 @@ class _Search:
     def _keeps_its_sides(self, found: Solution, pieces: Pieces, tol: float) -> bool:
         if not self._surfaces.triggers:
             return True
-        trajectory = _trajectory(found)
+        trajectory = found._trajectory
         if any(each.is_decided and not each.is_pole for each in crossings(trajectory)):
             return False
         survey = Survey(self._surfaces, trajectory)
@@ -230,7 +230,7 @@ class _Search:
         return bool(np.all(signs[:, None] * levels >= -allowed))
 
     def _looseness(self, found: Solution, pieces: Pieces, tol: float) -> float:
-        trajectory, surfaces = _trajectory(found), self._surfaces
+        trajectory, surfaces = found._trajectory, self._surfaces
         if not pieces.structure.slacks:
             return 0.0
         if trajectory.duals is None or found._origin is None:
@@ -267,11 +267,6 @@ def _start(case: Case) -> Trajectory:
     timeline = Timeline.at(case, variables)
     resting = at_rest(case, timeline, even_mesh(timeline, _START_INTERVALS), variables)
     return simulated(resting, declared_or_usual) or unsimulated(resting, declared_or_usual)
-
-
-def _trajectory(found: Solution) -> Trajectory:
-    assert found._origin is not None
-    return found._origin.trajectory
 
 
 def _with_times(found: Solution, times: list[Array]) -> Solution:

@@ -11,12 +11,13 @@ import numpy as np
 from transcribe.arrays import TINY, Array, finite, lobatto_points
 from transcribe.collocation.magnitudes import condition_sizes, limit_sizes
 from transcribe.evidence.feasibility import state_sizes
+from transcribe.integrating import match_auxiliaries
 from transcribe.modelling.case import Case
 from transcribe.modelling.hamiltonian import hamiltonian
 from transcribe.modelling.model import Model
 from transcribe.modelling.timeline import Timeline
 from transcribe.results.record import Record, integrals_between
-from transcribe.simulating import match_auxiliaries, under
+from transcribe.simulating import under
 from transcribe.simulation.integrator import IntegrationFailure
 from transcribe.simulation.rollout import boundary_terms, roll_out
 from transcribe.simulation.schedule import Schedule

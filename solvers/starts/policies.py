@@ -11,7 +11,7 @@ from transcribe.arrays import Array, finite
 from transcribe.collocation.reach import control_reach
 from transcribe.modelling.angles import periods
 from transcribe.modelling.case import Bounds, Case
-from transcribe.modelling.components import slices, spread
+from transcribe.modelling.components import placed, spread
 from transcribe.modelling.hamiltonian import hamiltonian
 from transcribe.modelling.statement import Unknown
 from transcribe.modelling.values import as_vector
@@ -37,7 +37,7 @@ def guessed(items: Sequence[Unknown], default: Array, span: tuple[float, float])
     """The user's guesses as a function of time, with `default` for the rest."""
     lines = np.tile(default, (2, 1))
     functions = []
-    for item, place in zip(items, slices(items).values(), strict=True):
+    for item, place in placed(items):
         if callable(item.guess):
             functions.append((item, place))
         elif item.guess is not None:

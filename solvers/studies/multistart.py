@@ -154,8 +154,7 @@ def _is_same(first: Solution, second: Solution, tol: float) -> bool:
         time is None for time in second.impulses.values()
     ]:
         return False
-    assert first._origin is not None
-    size = cost_size(first._origin.trajectory, abs(first.cost))
+    size = cost_size(first._trajectory, abs(first.cost))
     if abs(first.cost - second.cost) > _SAME_COST * (tol + first.error + second.error) * size:
         return False
     fractions = np.linspace(0, 1, 101)

@@ -9,7 +9,7 @@ import casadi as ca
 import numpy as np
 
 from transcribe.arrays import Array, Batch, depends, rows, stack
-from transcribe.modelling.components import labels_of, row_names, slices, spread
+from transcribe.modelling.components import labels_of, row_names, slices, spread, symbols_of
 from transcribe.modelling.statement import Reading
 from transcribe.modelling.terms import Terms
 
@@ -162,7 +162,7 @@ class Boundary:
         outputs = stack([objective, *conditions, rows(events.times, np.flatnonzero(events.free))])
         self.outputs = ca.substitute(
             outputs,
-            stack([each.symbol for each in values]),
+            symbols_of(values),
             stack([at_point(each.expression, number[point_of[each]]) for each in values]),
         )
         self.inputs = stack([model.v, model.q, ca.vec(at_points)])

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
+import casadi as ca
 import numpy as np
 
-from transcribe.arrays import Array
-from transcribe.modelling.statement import Constraint, Named
+from transcribe.arrays import Array, stack
+from transcribe.modelling.statement import Constraint, Named, Reading
 
 
 def spread(items: Sequence[Any], value: Callable[[Any], Any], dtype: type = float) -> Array:
@@ -21,6 +22,17 @@ def slices(items: Sequence[Named | Constraint]) -> dict[str, slice]:
     """Where each item sits in the stacked vector."""
     ends = np.cumsum([0, *(item.size for item in items)]).tolist()
     return {item.name: slice(ends[index], ends[index + 1]) for index, item in enumerate(items)}
+
+
+def placed(items: Sequence[Any]) -> Iterator[tuple[Any, slice]]:
+    """Each item with its slice."""
+    return zip(items, slices(items).values(), strict=True)
+
+
+def symbols_of(items: Iterable[Named | Reading]) -> ca.SX:
+    return stack(
+        [each.symbol if each.symbol.is_column() else ca.vec(each.symbol) for each in items]
+    )
 
 
 def labels_of(items: Sequence[Named]) -> list[str]:

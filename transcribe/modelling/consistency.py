@@ -9,6 +9,7 @@ import numpy as np
 
 from transcribe.arrays import Array, Batch, depends, stack
 from transcribe.errors import ModelError
+from transcribe.modelling.components import symbols_of
 from transcribe.modelling.statement import Parameter, Statement, Unknown
 
 # A solution may pass a bound by this share at the default tolerance, and must serve as a start.
@@ -31,7 +32,7 @@ def declared_values(statement: Statement, expression: ca.SX) -> Array:
     """`expression` at the declared parameter values; NaN where it depends on a variable."""
     if not expression.is_constant():
         symbols, values = flatten(statement.parameters)
-        variables = stack([variable.symbol for variable in statement.variables])
+        variables = symbols_of(statement.variables)
         (found,) = Batch([variables], symbols, [expression]).once(
             np.zeros(variables.numel()), values
         )

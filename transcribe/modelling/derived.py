@@ -10,6 +10,7 @@ import numpy as np
 
 from transcribe.arrays import stack, used
 from transcribe.errors import ModelError
+from transcribe.modelling.components import symbols_of
 from transcribe.modelling.consistency import declared_values
 from transcribe.modelling.scope import CONSTANT, DECIDED, Scope
 from transcribe.modelling.statement import Control, Delay, Named, Rate, Statement
@@ -75,7 +76,7 @@ def _history(
 def _as_at_the_start(scope: Scope, statement: Statement, of: ca.SX, what: str) -> ca.SX:
     states = [each for each in statement.states if used(each.symbol, of).any()]
     symbols, values = (
-        stack([each.symbol for each in states]),
+        symbols_of(states),
         stack([each.initial.value for each in states]),
     )
     constant = ca.substitute(of, symbols, values)

@@ -16,6 +16,7 @@ from transcribe.host import quiet
 from transcribe.modelling import arguments, consistency, derived
 from transcribe.modelling.arguments import TIME_ADVICE
 from transcribe.modelling.case import as_mapping
+from transcribe.modelling.components import symbols_of
 from transcribe.modelling.model import Model
 from transcribe.modelling.scope import (
     ANYTHING,
@@ -181,7 +182,7 @@ class Problem:
         for rate in new.values():
             self._check_new(rate.name)
         known |= {name: self._declare("control", rate) for name, rate in new.items()}
-        symbols, rates = stack([each.symbol for each in paced]), [known[u.name] for u in paced]
+        symbols, rates = symbols_of(paced), [known[u.name] for u in paced]
         return stack([ca.jtimes(column, symbols, stack(rates))])
 
     @quiet

@@ -10,10 +10,10 @@ import numpy as np
 
 from transcribe.arrays import depends, rows, stack, used
 from transcribe.errors import ModelError, listing
-from transcribe.modelling.components import spread
+from transcribe.modelling.components import spread, symbols_of
 from transcribe.modelling.consistency import flatten
 from transcribe.modelling.scope import Scope
-from transcribe.modelling.statement import Constraint, Control, Named, Reading, Statement, Unknown
+from transcribe.modelling.statement import Constraint, Control, Reading, Statement, Unknown
 from transcribe.modelling.switches import TimeSwitch, roughness, without_time_switches
 from transcribe.modelling.windows import in_force
 
@@ -34,7 +34,7 @@ class Terms:
         self.states, self.controls = statement.states, statement.controls
         self.impulses = [each for each in statement.impulses if each.name not in skipped]
         self.t = statement.t
-        self.x, self.u, self.s = map(_symbols, (self.states, self.controls, statement.signals))
+        self.x, self.u, self.s = map(symbols_of, (self.states, self.controls, statement.signals))
         self.nx, self.nu = self.x.numel(), self.u.numel()
         self.p, self.declared_parameters = flatten(statement.parameters)
         self.rates = stack([statement.rates[state.name] for state in self.states])
@@ -49,7 +49,7 @@ class Terms:
         objective = statement.minimised
         self.readings, self.auxiliaries, self.ties = self._sort_readings(objective)
         self.variables = (*statement.variables, *self.auxiliaries)
-        self.v = _symbols(self.variables)
+        self.v = symbols_of(self.variables)
         self.nv = self.v.numel()
         self.objective = self._split_integrals(objective, self.readings, self.ties)
         confined: tuple[Control | Constraint, ...] = (*self.controls, *self.path_constraints)
@@ -66,7 +66,7 @@ class Terms:
     @property
     def slacks(self) -> ca.SX:
         statement = self.statement
-        return _symbols([each for each in statement.named if each.name in statement.slacks])
+        return symbols_of([each for each in statement.named if each.name in statement.slacks])
 
     @functools.cached_property
     def soft_constraints(self) -> frozenset[str]:
@@ -149,7 +149,7 @@ class Terms:
         The rest become unknowns `q`, so that no nonlinear use of them fills the Hessian.
         """
         integrals = [each for each in readings if each.when == "integral"]
-        symbols = stack([each.symbol for each in integrals])
+        symbols = symbols_of(integrals)
         integrands = stack([each.expression for each in integrals])
         elsewhere = [each.residual for each in (*self.point_constraints, *ties)]
         elsewhere += [each.cost for each in self.impulses]
@@ -161,10 +161,6 @@ class Terms:
         self.nq = len(kept)
         self.running_cost = stack([ca.dot(rows(weights, folded), rows(integrands, folded))])
         return ca.substitute(objective, rows(symbols, folded), ca.SX.zeros(len(folded)))
-
-
-def _symbols(items: Sequence[Named]) -> ca.SX:
-    return stack([item.symbol for item in items])
 
 
 def _check_complete(statement: Statement) -> None:

@@ -14,7 +14,7 @@ from transcribe.evidence.estimate import Estimate
 from transcribe.evidence.junctions import CONSTRAINED, KINDS, LOWER, UPPER, Junction, junctions_of
 from transcribe.evidence.multipliers import constraint_multipliers
 from transcribe.evidence.pontryagin import outer_costates
-from transcribe.modelling.components import slices
+from transcribe.modelling.components import placed
 from transcribe.results.outputs import with_outputs
 from transcribe.results.record import Arc, Constant, Record, Series
 from transcribe.trajectory.curves import Curve
@@ -117,7 +117,7 @@ def _named_series(trajectory: Trajectory, times: _InTime, clip_controls: bool) -
     model, case = trajectory.model, trajectory.case
     signals = trajectory.sample((0.0, 1.0)).s.reshape(trajectory.mesh.intervals, 2, model.ns)
     series = {}
-    for state, part in _with_slices(model.states):
+    for state, part in placed(model.states):
         series[state.name] = times.series(
             "state",
             state.labels,
@@ -126,7 +126,7 @@ def _named_series(trajectory: Trajectory, times: _InTime, clip_controls: bool) -
             bounds=np.array(case.declared["states"])[:, part],
         )
     is_on = trajectory.timeline.controls_on[trajectory.mesh.segment, None]
-    for control, part in _with_slices(model.controls):
+    for control, part in placed(model.controls):
         lower, upper = np.array(case.declared["controls"])[:, part]
         if control.during is not None:
             lower, upper = np.minimum(lower, 0), np.maximum(upper, 0)
@@ -137,7 +137,7 @@ def _named_series(trajectory: Trajectory, times: _InTime, clip_controls: bool) -
             bounds=np.array([lower, upper]),
             is_clipped=clip_controls,
         )
-    for signal, part in _with_slices(model.statement.signals):
+    for signal, part in placed(model.statement.signals):
         series[signal.name] = times.series("signal", signal.labels, signals[..., part])
     return series
 
@@ -150,9 +150,9 @@ def _constants(trajectory: Trajectory) -> dict[str, Constant]:
     )
     is_unused = trajectory.model.idle_variables & (np.ptp(trajectory.case.variables, axis=0) > 0)
     values = np.where(is_unused & bool(trajectory.model.skipped), np.nan, trajectory.variables)
-    for variable, part in _with_slices(statement.variables):
+    for variable, part in placed(statement.variables):
         constants[variable.name] = Constant("variable", list(variable.labels), values[part])
-    for parameter, part in _with_slices(statement.parameters):
+    for parameter, part in placed(statement.parameters):
         shape = parameter.value.shape
         value = trajectory.case.p[part].reshape(shape, order="F")
         slope = None
@@ -170,7 +170,7 @@ def _dual_fields(trajectory: Trajectory, estimate: Estimate, times: _InTime) -> 
     sense = model.statement.sense
     costates, outer = sense * duals.costates.coefficients, sense * outer_costates(trajectory)
     path, (densities, conditions) = {}, constraint_multipliers(estimate)
-    for constraint, part in _with_slices(model.path_constraints):
+    for constraint, part in placed(model.path_constraints):
         floor = np.where(constraint.equal, -np.inf, 0.0)
         path[constraint.name] = times.series(
             "multiplier",
@@ -184,7 +184,7 @@ def _dual_fields(trajectory: Trajectory, estimate: Estimate, times: _InTime) -> 
     return {
         "costates": {
             state.name: times.series("costate", state.labels, costates[..., part], outer[:, part])
-            for state, part in _with_slices(model.states)
+            for state, part in placed(model.states)
         },
         "path_multipliers": path,
         "point_multipliers": {
@@ -195,7 +195,7 @@ def _dual_fields(trajectory: Trajectory, estimate: Estimate, times: _InTime) -> 
             ["H"],
             Curve.through(times.edges, estimate.scheme.check_points, values).coefficients,
         ),
-        "arcs": {control.name: arcs[part] for control, part in _with_slices(model.controls)},
+        "arcs": {control.name: arcs[part] for control, part in placed(model.controls)},
     }
 
 
@@ -227,7 +227,3 @@ def jumps_in(series: dict[str, Series], may_jump: Array) -> Array:
         steps = np.abs(values[1:, 0] - values[:-1, -1])
         jumps[1:-1] |= np.any(steps > 1e-6 * np.abs(values).max(axis=(0, 1)), axis=1)
     return jumps & may_jump
-
-
-def _with_slices(items: Any) -> Any:
-    return zip(items, slices(items).values(), strict=True)

@@ -9,7 +9,7 @@ import numpy as np
 from transcribe.arrays import Array, gauss_rule
 from transcribe.errors import ModelError
 from transcribe.modelling.case import Case
-from transcribe.modelling.components import slices
+from transcribe.modelling.components import placed, slices
 from transcribe.modelling.model import Model
 from transcribe.results.record import Record
 from transcribe.simulation.arguments import idle_inputs
@@ -83,9 +83,7 @@ def schedule_of(plans: Sequence[Record], case: Case, span: Array) -> Schedule:
 
 def _controls(plan: Record, case: Case, times: Array) -> Array:
     columns, idle = [np.zeros((*times.shape, 0))], idle_inputs(case)
-    for control, part in zip(
-        case.model.controls, slices(case.model.controls).values(), strict=True
-    ):
+    for control, part in placed(case.model.controls):
         series = plan.series.get(control.name)
         if control.kind == "delayed" or (control.kind == "algebraic" and series is None):
             columns.append(np.tile(idle[part], (*times.shape, 1)))

@@ -244,6 +244,12 @@ class Solution:
     def _repr_html_(self) -> str:
         return summary.as_html(*summary.of_record(self._record))
 
+    @property
+    def _trajectory(self) -> Trajectory:
+        """Of one that is fresh from a solve or a simulation."""
+        assert self._origin is not None
+        return self._origin.trajectory
+
     @quiet
     def _read(self, series: Series, part: slice, t: Any, side: Side) -> Any:
         times, left = self._times(t, side)

@@ -14,7 +14,7 @@ from transcribe.arrays import Array, stack
 from transcribe.errors import ModelError, listing, unknown_name
 from transcribe.modelling.arguments import is_symbolic
 from transcribe.modelling.case import Case
-from transcribe.modelling.components import slices
+from transcribe.modelling.components import placed, slices
 from transcribe.modelling.scope import ANYTHING
 from transcribe.modelling.statement import Control
 from transcribe.modelling.values import as_numbers, as_vector, repeated
@@ -62,9 +62,7 @@ def given_initial_state(case: Case, variables: Array, given: dict[str, Any]) -> 
 def idle_inputs(case: Case) -> Array:
     """Zero, but for where the search for each algebraic variable starts."""
     values, inside = np.zeros(case.model.nu), case.controls.inside()
-    for control, part in zip(
-        case.model.controls, slices(case.model.controls).values(), strict=True
-    ):
+    for control, part in placed(case.model.controls):
         if control.kind == "algebraic":
             guess, start = control.guess, float(np.nan_to_num(case.time_ranges.lower[0], neginf=0))
             first = guess(start) if callable(guess) else inside[part] if guess is None else guess[0]

@@ -10,7 +10,7 @@ import numpy as np
 
 from transcribe.arrays import Array, rows, stack
 from transcribe.modelling.case import Case
-from transcribe.modelling.components import row_names, slices
+from transcribe.modelling.components import placed, row_names, slices, symbols_of
 from transcribe.modelling.redundancy import conserved
 from transcribe.modelling.statement import Constraint, Pinned, Reading, Unknown
 from transcribe.modelling.transforms.transform import Transform, rewritten
@@ -81,7 +81,7 @@ def elastic(case: Case, sizes: Sizes) -> tuple[Transform, list[Demand]]:
             ),
         ),
         impulses=tuple(dataclasses.replace(each, cost=ca.SX(0)) for each in statement.impulses),
-        objective=_BASE_COST + restraint + ca.sum1(stack([each.symbol for each in excesses])),
+        objective=_BASE_COST + restraint + ca.sum1(symbols_of(excesses)),
         sense=1,
         charge=0.0,
         readings=readings,
@@ -113,7 +113,7 @@ def _demands(case: Case, sizes: Sizes, readings: list[Reading]) -> list[Demand]:
             [limits.names[row] for row in own],
             sizes.limits[own],
         )
-    for state, part in zip(model.states, slices(model.states).values(), strict=True):
+    for state, part in placed(model.states):
         for side, excess in enumerate((state.lower - state.symbol, state.symbol - state.upper)):
             bounded = np.flatnonzero(np.isfinite(case.declared["states"][side][part]))
             own = np.array(
@@ -135,7 +135,7 @@ def _demands(case: Case, sizes: Sizes, readings: list[Reading]) -> list[Demand]:
             row_names(each),
             own_sizes[model.boundary.constraint_rows[each.name]],
         )
-    for state, part in zip(model.states, slices(model.states).values(), strict=True):
+    for state, part in placed(model.states):
         if len(given := np.flatnonzero(state.final.given)):
             symbol = ca.SX.sym(f"final#{len(readings)}", state.size)
             readings.append(Reading(symbol, state.symbol, "final", side="right"))

@@ -12,7 +12,7 @@ import numpy as np
 from transcribe.arrays import Array, depends, rows, stack
 from transcribe.modelling.boundary import END, START
 from transcribe.modelling.case import Case
-from transcribe.modelling.components import slices
+from transcribe.modelling.components import placed
 from transcribe.modelling.model import Model
 from transcribe.modelling.statement import Constraint, Control, Unknown
 
@@ -87,7 +87,7 @@ def switched(case: Case, plan: Sequence[Runs], is_free: bool) -> Switched:
 
 
 def dwell_of(model: Model, component: int) -> ca.SX:
-    places = zip(model.controls, slices(model.controls).values(), strict=True)
+    places = placed(model.controls)
     levels = next(control.levels for control, part in places if component < part.stop)
     assert levels is not None
     return levels.dwell

@@ -15,7 +15,7 @@ import numpy as np
 from transcribe.arrays import Array, depends, remembered, rows, stack, used
 from transcribe.errors import ModelError
 from transcribe.modelling.boundary import END, FIRST_IMPULSE, START
-from transcribe.modelling.components import slices
+from transcribe.modelling.components import placed, slices, symbols_of
 from transcribe.modelling.model import Model
 from transcribe.modelling.statement import (
     Constraint,
@@ -76,7 +76,7 @@ def remainder(model: Model, cut: Cut) -> Remainder:
 
 def acted(model: Model, passed: frozenset[int]) -> Array:
     """The components of the variables that have had an effect by the time of these events."""
-    events, declared = model.events, stack([each.symbol for each in model.statement.variables])
+    events, declared = model.events, symbols_of(model.statement.variables)
     parts = [model.rates, model.running_cost, model.integrands, model.boundary.pinned[0]]
     parts += [events.times[event] for event in passed]
     parts += [each.expression for each, event in events.of_reading.items() if event in passed]
@@ -140,9 +140,7 @@ class _Rewrite:
             outputs=(),
             readings=[],
         )
-        whole = bare.substituted(
-            stack([each.symbol for each in wholes]), stack(list(wholes.values()))
-        )
+        whole = bare.substituted(symbols_of(wholes), stack(list(wholes.values())))
         objective, charge = (
             self._to_come(each, wholes) for each in (statement.objective, statement.charge)
         )
@@ -190,7 +188,7 @@ class _Rewrite:
         if not isinstance(cost, ca.SX):
             return cost
         declared: tuple[Any, ...] = (*self._statement.variables, *wholes)
-        varying, values = stack([each.symbol for each in declared]), []
+        varying, values = symbols_of(declared), []
         for reading, whole in wholes.items():
             event, symbol = self._event(reading), reading.symbol
             is_later = event in self._cut.later and reading.when == "at"
@@ -198,7 +196,7 @@ class _Rewrite:
                 values.append(0 * symbol if is_later or event in self._cut.passed else symbol)
             else:
                 values.append(self._at_the_end(reading) if is_later else whole)
-        return ca.substitute(cost, stack([each.symbol for each in wholes]), stack(values))
+        return ca.substitute(cost, symbols_of(wholes), stack(values))
 
     def _at_the_end(self, reading: Reading) -> ca.SX:
         symbol = ca.SX.sym(f"final#window {len(self._new_readings)}", reading.symbol.numel())
@@ -260,9 +258,7 @@ class _Rewrite:
     def _settled(self, statement: Statement) -> Statement:
         """Such a variable stays, to be shown, but a parameter does its work."""
         symbols, values, variables = [], [], []
-        for variable, part in zip(
-            statement.variables, slices(statement.variables).values(), strict=True
-        ):
+        for variable, part in placed(statement.variables):
             lower, upper = ca.SX(variable.lower), ca.SX(variable.upper)
             if chosen := [
                 each - part.start

@@ -16,7 +16,7 @@ import numpy as np
 from transcribe.arrays import Array, stack, used
 from transcribe.errors import ModelError
 from transcribe.modelling.case import Case
-from transcribe.modelling.components import slices
+from transcribe.modelling.components import slices, symbols_of
 from transcribe.modelling.model import Model
 from transcribe.modelling.statement import (
     Constraint,
@@ -117,7 +117,7 @@ def _rewritten(model: Model, outlook: Outlook, branches: dict[str, float]) -> tu
     single = model if statement is model.statement else Model(statement)
     readings = single.scope.readings_behind(single.expressions)
     own, own_readings = _reached(statement, readings, outlook.uncertain | branches.keys())
-    symbols = _symbols([*(each for each in statement.named if each.name in own), *own_readings])
+    symbols = symbols_of([*(each for each in statement.named if each.name in own), *own_readings])
     _refuse_what_cannot_be_shared(single, own, symbols)
     constraints = {
         each.name
@@ -168,10 +168,6 @@ def _rewritten(model: Model, outlook: Outlook, branches: dict[str, float]) -> tu
 _KINDS = ("states", "controls", "variables", "parameters")
 
 
-def _symbols(items: Iterable[Named | Reading]) -> ca.SX:
-    return stack([ca.vec(each.symbol) for each in items])
-
-
 def _uses(expression: ca.SX, symbols: ca.SX) -> bool:
     return bool(symbols.numel() and ca.depends_on(expression, symbols))
 
@@ -217,7 +213,7 @@ def _reached(
             )
     own = found = [each for each in statement.named if each.name in seeds]
     while found:
-        symbols = _symbols(found)
+        symbols = symbols_of(found)
         found = [
             each for each, cause in causes.items() if each not in own and _uses(cause, symbols)
         ]
@@ -268,7 +264,7 @@ def _copy(own: Statement, number: int, branches: dict[str, float]) -> Statement:
         if (time := branches.get(control.name, -np.inf)) > -np.inf:
             is_known = own.t >= time
             values[control] = is_known * fresh[control] + (1 - is_known) * control.symbol
-    copy = own.substituted(_symbols(values), stack([ca.vec(each) for each in values.values()]))
+    copy = own.substituted(symbols_of(values), stack([ca.vec(each) for each in values.values()]))
 
     def as_own(item: Any, original: Any) -> Any:
         labels = tuple(map(renamed, item.labels))
@@ -310,12 +306,12 @@ def _on_its_side(control: Control, time: float, is_after: bool) -> Control:
 
 def _within_every_bound(shared: Statement, own: Statement, copies: list[Statement]) -> Statement:
     """A decision for all scenarios keeps to the bounds of each."""
-    uncertain = _symbols(own.parameters)
+    uncertain = symbols_of(own.parameters)
 
     def tightest(bound: ca.SX, tighter: Any) -> ca.SX:
         if not _uses(bound, uncertain):
             return bound
-        every = (ca.substitute(bound, uncertain, _symbols(each.parameters)) for each in copies)
+        every = (ca.substitute(bound, uncertain, symbols_of(each.parameters)) for each in copies)
         return functools.reduce(tighter, every)
 
     def bounded(items: tuple[Any, ...]) -> tuple[Any, ...]:

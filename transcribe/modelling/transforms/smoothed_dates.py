@@ -12,6 +12,7 @@ import numpy as np
 
 from transcribe.arrays import Array, stack
 from transcribe.modelling.case import Case
+from transcribe.modelling.components import symbols_of
 from transcribe.modelling.statement import Signal
 from transcribe.modelling.transforms.transform import Transform, rewritten
 
@@ -22,7 +23,7 @@ _STEPS, _SAMPLES = 40, 50
 def without_dates(case: Case) -> Transform:
     statement = case.model.statement
     controls = tuple(dataclasses.replace(each, changes_at=None) for each in statement.controls)
-    symbols = stack([each.symbol for each in statement.signals])
+    symbols = symbols_of(statement.signals)
     smooth = stack([_smoothed(each, statement.t) for each in statement.signals])
     bare = dataclasses.replace(statement, controls=controls, signals=())
     return rewritten(case, bare.substituted(symbols, smooth))

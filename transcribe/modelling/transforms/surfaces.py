@@ -14,6 +14,7 @@ import casadi as ca
 import numpy as np
 
 from transcribe.arrays import Batch, depends, remembered, rows, stack, used
+from transcribe.modelling.components import symbols_of
 from transcribe.modelling.model import Model
 from transcribe.modelling.statement import Statement
 from transcribe.modelling.switches import COMPARISONS, kinks_in, rebuilt, steps_in
@@ -90,7 +91,7 @@ def surfaces_of(model: Model) -> Surfaces | None:
         return None
     # The same kink, written twice, is one node from here on.
     statement = _with_terms(_with_kinks_outside_readings(model), ca.cse)
-    terms, signals = stack(_terms(statement)), stack([each.symbol for each in statement.signals])
+    terms, signals = stack(_terms(statement)), symbols_of(statement.signals)
     steered, running = stack([model.x, model.u]), stack([model.x, model.u, model.t, signals])
     timeless = stack(
         [*(v.symbol for v in statement.variables), *(r.symbol for r in statement.readings)]
