@@ -152,3 +152,29 @@ def test_infinity_is_no_limit_wherever_none_is():
     budget = {"time_limit": math.inf, "max_intervals": math.inf}
     is_right(p, math.tanh(2), scenarios={"gain": [1]}, learn_at=math.inf, **budget)
     assert tr.replan(p, 1, window=math.inf).cost == pytest.approx(math.tanh(2), rel=1e-5)
+
+
+def test_what_stirs_long_after_the_cost_has_settled(tmp_path):
+    p, x, u = mover(math.inf)
+    p.dynamics(x=u - x)
+    p.minimize(p.integral(x**2 + u**2 + p.delayed(x, 50, history=0) ** 2))
+    is_right(p, 3**0.5 - 1).save(tmp_path / "file")
+    assert tr.load(tmp_path / "file")[END] > 50
+
+    p, x, u = mover(math.inf)
+    y = p.state("y", initial=0)
+    p.dynamics(x=u, y=0.01 * (1 - y))
+    p.minimize(p.integral(x**2 + u**2 + ca.fmax(y - 0.5, 0) * (1 - y)))
+    is_right(p, 13.5)
+
+    pulse = tr.simulate(regulator(-1), {"u": lambda t: 100 < t < 101})
+    assert pulse.cost == pytest.approx(1.5 + math.exp(-1), rel=1e-7)
+
+
+def test_a_simulation_follows_a_compartment_through_a_deep_trough():
+    p = tr.Problem()
+    early, late = p.state("E", initial=1), p.state("I", initial=0)
+    p.horizon(40)
+    growth = (p.t - 20) / 2
+    p.dynamics(E=growth * early - early + late, I=growth * late + early - late)
+    assert tr.simulate(p)("I", 40) == pytest.approx(0.5, rel=1e-6)

@@ -135,3 +135,58 @@ def test_what_choices_refuse():
     p.minimize(p.integral(x))
     with pytest.raises(tr.ModelError, match="cannot be combined with a horizon without end"):
         tr.solve(p)
+
+
+@pytest.mark.parametrize(
+    ("limit", "control", "cost"),
+    [
+        (lambda p, u: p.subject_to(u <= 0, during=(3.3, 6.1)), {}, 7.2),
+        (lambda p, u: p.subject_to(u <= 0.7), {}, 5),
+        (lambda p, u: p.subject_to(u <= 0.7), {"changes_at": range(10), "dwell": 2}, 5),
+        (
+            lambda p, u: p.subject_to(u <= p.signal("cap", [0, 3.3, 6.1], [0.7, 1, 0.2])),
+            {"dwell": 1},
+            4.45,
+        ),
+    ],
+)
+def test_limits_on_the_control_itself(limit, control, cost):
+    p, x, u = mover(10, initial=0, choices=[0, 0.5, 1], **control)
+    p.dynamics(x=u)
+    limit(p, u)
+    p.maximize(p.final(x))
+    is_rounded(p, cost)
+
+
+def test_components_that_take_turns():
+    """Only their sum counts, so one is always on."""
+    p, x, u = mover(10, initial=0, choices=[0, 1], size=2, dwell=1)
+    y = p.state("y", initial=0)
+    p.dynamics(x=u[0], y=u[1])
+    p.subject_to(u[0] + u[1] <= 1)
+    p.minimize(p.final((x - 7) ** 2 + (y - 7) ** 2))
+    is_rounded(p, 8)
+
+
+@pytest.mark.parametrize(("choices", "cost"), [([0, 0.25, 1], 4), ([0, 0.6, 1], None)])
+def test_a_dwell_longer_than_the_relaxed_horizon(choices, cost):
+    p = tr.Problem()
+    p.state("x", initial=0, final=1)
+    p.horizon(end := p.variable("T", bounds=(0.1, 20)))
+    p.dynamics(x=p.control("u", choices=choices, dwell=2))
+    p.minimize(end)
+    if cost:
+        is_rounded(p, cost)
+    else:
+        with pytest.raises(tr.SolveError, match="No policy was found"):
+            tr.solve(p)
+
+
+def test_more_conditions_than_switches_can_meet():
+    p = tr.Problem()
+    p.state("x", initial=1, final=0)
+    p.horizon(end := p.variable("T", bounds=(2, 20)))
+    p.dynamics(x=p.state("v", initial=0, final=0), v=p.control("u", choices=[-1, 0, 1], dwell=1.5))
+    p.minimize(end)
+    with pytest.raises(tr.SolveError, match="No policy was found"):
+        tr.solve(p)

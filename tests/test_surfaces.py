@@ -217,3 +217,17 @@ def test_riding_a_threshold_is_named_too():
         solution = tr.solve(p)
     reach = np.arccosh(2)
     assert solution.cost == pytest.approx(2 * 3**0.5 + 3 - reach, rel=1e-6)
+
+
+def test_a_steep_price_that_the_policy_would_pay_is_owned_up_to():
+    """An outbreak that is held at its limit for months overshoots by the least error."""
+    p = tr.Problem()
+    S, E, I, H = map(p.state, "SEIH", [1, 2e-5, 0, 0])
+    u = p.control("u", bounds=(0, 0.8))
+    p.horizon(300)
+    infections = 0.4 * (1 - u) * S * I
+    p.dynamics(S=-infections, E=infections - E / 4, I=E / 4 - I / 6, H=I / 300 - H / 10)
+    p.subject_to(H <= 7e-4, penalty=1e9)
+    p.minimize(p.integral(u**2))
+    with pytest.warns(tr.AccuracyWarning, match="steep price magnifies"):
+        assert not tr.check(tr.solve(p, tol=1e-4)).ok

@@ -20,7 +20,7 @@ from transcribe.simulation.integrator import IntegrationFailure
 from transcribe.trajectory.trajectory import Trajectory
 
 # Multiples of `tol`. Errors add up along a re-simulation, so each is above the verdict's own.
-_COST_GAP, _CONSTRAINTS, _DYNAMICS = 10, 100, 1000
+COST_GAP, _CONSTRAINTS, _DYNAMICS = 10, 100, 1000
 
 
 @dataclass(frozen=True, repr=False)
@@ -86,6 +86,15 @@ def check(solution: Solution, *, tol: float | None = None) -> Report:
     return Report(trajectory.model.statement.sense * cost, findings)
 
 
+def cost_gap(solution: Solution, tol: float) -> float:
+    """As `check` finds it, or zero if the policy cannot be integrated."""
+    assert solution._origin is not None
+    solved, scheme, *_ = solution._origin
+    size = Verdict(solved, scheme, tol).estimate.cost_size
+    findings = _resimulation(solved, size, tol)[1]
+    return findings["cost gap"].value if "cost gap" in findings else 0.0
+
+
 def _resimulation(
     solved: Trajectory, cost_size: float, tol: float
 ) -> tuple[float, dict[str, Finding]]:
@@ -95,7 +104,7 @@ def _resimulation(
         return np.nan, {"dynamics": Finding(np.inf, 0.0, failure.time, "cannot be integrated")}
     pieces = f"in {again.restarts + 1} pieces;" if again.restarts else ""
     return again.trajectory.cost, {
-        "cost gap": Finding(abs(again.trajectory.cost - solved.cost) / cost_size, _COST_GAP * tol),
+        "cost gap": Finding(abs(again.trajectory.cost - solved.cost) / cost_size, COST_GAP * tol),
         "dynamics": worst(solved, again.deviation, _DYNAMICS * tol)._replace(note=pieces),
         "constraints": worst_violation(again.trajectory, FRACTIONS, _CONSTRAINTS * tol),
     }

@@ -32,6 +32,9 @@ from transcribe.simulation.integrator import Flow, Inputs, open_loop
 from transcribe.simulation.rates import refuse_jumps, with_rates
 from transcribe.simulation.rollout import Policy
 
+# Jumps within this share of the horizon are one.
+_SAME_JUMP = 1e-9
+
 
 @guest
 def simulate(
@@ -115,34 +118,40 @@ def simulate_case(
     """Where it can, it stops at `until`."""
     source, case = case.model, _to_simulate(case)
     values = given_variables(case, variables)
+    breaks: tuple[float, ...] = ()
     if name := end_parameter(case):
-        case = _cut_off(case, name, values, controls, initial, until)
+        case, breaks = _cut_off(case, name, values, controls, initial, until)
     start = given_initial_state(case, values, initial)
     law, inputs = _law_and_inputs(case, values, controls)
     first, last = case.event_times(values)[[START, END]]
     if first < until < last and not case.model.auxiliaries:
         given = {name: values[part] for name, part in slices(case.model.variables).items()}
         case = remaining(case, Today(first, given, None, until))
-    solution = _simulated(case, Policy(_flow(case, law), inputs, start, values), source)
+    solution = _simulated(case, Policy(_flow(case, law), inputs, start, values, breaks), source)
     refuse_jumps(solution._trajectory)
     return solution
 
 
 def _cut_off(
     case: Case, name: str, variables: Array, controls: dict, initial: dict, until: float
-) -> Case:
-    """Where the cost has settled, or else beyond `until`."""
+) -> tuple[Case, tuple[float, ...]]:
+    """Where the cost has settled, or else beyond `until`; and the policy's jumps, which the
+    search over a long horizon alone might miss."""
     start, last = dated_span(case, variables)
     first, state = last + max(last - start, 1.0), given_initial_state(case, variables, initial)
     if until < np.inf:
-        return cut_at(case, max(first, until))
+        return cut_at(case, max(first, until)), ()
+    breaks: set[float] = set()
 
     def run(end: float) -> Record:
         cut = cut_at(case, end)
         law, inputs = _law_and_inputs(cut, variables, controls)
-        return sketch(cut, Policy(_flow(cut, law), inputs, state, variables))
+        record = sketch(cut, Policy(_flow(cut, law), inputs, state, variables, tuple(breaks)))
+        is_new = record.edges > max(breaks, default=start) + _SAME_JUMP * (end - start)
+        breaks.update(record.edges[record.jumps & is_new].tolist())
+        return record
 
-    return cut_at(case, settled(run, first, last, ERROR / 2, name))
+    return cut_at(case, settled(run, first, last, ERROR / 2, name)), tuple(breaks)
 
 
 def _law_and_inputs(case: Case, variables: Array, controls: dict[str, Any]) -> tuple[Any, Inputs]:

@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import casadi as ca
+import numpy as np
 
 from transcribe.solvers.backends.callbacks import Scaled
 from transcribe.solvers.backends.interface import Launch, Request, Status
@@ -30,6 +31,8 @@ _ALWAYS = {
 }
 # MUMPS's orderings: the first is the quickest on a narrow band, and half as quick on a network.
 _MINIMUM_DEGREE, _MINIMUM_FILL = 0, 2
+# With more equalities than unknowns IPOPT frees the fixed ones, and crashes if they have no room.
+_ROOM = 1e-10
 # A predictor and corrector save a third of the steps on dated decisions, which are nearly a linear
 # programme. On singular arcs they overshoot.
 _MEHROTRA = {"mu_oracle": "probing", "corrector_type": "affine"}
@@ -94,7 +97,9 @@ class Ipopt(Plugin):
 
 def _by_structure(request: Request) -> dict[str, Any]:
     ordering = {"mumps_pivot_order": _MINIMUM_DEGREE if request.is_narrow else _MINIMUM_FILL}
-    return ordering | (_MEHROTRA if request.is_held else {})
+    free, equalities = np.less(*request.unknowns).sum(), np.equal(*request.rows).sum()
+    room = {"bound_relax_factor": _ROOM} if equalities > free else {}
+    return ordering | room | (_MEHROTRA if request.is_held else {})
 
 
 def _tolerances(request: Request) -> dict[str, Any]:

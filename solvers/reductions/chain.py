@@ -15,6 +15,7 @@ from transcribe.solvers.conclusion import Outcome, conclude
 from transcribe.solvers.reductions.delays import by_steps
 from transcribe.solvers.reductions.endless import to_no_end
 from transcribe.solvers.reductions.levels import by_rounding
+from transcribe.solvers.reductions.prices import as_replayed, has_prices
 from transcribe.solvers.reductions.rates import by_rates
 from transcribe.solvers.reductions.surfaces import across_surfaces
 from transcribe.solvers.settings import Settings
@@ -25,6 +26,7 @@ REDUCTIONS = (
     (end_parameter, to_no_end),
     (has_rates, by_rates),
     (lambda case: bool(case.model.statement.delays), by_steps),
+    (has_prices, as_replayed),
     (lambda case: surfaces_of(case.model) is not None, across_surfaces),
 )
 

@@ -10,22 +10,34 @@ from typing import NamedTuple
 import numpy as np
 
 from transcribe.errors import ModelError, SolveError
-from transcribe.evidence.cost_size import cost_size
+from transcribe.evidence.cost_size import CAUTION, cost_size
 from transcribe.integrating import sketch
 from transcribe.modelling.case import Case
 from transcribe.modelling.endless import cut_at, dated_span, end_parameter
+from transcribe.modelling.model import Model
 from transcribe.modelling.timeline import Timeline
-from transcribe.results.settling import GROWTH, lengthened, never_settles, past_growth, settled
+from transcribe.modelling.transforms.remainder import TODAY
+from transcribe.results.record import Record
+from transcribe.results.settling import (
+    GROWTH,
+    lengthened,
+    never_settles,
+    past_growth,
+    settled,
+    stirring,
+)
 from transcribe.results.solution import Solution
+from transcribe.results.today import continued, remaining
 from transcribe.simulation.arguments import idle_inputs
 from transcribe.simulation.integrator import open_loop
 from transcribe.simulation.rollout import Policy
 from transcribe.solvers.conclusion import Outcome
-from transcribe.solvers.reductions.reduction import Solve, doubted, local
+from transcribe.solvers.reductions.reduction import Solve, amended, doubted, local
 from transcribe.solvers.settings import Settings
 from transcribe.solvers.starts.guesses import at_rest
 from transcribe.solvers.starts.horizon import USUAL_LENGTH, time_scale
 from transcribe.solvers.starts.policies import plain_variables
+from transcribe.solvers.starts.reuse import recorded_variables
 from transcribe.solvers.starts.shifting import cropped, from_today
 from transcribe.trajectory.mesh import even_mesh
 
@@ -42,6 +54,12 @@ _A_LITTLE_LONGER, _LONGEST_STEP = math.sqrt(1.7), GROWTH**2
 _AIM = 0.1
 # A tail that keeps this share with each GROWTH of the horizon is not exponential.
 _SLOW = 0.3
+# A cost on final values is tried over this many times the horizon.
+_FOR_FINAL_VALUES = GROWTH**4
+# What follows a horizon is compared with what follows at once.
+_JUST_LONGER = 1 + 1e-6
+# A cost that falls towards zero is measured against this share of the first.
+_VANISHED = 1e-4
 # A first horizon too short for the conditions at the end is lengthened so often, by this factor.
 _RETRIES, _MUCH_LONGER = 3, 8
 
@@ -147,25 +165,33 @@ class _Search:
         return self._at(end, settings, guess)
 
     def _longer(self, found: Solution, settings: Settings) -> Solution:
-        """If that changes nothing but a state is still growing, longer still."""
+        """If that changes nothing but more may happen later, longer still."""
         factor = _A_LITTLE_LONGER if settings is self._fine and not self._is_slow else GROWTH
         cut = cut_at(self._case, lengthened(found._record, factor))
         longer = self._solve(cut, local(settings), from_today(found, cut)).solution
-        end = self._change(found, longer) < settings.tol / _SHARE and past_growth(longer._record)
+        if settings is not self._fine or self._change(found, longer) > self._settings.tol:
+            return longer
+        stirred = _stirs(self._case, longer._record, self._settings.tol)
+        if not (end := stirred or _in_doubt_until(self._case, longer._record)):
+            return longer
+        budget = min(len(longer.t) + _ROUGH_INTERVALS, settings.max_intervals)
+        probing = local(dataclasses.replace(settings, max_intervals=budget))
         try:
-            further = self._at(end, local(self._rough), longer).solution if end else longer
-        except SolveError as failure:
-            # Growth that is discounted away may be more than any mesh can carry.
+            further = self._at(end, probing, longer).solution
+        except (SolveError, ModelError) as failure:
             if "is infeasible" in str(failure):
                 raise
-            return longer
-        is_same = self._change(found, further) <= further.error + _FAR
-        return longer if is_same or further.status != "optimal" else further
+            further = amended(longer, error=np.inf)
+        if not further.error < _FAR:
+            # Growth that is discounted away may be more than any mesh can carry.
+            return amended(longer, error=np.inf) if stirred else longer
+        is_other = self._change(found, further) > self._settings.tol + CAUTION * further.error
+        return further if is_other else longer
 
     def _change(self, found: Solution, other: Solution) -> float:
         solved = found._trajectory
         size = cost_size(solved, found.error * abs(found.cost))
-        return abs(other.cost - found.cost) / size
+        return abs(other.cost - found.cost) / max(size, _VANISHED * abs(self._solved[0].cost))
 
     def _tail(self, found: Solution, longer: Solution, settings: Settings) -> _Tail:
         """Each stretch is taken to add the same share of the one before, and no less than for a
@@ -208,6 +234,46 @@ class _Search:
             f"The horizon is cut off at t={found.t[-1]:.6g}, and what lies beyond could not be "
             f"shown to be within tol. {advice}, or give parameters={{{self._name!r}: ...}}."
         )
+
+
+def _stirs(case: Case, calm: Record, tol: float) -> float | None:
+    """An end by which the cost has stirred again, if it does once the controls come to rest."""
+    skipped = frozenset(name for name, time in calm.impulses.items() if time is None)
+    statement, end = case.model.statement, calm.edges[-1]
+    if TODAY in calm.constants:
+        # What is left of a remainder would have each of its parameters twice.
+        renamed = tuple(
+            dataclasses.replace(each, name=f"earlier {each.name}") for each in statement.parameters
+        )
+        case = Case(Model(dataclasses.replace(statement, parameters=renamed)), case.p)
+    case = case.skipping(skipped)
+
+    def run(longer: float) -> Record:
+        cut = cut_at(case, longer)
+        left = remaining(cut, continued(cut, calm, end))
+        rest, variables = left.controls.clip(idle_inputs(left)), recorded_variables(left, calm)
+        more = sketch(left, Policy(open_loop(left.model), rest, left.initial, variables))
+        return dataclasses.replace(
+            more, cost=calm.cost + more.cost, edges=np.append(calm.edges[0], more.edges[1:])
+        )
+
+    with contextlib.suppress(SolveError, ModelError):
+        if calm.cost and (stirred := stirring(run, run(lengthened(calm, _JUST_LONGER)), tol)):
+            return float(stirred.edges[-1])
+    return None
+
+
+def _in_doubt_until(case: Case, calm: Record) -> float | None:
+    """A state that gathers pace may meet a limit, and time may pay off in the final values."""
+    model = case.model
+    ends = [
+        past_growth(calm)
+        if len(model.limits.equal) or model.statement.delays or not calm.cost
+        else None
+    ]
+    if any(each.when == "final" for each in model.readings):
+        ends.append(lengthened(calm, _FOR_FINAL_VALUES))
+    return max(filter(None, ends), default=None)
 
 
 def _slowing(three: list[Solution]) -> float:

@@ -4,14 +4,18 @@ from __future__ import annotations
 
 import contextlib
 import dataclasses
+import itertools
 from collections.abc import Iterator
 
 import numpy as np
 
+from transcribe.arrays import Array, used
 from transcribe.errors import ModelError, SolveError, listing
 from transcribe.evidence.verdict import Verdict
+from transcribe.modelling.boundary import END
 from transcribe.modelling.case import Case
 from transcribe.modelling.endless import end_parameter
+from transcribe.modelling.timeline import Timeline
 from transcribe.modelling.transforms.levels import APART, SWITCHES, Runs, switched
 from transcribe.results.levels import with_levels
 from transcribe.results.record import Constant
@@ -20,14 +24,13 @@ from transcribe.solvers.conclusion import Outcome
 from transcribe.solvers.reductions.reduction import Solve, local, restored
 from transcribe.solvers.rounding.exchange import CLOSE, Exchange
 from transcribe.solvers.rounding.grids import Grid, as_given, grids_of
-from transcribe.solvers.rounding.programmes import nearest
 from transcribe.solvers.settings import Settings
 from transcribe.solvers.starts.reuse import recorded_variables
 
 # With more free switches than this, they stay where rounding put them.
 _MOST_SWITCHES = 200
 # Up to this many of the best roundings are tried, until one keeps the constraints.
-_MOST_TRIED = 3
+_MOST_TRIED = 6
 
 
 def by_rounding(case: Case, settings: Settings, guess: Solution | None, solve: Solve) -> Outcome:
@@ -74,7 +77,8 @@ class _Rounding:
         grids, model, relaxed = self._grids, self._case.model, self._relaxed
         if guess is not None and (plan := as_given(grids, self._case, guess._record)):
             yield self._polished(plan, guess)
-        rounded = [nearest(each) for each in grids]
+        exchange = Exchange(self._case, relaxed._record, grids, self._settings.monitor)
+        rounded = exchange.rounded()
         # Then a simulation is all there is to know of a choice.
         is_whole_policy = (
             sum(each.events is not None for each in grids) == model.nu and not model.nv
@@ -83,8 +87,12 @@ class _Rounding:
             yield (first := self._polished(_plan(grids, rounded), relaxed))
             if first and not first.doubt and self._is_enough(first.solution):
                 return
-        exchange = Exchange(self._case, relaxed._record, grids, self._settings.monitor)
-        for choice in exchange.ranked(rounded)[:_MOST_TRIED]:
+            if not first and model.events.free[: END + 1].any():
+                # A free horizon can stretch to hold stays that were too short.
+                yield self._polished(_plan(grids, exchange.rounded(has_dwell=False)), relaxed)
+        for choice in itertools.islice(exchange.ranked(rounded), _MOST_TRIED):
+            if self._settings.monitor.out_of_time and not is_whole_policy:
+                return
             if is_whole_policy and (trial := exchange.trial(choice)) and trial.excess:
                 return
             is_new = choice is not rounded or is_whole_policy
@@ -97,6 +105,15 @@ class _Rounding:
         is_free = not any(each.dwell or each.events is not None for each in self._grids)
         return is_free or abs(found.cost - self._relaxed.cost) < CLOSE * abs(self._relaxed.cost)
 
+    def _movable(self, plan: list[Runs]) -> Array:
+        """The times of switches. A limit on the control may hold one to a date of the problem."""
+        model = self._case.model
+        times = np.unique(np.concatenate([each.times for each in plan if each.events is None]))
+        if not used(model.u, model.path)[[each.component for each in plan]].any():
+            return times
+        timeline = Timeline.at(self._case, recorded_variables(self._case, self._relaxed._record))
+        return np.setdiff1d(times, timeline.times[timeline.may_jump & ~timeline.free])
+
     def _polished(self, plan: list[Runs], guess: Solution) -> Outcome | None:
         """With the best switches and other decisions for these levels, if any keep the constraints.
         Delays need fixed times."""
@@ -105,14 +122,14 @@ class _Rounding:
             sum(len(each.times) for each in plan if each.events is None),
         )
         is_free = 0 < count <= _MOST_SWITCHES and not model.statement.delays
-        inner = switched(self._case, plan, is_free)
+        inner = switched(self._case, plan, self._movable(plan) if is_free else np.zeros(0))
         times = {SWITCHES: Constant("variable", [""] * len(inner.times), inner.times)}
         start = dataclasses.replace(guess._record, constants=guess._record.constants | times)
         try:
             found, doubt = self._solve(inner.case, local(self._settings), Solution(start))
         except SolveError:
             return None
-        fewer = _without_slivers(plan, inner.times, found) if is_free else None
+        fewer = _without_slivers(plan, inner.times, found) if len(inner.times) else None
         if fewer and (outcome := self._polished(fewer, found)):
             return outcome
         # That the times are not quite the best is no doubt about a policy that claims no optimum.
@@ -128,20 +145,27 @@ class _Rounding:
         return Outcome(restored(found, model, record), doubt)
 
 
-def _plan(grids: list[Grid], choice: list[np.ndarray]) -> list[Runs]:
+def _plan(grids: list[Grid], choice: list[Array]) -> list[Runs]:
     return [grid.runs(chosen) for grid, chosen in zip(grids, choice, strict=True)]
 
 
-def _without_slivers(plan: list[Runs], started: np.ndarray, found: Solution) -> list[Runs] | None:
-    """None unless some run has shrunk to nothing."""
-    solved, (start, end), fewer = np.atleast_1d(found[SWITCHES]), found.t[[0, -1]], []
+def _without_slivers(plan: list[Runs], started: Array, found: Solution) -> list[Runs] | None:
+    """With switches that have met taken as one. None unless some have."""
+    solved = dict(zip(started.tolist(), np.atleast_1d(found[SWITCHES]), strict=True))
+    old = np.unique(np.concatenate([each.times for each in plan if each.events is None]))
+    start, end = found.t[[0, -1]]
+    new = np.array([start, *(solved.get(each, each) for each in old.tolist()), end])
+    is_apart = np.append(True, np.diff(new) > 10 * APART * (end - start))
+    if is_apart.all():
+        return None
+    group = np.cumsum(is_apart) - 1
+    new, fewer = np.where(group == group[-1], end, new[is_apart][group]), []
     for runs in plan:
         if runs.events is None:
-            times = np.append(start, solved[np.searchsorted(started, runs.times)])
-            is_real = np.diff(times, append=end) > 10 * APART * (end - start)
+            times = np.append(start, new[1 + np.searchsorted(old, runs.times)])
+            is_real = np.diff(times, append=end) > 0
             levels, times = runs.levels[is_real], times[is_real]
-            is_new = np.append(True, np.diff(levels) != 0)
-            runs = runs._replace(levels=levels[is_new], times=times[is_new][1:])
+            is_change = np.append(True, np.diff(levels) != 0)
+            runs = runs._replace(levels=levels[is_change], times=times[is_change][1:])
         fewer.append(runs)
-    is_fewer = any(len(new.levels) < len(old.levels) for new, old in zip(fewer, plan, strict=True))
-    return fewer if is_fewer else None
+    return fewer

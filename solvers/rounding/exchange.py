@@ -38,12 +38,20 @@ class Exchange:
         self._trials: dict[bytes, Trial | None] = {}
         self._simulate = Simulator(case, relaxed, grids)
 
-    def ranked(self, rounded: Choice) -> list[Choice]:
-        """The choices at which a search came to rest, best first. Further ones start from roundings
-        that lean one way, since a constraint often lets a control err on one side only."""
+    def rounded(self, lean: float = 0.0, has_dwell: bool = True) -> Choice:
+        """Nearest to the relaxed controls, once those are moved by `lean` levels."""
+        choice: Choice = []
+        for grid in self._grids:
+            grid = _leaning(grid, lean)._replace(dwell=grid.dwell * has_dwell)
+            choice.append(nearest(grid, self._simulate.allowed(choice)))
+        return choice
+
+    def ranked(self, rounded: Choice) -> Iterator[Choice]:
+        """Where searches come to rest, best first, and then the roundings that they could start
+        from. Those lean, since a constraint often lets a control err on one side only."""
         ends, merits = {_key(rounded): rounded}, []
         for lean in _LEANS:
-            start = [nearest(_leaning(each, lean)) for each in self._grids] if lean else rounded
+            start = self.rounded(lean) if lean else rounded
             end = self._improved(start)
             if (trial := self.trial(end)) and not trial.excess:
                 merits.append(trial.merit)
@@ -51,7 +59,10 @@ class Exchange:
             is_agreed = sum(each < least + _NO_GAIN for each in merits) >= _AGREEING
             if is_agreed or least < self._good_enough() or not self._affords_a_round():
                 break
-        return sorted(ends.values(), key=self._merit)
+        yield from sorted(ends.values(), key=self._merit)
+        for start in map(self.rounded, _LEANS[1:]):
+            if _key(start) not in ends:
+                yield ends.setdefault(_key(start), start)
 
     def trial(self, choice: Choice) -> Trial | None:
         if (key := _key(choice)) not in self._trials:

@@ -13,12 +13,15 @@ from transcribe.modelling.boundary import END, START
 from transcribe.modelling.case import Case
 from transcribe.modelling.components import slices
 from transcribe.modelling.statement import Control
+from transcribe.modelling.timeline import Timeline
 from transcribe.modelling.transforms.levels import Runs
 from transcribe.results.record import Record, integrals_between
 
 # Without dates of change there are about this many cells. Half will do where a dwell keeps the
 # switches few.
 _CELLS = 80
+# An even edge gives way to a special one within this share of a cell.
+_NEAR = 0.3
 # Times within this share of the horizon are one, and so are levels within it of their range.
 SAME = 1e-9
 
@@ -82,14 +85,16 @@ def _grids(case: Case, variables: Array, relaxed: Record, control: Control) -> l
     times, name = case.event_times(variables), control.name
     start, end = times[[START, END]]
     (dwell,), slack = case.values_of([control.levels.dwell]), SAME * (end - start)
-    if not 0 <= dwell <= end - start + slack:
+    longest = case.time_ranges.upper[END] - case.time_ranges.lower[START]
+    if not 0 <= dwell <= longest + slack:
         raise ModelError(
             f"The dwell of {name!r} is {dwell:g}, but must lie between zero and the horizon's "
-            f"length of {end - start:g}."
+            f"length of {longest:g}."
         )
-    events = None
+    events, dwell = None, min(dwell, end - start)
     if control.changes_at is None:
         edges = _even_cells(start, end, dwell) if dwell else _busy_cells(relaxed)
+        edges = _with_knots(edges, Timeline.at(case, variables).times)
     else:
         events = np.array(case.model.events.changes[name], dtype=int)
         events = events[np.argsort(times[events])]
@@ -126,11 +131,24 @@ def _even_cells(start: float, end: float, dwell: float) -> Array:
     return np.append(start + width * np.arange(max(round((end - start) / width), 1)), end)
 
 
+def _with_knots(edges: Array, knots: Array) -> Array:
+    """A window or a signal may change what is allowed at its own times."""
+    inner = np.unique(
+        knots[
+            (knots > edges[0] + SAME * np.ptp(edges)) & (knots < edges[-1] - SAME * np.ptp(edges))
+        ]
+    )
+    if not 0 < len(inner) <= 2 * _CELLS:
+        return edges
+    is_clear = np.abs(edges[1:-1, None] - inner).min(axis=1) > _NEAR * np.diff(edges)[1:]
+    return np.union1d(edges[np.concatenate([[True], is_clear, [True]])], inner)
+
+
 def _busy_cells(relaxed: Record) -> Array:
     """Finer where the mesh is, and with its jumps, so that a short pulse is not lost."""
     edges = relaxed.edges
     shares = (np.linspace(0, 1, len(edges)) + (edges - edges[0]) / np.ptp(edges)) / 2
     anchors = np.unique(np.concatenate([[0, 1], shares[relaxed.jumps][:_CELLS]]))
     even = np.linspace(0, 1, _CELLS + 1)
-    is_clear = np.abs(even[:, None] - anchors).min(axis=1) > 0.3 / _CELLS
+    is_clear = np.abs(even[:, None] - anchors).min(axis=1) > _NEAR / _CELLS
     return np.interp(np.union1d(anchors, even[is_clear]), shares, edges)

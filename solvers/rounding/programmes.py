@@ -22,21 +22,22 @@ _OPTIONS = {"node_limit": 50, "mip_rel_gap": 0.05}
 _IN_THE_CELL = 0.02
 
 
-def nearest(grid: Grid) -> Array:
+def nearest(grid: Grid, is_allowed: Array) -> Array:
     """The choices whose integral stays nearest to that of the relaxed control, which is what the
-    states feel (Sager, Jung and Kirches's combinatorial integral approximation)."""
+    states feel (Sager, Jung and Kirches's combinatorial integral approximation). A row of
+    `is_allowed` marks the choices that a cell may have."""
     widths = np.diff(grid.edges) / np.diff(grid.edges).mean()
     misses = widths[:, None] * (grid.choices - grid.relaxed[:, None]) / np.ptp(grid.choices)
     # Summing up in order is within half a cell, which is hard to better without a dwell.
-    if grid.admits(in_order := _summed_up(misses, grid.first)):
+    if grid.admits(in_order := _summed_up(misses, is_allowed, grid.first)):
         return in_order
     so_far = sparse.csr_array(np.tri(len(widths))) @ sparse.block_diag(list(misses[:, None]))
     rows = sparse.hstack([sparse.vstack([so_far, -so_far]), -np.ones((2 * len(widths), 1))])
     costs = np.append(_IN_THE_CELL * np.abs(misses).ravel(), 1.0)
-    found = choose([grid], costs, [(rows, np.zeros(rows.shape[0]))], np.ones(misses.size))
+    found = choose([grid], costs, [(rows, np.zeros(rows.shape[0]))], is_allowed.ravel())
     if found is None:
-        level = np.abs(misses.sum(axis=0)).argmin() if grid.first is None else grid.first
-        return np.full(len(widths), level)
+        best = np.lexsort([np.abs(misses.sum(axis=0)), -is_allowed.sum(axis=0)])[0]
+        return np.full(len(widths), best if grid.first is None else grid.first)
     return found[0]
 
 
@@ -68,12 +69,14 @@ def choose(
     ]
 
 
-def _summed_up(misses: Array, first: int | None) -> Array:
-    """Each cell takes one of the two choices next to its relaxed value."""
+def _summed_up(misses: Array, is_allowed: Array, first: int | None) -> Array:
+    """Each cell takes one of the allowed choices next to its relaxed value."""
     chosen, total = np.zeros(len(misses), dtype=int), 0.0
     for cell, own in enumerate(misses):
-        above = int(np.clip(np.searchsorted(own, 0), 1, len(own) - 1))
-        best = above - int(abs(total + own[above - 1]) < abs(total + own[above]))
+        allowed = np.flatnonzero(is_allowed[cell])
+        above = np.searchsorted(own[allowed], 0)
+        pair = allowed[max(above - 1, 0) : above + 1]
+        best = pair[np.abs(total + own[pair]).argmin()]
         chosen[cell] = best if cell or first is None else first
         total += own[chosen[cell]]
     return chosen

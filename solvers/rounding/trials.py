@@ -32,6 +32,8 @@ _STRETCHES = 50
 # A relative excess over a constraint outweighs this many times as much of the cost. Under the
 # second figure it is the integrator's error.
 PRICE, NO_EXCESS = 1e3, 1e-7
+# A level may pass a limit by this share of what the levels span, as the relaxed one may.
+_TOUCHING = 1e-6
 # The integrator's restarts take most of the time, so other controls go in about this many steps.
 _STEPS = 16
 
@@ -74,7 +76,18 @@ class Simulator:
         self._places = np.unique(np.round(places / SAME) / round(1 / SAME))
         self._times = np.interp(self._places, knots, timeline.times)
         self._middles = (self._times[:-1] + self._times[1:]) / 2
-        self._others = means[np.searchsorted(steps[1:-1], self._middles), None]
+        self._others = means[np.searchsorted(steps[1:-1], self._middles)]
+        ends = np.repeat(self._times, 2)[1:-1]
+        states = [
+            relaxed.series[x.name](relaxed.edges, ends, np.arange(len(ends)) % 2 == 1)
+            for x in statement.states
+        ]
+        signals = timeline.signals(np.repeat(self._places[:-1].astype(int), 2), ends)
+        self._along_relaxed = (
+            np.column_stack([np.zeros((len(ends), 0)), *states]),
+            ends[:, None],
+            signals,
+        )
         self._sizes: tuple[float, Array, Array, Array] | None = None
 
     @property
@@ -83,10 +96,7 @@ class Simulator:
 
     def __call__(self, choice: Choice) -> Trial | None:
         """None if the simulation breaks down."""
-        values = self._others.copy()
-        for grid, chosen in zip(self._grids, choice, strict=True):
-            cell = np.searchsorted(grid.edges[1:-1], self._middles)
-            values[..., grid.component] = grid.choices[chosen[cell], None]
+        values = self._controls(choice)[:, None]
         schedule = Schedule(Curve(self._times, values))
         mesh = Mesh(self._places, np.isin(self._times, schedule.breaks))
         policy = self._policy._replace(inputs=schedule)
@@ -96,6 +106,44 @@ class Simulator:
         except IntegrationFailure:
             return None
         return self._judged(trajectory) if np.isfinite(trajectory.cost) else None
+
+    def allowed(self, earlier: Choice) -> Array:
+        """For the next grid after those that are chosen, the levels in each cell that the limits on
+        controls allow, at the relaxed states. The controls still open are relaxed, or at rest."""
+        grid, model, rest = (
+            self._grids[len(earlier)],
+            self._case.model,
+            self._case.controls.clip(0.0),
+        )
+        is_open = ~np.isin(
+            np.arange(model.nu), [each.component for each in self._grids[: len(earlier)]]
+        )
+        x, t, s = self._along_relaxed
+        u, is_allowed = np.repeat(self._controls(earlier), 2, axis=0), np.array(False)
+        flows, constants = hamiltonian(model).flows, np.append(self._policy.variables, self._case.p)
+        for others in (u, np.where(is_open, rest, u)):
+            is_own = np.arange(model.nu) == grid.component
+            limits = np.array(
+                [
+                    flows(x, np.where(is_own, each, others), t, s, constants).limits
+                    for each in grid.choices
+                ]
+            )
+            limits = finite(limits[..., ~model.limits.equal])
+            # A limit that no level keeps is for something else to mend.
+            ceiling = np.maximum(limits.min(axis=0), 0) + _TOUCHING * np.ptp(limits, axis=0)
+            is_allowed = is_allowed | (limits <= ceiling).all(axis=2)
+        firsts = 2 * np.searchsorted(self._middles, grid.edges[:-1])
+        found = np.logical_and.reduceat(is_allowed.T, np.minimum(firsts, len(u) - 1))
+        return found | ~found.any(axis=1, keepdims=True)
+
+    def _controls(self, choice: Choice) -> Array:
+        """On each interval. The grids that have no choice yet stay relaxed."""
+        values = self._others.copy()
+        for grid, chosen in zip(self._grids, choice, strict=False):
+            cell = np.searchsorted(grid.edges[1:-1], self._middles)
+            values[:, grid.component] = grid.choices[chosen[cell]]
+        return values
 
     def _judged(self, trajectory: Trajectory) -> Trial:
         model, samples = trajectory.model, trajectory.sample(_FRACTIONS)

@@ -22,7 +22,8 @@ def cut_at(case: Case, end: float) -> Case:
 
 
 def dated_span(case: Case, variables: Array) -> tuple[float, float]:
-    """The start, and the last time at which anything is declared to happen."""
+    """The start, and the last time at which anything is declared to happen or to come back."""
     times = case.event_times(variables)
     dates = np.concatenate([times, *(each.times for each in case.model.statement.signals)])
-    return float(times[START]), float(dates[np.isfinite(dates)].max())
+    lags = case.lags if case.model.statement.delays else np.zeros(0)
+    return float(times[START]), float(dates[np.isfinite(dates)].max() + lags.sum())

@@ -8,16 +8,18 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from transcribe.arrays import TINY, Array
-from transcribe.errors import SolveError
+from transcribe.errors import ModelError, SolveError
 from transcribe.results.record import Record
 
 # Each horizon is this many times the last. No season goes a whole number of times into both.
 GROWTH = math.sqrt(5)
 # A simulation gives up after this many horizons, or beyond this many steps or intervals, which a
 # delay or an oscillation that never dies leads to.
-_MOST_HORIZONS, _MOST_STEPS, _MOST_INTERVALS = 45, 100_000, 2000
+_MOST_HORIZONS, _MOST_STEPS, _MOST_INTERVALS = 45, 200_000, 5000
 # The shortest horizon that will do is found to within this factor.
 _CLOSE = 1.15
+# A cost that has settled is followed over these many times its horizon.
+_FURTHER = (GROWTH**2, GROWTH**4, GROWTH**7)
 # A state gathers pace if each rise is this many times the last, and is more than rounding.
 _FASTER, _ROUNDING = 1.01, 1e-9
 # It is then followed until it has grown by the first factor, over no more than the second number of
@@ -55,20 +57,38 @@ def settled(
     records = [run(first)]
     while len(records) < _MOST_HORIZONS:
         last = records[-1]
-        if last.iterations > _MOST_STEPS or len(last.edges) > _MOST_INTERVALS:
+        if _is_dear(last):
             break
         try:
             longer = run(lengthened(last))
-            if _has_settled(last, longer, tol) and (further := past_growth(longer)):
-                longer = run(further)
         except SolveError:
             if len(records) == 1:
                 raise
             break
-        if _has_settled(last, longer, tol):
+        later = stirring(run, last, tol) if _has_settled(last, longer, tol) else longer
+        if later is None:
             return _shortest(run, last, longer, least, tol)
-        records.append(longer)
+        records.append(later)
     raise SolveError(never_settles(records, name))
+
+
+def stirring(run: Callable[[float], Record], quiet: Record, tol: float) -> Record | None:
+    """The first much longer simulation with another cost, if there is one: a second wave may follow
+    years of calm. Growth that is discounted away overflows in the end, which is no stirring."""
+    for factor in _FURTHER:
+        try:
+            longer = run(lengthened(quiet, factor))
+        except (SolveError, ModelError):
+            return None
+        if not _has_settled(quiet, longer, tol):
+            return longer
+        if _is_dear(longer):
+            return None
+    return None
+
+
+def _is_dear(record: Record) -> bool:
+    return record.iterations > _MOST_STEPS or len(record.edges) > _MOST_INTERVALS
 
 
 def _shortest(
@@ -93,8 +113,8 @@ def never_settles(records: Sequence[Record], name: str) -> str:
         return f"The states never settle as the horizon grows. {advice}"
     costs = ", ".join(f"{each.cost:.6g} by t={each.edges[-1]:.4g}" for each in records[-3:])
     return (
-        f"The cost never settles as the horizon grows: it is {costs}. A cost that goes on for ever "
-        f"needs a discount, such as casadi.exp(-0.03 * p.t). {advice}"
+        f"The cost never settles, as far as the horizon could be grown: it is {costs}. A cost that "
+        f"goes on for ever needs a discount, such as casadi.exp(-0.03 * p.t). {advice}"
     )
 
 

@@ -123,7 +123,7 @@ def _constants(record: Record, case: Case) -> dict[str, Any]:
         own = constants[parameter.name]
         if own.sensitivity is not None and used(ca.vec(parameter.symbol), times).any():
             constants[parameter.name] = dataclasses.replace(
-                own, sensitivity=np.nan * own.sensitivity
+                own, sensitivity=np.full(own.sensitivity.shape, np.nan)
             )
     return constants
 

@@ -20,7 +20,9 @@ def policy_jumps(case: Case, timeline: Timeline, policy: Policy) -> Array:
     if isinstance(policy.inputs, Schedule):
         times = policy.inputs.breaks
     elif callable(policy.inputs) or policy.flow.follows_time:
-        times = _searched(case, timeline, policy)
+        found, known = _searched(case, timeline, policy), np.array(policy.breaks)
+        gaps = np.abs(found[:, None] - known).min(axis=1, initial=np.inf)
+        times = np.append(known, found[gaps > _AT_KNOT * np.ptp(timeline.times)])
     else:
         return np.zeros(0)
     places = np.interp(times, timeline.times, np.arange(timeline.segments + 1))

@@ -33,6 +33,9 @@ Inputs = Array | Callable[[float], Array]
 
 # A positive state is followed down to this share of its value at the start.
 _DEEPEST = 1e-20
+# If that fails, or one comes back from within the second figure of its tolerance, every state is
+# followed down to the first share.
+_BETWEEN_WAVES, _LOST = 1e-100, 1e6
 # A nudge of a few roundings shows a rate's noise. A rate within this many of that is nothing else.
 _NUDGE, _NOISES = 1e-14, 1e3
 # An integration with a looser tolerance than this is only for a start, and is not tried as hard.
@@ -158,7 +161,7 @@ class Flow:
         # From zero, or a tiny first step would be lost in rounding, and LSODA would print so.
         elapsed = times - times[0]
         floor = span * self._flicker(inputs, fixed, start, times)
-        for tolerances in _absolute_tolerances(rates, start, times, accuracy):
+        for number, tolerances in enumerate(_absolute_tolerances(rates, start, times, accuracy)):
             path, info, has_failed = _lsoda(
                 rates,
                 start,
@@ -174,7 +177,12 @@ class Flow:
                 raise IntegrationFailure(rates.time, start, slides=True)
             arrived = np.append(True, info["tcur"] >= elapsed[1:] - 1e-9 * span)
             good = np.logical_and.accumulate(arrived & np.isfinite(path).all(axis=1))
-            if good[-1] and not has_failed:
+            is_lost = (
+                number == 0
+                and accuracy <= _ROUGH
+                and _comes_back(path[:, : self._states], tolerances)
+            )
+            if good[-1] and not has_failed and not is_lost:
                 self.steps += int(info["nst"][-1])
                 if not np.isfinite(first).all() and _depends_on_the_offset(
                     rates, path[-1], times[-1]
@@ -229,6 +237,17 @@ def _absolute_tolerances(
     for number, share in enumerate(shares):
         tolerances = size * np.where((start > 0) & (number == 0), _DEEPEST, accuracy * share)
         yield np.maximum(tolerances, rounding + TINY**0.9)
+        if not is_rough and number == 0:
+            # Between two waves a compartment may fall further still.
+            yield np.maximum(size * _BETWEEN_WAVES, rounding + TINY**0.9)
+
+
+def _comes_back(states: Array, tolerances: Array) -> bool:
+    """Whether one falls to where its digits are lost, and then grows from there."""
+    values, lost = np.abs(states), _LOST * tolerances[: states.shape[1]]
+    is_large = values > _LOST * lost
+    has_fallen = np.logical_or.accumulate((values < lost) & np.logical_or.accumulate(is_large))
+    return bool(np.any(has_fallen & is_large))
 
 
 @functools.cache

@@ -22,10 +22,13 @@ from transcribe.trajectory.trajectory import Samples, Trajectory, flat
 
 
 class Policy(NamedTuple):
+    """`breaks` has any times at which it is already known to jump."""
+
     flow: Flow
     inputs: Inputs
     initial: Array
     variables: Array
+    breaks: tuple[float, ...] = ()
 
 
 def roll_out(

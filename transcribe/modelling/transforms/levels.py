@@ -43,11 +43,12 @@ def has_levels(case: Case) -> bool:
     return any(each.levels for each in case.model.controls)
 
 
-def switched(case: Case, plan: Sequence[Runs], is_free: bool) -> Switched:
-    """Switches at one time stay together, since a constraint may allow no other order."""
+def switched(case: Case, plan: Sequence[Runs], free: Array) -> Switched:
+    """The switches at the sorted times `free` become variables. Those at one time stay together,
+    since a constraint may allow no other order."""
     model, statement = case.model, case.model.statement.bare()
-    free = np.unique(np.concatenate([[], *(each.times for each in plan if each.events is None)]))
-    switches = Unknown.free(SWITCHES, len(free) * is_free)
+    switches = Unknown.free(SWITCHES, len(free))
+    moving = dict(zip(free.tolist(), switches.symbol.elements(), strict=True))
     # It keeps whatever has the control in it a term that holds at all times.
     firsts = Control.free("first levels", len(plan))
     first_levels = ca.SX(ca.DM([each.levels[0] for each in plan]))
@@ -57,18 +58,17 @@ def switched(case: Case, plan: Sequence[Runs], is_free: bool) -> Switched:
     for number, runs in enumerate(plan):
         if runs.events is not None:
             times = rows(model.events.times, runs.events)
-        elif is_free:
-            times = rows(switches.symbol, np.searchsorted(free, runs.times))
         else:
-            times = ca.SX(ca.DM(runs.times))
+            times = stack([moving.get(each, ca.SX(each)) for each in runs.times.tolist()])
         value = firsts.symbol[number]
         for time, level in zip(times.elements(), runs.levels[1:].tolist(), strict=True):
             value = ca.if_else(model.t >= time, level, value)
         controls[runs.component] = value
         if case.values_of([dwell := dwell_of(model, runs.component)])[0] > 0:
             shortfalls.append(dwell - ca.diff(stack([start, times, end])))
-    if switches.size:
-        shortfalls.append(APART * (end - start) - ca.diff(stack([start, switches.symbol, end])))
+    every = np.unique(np.concatenate([[], *(each.times for each in plan if each.events is None)]))
+    in_order = stack([start, *(moving.get(each, ca.SX(each)) for each in every.tolist()), end])
+    shortfalls += [APART * (end - start) - ca.diff(in_order)] * bool(moving)
     shortfall = stack(shortfalls)
     shortfall = rows(
         shortfall, np.flatnonzero(depends(shortfall, stack([model.v, switches.symbol])))
