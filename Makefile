@@ -2,16 +2,18 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: benchmark test test-oldest lint notebooks peers
+.PHONY: benchmark test pytest test-oldest lint notebooks peers
 
 benchmark: $(VENV)/.installed
 	$(BIN)/python -m benchmarks
 
 # Each worker has a core, so further threads in BLAS would only fight over them.
-test test-oldest: export OMP_NUM_THREADS = 1
+pytest test-oldest: export OMP_NUM_THREADS = 1
 
-test: lint
-	$(BIN)/python -m pytest -n auto --maxprocesses 4
+test: lint pytest
+
+pytest: $(VENV)/.installed-dev
+	$(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal
 
 # The same tests with the oldest version of each dependency that pyproject.toml allows.
 test-oldest:

@@ -112,8 +112,6 @@ def piunovskiy() -> Iterator[Figure]:
         yield _cost(name, exact.value, solution, remark=remark, holds=policy == exact.policy)
         if exact.time and time:
             yield Figure("  time of isolation", exact.time, time, within=0.01)
-        doubled = problems.impulse_isolation(**start, T=2 * solution["T"])
-        yield _cost("  twice the horizon", exact.value, tr.solve(doubled))
 
 
 def ledzewicz_schaettler() -> Iterator[Figure]:

@@ -178,3 +178,18 @@ def test_a_simulation_follows_a_compartment_through_a_deep_trough():
     growth = (p.t - 20) / 2
     p.dynamics(E=growth * early - early + late, I=growth * late + early - late)
     assert tr.simulate(p)("I", 40) == pytest.approx(0.5, rel=1e-6)
+
+
+@pytest.mark.parametrize("effort", [0, 0.15])
+def test_a_cap_that_first_binds_long_after_the_start(effort, monkeypatch):
+    """Nothing need be done until the cap is reached. I is then held there until S = 1/3, at a cost
+    of ∫(1 - 1/(3S))dt with S' = -0.01."""
+    monkeypatch.setattr("transcribe.solvers.reductions.endless._EFFORT", effort)
+    p, S, u = mover(math.inf, bounds=(0, 1))
+    I, fast = p.state("I", initial=1e-7), p.state("fast", initial=1)
+    infections = 0.3 * (1 - u) * S * I
+    p.dynamics(x=-infections, I=infections - 0.1 * I, fast=-5 * fast)
+    p.subject_to(I <= 0.1)
+    p.minimize(p.integral(u))
+    first = brentq(lambda S: 1 + 1e-7 - S + math.log(S) / 3 - 0.1, 1 / 3, 1)
+    is_right(p, 100 * (first - 1 / 3 - math.log(3 * first) / 3))

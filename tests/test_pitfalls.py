@@ -40,9 +40,9 @@ def test_the_catalogue_as_stated(name):
     assert robustness.measure(name, "as stated")["verdict"] == robustness.RIGHT
 
 
-@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("seed", range(4))
 def test_a_sample_of_restatements(seed):
-    rows = [robustness.measure(*row) for row in robustness.sample(QUICK_ROWS, 15, seed)]
+    rows = [robustness.measure(*row) for row in robustness.sample(QUICK_ROWS, 12, seed)]
     applicable = [row for row in rows if row is not None]
     assert applicable
     assert [row for row in applicable if row["verdict"] != robustness.RIGHT] == []

@@ -57,6 +57,13 @@ def test_a_control_that_only_uses_up_the_supply_does_not_spoil_the_scales():
     assert tr.solve(sample_problem()).cost == pytest.approx(7, rel=1e-6)
 
 
+def test_format_2_has_the_relaxed_optimum_of_a_rounded_one():
+    """A state climbs at a rate of 0 or 1 for whole units of time, and must stop by 2.5."""
+    loaded = tr.load(SAMPLES / "format-2-levels.solution")
+    assert (loaded.status, loaded.arcs("u")) == ("rounded", [("upper", 0, 2), ("lower", 2, 4)])
+    assert [loaded.cost, loaded.relaxed.cost] == pytest.approx([6, 6.75], rel=1e-5)
+
+
 def test_format_2_has_outputs_constraints_and_dates():
     loaded = tr.load(SAMPLES / "format-2.solution")
     assert [loaded("=total", "2021-01-06"), loaded["used"]] == pytest.approx([7, 4], rel=1e-4)

@@ -9,8 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from transcribe.arrays import TINY
 from transcribe.errors import ModelError, SolveError
-from transcribe.evidence.cost_size import CAUTION, cost_size
+from transcribe.evidence.cost_size import CAUTION
+from transcribe.evidence.estimate import estimate
 from transcribe.integrating import sketch
 from transcribe.modelling.case import Case
 from transcribe.modelling.endless import cut_at, dated_span, end_parameter
@@ -26,7 +28,7 @@ from transcribe.results.settling import (
     settled,
     stirring,
 )
-from transcribe.results.solution import Solution
+from transcribe.results.solution import Origin, Solution
 from transcribe.results.today import continued, remaining
 from transcribe.simulation.arguments import idle_inputs
 from transcribe.simulation.integrator import open_loop
@@ -60,6 +62,8 @@ _FOR_FINAL_VALUES = GROWTH**4
 _JUST_LONGER = 1 + 1e-6
 # A cost that falls towards zero is measured against this share of the first.
 _VANISHED = 1e-4
+# The share of a simulation's budget that the search for a first horizon has.
+_EFFORT = 0.15
 # A first horizon too short for the conditions at the end is lengthened so often, by this factor.
 _RETRIES, _MUCH_LONGER = 3, 8
 
@@ -90,7 +94,9 @@ def first_end(case: Case, tol: float) -> tuple[float, bool]:
     policy = Policy(open_loop(short.model), controls, resting.boundary_states[0], variables)
     with contextlib.suppress(SolveError, ModelError):
         endless = Case(short.model, case.p)
-        return settled(lambda end: sketch(cut_at(endless, end), policy), end, last, tol, ""), True
+        return settled(
+            lambda end: sketch(cut_at(endless, end), policy), end, last, tol, "", _EFFORT
+        ), True
     return end, False
 
 
@@ -168,30 +174,43 @@ class _Search:
         """If that changes nothing but more may happen later, longer still."""
         factor = _A_LITTLE_LONGER if settings is self._fine and not self._is_slow else GROWTH
         cut = cut_at(self._case, lengthened(found._record, factor))
-        longer = self._solve(cut, local(settings), from_today(found, cut)).solution
+        longer = self._onwards(cut, settings, from_today(found, cut))
         if settings is not self._fine or self._change(found, longer) > self._settings.tol:
             return longer
-        stirred = _stirs(self._case, longer._record, self._settings.tol)
-        if not (end := stirred or _in_doubt_until(self._case, longer._record)):
+        record = longer._record
+        omen = _stirs(self._case, record, self._settings.tol) or _outgrows(self._case, record)
+        has_final = any(each.when == "final" for each in self._case.model.readings)
+        if not (end := omen or (has_final and lengthened(record, _FOR_FINAL_VALUES))):
             return longer
         budget = min(len(longer.t) + _ROUGH_INTERVALS, settings.max_intervals)
-        probing = local(dataclasses.replace(settings, max_intervals=budget))
+        probing = dataclasses.replace(settings, max_intervals=budget)
         try:
-            further = self._at(end, probing, longer).solution
+            guess = Solution(cropped(record, record.edges[0], end))
+            further = self._onwards(cut_at(self._case, end), probing, guess, is_needed=bool(omen))
         except (SolveError, ModelError) as failure:
             if "is infeasible" in str(failure):
                 raise
             further = amended(longer, error=np.inf)
         if not further.error < _FAR:
-            # Growth that is discounted away may be more than any mesh can carry.
-            return amended(longer, error=np.inf) if stirred else longer
+            # With no omen, it is only that decisions discounted to nothing are hard to solve for.
+            return amended(longer, error=np.inf) if omen else longer
         is_other = self._change(found, further) > self._settings.tol + CAUTION * further.error
         return further if is_other else longer
 
+    def _onwards(
+        self, cut: Case, settings: Settings, guess: Solution | None, is_needed: bool = True
+    ) -> Solution:
+        """A shorter horizon's optimum is no start for one in which a limit first binds."""
+        try:
+            return self._solve(cut, local(settings), guess).solution
+        except SolveError:
+            if not is_needed:
+                raise
+        return self._solve(cut, settings, None).solution
+
     def _change(self, found: Solution, other: Solution) -> float:
-        solved = found._trajectory
-        size = cost_size(solved, found.error * abs(found.cost))
-        return abs(other.cost - found.cost) / max(size, _VANISHED * abs(self._solved[0].cost))
+        size = max(_cost_size(found._origin), _VANISHED * abs(self._solved[0].cost))
+        return abs(other.cost - found.cost) / size
 
     def _tail(self, found: Solution, longer: Solution, settings: Settings) -> _Tail:
         """Each stretch is taken to add the same share of the one before, and no less than for a
@@ -263,17 +282,18 @@ def _stirs(case: Case, calm: Record, tol: float) -> float | None:
     return None
 
 
-def _in_doubt_until(case: Case, calm: Record) -> float | None:
-    """A state that gathers pace may meet a limit, and time may pay off in the final values."""
-    model = case.model
-    ends = [
-        past_growth(calm)
-        if len(model.limits.equal) or model.statement.delays or not calm.cost
-        else None
-    ]
-    if any(each.when == "final" for each in model.readings):
-        ends.append(lengthened(calm, _FOR_FINAL_VALUES))
-    return max(filter(None, ends), default=None)
+def _outgrows(case: Case, calm: Record) -> float | None:
+    """An end by which a state that gathers pace has done what `_stirs` cannot see."""
+    is_unseen = len(case.model.limits.equal) or case.model.statement.delays or not calm.cost
+    return past_growth(calm) if is_unseen else None
+
+
+def _cost_size(origin: Origin | None) -> float:
+    """What its error is relative to."""
+    assert origin is not None
+    if origin.trajectory.duals is None:
+        return abs(origin.trajectory.cost) + TINY
+    return estimate(origin.trajectory, origin.scheme).cost_size
 
 
 def _slowing(three: list[Solution]) -> float:

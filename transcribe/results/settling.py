@@ -15,11 +15,12 @@ from transcribe.results.record import Record
 GROWTH = math.sqrt(5)
 # A simulation gives up after this many horizons, or beyond this many steps or intervals, which a
 # delay or an oscillation that never dies leads to.
-_MOST_HORIZONS, _MOST_STEPS, _MOST_INTERVALS = 45, 200_000, 5000
+_MOST_HORIZONS, _MOST_STEPS, _MOST_INTERVALS = 45, 200_000, 2500
 # The shortest horizon that will do is found to within this factor.
 _CLOSE = 1.15
-# A cost that has settled is followed over these many times its horizon.
-_FURTHER = (GROWTH**2, GROWTH**4, GROWTH**7)
+# A cost that has settled is followed over these many times its horizon, while each takes no more
+# than the last share of the budget.
+_FURTHER, _FURTHER_EFFORT = (GROWTH**2, GROWTH**4, GROWTH**7), 0.15
 # A state gathers pace if each rise is this many times the last, and is more than rounding.
 _FASTER, _ROUNDING = 1.01, 1e-9
 # It is then followed until it has grown by the first factor, over no more than the second number of
@@ -50,14 +51,19 @@ def past_growth(record: Record) -> float | None:
 
 
 def settled(
-    run: Callable[[float], Record], first: float, least: float, tol: float, name: str
+    run: Callable[[float], Record],
+    first: float,
+    least: float,
+    tol: float,
+    name: str,
+    effort: float = 1.0,
 ) -> float:
     """An end beyond which a simulation's cost changes by less than `tol`. The search goes out from
-    the `first`, but not below the `least`."""
+    the `first`, but not below the `least`, with this share of the usual `effort`."""
     records = [run(first)]
     while len(records) < _MOST_HORIZONS:
         last = records[-1]
-        if _is_dear(last):
+        if _is_dear(last, effort):
             break
         try:
             longer = run(lengthened(last))
@@ -82,13 +88,13 @@ def stirring(run: Callable[[float], Record], quiet: Record, tol: float) -> Recor
             return None
         if not _has_settled(quiet, longer, tol):
             return longer
-        if _is_dear(longer):
+        if _is_dear(longer, _FURTHER_EFFORT):
             return None
     return None
 
 
-def _is_dear(record: Record) -> bool:
-    return record.iterations > _MOST_STEPS or len(record.edges) > _MOST_INTERVALS
+def _is_dear(record: Record, effort: float) -> bool:
+    return max(record.iterations / _MOST_STEPS, len(record.edges) / _MOST_INTERVALS) > effort
 
 
 def _shortest(
