@@ -74,7 +74,9 @@ def test_a_kink_in_a_constraint():
     p.minimize(p.integral(x**2))
     assert is_right(p, 7 / 6).multiplier("gentle", 0) == pytest.approx(3, rel=1e-2)
     p.subject_to(p.final(x) <= 0, name="goal")
-    with pytest.raises(tr.SolveError, match="'goal' is violated by 0.5 .* held back by 'gentle'. "):
+    with pytest.raises(
+        tr.SolveError, match="'goal' is violated by 0.5 .* held back by 'gentle, branch 2'. "
+    ):
         tr.solve(p)
 
 

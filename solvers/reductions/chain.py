@@ -7,11 +7,13 @@ import functools
 from transcribe.host import guest
 from transcribe.modelling.case import Case
 from transcribe.modelling.endless import end_parameter
+from transcribe.modelling.transforms.branches import branched
 from transcribe.modelling.transforms.levels import has_levels
 from transcribe.modelling.transforms.rates import has_rates
 from transcribe.modelling.transforms.surfaces import surfaces_of
 from transcribe.results.solution import Solution
 from transcribe.solvers.conclusion import Outcome, conclude
+from transcribe.solvers.reductions.branches import by_branches
 from transcribe.solvers.reductions.delays import by_steps
 from transcribe.solvers.reductions.endless import to_no_end
 from transcribe.solvers.reductions.levels import by_rounding
@@ -26,6 +28,7 @@ REDUCTIONS = (
     (end_parameter, to_no_end),
     (has_rates, by_rates),
     (lambda case: bool(case.model.statement.delays), by_steps),
+    (lambda case: branched(case.model) is not None, by_branches),
     (has_prices, as_replayed),
     (lambda case: surfaces_of(case.model) is not None, across_surfaces),
 )

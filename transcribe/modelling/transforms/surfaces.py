@@ -72,7 +72,7 @@ class Surfaces(NamedTuple):
 
         def rule(node: ca.SX, operands: list[ca.SX]) -> ca.SX | None:
             if (key := node.element_hash()) in kinks:
-                factor, first, second = _branches(node.op(), operands)
+                factor, first, second = branches(node.op(), operands)
                 return factor * maximum(kinks[key], first, second)
             if key not in triggers:
                 return _blended(node, operands)
@@ -98,7 +98,7 @@ def surfaces_of(model: Model) -> Surfaces | None:
     )
     kinks = []
     for node in kinks_in(terms):
-        _, first, second = _branches(node.op(), _operands(node))
+        _, first, second = branches(node.op(), operands_of(node))
         is_running = bool(depends(first - second, running).any())
         if depends(first - second, steered if is_running else timeless).any():
             kinks.append(Kink(node, ca.fmax(first, second), first - second, is_running))
@@ -161,11 +161,11 @@ def _with_kinks_outside_readings(model: Model) -> Statement:
     return statement
 
 
-def _operands(node: ca.SX) -> list[ca.SX]:
+def operands_of(node: ca.SX) -> list[ca.SX]:
     return [node.dep(index) for index in range(node.n_dep())]
 
 
-def _branches(op: int, operands: list[ca.SX]) -> tuple[int, ca.SX, ca.SX]:
+def branches(op: int, operands: list[ca.SX]) -> tuple[int, ca.SX, ca.SX]:
     """A sign, and the two whose greater it multiplies."""
     if op == ca.OP_FABS:
         return 1, operands[0], -operands[0]
@@ -181,7 +181,7 @@ def _grouped(comparisons: list[ca.SX]) -> list[Trigger]:
     """I > 0.1 and I <= 0.1 are crossed together."""
     if not comparisons:
         return []
-    levels = stack([_level(_operands(each)) for each in comparisons])
+    levels = stack([_level(operands_of(each)) for each in comparisons])
     symbols = stack(ca.symvar(levels))
     probes = np.random.default_rng(0).uniform(0.1, 1, (_PROBES, symbols.numel()))
     values = Batch([symbols], ca.SX(0, 1), [levels])(probes, np.zeros(0))[0].T
@@ -202,7 +202,7 @@ def _grouped(comparisons: list[ca.SX]) -> list[Trigger]:
 def _spelt(node: ca.SX) -> str:
     if node.is_op(ca.OP_SIGN):
         return f"{node.dep(0)} = 0"[-_LONGEST_NAME:]
-    sides = sorted(_operands(node), key=lambda side: side.is_constant())
+    sides = sorted(operands_of(node), key=lambda side: side.is_constant())
     return "{} = {}".format(*sides)[-_LONGEST_NAME:]
 
 
@@ -211,7 +211,7 @@ def _blended(node: ca.SX, operands: list[ca.SX]) -> ca.SX | None:
     op = node.op()
     if op not in (ca.OP_NOT, ca.OP_AND, ca.OP_OR, ca.OP_IF_ELSE_ZERO):
         return None
-    conditions = _operands(node)[: 1 if op == ca.OP_IF_ELSE_ZERO else 2]
+    conditions = operands_of(node)[: 1 if op == ca.OP_IF_ELSE_ZERO else 2]
     is_changed = any(
         old.element_hash() != new.element_hash()
         for old, new in zip(conditions, operands, strict=False)
@@ -227,4 +227,6 @@ def _blended(node: ca.SX, operands: list[ca.SX]) -> ca.SX | None:
 
 
 def _is_logical(node: ca.SX) -> bool:
-    return node.op() in _LOGIC or (node.is_op(ca.OP_MUL) and all(map(_is_logical, _operands(node))))
+    return node.op() in _LOGIC or (
+        node.is_op(ca.OP_MUL) and all(map(_is_logical, operands_of(node)))
+    )
