@@ -88,10 +88,7 @@ def check(solution: Solution, *, tol: float | None = None) -> Report:
 
 def cost_gap(solution: Solution, tol: float) -> float:
     """As `check` finds it, or zero if the policy cannot be integrated."""
-    assert solution._origin is not None
-    solved, scheme, *_ = solution._origin
-    size = Verdict(solved, scheme, tol).estimate.cost_size
-    findings = _resimulation(solved, size, tol)[1]
+    findings = _resimulation(solution._trajectory, solution._cost_size, tol)[1]
     return findings["cost gap"].value if "cost gap" in findings else 0.0
 
 

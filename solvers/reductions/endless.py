@@ -9,16 +9,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from transcribe.arrays import TINY
 from transcribe.errors import ModelError, SolveError
 from transcribe.evidence.cost_size import CAUTION
-from transcribe.evidence.estimate import estimate
 from transcribe.integrating import sketch
 from transcribe.modelling.case import Case
 from transcribe.modelling.endless import cut_at, dated_span, end_parameter
 from transcribe.modelling.model import Model
 from transcribe.modelling.timeline import Timeline
 from transcribe.modelling.transforms.remainder import TODAY
+from transcribe.results.policies import skipped_by
 from transcribe.results.record import Record
 from transcribe.results.settling import (
     GROWTH,
@@ -28,7 +27,7 @@ from transcribe.results.settling import (
     settled,
     stirring,
 )
-from transcribe.results.solution import Origin, Solution
+from transcribe.results.solution import Solution
 from transcribe.results.today import continued, remaining
 from transcribe.simulation.arguments import idle_inputs
 from transcribe.simulation.integrator import open_loop
@@ -209,7 +208,7 @@ class _Search:
         return self._solve(cut, settings, None).solution
 
     def _change(self, found: Solution, other: Solution) -> float:
-        size = max(_cost_size(found._origin), _VANISHED * abs(self._solved[0].cost))
+        size = max(found._cost_size, _VANISHED * abs(self._solved[0].cost))
         return abs(other.cost - found.cost) / size
 
     def _tail(self, found: Solution, longer: Solution, settings: Settings) -> _Tail:
@@ -257,7 +256,6 @@ class _Search:
 
 def _stirs(case: Case, calm: Record, tol: float) -> float | None:
     """An end by which the cost has stirred again, if it does once the controls come to rest."""
-    skipped = frozenset(name for name, time in calm.impulses.items() if time is None)
     statement, end = case.model.statement, calm.edges[-1]
     if TODAY in calm.constants:
         # What is left of a remainder would have each of its parameters twice.
@@ -265,7 +263,7 @@ def _stirs(case: Case, calm: Record, tol: float) -> float | None:
             dataclasses.replace(each, name=f"earlier {each.name}") for each in statement.parameters
         )
         case = Case(Model(dataclasses.replace(statement, parameters=renamed)), case.p)
-    case = case.skipping(skipped)
+    case = case.skipping(skipped_by([calm], case.model))
 
     def run(longer: float) -> Record:
         cut = cut_at(case, longer)
@@ -286,14 +284,6 @@ def _outgrows(case: Case, calm: Record) -> float | None:
     """An end by which a state that gathers pace has done what `_stirs` cannot see."""
     is_unseen = len(case.model.limits.equal) or case.model.statement.delays or not calm.cost
     return past_growth(calm) if is_unseen else None
-
-
-def _cost_size(origin: Origin | None) -> float:
-    """What its error is relative to."""
-    assert origin is not None
-    if origin.trajectory.duals is None:
-        return abs(origin.trajectory.cost) + TINY
-    return estimate(origin.trajectory, origin.scheme).cost_size
 
 
 def _slowing(three: list[Solution]) -> float:

@@ -16,7 +16,7 @@ from transcribe.modelling.boundary import END
 from transcribe.modelling.case import Case
 from transcribe.modelling.endless import end_parameter
 from transcribe.modelling.timeline import Timeline
-from transcribe.modelling.transforms.levels import APART, SWITCHES, Runs, switched
+from transcribe.modelling.transforms.levels import APART, SWITCHES, Runs, switched, undated_switches
 from transcribe.results.levels import with_levels
 from transcribe.results.record import Constant
 from transcribe.results.solution import Solution
@@ -108,7 +108,7 @@ class _Rounding:
     def _movable(self, plan: list[Runs]) -> Array:
         """The times of switches. A limit on the control may hold one to a date of the problem."""
         model = self._case.model
-        times = np.unique(np.concatenate([each.times for each in plan if each.events is None]))
+        times = undated_switches(plan)
         if not used(model.u, model.path)[[each.component for each in plan]].any():
             return times
         timeline = Timeline.at(self._case, recorded_variables(self._case, self._relaxed._record))
@@ -152,7 +152,7 @@ def _plan(grids: list[Grid], choice: list[Array]) -> list[Runs]:
 def _without_slivers(plan: list[Runs], started: Array, found: Solution) -> list[Runs] | None:
     """With switches that have met taken as one. None unless some have."""
     solved = dict(zip(started.tolist(), np.atleast_1d(found[SWITCHES]), strict=True))
-    old = np.unique(np.concatenate([each.times for each in plan if each.events is None]))
+    old = undated_switches(plan)
     start, end = found.t[[0, -1]]
     new = np.array([start, *(solved.get(each, each) for each in old.tolist()), end])
     is_apart = np.append(True, np.diff(new) > 10 * APART * (end - start))

@@ -10,8 +10,9 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import casadi as ca
 import numpy as np
 
-from transcribe.arrays import Array
+from transcribe.arrays import TINY, Array
 from transcribe.errors import ModelError, unknown_name
+from transcribe.evidence.estimate import estimate
 from transcribe.host import guest, quiet
 from transcribe.modelling.arguments import check_side, is_symbolic
 from transcribe.modelling.statement import Side
@@ -249,6 +250,15 @@ class Solution:
         """Of one that is fresh from a solve or a simulation."""
         assert self._origin is not None
         return self._origin.trajectory
+
+    @cached_property
+    def _cost_size(self) -> float:
+        """What the error of one that is fresh from a solve is relative to."""
+        assert self._origin is not None
+        trajectory, scheme, *_ = self._origin
+        if trajectory.duals is None:
+            return abs(trajectory.cost) + TINY
+        return estimate(trajectory, scheme).cost_size
 
     @quiet
     def _read(self, series: Series, part: slice, t: Any, side: Side) -> Any:

@@ -43,6 +43,11 @@ def has_levels(case: Case) -> bool:
     return any(each.levels for each in case.model.controls)
 
 
+def undated_switches(plan: Sequence[Runs]) -> Array:
+    """The distinct times, in order, at which the components without dates change."""
+    return np.unique(np.concatenate([[], *(each.times for each in plan if each.events is None)]))
+
+
 def switched(case: Case, plan: Sequence[Runs], free: Array) -> Switched:
     """The switches at the sorted times `free` become variables. Those at one time stay together,
     since a constraint may allow no other order."""
@@ -66,7 +71,7 @@ def switched(case: Case, plan: Sequence[Runs], free: Array) -> Switched:
         controls[runs.component] = value
         if case.values_of([dwell := dwell_of(model, runs.component)])[0] > 0:
             shortfalls.append(dwell - ca.diff(stack([start, times, end])))
-    every = np.unique(np.concatenate([[], *(each.times for each in plan if each.events is None)]))
+    every = undated_switches(plan)
     in_order = stack([start, *(moving.get(each, ca.SX(each)) for each in every.tolist()), end])
     shortfalls += [APART * (end - start) - ca.diff(in_order)] * bool(moving)
     shortfall = stack(shortfalls)
