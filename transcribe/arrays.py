@@ -84,7 +84,7 @@ def finite(values: Array) -> Array:
 @functools.cache
 def lobatto_points(count: int) -> tuple[float, ...]:
     """Gauss-Lobatto points on [0, 1], which include both ends."""
-    inner = np.polynomial.Legendre.basis(count - 1).deriv().roots().astype(float)
+    inner = np.polynomial.Legendre.basis(count - 1).deriv().roots().real
     return (0.0, *((inner - inner[::-1]) / 4 + 0.5).tolist(), 1.0)
 
 

@@ -69,7 +69,7 @@ def scales(program: Transcription, w: Array, guess: Trajectory) -> Scales:
     dates = np.append(
         layout.times, layout.variables[guess.case.time_slopes(guess.variables).any(axis=0)]
     )
-    origin[dates] = unknowns[dates] * np.fix(w[dates] / unknowns[dates])
+    origin[dates] = unknowns[dates] * np.trunc(w[dates] / unknowns[dates])
     return Scales(origin, _power_of_two(unknowns[:-1]), _power_of_two(rows), float(cost))
 
 

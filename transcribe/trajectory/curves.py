@@ -86,5 +86,5 @@ class Curve:
         if not self.coefficients.shape[2]:
             return np.zeros((*np.shape(places), 0))
         places = np.where(left, np.nextafter(places, -np.inf), places)
-        polynomial = BPoly.construct_fast(self.coefficients.transpose(1, 0, 2), self.edges)
+        polynomial = BPoly(self.coefficients.transpose(1, 0, 2), self.edges)
         return polynomial(np.clip(places, self.edges[0], self.edges[-1]))
