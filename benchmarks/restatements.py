@@ -33,12 +33,26 @@ Restatement = Callable[[Statement, tr.Solution], Statement | None]
 
 # A horizon shorter than this, counted from 2020, has too few digits left for the tolerance.
 _SHORTEST_FROM_2020 = 1e-3
+# Far below every tolerance, yet enough to change all roundings, as another machine does.
+JITTER = 1e-12
 
 
 def as_problem(statement: Statement) -> tr.Problem:
     problem = tr.Problem()
     problem.__setstate__(statement)
     return problem
+
+
+def jitter_factors(seed: int) -> list[float]:
+    """One for the rates and one for the objective. All rates share theirs, so that what the
+    dynamics conserve stays conserved."""
+    return (1 + JITTER * np.random.default_rng(seed).uniform(-1, 1, 2)).tolist()
+
+
+def jittered(old: Statement, seed: int) -> Statement:
+    on_rates, on_objective = jitter_factors(seed)
+    rates = {name: on_rates * rate for name, rate in old.rates.items()}
+    return replace(old, rates=rates, objective=on_objective * ca.SX(old.objective))
 
 
 def other_clock(

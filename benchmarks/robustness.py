@@ -13,7 +13,7 @@ import numpy as np
 
 import transcribe as tr
 from benchmarks.references import CATALOGUE, FREE_TAILS, UNATTAINED
-from benchmarks.restatements import RESTATEMENTS, as_problem
+from benchmarks.restatements import RESTATEMENTS, as_problem, jittered
 from benchmarks.table import Table, parser
 
 TOL = 1e-6
@@ -39,16 +39,20 @@ def sample(rows: list[tuple[str, str]], count: int, seed: int) -> list[tuple[str
     return [rows[index] for index in sorted(chosen)]
 
 
-def restated(name: str, way: str) -> tr.Problem | None:
-    """None if that way of writing it does not apply."""
+def restated(name: str, way: str, jitter: int = 0) -> tr.Problem | None:
+    """None if that way of writing it does not apply. `jitter` is a seed, or zero for none."""
     statement = RESTATEMENTS[way](CATALOGUE[name].build().__getstate__(), _rough_solution(name))
-    return None if statement is None else as_problem(statement)
+    if statement is None:
+        return None
+    return as_problem(jittered(statement, jitter) if jitter else statement)
 
 
-def measure(name: str, way: str, limit: float | None = None) -> dict[str, Any] | None:
+def measure(
+    name: str, way: str, jitter: int = 0, limit: float | None = None
+) -> dict[str, Any] | None:
     """An answer is right within `TOL`, which is what a solve promises, plus the reference's own
     resolution."""
-    if (problem := restated(name, way)) is None:
+    if (problem := restated(name, way, jitter)) is None:
         return None
     reference, started = CATALOGUE[name], time.process_time()
     solution, message = _solve(problem, time_limit=limit)
@@ -63,6 +67,7 @@ def measure(name: str, way: str, limit: float | None = None) -> dict[str, Any] |
     return {
         "problem": name,
         "written": way,
+        "jitter": jitter,
         "status": solution.status,
         "estimated": solution.error,
         "true": error,
@@ -94,6 +99,9 @@ def main(arguments: list[str] | None = None) -> int:
     command.add_argument("--written", nargs="+", choices=RESTATEMENTS, help="default: every way")
     command.add_argument("--sample", type=int, help="run only this many rows, chosen at random")
     command.add_argument("--seed", type=int, default=0, help="of the sample")
+    command.add_argument(
+        "--jitter", type=int, nargs="+", default=[0], help="seeds of changes by 1e-12; 0 is none"
+    )
     command.add_argument("--limit", type=float, default=60, help="seconds for one solve")
     command.add_argument("--jobs", type=int, default=-1, help="processes; default: one a core")
     options = command.parse_args(arguments)
@@ -107,12 +115,13 @@ def main(arguments: list[str] | None = None) -> int:
     rows = sample(rows, options.sample or len(rows), options.seed)
 
     table = Table(
-        {"problem": (24, ""), "written": (21, ""), "status": (10, "")}
+        {"problem": (24, ""), "written": (21, ""), "jitter": (6, ""), "status": (10, "")}
         | {"estimated": (9, ".1e"), "true": (7, ".1e"), "check": (6, ""), "seconds": (7, ".2f")}
         | {"verdict": (14, ""), "message": (0, "")}
     )
     workers = joblib.Parallel(options.jobs, return_as="generator", batch_size=1)
-    for row in workers(joblib.delayed(measure)(*each, options.limit) for each in rows):
+    solves = [(*each, jitter, options.limit) for each in rows for jitter in options.jitter]
+    for row in workers(joblib.delayed(measure)(*each) for each in solves):
         if row is not None:
             table.add(**row)
     table.write(options.csv)

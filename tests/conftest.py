@@ -5,10 +5,35 @@ import pytest
 from hypothesis import settings
 
 import transcribe as tr
+from benchmarks.restatements import jitter_factors
 
 matplotlib.use("Agg")
 settings.register_profile("seeded", derandomize=True, max_examples=15, deadline=None, database=None)
 settings.load_profile("seeded")
+
+
+def pytest_addoption(parser):
+    parser.addoption(
+        "--jitter", type=int, help="change every problem's rates by up to 1e-12, with this seed"
+    )
+
+
+@pytest.fixture(scope="session", autouse=True)
+def jitter(request):
+    """A test that passes with some seeds and fails with others shows a verdict on a knife's edge."""
+    dynamics, seed = tr.Problem.dynamics, request.config.getoption("jitter")
+
+    @functools.wraps(dynamics)
+    def jittered(problem, *given, **named):
+        before = problem._statement.rates
+        dynamics(problem, *given, **named)
+        rates, (factor, _) = problem._statement.rates, jitter_factors(seed)
+        problem._edit(rates={name: factor * rate for name, rate in rates.items()} | before)
+
+    with pytest.MonkeyPatch.context() as patch:
+        if seed is not None:
+            patch.setattr(tr.Problem, "dynamics", jittered)
+        yield
 
 
 @pytest.fixture(scope="session")

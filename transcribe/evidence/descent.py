@@ -51,6 +51,11 @@ class _Box(NamedTuple):
     def columns(self, indices: Array) -> _Box:
         return _Box(*(part[:, indices] for part in self))
 
+    def curved_for(self, slope: Array, sizes: Array) -> _Box:
+        """With enough curvature that rounding in `slope` cannot swing a step from end to end."""
+        floor = _FLAT * np.abs(slope) / sizes + TINY**0.5
+        return self._replace(curvature=np.maximum(self.curvature, floor))
+
 
 def descend(
     trajectory: Trajectory,
@@ -69,8 +74,7 @@ def descend(
     bounds = trajectory.case.controls
     lower = np.minimum(np.maximum(bounds.lower - samples.u, -reach), 0)
     upper = np.maximum(np.minimum(bounds.upper - samples.u, reach), 0)
-    floor = _FLAT * np.abs(slope) / sizes + TINY**0.5
-    box = _Box(np.maximum(curvature, floor), lower, upper)
+    box = _Box(curvature, lower, upper).curved_for(slope, sizes)
 
     # Each row is (limit, its controls, their slopes, slack, whether ν may be negative).
     rows = []
@@ -96,10 +100,8 @@ def descend(
     margin = np.array(-limits)
     for _ in range(min(len(rows), 2)):
         for limit, controls, entries, slack, is_free in rows:
-            rest, part = (
-                slope[:, controls] - densities[:, limit, None] * entries,
-                box.columns(controls),
-            )
+            rest = slope[:, controls] - densities[:, limit, None] * entries
+            part = box.columns(controls).curved_for(rest, sizes[controls])
             margin[:, limit] = slack - np.sum(entries * part.step(rest), axis=1)
             densities[:, limit] = _best_multiplier(rest, entries, slack, part, is_free)
             slope[:, controls] = rest + densities[:, limit, None] * entries

@@ -92,7 +92,7 @@ def along(trajectory: Trajectory, scheme: Scheme, is_pinned: Array) -> Along:
     assert duals is not None
     points, weights, by_interval = scheme.check_points, scheme.check_weights, trajectory.by_interval
     samples = trajectory.sample(points)
-    found = hamiltonian(trajectory.model).adjoint(*samples, *trajectory.multipliers(points))
+    found = hamiltonian(trajectory.model).adjoint(*samples, *_keeping_means(trajectory, scheme))
 
     costates = duals.costates.coefficients
     integrals = steps[:, None] * (weights @ by_interval(finite(found.in_states)))
@@ -123,6 +123,21 @@ def along(trajectory: Trajectory, scheme: Scheme, is_pinned: Array) -> Along:
         ends=level[:, None]
         + np.column_stack([at_edges[mesh.knot_edges[:-1]], at_edges[mesh.knot_edges[1:]]]),
     )
+
+
+def _keeping_means(trajectory: Trajectory, scheme: Scheme) -> tuple[Array, Array, Array]:
+    """The multipliers at the check points, each density with its own mean on each interval.
+
+    Where a limit is only touched, its density is a spike on any mesh, and the polynomial through
+    that dips below zero. Merely cutting the dip off would add a force that no refinement removes.
+    """
+    assert trajectory.duals is not None
+    points, weights = scheme.check_points, scheme.check_weights
+    costates, densities, constants = trajectory.multipliers(points)
+    clipped = trajectory.by_interval(densities)
+    means = np.maximum(weights @ trajectory.duals.densities.at_fractions(points), 0)
+    shares = np.where(trajectory.model.limits.equal, 1.0, means / (weights @ clipped + TINY))
+    return costates, flat(clipped * shares[:, None]), constants
 
 
 def knot_residuals(trajectory: Trajectory) -> Array:
