@@ -1,3 +1,5 @@
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -216,6 +218,98 @@ def test_year_weeks_are_a_week_apart(read, name, count):
 def test_months_are_months(read, name):
     months = read(f"{name},I\n2020-12,1\n2021-01,2\n")[name]
     assert months.tolist() == [pd.Timestamp("2020-12-01"), pd.Timestamp("2021-01-01")]
+
+
+@pytest.mark.parametrize(
+    ("name", "cells", "keywords", "days"),
+    [
+        ("mmwr_week", ["2025-53", "2026-01"], {}, ["2025-12-28", "2026-01-04"]),
+        ("MMWR", ["2020-01", "2021-01"], {"weeks": True}, ["2019-12-29", "2021-01-03"]),
+        ("mmwr", ["2026-W01", "2026-W01-7"], {}, ["2026-01-04", "2026-01-10"]),
+        ("mmwr", ["2026-01"], {"weeks": "iso"}, ["2025-12-29"]),
+        ("week", ["2026W01"], {"weeks": "mmwr"}, ["2026-01-04"]),
+        ("epiweek", ["2026-01"], {"weeks": True}, ["2025-12-29"]),
+        ("epi_date", ["2026-01-02", "3 Jan 2026"], {}, ["2026-01-02", "2026-01-03"]),
+        ("date", ["21/01/13", "21-Feb-14"], {"yearfirst": True}, ["2021-01-13", "2021-02-14"]),
+        ("date", ["21/01/13"], {"yearfirst": False}, ["2013-01-21"]),
+        ("date", ["27-Dec-68", "03-Jan-69"], {}, ["1968-12-27", "1969-01-03"]),
+    ],
+)
+def test_calendars(read, name, cells, keywords, days):
+    with warnings.catch_warnings(action="error"):
+        table = read(f"{name},I\n" + "".join(f"{cell},1\n" for cell in cells), **keywords)
+    assert table[name].tolist() == pd.to_datetime(days).tolist()
+
+
+@pytest.mark.parametrize("name", ["epiweek", "Epi_Week", "semana epidemiológica"])
+def test_an_epidemiological_week_is_iso_with_a_warning(read, name):
+    with pytest.warns(UserWarning, match='weeks="iso".*weeks="mmwr"') as caught:
+        assert read(f"{name},I\n2026-01,1\n")[name][0] == pd.Timestamp("2025-12-29")
+    assert [each.filename for each in caught] == [__file__]
+
+
+@pytest.mark.parametrize(
+    "years",
+    [[1957, 1958], [1968, 1969], [1970, 2024], [1930, 1975], [2025, 2045], [1999, 2000], [2021]]
+    + [range(1930, 1976), range(2025, 2046), range(2020, 2061, 10), range(1918, 2005)],
+)
+def test_two_digit_years_stay_together(read, years):
+    table = read("date,I\n" + "".join(f"13.01.{year % 100:02},1\n" for year in years))
+    assert table["date"].dt.year.tolist() == list(years)
+
+
+@pytest.mark.parametrize("mark", ".,")
+@pytest.mark.parametrize("last", ["1", "1 000"], ids=["plain", "grouped"])
+def test_decimals_are_read_as_float_reads_them(read, mark, last):
+    generator = np.random.default_rng(0)
+    numbers = (generator.normal(size=500) * 10.0 ** generator.integers(-25, 9, 500)).tolist()
+    cells = [cell for each in numbers for cell in (repr(each), f"{each:.40f}")]
+    rows = "".join(f"1;{cell.replace('.', mark)}\n" for cell in [*cells, last])
+    assert read("t;rate\n" + rows)["rate"].tolist()[:-1] == [*map(float, cells)]
+
+
+def test_a_late_decimal_mark_is_not_guessed(read):
+    rows = [f"{day};1" for day in range(20_000)]
+    rows[12_345] = "12345;2.000"
+    with pytest.raises(tr.DataError, match="line 12347.*decimal="):
+        read("day;I\n" + "\n".join(rows))
+
+
+@pytest.mark.parametrize(
+    ("cells", "missing"),
+    [
+        (["X", "not yet"], {"X", "not yet"}),
+        (["*", "*"], "*"),
+        (["-999", "-999,0"], -999),
+        (["-999,00", "-999"], "-999"),
+        (["-99,9", "9 999"], np.array([-99.9, 9999])),
+        (["00", " ? "], ("00", "?")),
+    ],
+)
+def test_missing_names_the_marks_of_gaps(read, cells, missing):
+    table = read("place;I\nA;{}\nB;0\nC;1,5\n\nD E;{}\n".format(*cells), missing=missing)
+    np.testing.assert_equal(table["I"].to_numpy(), [np.nan, 0, 1.5, np.nan])
+
+
+def test_missing_holds_in_every_column_but_not_in_names_or_text(read):
+    content = "date,X,sex,kept\n-9,X,X,X\n2021-01-04,1,F,X\n"
+    table = read(content, missing=["X", -9], text="kept")
+    assert list(table) == ["date", "X", "sex", "kept"]
+    assert table.isna().to_numpy().tolist() == [[True, True, True, False], [False] * 4]
+
+
+@pytest.mark.parametrize(
+    ("keywords", "message"),
+    [
+        ({"missing": None}, "missing must be"),
+        ({"missing": {"I": "X"}}, "missing must be"),
+        ({"weeks": "cdc"}, "weeks must be"),
+        ({"weeks": "mmwr"}, "'2026-53'.*not a real date"),
+    ],
+)
+def test_faulty_keywords_are_named(read, keywords, message):
+    with pytest.raises(tr.DataError, match=message):
+        read("week,I\n2026-53,1\n", **keywords)
 
 
 def test_a_long_file_is_judged_by_every_row(read):

@@ -7,7 +7,17 @@ import functools
 import re
 from collections.abc import Iterable
 
-MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "-", "–", "—", ".", "..", "..."}
+import numpy as np
+
+from transcribe.arrays import Array
+from transcribe.data.encodings import GAP
+
+# GAP takes the place of each cell that missing= names.
+MISSING = {"", GAP, "na", "n/a", "#n/a", "nan", "null", "-", "–", "—", ".", "..", "..."}
+# Takes the place of a formula whose result is not stored in its workbook.
+UNSAVED = "#FORMULA!"
+# What spreadsheets show for a value that they cannot give, as in #REF!, #¡DIV/0! or Err:502.
+FAILED = re.compile(r"#[¡¿]?[^\W\da-z][^\sa-z]*[!?]|#GETTING_DATA|#{5,}|Err:\d{3}")
 
 MONTH = "(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
 CLOCK = (
@@ -61,7 +71,12 @@ class Kind(enum.Enum):
     CENSORED = "<5"
     BAND = "90+"
     DECORATED = "5%"
+    FAILED = "#REF!"
     TEXT = "North"
+
+
+def trimmed(cell: str) -> str:
+    return " ".join(cell.split())
 
 
 def shapes(cells: list[str]) -> list[str]:
@@ -80,6 +95,8 @@ def kind_of(cell: str) -> Kind:
 def _kind_of_shape(shape: str) -> Kind:
     if shape.lower() in MISSING:
         return Kind.MISSING
+    if FAILED.fullmatch(shape):
+        return Kind.FAILED
     if _CODE.fullmatch(shape):
         return Kind.CODE
     if decimal_marks([shape]):
@@ -103,6 +120,13 @@ def decimal_marks(numbers: Iterable[str]) -> set[str]:
     """The marks under which all of `numbers` are well formed."""
     distinct = set(numbers)
     return {mark for mark, pattern in NUMBERS.items() if all(map(pattern.fullmatch, distinct))}
+
+
+def as_floats(cells: list[str], mark: str) -> Array:
+    text = "\n".join(cells).replace("−", "-")
+    for unused in " '’<=≤.,".replace(mark, ""):
+        text = text.replace(unused, "")
+    return np.array(text.replace(",", ".").split(), dtype=float)
 
 
 def marks_shown(cells: Iterable[str]) -> set[str]:

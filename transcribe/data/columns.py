@@ -15,13 +15,28 @@ from transcribe.data.calendars import (
     DATE_NAME,
     ISO,
     TEXT_ADVICE,
+    Calendar,
     are_seasons,
     as_dates,
     iso_dates,
+    may_be_week,
 )
-from transcribe.data.cells import BELOW, NUMBERS, Kind, decimal_marks, kind_of, shapes
-from transcribe.data.outline import FOOTER_ADVICE
+from transcribe.data.cells import (
+    BELOW,
+    FAILED,
+    NUMBERS,
+    UNSAVED,
+    Kind,
+    as_floats,
+    decimal_marks,
+    kind_of,
+    shapes,
+)
+from transcribe.data.encodings import GAP
+from transcribe.data.endings import Ending
+from transcribe.data.gaps import MARK, Gaps, failure
 from transcribe.data.parsing import Words
+from transcribe.data.totals import SUMMARY
 from transcribe.errors import DataError
 
 # The share of its limit that a count such as <5 is given.
@@ -30,6 +45,8 @@ CENSORED = {"missing": np.nan, "zero": 0.0, "half": 0.5, "limit": 1.0}
 TIME_NAME = re.compile(r"(?i)(t|time|hour|day|(epi|iso)?_?week|month|year)s?")
 _AGE_NAME = re.compile(r"(?i)(?<![a-z])(ages?|âge|alter|edad|età)(?![a-z])|^age_?g")
 _SERIAL = re.compile(r"[2-6]\d{4}")
+# What may mark a gap: up to three words, with no digit, and no colon after a word as in a note.
+_PHRASE = re.compile(r"(?!.*\w ?:)[^\d ]+( [^\d ]+){0,2}")
 # Values have few shapes. With more than this many, a sample of the cells can show a column of text.
 _FEW_SHAPES = 2000
 # Cells are given their shapes this many at a time, to save memory.
@@ -40,27 +57,43 @@ class Conventions(NamedTuple):
     """The decimal `marks` that the file allows, and the keywords that settle the rest."""
 
     marks: set[str]
-    dayfirst: bool | None
-    weeks: bool | None
+    calendar: Calendar
     censored: str | None
+    gaps: Gaps
 
 
 class Column:
-    """`lines` has each row's line."""
+    """`lines` has each row's line. The `gaps` and the table's `ending` go into advice."""
 
-    def __init__(self, name: str, words: Words, lines: Array) -> None:
-        self.name, self._words, self._lines = name, words, lines
+    def __init__(
+        self, name: str | int, words: Words, lines: Array, gaps: Gaps, ending: Ending
+    ) -> None:
+        self.name, self._key, self._words, self._lines = str(name), name, words, lines
+        self._gaps, self._ending = gaps, ending
+
+    @property
+    def may_hold_weeks(self) -> bool:
+        return any(map(may_be_week, self._kinds))
 
     @cached_property
     def numbers(self) -> set[str]:
         """The shapes of the numbers in it."""
         return {shape for shape, kind in self._kinds.items() if kind is Kind.NUMBER}
 
+    def refuse_failures(self, is_text: bool) -> None:
+        """A column that `is_text` may show an error, but cannot show what was never stored."""
+        # One search of all the cells is many times quicker than one of each.
+        text = "".join(self._words.distinct)
+        for cell in self._words.distinct if "#" in text or "Err:" in text else ():
+            if cell == UNSAVED or (not is_text and FAILED.fullmatch(cell)):
+                advice = "" if is_text else f". To accept gaps, give {self._gaps.keyword(cell)}"
+                self._refuse(cell, failure(cell) + advice + self._ending.advice(self._line(cell)))
+
     def as_text(self) -> Any:
         import pandas as pd
 
         distinct = np.array(self._words.distinct, dtype=object)
-        distinct[distinct == ""] = None
+        distinct[(distinct == "") | (distinct == GAP)] = None
         return pd.Series(distinct, copy=False).array.take(self._words.codes)
 
     def converted(self, conventions: Conventions) -> Any:
@@ -74,11 +107,13 @@ class Column:
         if is_dated and present and self._all(COMPACT):
             return self._dates(conventions)
         if 2 * counts[Kind.DATE] >= present and counts[Kind.DATE] > numbers:
-            if are_seasons(self.name, self._cells(Kind.DATE)) and conventions.weeks is None:
+            is_open = not conventions.calendar.overrules_names
+            if is_open and are_seasons(self.name, self._cells(Kind.DATE)):
                 return self.as_text()
             self._expect("a date", Kind.DATE)
             return self._dates(conventions)
-        if 2 * countlike < present or self._has_labels(counts, conventions):
+        is_wordy = 2 * countlike < present and not (numbers and self._has_only_marks())
+        if is_wordy or self._has_labels(counts, conventions):
             if self.name.lower() == "date" and all("1" in each for each in self._present):
                 self._refuse(self._cells()[0], f"which is no known form of date. {TEXT_ADVICE}")
             return self.as_text()
@@ -96,6 +131,14 @@ class Column:
                 "save again",
             )
         return self._numbers(conventions)
+
+    def _has_only_marks(self) -> bool:
+        """Whether each of its words is one such as X, however many they are."""
+        return all(
+            map(
+                MARK.fullmatch, self._cells(*set(Kind) - {Kind.MISSING, Kind.NUMBER, Kind.CENSORED})
+            )
+        )
 
     def _has_labels(self, counts: Counter[Kind], conventions: Conventions) -> bool:
         has_codes = counts[Kind.CODE] and not TIME_NAME.fullmatch(self.name)
@@ -147,16 +190,19 @@ class Column:
         return all(map(pattern.fullmatch, self._cells()))
 
     def _refuse(self, cell: str, reason: str) -> NoReturn:
-        raise DataError(f"line {self._line(cell)} has {cell!r} in column {self.name!r}, {reason}")
+        raise DataError(f"line {self._line(cell)} has {cell!r} in column {self._key!r}, {reason}")
 
     def _line(self, cell: str) -> int:
         return self._lines[np.argmax(self._words.codes == self._words.distinct.index(cell))]
 
     def _expect(self, what: str, *kinds: Kind) -> None:
         for cell in self._cells(*set(Kind) - {Kind.MISSING, *kinds})[:1]:
-            advice = f"Correct it, or leave the cell empty. {TEXT_ADVICE}"
-            advice += ". " + FOOTER_ADVICE.format(self._line(cell))
-            self._refuse(cell, f"where {what} is expected. {advice}")
+            advice = "Correct it, or leave the cell empty"
+            is_phrase = _PHRASE.fullmatch(cell) and not SUMMARY.fullmatch(cell)
+            if (is_phrase and cell != self.name) or kind_of(cell) is Kind.NUMBER:
+                advice += f". If it marks a gap, give {self._gaps.keyword(cell)}"
+            advice += self._ending.advice(self._line(cell))
+            self._refuse(cell, f"where {what} is expected. {advice}. {TEXT_ADVICE}")
 
     def _dates(self, conventions: Conventions) -> Array:
         dates = np.full(len(self._words.distinct), "NaT", "datetime64[us]")
@@ -167,7 +213,7 @@ class Column:
             dates[self._mask()] = found
         else:
             dates[self._mask()] = as_dates(
-                self.name, self._cells(), conventions.dayfirst, conventions.weeks, self._refuse
+                self.name, self._cells(), conventions.calendar, self._refuse
             )
         return self._words.each(dates)
 
@@ -180,7 +226,7 @@ class Column:
                 next(cell for cell in cells if not fits(BELOW.sub("", cell))),
                 "which does not fit the decimal mark of the other numbers. Use one mark throughout",
             )
-        first, *others = (_floats(cells, mark) for mark in sorted(marks, reverse=True))
+        first, *others = (as_floats(cells, mark) for mark in sorted(marks, reverse=True))
         for index in np.flatnonzero(first != others[0])[:1] if others else ():
             self._refuse(
                 cells[index],
@@ -188,6 +234,9 @@ class Column:
                 "or decimal=','",
             )
         values[self._mask()] = first
+        # A limit such as <5 is no gap, even if 5 is one.
+        plain = self._mask(Kind.NUMBER, Kind.CODE, Kind.INFINITY)
+        values[plain] = self._gaps.among_numbers(values[plain], conventions.marks)
         if conventions.censored:
             values[self._mask(Kind.CENSORED)] *= CENSORED[conventions.censored]
         return whole_if_possible(self._words.each(values))
@@ -197,10 +246,3 @@ def whole_if_possible(values: Array) -> Array:
     if values.dtype.kind == "f" and np.all((values == np.round(values)) & (np.abs(values) < 2**53)):
         return values.astype(np.int64)
     return values
-
-
-def _floats(cells: list[str], mark: str) -> Array:
-    text = "\n".join(cells).replace("−", "-")
-    for unused in " '’<=≤.,".replace(mark, ""):
-        text = text.replace(unused, "")
-    return np.array(text.replace(",", ".").split(), dtype=float)

@@ -10,8 +10,8 @@ from collections.abc import Iterator
 from transcribe.errors import DataError
 
 # Control characters that are taken out of every file, and so are free to serve as marks in it.
-ZERO, END = "\x0e", "\x0f"
-INVISIBLE = "\ufeff\u200b\u200e\u200f\x1a" + ZERO + END
+ZERO, END, GAP = "\x0e", "\x0f", "\x10"
+INVISIBLE = "\ufeff\u200b\u200e\u200f\x1a" + ZERO + END + GAP
 
 _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -78,9 +78,21 @@ def _from_windows(data: bytes) -> bytes:
         is_judged |= not text.isascii()
         if (place := garbled.start() if garbled else text.find("\ufffd")) >= 0:
             line = 1 + sum(each.count(b"\n") for each in pieces) + text.count("\n", 0, place)
+            _refuse_mixture(data, line)
             raise DataError(
-                f"line {line} is neither UTF-8 nor plausible Windows-1252. Give its code page, as "
-                "in encoding='cp1251', or save it as UTF-8"
+                f"line {line} is neither UTF-8 nor plausible Windows-1252. Save it as UTF-8, or "
+                "give encoding= its code page: Central European is 'cp1250', Cyrillic 'cp1251'"
             )
         pieces.append(text.encode())
     return b"".join(pieces)
+
+
+def _refuse_mixture(data: bytes, line: int) -> None:
+    """If the line that looks garbled is sound UTF-8, any code page would garble it."""
+    try:
+        data.decode()
+    except UnicodeDecodeError as error:
+        if (faulty := 1 + data.count(b"\n", 0, error.start)) > line:
+            raise DataError(
+                f"line {line} is UTF-8 but line {faulty} is not. Correct that line"
+            ) from None

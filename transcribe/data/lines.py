@@ -10,7 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from transcribe.data.cells import is_value
+from transcribe.data.cells import is_value, trimmed
+from transcribe.data.gaps import Gaps
 from transcribe.errors import DataError
 
 # A table's head is looked for in this many lines, or in as many as fill the second figure in bytes
@@ -25,11 +26,13 @@ _PIECE = 1 << 22
 
 
 class Row(NamedTuple):
-    """A record that is not blank, from `line` to `last`, with its cells trimmed."""
+    """A record that is not blank, from `line` to `last`, with its cells trimmed. Those that
+    `missing=` names are gaps among its `cells`, but not as they are `written`."""
 
     line: int
     last: int
     cells: list[str]
+    written: list[str]
 
     @property
     def filled(self) -> list[str]:
@@ -43,8 +46,8 @@ class Row(NamedTuple):
 class Lines:
     """UTF-8 `data` by line, numbered from one as an editor does."""
 
-    def __init__(self, data: bytes, separator: str | None) -> None:
-        self.data, self.first = data, 1
+    def __init__(self, data: bytes, separator: str | None, gaps: Gaps) -> None:
+        self.data, self.gaps, self.first = data, gaps, 1
         codes = np.frombuffer(data, np.uint8)
         ends = [
             np.flatnonzero(codes[start : start + _PIECE] == ord("\n")).astype(np.int32) + start + 1
@@ -70,9 +73,11 @@ class Lines:
         line = span.start
         try:
             for cells in reader:
-                row = Row(line, span.start + reader.line_num - 1, [*map(_trimmed, cells)])
-                if reader.dialect.delimiter == " ":
-                    row = row._replace(cells=row.cells[: -1 if cells[-1:] == [""] else None])
+                cells = [*map(trimmed, cells)]
+                if reader.dialect.delimiter == " " and cells[-1:] == [""]:
+                    cells.pop()
+                last = span.start + reader.line_num - 1
+                row = Row(line, last, self.gaps.among_cells(cells), cells)
                 if row.filled:
                     yield row
                 line = row.last + 1
@@ -116,7 +121,3 @@ def usual_width(rows: list[Row]) -> int:
     """Of the rows with values, if there are any."""
     counts = Counter(len(row.cells) for row in [row for row in rows if row.has_values] or rows)
     return max(counts, key=lambda count: (counts[count], count), default=0)
-
-
-def _trimmed(cell: str) -> str:
-    return " ".join(cell.split())

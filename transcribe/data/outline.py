@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from collections import Counter
 from itertools import takewhile
 from typing import NamedTuple
@@ -10,19 +9,15 @@ from typing import NamedTuple
 import numpy as np
 
 from transcribe.data.cells import Kind, is_value, kind_of
+from transcribe.data.endings import NOTE, Ending, ending
+from transcribe.data.gaps import MARK
 from transcribe.data.lines import Lines, Row, usual_width
+from transcribe.data.shape import Shape
 from transcribe.errors import DataError
 
 # Rows from all over a long file join its head, in showing what each column holds.
 _SPREAD = 200
-# Notes are looked for in this many closing lines.
-_MOST_NOTES = 200
-_NOTE = re.compile(
-    r"(?i)# |#$|[*†©]|\(.* .*\)$|(source|note|data|export|generat|creat|updat|last updat)[\w ]*:"
-)
-_COUNTS = (Kind.NUMBER, Kind.CODE, Kind.CENSORED, Kind.DECORATED)
 HEADER_ADVICE = "Give header= the number of the header's line, or False"
-FOOTER_ADVICE = "If the table ends above it, give footer={}"
 
 
 class Outline(NamedTuple):
@@ -33,47 +28,7 @@ class Outline(NamedTuple):
     body: range
     width: int
     sample: list[Row]
-
-
-class _Shape:
-    """What the rows of a table look like: which columns are `used`, and which hold values."""
-
-    def __init__(self, rows: list[Row]) -> None:
-        self.width = usual_width(rows)
-        alike = [row for row in rows if len(row.cells) == self.width]
-        columns = zip(
-            *(row.cells for row in [r for r in alike if r.has_values] or alike), strict=True
-        )
-        self.used: list[int] = []
-        self.kinds: dict[int, Kind] = {}
-        for index, cells in enumerate(columns):
-            self.used += [index] * any(cells)
-            kinds = Counter(_broad_kind(cell) for cell in cells)
-            kind = max((Kind.NUMBER, Kind.DATE), key=kinds.__getitem__)
-            if kinds[kind] and kinds[kind] >= kinds[Kind.TEXT]:
-                self.kinds[index] = kind
-
-    def spans(self, row: Row) -> bool:
-        return len(row.cells) > self.used[-1]
-
-    def fits(self, row: Row) -> bool:
-        """Whether it has a value, or a gap, wherever the others have values."""
-        return self.spans(row) and all(
-            _broad_kind(row.cells[index]) in (kind, Kind.MISSING, Kind.BAND)
-            for index, kind in self.kinds.items()
-        )
-
-    def names_columns(self, row: Row) -> bool:
-        """A matrix's header may lack its corner, and R's lacks one over the row names."""
-        if not self.kinds:
-            return len(row.filled) >= len(self.used) - (not row.cells[0])
-        least = len(self.used) - (len(self.used) > 2 or not row.cells[0])
-        has_bands = any(kind_of(cell) is Kind.BAND for cell in row.cells[1:])
-        return len(row.filled) >= least and (not self.fits(row) or has_bands and not row.has_values)
-
-
-def _broad_kind(cell: str) -> Kind:
-    return Kind.NUMBER if (kind := kind_of(cell)) in _COUNTS else kind
+    ending: Ending
 
 
 def outline(lines: Lines, header: int | bool | None, footer: int | bool | None) -> Outline:
@@ -82,7 +37,7 @@ def outline(lines: Lines, header: int | bool | None, footer: int | bool | None) 
     beyond = np.linspace(rows[-1].last + 1, end - 1, _SPREAD * (rows[-1].last + 1 < end), dtype=int)
     spread = lines.alone(np.unique(beyond)[: len(lines.head)].tolist())
     is_given = header is not None and not isinstance(header, bool)
-    shape = _Shape([row for row in rows[is_given:] + spread if not _is_comment(row)] or rows)
+    shape = Shape([row for row in rows[is_given:] + spread if not _is_comment(row)] or rows)
     if header is False:
         head, first = None, _first_of_shape(rows, shape)
     elif header is True:
@@ -90,16 +45,18 @@ def outline(lines: Lines, header: int | bool | None, footer: int | bool | None) 
     else:
         head, first = (rows[0], rows[0]) if is_given else _find_header(lines, rows, shape)
     start = head.last + 1 if head else first.line
-    if footer is None or footer is True:
-        end = _first_note(lines, range(start, end), shape)
-    sample = [row for row in rows if start <= row.line < end]
-    sample += [row for row in spread if row.line < end and len(row.cells) == shape.width]
+    sample = [row for row in rows if row.line >= start]
+    sample += [row for row in spread if len(row.cells) == shape.width]
+    end_of_table = ending(lines, range(start, end), shape, sample, footer)
+    sample = [row for row in sample if row.line < end_of_table.stop]
     if head:
-        head = _with_names_in_place(lines, head, sample)
+        head = _with_names_in_place(lines, head._replace(cells=head.written), sample)
     top = head or first
     named = max(index for index, cell in enumerate(top.cells) if cell)
     used = [index for index in shape.used if index < len(top.cells)]
-    return Outline(head, range(start, end), 1 + max([named, *used]), sample)
+    return Outline(
+        head, range(start, end_of_table.stop), 1 + max([named, *used]), sample, end_of_table
+    )
 
 
 def _head(lines: Lines, header: int | bool | None, end: int) -> list[Row]:
@@ -124,14 +81,17 @@ def _is_comment(row: Row) -> bool:
     return row.cells[0].startswith("# ") or row.cells[0] == "#"
 
 
-def _first_of_shape(rows: list[Row], shape: _Shape) -> Row:
+def _first_of_shape(rows: list[Row], shape: Shape) -> Row:
     def belongs(row: Row) -> bool:
+        strays = shape.strays(row)
+        if len(row.filled) > 1 and strays and all(shape.recurs(each, row) for each in strays):
+            return True
         return shape.fits(row) or shape.names_columns(row) and not _is_comment(row)
 
     return next(filter(belongs, rows), rows[0])
 
 
-def _find_header(lines: Lines, rows: list[Row], shape: _Shape) -> tuple[Row | None, Row]:
+def _find_header(lines: Lines, rows: list[Row], shape: Shape) -> tuple[Row | None, Row]:
     """The row of names, or None; and the table's first row."""
 
     def is_data(row: Row) -> bool:
@@ -148,11 +108,13 @@ def _find_header(lines: Lines, rows: list[Row], shape: _Shape) -> tuple[Row | No
     ]
     if names and not shape.kinds:
         return names[0], names[0]
-    if names:
+    if names := _without_rows_of_gaps(lines, names, shape):
         if len(names) > 1 and _is_stacked(lines, *names[-2:]):
+            advice, strays = HEADER_ADVICE, shape.strays(names[-1])
+            if len(set(strays)) == 1:
+                advice += f". If {strays[0]!r} marks a gap, give {lines.gaps.keyword(*strays)}"
             raise DataError(
-                f"lines {names[-2].line} and {names[-1].line} both look like headers. "
-                + HEADER_ADVICE
+                f"lines {names[-2].line} and {names[-1].line} both look like headers. {advice}"
             )
         return names[-1], names[-1]
     if len(above) == len(rows):
@@ -179,19 +141,39 @@ def _find_header(lines: Lines, rows: list[Row], shape: _Shape) -> tuple[Row | No
     return None, _first_of_shape(rows, shape)
 
 
+def _without_rows_of_gaps(lines: Lines, names: list[Row], shape: Shape) -> list[Row]:
+    """A row of data looks like a header if it has words, such as X, for its gaps."""
+    counts = Counter(word for row in names[1:] for word in shape.strays(row))
+    while len(names) > 1:
+        upper, lower = names[-2:]
+        # A heading over groups of columns leaves some blank, which a header does not.
+        is_under_header = len(upper.filled) >= len(lower.filled) and _is_stacked(
+            lines, upper, lower
+        )
+        are_gaps = [
+            shape.recurs(word, lower)
+            or (MARK.fullmatch(word) and (counts[word] > 1 or is_under_header and lower.has_values))
+            for word in shape.strays(lower)
+        ]
+        if not are_gaps or not all(are_gaps):
+            break
+        names = names[:-1]
+    return names
+
+
 def _is_stacked(lines: Lines, upper: Row, lower: Row) -> bool:
     """Whether the upper row is as likely a header as a title that happens to have commas."""
     spaced = lines.separator + " "
     is_prose = spaced in lines[upper.line] and spaced not in lines[lower.line]
     is_prose |= lines.separator == " " and len(upper.cells) != len(lower.cells)
-    is_note = _NOTE.match(upper.filled[0]) or upper.filled[0].endswith(":")
+    is_note = NOTE.match(upper.filled[0]) or upper.filled[0].endswith(":")
     if is_prose or is_note or len(upper.filled) + (not upper.cells[0]) < len(lower.filled):
         return False
     # A row with some values may be data with a faulty cell, and so must not displace a header.
     return lower.has_values or (upper.last + 1 == lower.line and not upper.has_values)
 
 
-def _lacks_row_names(lines: Lines, row: Row, shape: _Shape) -> bool:
+def _lacks_row_names(lines: Lines, row: Row, shape: Shape) -> bool:
     return len(row.cells) == shape.width - 1 and lines[row.line].startswith('"')
 
 
@@ -211,41 +193,3 @@ def _with_names_in_place(lines: Lines, head: Row, sample: list[Row]) -> Row:
     ):
         cells = ["", *cells]
     return head._replace(cells=cells)
-
-
-def _first_note(lines: Lines, body: range, shape: _Shape) -> int:
-    """The line at which closing notes begin, or the body's end."""
-    closing: list[Row] = []
-    for line in reversed(body):
-        if lines.is_blank(line):
-            continue
-        rows = lines.alone([line])
-        if not rows or len(closing) > _MOST_NOTES or _is_surely_data(rows[0], shape):
-            break
-        closing.insert(0, rows[0])
-
-    first = None
-    for row in closing:
-        words, is_apart = row.filled[0], first is not None or lines.is_blank(row.line - 1)
-        is_sentence = (" " in words or ":" in words) and not words[0].isdigit()
-        is_sentence |= lines.separator == " " and not shape.spans(row) and len(row.cells) > 1
-        if _NOTE.match(words) or _NOTE.match(lines[row.line]):
-            is_note = True
-        elif shape.fits(row):
-            if is_apart and first is None and is_sentence and len(row.filled) == 1:
-                raise DataError(
-                    f"it is unclear whether line {row.line} is a note or a row without values. "
-                    f"{FOOTER_ADVICE.format(row.line)}; or else footer=False"
-                )
-            is_note = first is not None
-        else:
-            is_alone = len(row.filled) == 1 or not shape.spans(row)
-            has_labels = shape.used[0] not in shape.kinds
-            is_note = is_apart and (is_sentence or not row.has_values)
-            is_note |= is_sentence and is_alone and not has_labels and len(shape.used) > 1
-        first = (first or row.line) if is_note else None
-    return first or body.stop
-
-
-def _is_surely_data(row: Row, shape: _Shape) -> bool:
-    return is_value(row.filled[0]) or (shape.fits(row) and row.has_values)

@@ -13,10 +13,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from transcribe.arrays import Array
-from transcribe.data.cells import MISSING, is_value
+from transcribe.data.cells import MISSING, Kind, is_value, kind_of
 from transcribe.data.encodings import END, ZERO
 from transcribe.data.lines import Lines
-from transcribe.data.outline import FOOTER_ADVICE, Outline
+from transcribe.data.outline import Outline
 from transcribe.errors import DataError
 
 _CELLS_AT_ONCE, _BYTES_AT_ONCE = 500_000, 100_000
@@ -97,7 +97,7 @@ def parse(lines: Lines, outline: Outline, numeric: set[int], decimal: str | None
         elif not is_whole[row]:
             stop = starts[row + 1] if row + 1 < len(starts) else outline.body.stop
             _check_rows(lines, outline, range(line, stop))
-            is_kept[row] = not lines[line].lstrip().startswith("#")
+            is_kept[row] = not _is_remark(lines[line].lstrip().split(lines.separator)[0].strip())
     return without(Body(columns, starts, is_empty), ~is_kept)
 
 
@@ -175,19 +175,24 @@ def _chunks(
     import pandas as pd
 
     count = len(numeric) + len(types)
+    # Numbers are left out, since pandas would match them by value under its own decimal mark.
+    gaps = [*_GAPS, *(each for each in lines.gaps.words if kind_of(each) is not Kind.NUMBER)]
+    # Before 3.1 pandas drops digits unless told not to. Since then it warns if it is told.
+    is_exact = tuple(map(int, pd.__version__.split(".")[:2])) >= (3, 1)
     with pd.read_csv(
         _Marked(lines, body),
         sep=_parsed_separator(lines),
         header=None,
         names=range(count),
         dtype=types,
-        na_values=dict.fromkeys(numeric, _GAPS),
+        na_values=dict.fromkeys(numeric, gaps),
         keep_default_na=False,
         decimal=decimal or _NO_MARK,
         skipinitialspace=True,
         skip_blank_lines=False,
         low_memory=False,
         chunksize=_CELLS_AT_ONCE // count + 1,
+        **({} if is_exact else {"float_precision": "round_trip"}),
     ) as chunks:
         yield from chunks
 
@@ -248,16 +253,21 @@ def _check_rows(lines: Lines, outline: Outline, span: range) -> int:
         widest = max(widest, len(row.cells))
         if len(row.cells) >= outline.width and not any(row.cells[outline.width :]):
             continue
-        if row.cells[0].startswith("#"):
+        if _is_remark(row.written[0]):
             continue
         if row.last > row.line:
             raise DataError(f"a quotation mark on line {row.line} is never closed")
         raise DataError(
             f"line {row.line} has {len(row.cells)} cells, but line {top} has {outline.width}. Look "
-            "for a missing separator, or for one inside a number that is not in quotes. "
-            + FOOTER_ADVICE.format(row.line)
+            "for a missing separator, or for one inside a number that is not in quotes"
+            + outline.ending.advice(row.line)
         )
     return widest
+
+
+def _is_remark(cell: str) -> bool:
+    """Not #REF! or #N/A, which open a row of data."""
+    return cell.startswith("#") and kind_of(cell) is Kind.TEXT
 
 
 def _check_quotes(words: Words, starts: Array, separator: str, width: int) -> None:

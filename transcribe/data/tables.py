@@ -4,31 +4,31 @@ from __future__ import annotations
 
 import os
 import re
-from collections import Counter
+import warnings
 from collections.abc import Collection
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
-from transcribe.arrays import Array
 from transcribe.data import workbooks
-from transcribe.data.calendars import DATE_NAME
-from transcribe.data.cells import Kind, decimal_marks, is_value, kind_of, marks_shown, shapes
-from transcribe.data.columns import CENSORED, TIME_NAME, Column, Conventions, whole_if_possible
+from transcribe.data.calendars import DATE_NAME, Calendar
+from transcribe.data.cells import Kind, kind_of, marks_shown, shapes
+from transcribe.data.columns import CENSORED, Conventions
 from transcribe.data.encodings import as_utf8
+from transcribe.data.frames import frame
+from transcribe.data.gaps import Gaps, failure
 from transcribe.data.lines import Lines
-from transcribe.data.outline import FOOTER_ADVICE, Outline, outline
-from transcribe.data.parsing import Body, Words, parse, without
+from transcribe.data.outline import Outline, outline
+from transcribe.data.parsing import parse
 from transcribe.errors import DataError, listing
-from transcribe.host import quiet
+from transcribe.host import CALLER, quiet
 
 if TYPE_CHECKING:
     import pandas as pd
 
 # A table takes up to six times its size in memory while it is read.
 MOST_BYTES = 500_000_000
-_TOTALS = re.compile(r"(?i)(grand )?totals?|sum")
 _PLAIN = re.compile(r"[-+]?(0|1+)?([.,]1*)?([eE][-+]?1+)?")
 
 
@@ -36,58 +36,116 @@ _PLAIN = re.compile(r"[-+]?(0|1+)?([.,]1*)?([eE][-+]?1+)?")
 def read_table(
     path: str | os.PathLike[str],
     *,
-    index: str | None = None,
+    index: str | int | None = None,
     header: int | bool | None = None,
     footer: int | bool | None = None,
-    decimal: str | None = None,
+    decimal: Literal[".", ","] | None = None,
     dayfirst: bool | None = None,
-    weeks: bool | None = None,
-    censored: str | None = None,
-    text: str | Collection[Any] = (),
+    yearfirst: bool | None = None,
+    weeks: bool | Literal["iso", "mmwr"] | None = None,
+    censored: Literal["missing", "zero", "half", "limit"] | None = None,
+    missing: str | float | Collection[str | float] = (),
+    text: str | int | Collection[str | int] = (),
     separator: str | None = None,
     encoding: str | None = None,
     sheet: str | int | None = None,
 ) -> pd.DataFrame:
-    """Case counts, a schedule or a contact matrix from a text or .xlsx file, as a DataFrame.
+    """Read case counts, a schedule or a contact matrix from a text or .xlsx file.
 
     A line in the table's shape is data and is never dropped. Only blank lines, and titles and notes
-    outside the table, are skipped. Where a file is ambiguous, a DataError names the line and the
-    keyword that settles it.
+    outside the table, are skipped. Most files need no keyword. Where one is ambiguous, the error
+    names the line and the keyword that settles it.
 
-    index: the column to use as the index. The row labels of a matrix become it unasked.
-    header, footer: the number of the header's line, and of the first line after the table; or
-        False for none.
-    weeks: whether 2021-03 is a week, and not a month.
-    censored: what a count such as <5 means: "missing", "zero", "half" or "limit".
-    text: columns to leave as they are written.
+    Parameters
+    ----------
+    path : str or os.PathLike
+        The file, of at most 500 MB.
+    index : str or int, optional
+        The column to use as the index. The row labels of a matrix become it unasked.
+    header : int or bool, optional
+        The number of the header's line, from 1. ``True`` takes the first line in the table's shape.
+        ``False`` says that there is no header, and the columns are then named 0, 1 and so on.
+    footer : int or bool, optional
+        The number of the first line after the table. ``False`` reads to the end of the file.
+        ``True`` skips closing notes, as the default does, but keeps rows of totals.
+    decimal : {".", ","}, optional
+        The decimal mark.
+    dayfirst : bool, optional
+        Whether ``01/02/2024`` is 1 February, and not 2 January.
+    yearfirst : bool, optional
+        Whether ``21/01/13`` is 13 January 2021. A year of four digits is known wherever it stands.
+    weeks : {"iso", "mmwr"} or bool, optional
+        Whether ``2021-03`` is an ISO week, which starts on Monday, an MMWR week, which starts on
+        Sunday, or with ``False`` a month. ``True`` is ISO unless the column's name has "mmwr" in
+        it. A week becomes the date of its first day.
+    censored : {"missing", "zero", "half", "limit"}, optional
+        What a count such as ``<5`` becomes: a gap, 0, 2.5 or 5.
+    missing : str, float or a collection of them, optional
+        What marks a gap, such as ``"X"`` or ``-999``, besides an empty cell, ``NA`` and the like.
+        It holds in every column but those in ``text``.
+    text : str, int or a collection of them, optional
+        The columns to leave as they are written.
+    separator : str, optional
+        The character between the cells of a text file.
+    encoding : str, optional
+        The encoding of a text file, such as ``"cp1251"``.
+    sheet : str or int, optional
+        The name of a workbook's sheet, or its place from 0. It is needed if several have cells.
+
+    Returns
+    -------
+    pandas.DataFrame
+        Columns of numbers, dates or text. Numbers are integers where all are whole and none is
+        missing.
+
+    Raises
+    ------
+    DataError
+        If the file is faulty or ambiguous, or a keyword is not valid.
+    OSError
+        If the file cannot be opened.
+
+    Warns
+    -----
+    UserWarning
+        If a column with a name such as "epiweek" is read as ISO weeks, and ``weeks`` is not given.
+
+    Examples
+    --------
+    >>> from pathlib import Path
+    >>> lines = ["Measles", "", "date;cases;rate", "04.01.2021;1 500;0,5", "18.01.2021;X;1,25"]
+    >>> _ = Path("cases.csv").write_text("\\n".join(lines))
+    >>> table = tr.read_table("cases.csv", index="date", missing="X")
+    >>> table.index.strftime("%Y-%m-%d").tolist()
+    ['2021-01-04', '2021-01-18']
+    >>> table["cases"].tolist(), table["rate"].tolist()
+    ([1500.0, nan], [0.5, 1.25])
     """
-    _check_keywords(header, footer, decimal, censored, separator)
+    _check_keywords(header, footer, decimal, weeks, censored, separator)
+    gaps, calendar = Gaps.of(missing), Calendar(dayfirst, yearfirst, weeks, False, [])
+    as_text = [text] if isinstance(text, str | int) else list(text)
     try:
-        lines, decimal = _lines(Path(path).expanduser(), encoding, separator, sheet, decimal)
+        lines, mark = _lines(Path(path).expanduser(), encoding, separator, sheet, decimal, gaps)
         found = outline(lines, header, footer)
-        names: list[Any] = [*found.header.cells] if found.header else [*range(found.width)]
-        names, as_text = names[: found.width], [text] if isinstance(text, str) else list(text)
+        names = _names(found, gaps)
         for name in [*as_text, *[index] * (index is not None)]:
             if name not in names:
                 raise DataError(f"it has no column {name!r}, only {listing(names)}")
-        decimal = decimal or _decimal_mark(found, lines.separator)
-        numeric = _plain_columns(found, names, decimal) - set(map(names.index, as_text))
-        body = parse(lines, found, numeric, decimal)
+        mark = mark or _decimal_mark(found, lines.separator)
+        numeric = _plain_columns(found, names, mark) - set(map(names.index, as_text))
+        body = parse(lines, found, numeric, mark)
         del lines
-        names, body = _without_padding(names, body, found, index)
-        if footer is None:
-            _refuse_totals(body)
-        conventions = Conventions(set(decimal or ".,"), dayfirst, weeks, censored)
-        table = _frame(
-            names, body, conventions, as_text, found.header is not None and index is None
-        )
+        conventions = Conventions(set(mark or ".,"), calendar, censored, gaps)
+        table = frame(names, body, found, conventions, as_text, has_index=index is not None)
     except DataError as error:
         raise DataError(f"Cannot read {path}: {error}.") from None
+    for doubt in calendar.doubts:
+        warnings.warn(doubt, UserWarning, stacklevel=CALLER)
     return table if index is None else table.set_index(index)
 
 
 def _check_keywords(
-    header: Any, footer: Any, decimal: str | None, censored: str | None, separator: str | None
+    header: Any, footer: Any, decimal: Any, weeks: Any, censored: Any, separator: str | None
 ) -> None:
     for name, line in {"header": header, "footer": footer}.items():
         if not isinstance(line, bool | None) and (
@@ -96,6 +154,8 @@ def _check_keywords(
             raise DataError(f"{name} must be a line's number, from 1, or False, but is {line!r}.")
     if decimal not in (None, ".", ","):
         raise DataError(f"decimal must be '.' or ',', but is {decimal!r}.")
+    if weeks not in (None, True, False, "iso", "mmwr"):
+        raise DataError(f"weeks must be 'iso', 'mmwr', True or False, but is {weeks!r}.")
     if censored not in (None, *CENSORED):
         raise DataError(f"censored must be one of {listing(CENSORED)}, but is {censored!r}.")
     if separator is not None and (len(separator) != 1 or separator in '"\r\n'):
@@ -108,6 +168,7 @@ def _lines(
     separator: str | None,
     sheet: str | int | None,
     decimal: str | None,
+    gaps: Gaps,
 ) -> tuple[Lines, str | None]:
     """The file as text, and its decimal mark if that is known."""
 
@@ -128,7 +189,16 @@ def _lines(
         check_size(workbooks.unpacked_size(data))
         data, decimal = workbooks.sheet_as_text(data, sheet, decimal)
         encoding, separator = "utf-8", workbooks.SEPARATOR
-    return Lines(as_utf8(data, encoding), separator), decimal
+    return Lines(as_utf8(data, encoding), separator, gaps), decimal
+
+
+def _names(found: Outline, gaps: Gaps) -> list[Any]:
+    if not found.header:
+        return [*range(found.width)]
+    for name in found.header.cells:
+        if kind_of(name) is Kind.FAILED and name not in gaps.words:
+            raise DataError(f"line {found.header.line} has {name!r} for a name, {failure(name)}")
+    return found.header.cells[: found.width]
 
 
 def _decimal_mark(found: Outline, separator: str) -> str | None:
@@ -152,89 +222,3 @@ def _plain_columns(found: Outline, names: list[Any], decimal: str | None) -> set
             plain.add(index)
     # A matrix's labels are compared as they are written.
     return plain - {0} if len(found.sample) < found.width else plain
-
-
-def _without_padding(
-    names: list[Any], body: Body, found: Outline, index: str | None
-) -> tuple[list[Any], Body]:
-    """Columns without a name or a cell go. So do empty rows, unless only its place dates a row."""
-    kept = [
-        (name, column)
-        for name, column in zip(names, body.columns, strict=True)
-        if not isinstance(column, Words) or any(column.distinct) or (found.header and name)
-    ]
-    names = [name for name, _ in kept] if found.header else list(range(len(kept)))
-    body = body._replace(columns=[column for _, column in kept])
-    if body.is_empty.all():
-        raise DataError("it has no rows with numbers or dates")
-    has_labels = index is not None or any(
-        TIME_NAME.fullmatch(str(name)) or name == "" or _is_label(column) for name, column in kept
-    )
-    is_outside = np.logical_and.accumulate(body.is_empty)
-    is_outside |= np.logical_and.accumulate(body.is_empty[::-1])[::-1]
-    return names, without(body, body.is_empty if has_labels else is_outside)
-
-
-def _is_label(column: Array | Words) -> bool:
-    kinds = map(kind_of, column.distinct[:2] if isinstance(column, Words) else ())
-    return any(kind in (Kind.TEXT, Kind.DATE, Kind.BAND, Kind.CODE) for kind in kinds)
-
-
-def _refuse_totals(body: Body) -> None:
-    first, line = body.columns[0], body.lines[-1]
-    if isinstance(first, Words) and _TOTALS.fullmatch(cell := first.distinct[first.codes[-1]]):
-        raise DataError(
-            f"line {line} has {cell!r}, a row of totals. {FOOTER_ADVICE.format(line)}; to keep the "
-            "row, footer=False"
-        )
-
-
-def _frame(
-    names: list[Any], body: Body, conventions: Conventions, as_text: list[Any], may_label: bool
-) -> pd.DataFrame:
-    import pandas as pd
-
-    is_matrix = may_label and _is_matrix(names, body)
-    has_labels = is_matrix or (may_label and names[0] == "")
-    for name, count in Counter(names[has_labels:]).items():
-        if name == "" or count > 1:
-            fault = "a column has no name" if name == "" else f"{count} columns are named {name!r}"
-            raise DataError(f"{fault} in the header above line {body.lines[0]}")
-    columns = [
-        Column(str(name), each, body.lines) if isinstance(each, Words) else each
-        for name, each in zip(names, body.columns, strict=True)
-    ]
-    if len(conventions.marks) > 1:
-        numbers = (shape for each in columns if isinstance(each, Column) for shape in each.numbers)
-        conventions = conventions._replace(marks=decimal_marks(numbers) or conventions.marks)
-
-    values = []
-    for place, (name, column) in enumerate(zip(names, columns, strict=True)):
-        if not isinstance(column, Column):
-            values.append(whole_if_possible(column))
-        elif name in as_text or (is_matrix and not place):
-            values.append(column.as_text())
-        else:
-            values.append(column.converted(conventions))
-    if not as_text and all(each.dtype.kind not in "ifM" for each in values):
-        raise DataError("it has no rows with numbers or dates. To read words alone, give text=")
-    labels = pd.Index(values.pop(0), name=names[0] or None) if has_labels else None
-    return pd.DataFrame(dict(zip(names[has_labels:], values, strict=True)), labels, copy=False)
-
-
-def _is_matrix(names: list[Any], body: Body) -> bool:
-    first, *others = body.columns
-    if not isinstance(first, Words) or len(body.lines) != len(others):
-        return False
-    across, down = (
-        [word.lower() for word in each] for each in (names[1:], first.each(first.distinct))
-    )
-    if sorted(across) == sorted(down):
-        if across != down:
-            raise DataError(
-                "the matrix's columns are not in the order of its rows. Sort them alike"
-            )
-        return True
-    cells = (cell for each in others if isinstance(each, Words) for cell in each.distinct)
-    has_only_values = all(is_value(cell) or kind_of(cell) is Kind.MISSING for cell in cells)
-    return len(down) > 1 and not any(map(is_value, down)) and has_only_values
