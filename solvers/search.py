@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from transcribe.solvers.backends.interface import Status
+from transcribe.solvers.monitor import Item
 from transcribe.solvers.refinement.loop import refine
 from transcribe.solvers.refinement.records import Answer, Stop
 from transcribe.solvers.rivals import Rival
@@ -40,18 +41,15 @@ class Search:
     answers: list[Answer] = field(default_factory=list)
 
     def follow(self, leads: Iterable[Lead]) -> Search:
-        monitor, pending = self.settings.monitor, iter(leads)
+        pending = iter(leads)
         visited: set[tuple] = set()
-        while (not self.answers or not monitor.out_of_time) and (
-            lead := next(pending, None)
-        ) is not None:
+        while (lead := self._next(pending, self.answers)) is not None:
             tried: list[Answer] = []
-            for start in lead:
-                if (tried or self.answers) and monitor.out_of_time:
-                    break
+            starts = iter(lead)
+            while (start := self._next(starts, tried or self.answers)) is not None:
                 self.rival.consider(start.guess)
                 tried.append(refine(start, self.settings, self._to_beat()))
-                if monitor.out_of_time or self._is_exhausted(tried):
+                if self.settings.monitor.out_of_time or self._is_exhausted(tried):
                     break
             self.answers += tried
             if (best := self.best) is not None and any(best is each for each in tried):
@@ -90,6 +88,10 @@ class Search:
     def margin(self, answer: Answer) -> float:
         """Costs nearer than this are the same."""
         return self.settings.tol * answer.best.verdict.estimate.cost_size
+
+    def _next(self, items: Iterator[Item], answers: list[Answer]) -> Item | None:
+        """The first start is made however late it is, since the solve needs something to show."""
+        return self.settings.monitor.if_in_time(items) if answers else next(items, None)
 
     def _to_beat(self) -> float:
         return min(

@@ -108,8 +108,6 @@ def make_settings(
         budget = as_count(max_intervals, "max_intervals")
         if budget < (intervals or 0):
             raise ModelError(f"intervals={intervals} is more than max_intervals={budget}.")
-    if (time_limit := as_limit(time_limit)) is not None:
-        time_limit = as_positive(time_limit, "time_limit")
     chosen = _chosen_scheme(model, scheme, solver)
     return Settings(
         scheme=chosen,

@@ -12,6 +12,7 @@ from transcribe.modelling.case import bind
 from transcribe.modelling.problem import Problem, compiled
 from transcribe.results.solution import Solution
 from transcribe.results.today import read_since
+from transcribe.solvers.monitor import Monitor
 from transcribe.solvers.planning.futures import read_futures
 from transcribe.solvers.planning.plan import plan
 from transcribe.solvers.settings import check_solvable, make_settings
@@ -63,22 +64,23 @@ def solve(
 
     Raises ModelError for a faulty problem, and SolveError when there is no solution to return.
     """
-    model = compiled(problem)
-    check_solvable(model)
-    case = bind(model, parameters)
-    if guess is not None:
-        if not isinstance(guess, Solution):
-            raise ModelError(
-                f"guess= takes a Solution, but got {type(guess).__name__}. Make one with "
-                "tr.simulate, or give guess= where states and controls are declared."
-            )
-        reuse.check_fit(case, guess._record)
-    futures = read_futures(case, scenarios, risk, learn_at)
-    today = None if since is None else read_since(case, since, guess)
-    arguments = tol, scheme, intervals, max_intervals, time_limit, solver, options, progress
-    solution, doubt = plan(
-        case, lambda model: make_settings(model, *arguments), guess, today, futures
-    )
+    with Monitor(getattr(problem, "name", ""), time_limit, progress) as monitor:
+        model = compiled(problem)
+        check_solvable(model)
+        case = bind(model, parameters)
+        if guess is not None:
+            if not isinstance(guess, Solution):
+                raise ModelError(
+                    f"guess= takes a Solution, but got {type(guess).__name__}. Make one with "
+                    "tr.simulate, or give guess= where states and controls are declared."
+                )
+            reuse.check_fit(case, guess._record)
+        futures = read_futures(case, scenarios, risk, learn_at)
+        today = None if since is None else read_since(case, since, guess)
+        arguments = tol, scheme, intervals, max_intervals, time_limit, solver, options
+        solution, doubt = plan(
+            case, lambda model: make_settings(model, *arguments), monitor, guess, today, futures
+        )
     if doubt:
         warnings.warn(doubt, AccuracyWarning, stacklevel=CALLER)
     return solution

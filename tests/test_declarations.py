@@ -87,7 +87,8 @@ def test_faults_are_named(message):
         ({"intervals": 10**9}, "past the limit"),
         ({"tol": 0}, "positive"),
         ({"guess": {"u1": 0}}, "takes a Solution"),
-        ({"solver": "no-such-solver"}, "not available"),
+        ({"solver": "no-such-solver"}, "not supported"),
+        ({"solver": "fatrop"}, "not supported"),
         ({"options": {"no_such_option": 1}}, "no_such_option"),
     ],
 )

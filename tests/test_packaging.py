@@ -73,6 +73,7 @@ LAYERS = [
     "checking",
     "integrating",
     "simulating",
+    "solvers.progress",
     "solvers.monitor",
     "solvers.backends",
     "solvers.settings",

@@ -230,7 +230,7 @@ def test_the_nearest_case_is_near():
 
 
 def test_joblibs_configuration_is_obeyed():
-    assert sweep_module._configured_jobs() is None
+    assert configured_jobs() is None
     for n_jobs in (1, 2):
         with joblib.parallel_config(n_jobs=n_jobs):
-            assert sweep_module._configured_jobs() == n_jobs
+            assert configured_jobs() == n_jobs

@@ -11,6 +11,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.sparse import csr_array
 
+from transcribe.host import checkpoint
+
 Array = NDArray[Any]
 Symbolic: TypeAlias = ca.SX | ca.MX
 Owner = TypeVar("Owner")
@@ -29,6 +31,8 @@ _EMPTY = ca.SX(0, 1)
 
 def stack(columns: Sequence[ca.SX]) -> ca.SX:
     """Columns one above the other, as a dense SX even when there are none."""
+    # All symbolic work comes by here often, so this one checkpoint serves for it.
+    checkpoint()
     if all(isinstance(column, ca.SX) for column in columns):
         # CasADi takes far longer to join columns than to count them.
         columns = [column for column in columns if column.numel()]
@@ -149,6 +153,7 @@ class Batch:
         return function
 
     def __call__(self, *arguments: Array) -> Any:
+        checkpoint()
         count = len(arguments[0])
         results = [np.empty((count, size)) for size in self._output_sizes]
         if count:

@@ -2,13 +2,15 @@
 
 Its numpy error state must not break our arithmetic, and an exception from one of its signal
 handlers must reach it as itself. CasADi would swallow that exception, turn it into another, exit
-on the spot or crash, so it is recorded and raised once CasADi has returned.
+on the spot or crash, so it is recorded and raised at the next `checkpoint`.
 """
 
 from __future__ import annotations
 
 import contextlib
+import ctypes
 import functools
+import os
 import signal
 import threading
 from collections.abc import Callable, Iterator
@@ -21,6 +23,9 @@ Arguments = ParamSpec("Arguments")
 Value = TypeVar("Value")
 
 _SIGNALS = sorted(signal.valid_signals())
+_SIGACTION = ctypes.CDLL(None).sigaction if os.name == "posix" else None
+# Room for any system's `struct sigaction`, which is only copied and never read. Linux needs 152.
+_SIGACTION_BYTES = 1024
 
 
 class _Visit(threading.local):
@@ -28,6 +33,11 @@ class _Visit(threading.local):
 
     is_watching = is_deferring = False
     raised: BaseException | None = None
+    is_overdue: Callable[[], bool] | None = None
+
+
+class Overdue(Exception):
+    """Leaves work that a time limit has no more room for. It never reaches the caller."""
 
 
 _visit = _Visit()
@@ -96,6 +106,24 @@ def raise_if_interrupted() -> None:
         raise _visit.raised
 
 
+def checkpoint() -> None:
+    """Where long work may be left, for an interruption or for want of time. Every loop that can
+    run for seconds must pass one."""
+    raise_if_interrupted()
+    if _visit.is_overdue is not None and not _visit.is_deferring and _visit.is_overdue():
+        raise Overdue
+
+
+@contextlib.contextmanager
+def leaving_when(is_overdue: Callable[[], bool]) -> Iterator[None]:
+    """Within this, checkpoints raise `Overdue` once that is true."""
+    before, _visit.is_overdue = _visit.is_overdue, is_overdue
+    try:
+        yield
+    finally:
+        _visit.is_overdue = before
+
+
 class _Watcher:
     def __init__(self, handler: Callable[..., Any]) -> None:
         self.handler = handler
@@ -120,7 +148,7 @@ def _watch(watchers: dict[int, _Watcher]) -> None:
     for number in _SIGNALS:
         if callable(handler := signal.getsignal(number)):
             watchers[number] = _Watcher(handler)
-            signal.signal(number, watchers[number])
+            _set_handler(number, watchers[number])
 
 
 def _stop_watching(watchers: dict[int, _Watcher]) -> None:
@@ -128,4 +156,14 @@ def _stop_watching(watchers: dict[int, _Watcher]) -> None:
     for number, watcher in watchers.items():
         current: Any = signal.getsignal(number)
         if current is watcher:
-            signal.signal(number, current.handler)
+            _set_handler(number, current.handler)
+
+
+def _set_handler(number: int, handler: Callable[..., Any]) -> None:
+    """Replace Python's handler alone. `signal.signal` also resets the system's, which would drop
+    one that `faulthandler` or a C library has put in front, and the flag of `siginterrupt`."""
+    native = ctypes.create_string_buffer(_SIGACTION_BYTES)
+    is_saved = _SIGACTION is not None and _SIGACTION(number, None, native) == 0
+    signal.signal(number, handler)
+    if _SIGACTION is not None and is_saved:
+        _SIGACTION(number, native, None)

@@ -83,6 +83,10 @@ class Ipopt(Plugin):
             raise self._refusal(f"it cannot use {self.user}, or lacks a library that they need.")
         return _STATUSES.get(code, Status.FAILED)
 
+    def _breakdown(self, error: RuntimeError) -> Exception:
+        # IPOPT reports its own failures by a status, so this one is not the problem's.
+        return error
+
     def _solver(self, scaled: Scaled, request: Request) -> ca.Function:
         options = _ALWAYS | _by_structure(request) | _tolerances(request) | _launching(request)
         options |= self.user

@@ -1,4 +1,4 @@
-"""Any of CasADi's NLP plugins, which takes its own derivatives."""
+"""One of CasADi's NLP plugins, which takes its own derivatives."""
 
 from __future__ import annotations
 
@@ -8,13 +8,16 @@ from typing import Any
 import casadi as ca
 
 from transcribe.collocation.assembly import Assembly
-from transcribe.errors import ModelError
+from transcribe.errors import ModelError, listing
 from transcribe.host import deferring
 from transcribe.modelling.case import as_mapping
 from transcribe.solvers.backends.callbacks import Scaled, scaled_programme
 from transcribe.solvers.backends.interface import Programme, Request, Result, Status
 from transcribe.solvers.monitor import Monitor
 
+# Only the first two are tested. Those left out cannot take a general sparse programme, give no
+# multipliers, or cannot be stopped between iterations.
+SUPPORTED = ("ipopt", "sqpmethod", "knitro", "snopt", "worhp", "uno", "sleqp")
 # CasADi would otherwise print to the user's terminal.
 _SILENT = {
     "print_time": False,
@@ -27,12 +30,18 @@ _OWN: dict[str, dict[str, Any]] = {
     "sqpmethod": dict.fromkeys(("print_header", "print_iteration", "print_status"), False)
     | {"qpsol": "qrqp", "qpsol_options": _QP_SILENT},
     "knitro": {"outlev": 0},
+    "uno": {"logger": "SILENT"},
 }
 
 
 class Plugin:
     def __init__(self, name: str, options: Mapping[str, Any] | None) -> None:
-        if not isinstance(name, str) or not ca.has_nlpsol(name):
+        if not isinstance(name, str) or name not in SUPPORTED:
+            raise ModelError(
+                f"The solver {name!r} is not supported. Expected one of: {listing(SUPPORTED)}; or "
+                "leave `solver` out to use IPOPT."
+            )
+        if not ca.has_nlpsol(name):
             raise ModelError(
                 f"The solver {name!r} is not available: CasADi has no such plugin, or cannot load "
                 "the library behind it. Install it where the system finds its shared library, or "
@@ -46,7 +55,11 @@ class Plugin:
         before = monitor.iterations
         with deferring():
             scaled = scaled_programme(program, request)
-            point, stats = scaled.run(self._solver(scaled, request), request, monitor)
+            solver = self._solver(scaled, request)
+            try:
+                point, stats = scaled.run(solver, request, monitor)
+            except RuntimeError as error:
+                raise self._breakdown(error) from None
         words = "Cost_Settled" if scaled.has_settled else str(stats.get("return_status", "unknown"))
         status = Status.CONVERGED if stats["success"] or scaled.has_settled else self._status(stats)
         return Result(point, status, words, monitor.iterations - before, scaled.movement)
@@ -75,8 +88,18 @@ class Plugin:
         try:
             return ca.nlpsol("transcription", self.name, problem, options)
         except RuntimeError as error:
-            reason = " ".join(str(error).strip().splitlines()[-2:]).split(": ", 1)[-1]
-            raise self._refusal(reason) from None
+            raise self._refusal(_reason(error)) from None
+
+    def _breakdown(self, error: RuntimeError) -> Exception:
+        return ModelError(
+            f"Solver {self.name!r} cannot take this problem: {_reason(error)} Leave `solver` out "
+            "to use IPOPT."
+        )
 
     def _refusal(self, reason: str) -> ModelError:
         return ModelError(f"Solver {self.name!r} refused to start: {reason} Check `options`.")
+
+
+def _reason(error: RuntimeError) -> str:
+    """The end of CasADi's message, without the place in its source."""
+    return " ".join(str(error).strip().splitlines()[-2:]).split(": ", 1)[-1]

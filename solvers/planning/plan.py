@@ -17,6 +17,7 @@ from transcribe.results.record import Record
 from transcribe.results.scenarios import as_stacked, unstacked
 from transcribe.results.solution import Solution, Source
 from transcribe.results.today import Today, remaining
+from transcribe.solvers.monitor import Monitor
 from transcribe.solvers.planning.futures import Futures
 from transcribe.solvers.reductions.chain import solve_case
 from transcribe.solvers.settings import Settings
@@ -30,22 +31,24 @@ _ROUGH = 1e-3
 def plan(
     case: Case,
     settings_for: Callable[[Model], Settings],
+    monitor: Monitor,
     guess: Solution | None,
     today: Today | None,
     futures: Futures | None,
 ) -> tuple[Solution, str | None]:
-    """As `solve_case`."""
-    if today is None and futures is None:
-        return solve_case(case, settings_for(case.model), guess)
-    single = case if today is None else remaining(case, today)
-    stack = None if futures is None else _stacked(single, futures)
-    # An extreme scenario or a bad week often leaves no plan, and each start that fails is dear.
-    settings = settings_for((single if stack is None else stack.case).model)
-    settings = dataclasses.replace(settings, suspects_conflict=True)
-    solve = functools.partial(_solved, single, Source(case.model), is_late=today is not None)
-    if futures is None or stack is None or not stack.has_risk:
-        return solve(stack, settings, guess)
-    with settings.monitor:
+    """As `solve_case`. The `monitor` watches the rewrites too, so it replaces the settings' own."""
+    with monitor:
+        single = case if today is None else remaining(case, today)
+        stack = None if futures is None else _stacked(single, futures)
+        settings = settings_for((single if stack is None else stack.case).model)
+        settings = dataclasses.replace(settings, monitor=monitor)
+        if today is None and futures is None:
+            return solve_case(case, settings, guess)
+        # An extreme scenario or a bad week often leaves no plan, and each start that fails is dear.
+        settings = dataclasses.replace(settings, suspects_conflict=True)
+        solve = functools.partial(_solved, single, Source(case.model), is_late=today is not None)
+        if futures is None or stack is None or not stack.has_risk:
+            return solve(stack, settings, guess)
         for_mean = _stacked(single, futures._replace(outlook=futures.outlook._replace(risk=0.0)))
         rough = settings.rough(_ROUGH, settings.max_intervals)
         mean, _ = solve(for_mean, dataclasses.replace(rough, suspects_conflict=True), guess)

@@ -17,7 +17,8 @@ from transcribe.modelling.case import Case
 from transcribe.results.record import Record
 from transcribe.solvers.monitor import Monitor
 from transcribe.solvers.rounding.grids import Grid
-from transcribe.solvers.rounding.programmes import choose, nearest
+from transcribe.solvers.rounding.nearest import nearest
+from transcribe.solvers.rounding.programmes import choose
 from transcribe.solvers.rounding.trials import NO_EXCESS, PRICE, Choice, Simulator, Trial
 
 # A gain under this share of the cost is the integrator's error.
@@ -138,6 +139,7 @@ class Exchange:
                 (sparse.csr_array(-marks[:1]), np.array([most - cells])),
             ],
             is_allowed,
+            self._monitor,
         )
 
     def _marks(self, choice: Choice) -> Array:

@@ -1,4 +1,4 @@
-"""Choose a level for each cell by integer programming, with SciPy's HiGHS.
+"""Choose a level for each cell by integer programming, with HiGHS.
 
 The first unknowns mark the choice in each cell, and as many more mark where a run of it starts.
 """
@@ -10,76 +10,77 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
-from scipy.optimize import Bounds, LinearConstraint, milp
 
 from transcribe.arrays import Array
+from transcribe.host import deferring
+from transcribe.modelling.case import Bounds
+from transcribe.solvers.monitor import Monitor
 from transcribe.solvers.rounding.grids import SAME, Grid
 
 # A limit on nodes, unlike one on time, gives the same answer on every machine. What is optimised
 # is only a guide to the cost, so its last digits are worth nothing.
-_OPTIONS = {"node_limit": 50, "mip_rel_gap": 0.05}
-# The weight of missing the relaxed control in a cell, against missing its integral so far.
-_IN_THE_CELL = 0.02
-
-
-def nearest(grid: Grid, is_allowed: Array) -> Array:
-    """The choices whose integral stays nearest to that of the relaxed control, which is what the
-    states feel (Sager, Jung and Kirches's combinatorial integral approximation). A row of
-    `is_allowed` marks the choices that a cell may have."""
-    widths = np.diff(grid.edges) / np.diff(grid.edges).mean()
-    misses = widths[:, None] * (grid.choices - grid.relaxed[:, None]) / np.ptp(grid.choices)
-    # Summing up in order is within half a cell, which is hard to better without a dwell.
-    if grid.admits(in_order := _summed_up(misses, is_allowed, grid.first)):
-        return in_order
-    so_far = sparse.csr_array(np.tri(len(widths))) @ sparse.block_diag(list(misses[:, None]))
-    rows = sparse.hstack([sparse.vstack([so_far, -so_far]), -np.ones((2 * len(widths), 1))])
-    costs = np.append(_IN_THE_CELL * np.abs(misses).ravel(), 1.0)
-    found = choose([grid], costs, [(rows, np.zeros(rows.shape[0]))], is_allowed.ravel())
-    if found is None:
-        best = np.lexsort([np.abs(misses.sum(axis=0)), -is_allowed.sum(axis=0)])[0]
-        return np.full(len(widths), best if grid.first is None else grid.first)
-    return found[0]
+_OPTIONS = {"output_flag": False, "mip_max_nodes": 50, "mip_rel_gap": 0.05}
 
 
 def choose(
-    grids: Sequence[Grid], costs: Array, limits: Sequence[tuple[Any, Array]], is_allowed: Array
+    grids: Sequence[Grid],
+    costs: Array,
+    limits: Sequence[tuple[Any, Array]],
+    is_allowed: Array,
+    monitor: Monitor,
 ) -> list[Array] | None:
     """`costs` has an entry for each choice in each cell of each grid, and a last one for an unknown
     that is any positive number. So has each row of the `limits`, which come with upper bounds."""
     count, blocks = len(is_allowed), [_rules(each) for each in grids]
     choices, starts = (sparse.block_diag([each[part] for each in blocks]) for part in (0, 1))
-    rules = sparse.hstack([choices, sparse.csr_array((choices.shape[0], 1)), starts])
-    constraints = [LinearConstraint(rules, *np.hstack([each[2] for each in blocks]))]
-    for rows, upper in limits:
-        padding = sparse.csr_array((len(upper), count))
-        constraints.append(LinearConstraint(sparse.hstack([rows, padding]), -np.inf, upper))
-    result = milp(
+    rows = [sparse.hstack([choices, sparse.csr_array((choices.shape[0], 1)), starts])]
+    sides = [each[2] for each in blocks]
+    for matrix, upper in limits:
+        rows.append(sparse.hstack([matrix, sparse.csr_array((len(upper), count))]))
+        sides.append(np.array([np.full(len(upper), -np.inf), upper]))
+    found = _minimum(
         np.append(costs, np.zeros(count)),
-        integrality=np.arange(2 * count + 1) < count,
-        bounds=Bounds(0, np.concatenate([is_allowed, [np.inf], np.ones(count)])),
-        constraints=constraints,
-        options=dict(_OPTIONS),
+        count,
+        np.concatenate([is_allowed, [np.inf], np.ones(count)]),
+        sparse.csc_array(sparse.vstack(rows)),
+        Bounds(*np.hstack(sides)),
+        monitor,
     )
-    if result.x is None:
+    if found is None:
         return None
     sizes = np.cumsum([len(each.relaxed) * len(each.choices) for each in grids])
     return [
         marks.reshape(-1, len(grid.choices)).argmax(axis=1)
-        for grid, marks in zip(grids, np.split(result.x, sizes), strict=False)
+        for grid, marks in zip(grids, np.split(found, sizes), strict=False)
     ]
 
 
-def _summed_up(misses: Array, is_allowed: Array, first: int | None) -> Array:
-    """Each cell takes one of the allowed choices next to its relaxed value."""
-    chosen, total = np.zeros(len(misses), dtype=int), 0.0
-    for cell, own in enumerate(misses):
-        allowed = np.flatnonzero(is_allowed[cell])
-        above = np.searchsorted(own[allowed], 0)
-        pair = allowed[max(above - 1, 0) : above + 1]
-        best = pair[np.abs(total + own[pair]).argmin()]
-        chosen[cell] = best if cell or first is None else first
-        total += own[chosen[cell]]
-    return chosen
+def _minimum(
+    costs: Array, whole: int, upper: Array, matrix: Any, rows: Bounds, monitor: Monitor
+) -> Array | None:
+    """Over unknowns from zero to `upper`, of which the first `whole` are integers.
+
+    HiGHS is called through its own package. SciPy's copy cannot be interrupted, and some versions
+    of it print whatever their options say.
+    """
+    import highspy
+
+    programme, kinds = highspy.HighsLp(), highspy.HighsVarType
+    programme.num_row_, programme.num_col_ = matrix.shape
+    programme.col_cost_, programme.col_lower_, programme.col_upper_ = costs, 0 * costs, upper
+    programme.row_lower_, programme.row_upper_ = rows
+    programme.integrality_ = [kinds.kInteger] * whole + [kinds.kContinuous] * (len(costs) - whole)
+    entries = programme.a_matrix_
+    entries.start_, entries.index_, entries.value_ = matrix.indptr, matrix.indices, matrix.data
+    highs = highspy.Highs()
+    for name, value in _OPTIONS.items():
+        highs.setOptionValue(name, value)
+    highs.passModel(programme)
+    highs.cbMipInterrupt.subscribe(lambda event: event.interrupt(monitor.is_stopping()))
+    with deferring():
+        highs.run()
+    is_found = highs.getInfo().primal_solution_status == highspy.kSolutionStatusFeasible
+    return np.array(highs.getSolution().col_value) if is_found else None
 
 
 def _rules(grid: Grid) -> tuple[Any, Any, Array]:

@@ -26,7 +26,8 @@ from transcribe.solvers.studies.fit_result import Fit, result_at
 from transcribe.solvers.studies.likelihood import Likelihood, Peak
 from transcribe.solvers.studies.noise import NOISES
 from transcribe.solvers.studies.observations import Observations
-from transcribe.solvers.studies.options import progress_bar, quiet_settings
+from transcribe.solvers.studies.options import quiet_settings
+from transcribe.solvers.progress import progress_bar
 
 if TYPE_CHECKING:
     import pandas as pd

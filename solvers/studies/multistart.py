@@ -31,7 +31,8 @@ from transcribe.solvers.starts.guesses import FRACTIONS
 from transcribe.solvers.starts.horizon import horizon_choices
 from transcribe.solvers.starts.policies import shaped
 from transcribe.solvers.starts.scan import search_box
-from transcribe.solvers.studies.options import progress_bar, quiet_settings
+from transcribe.solvers.studies.options import quiet_settings
+from transcribe.solvers.progress import progress_bar
 from transcribe.trajectory.curves import Curve
 from transcribe.trajectory.trajectory import Trajectory
 

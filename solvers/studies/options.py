@@ -1,4 +1,4 @@
-"""What the studies share: the options that they pass to each solve, and a progress bar."""
+"""What the studies share: the options that they pass to each solve."""
 
 from __future__ import annotations
 
@@ -11,7 +11,6 @@ import numpy as np
 from transcribe.arrays import Array
 from transcribe.errors import unknown_name
 from transcribe.modelling.model import Model
-from transcribe.solvers.monitor import someone_is_watching
 from transcribe.solvers.settings import Settings, make_settings
 
 # Parameters within this share of each other are trusted to have their optimum in one basin.
@@ -24,24 +23,6 @@ def quiet_settings(model: Model, options: Mapping[str, Any]) -> Settings:
     for name in options.keys() - known:
         raise unknown_name("option of solve", name, known)
     return make_settings(model, **options, progress=False)
-
-
-def progress_bar(
-    name: str, unit: str, total: int | None, progress: bool | None, done: int = 0
-) -> Any:
-    from tqdm import tqdm
-
-    is_shown = someone_is_watching() if progress is None else progress
-    delay = 0 if progress else 2
-    return tqdm(
-        desc=name,
-        unit=unit,
-        total=total,
-        initial=done,
-        disable=not is_shown,
-        delay=delay,
-        leave=False,
-    )
 
 
 def is_near(parameters: Array, others: Array) -> Array:

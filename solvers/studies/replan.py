@@ -23,9 +23,11 @@ from transcribe.results.record import Record
 from transcribe.results.solution import Solution, Source
 from transcribe.results.today import Today, check_states, continued, holding, read_since
 from transcribe.simulating import follow_briefly, follow_in_turn
+from transcribe.solvers.monitor import Monitor
 from transcribe.solvers.planning.futures import read_futures
 from transcribe.solvers.planning.plan import plan
-from transcribe.solvers.studies.options import progress_bar, quiet_settings
+from transcribe.solvers.studies.options import quiet_settings
+from transcribe.solvers.progress import progress_bar
 
 MOST_PLANS = 100_000
 # With less than this share of the horizon left, a plan is followed to its end.
@@ -81,7 +83,8 @@ def replan(
                 )
                 today = today._replace(until=max(today.time + reach, needed.acts))
             try:
-                latest, doubt = plan(case, settings_for, guess, today, futures)
+                monitor = Monitor(problem.name, options.get("time_limit"), progress=False)
+                latest, doubt = plan(case, settings_for, monitor, guess, today, futures)
             except SolveError as error:
                 raise _stuck(error, world, plans, first, today) from None
             plans.append(latest)

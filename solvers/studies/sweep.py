@@ -26,8 +26,10 @@ from transcribe.solvers.planning.futures import table_of_cases, weights_of
 from transcribe.solvers.reductions.chain import solve_case
 from transcribe.solvers.studies.archive import Archive, Finished
 from transcribe.solvers.studies.neighbours import Neighbours
-from transcribe.solvers.studies.options import is_near, progress_bar, quiet_settings
+from transcribe.solvers.studies.options import is_near, quiet_settings
+from transcribe.solvers.progress import progress_bar
 from transcribe.solvers.studies.origins import at_home, simulated
+from transcribe.solvers.studies.workers import configured_jobs, in_parallel
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -141,7 +143,7 @@ class _Runner:
     def results(self, n_jobs: int | None) -> Iterator[tuple[int, Finished]]:
         import joblib
 
-        n_jobs = _configured_jobs() if n_jobs is None else n_jobs
+        n_jobs = configured_jobs() if n_jobs is None else n_jobs
         started, count = time.monotonic(), 0
         while self._pending and n_jobs in (None, 1):
             yield from map(self._adopted, self._task([self._pending.popleft()])())
@@ -155,8 +157,7 @@ class _Runner:
                 share = len(numbers) // (_BATCHES_EACH * joblib.effective_n_jobs(n_jobs))
                 size = min(max(share, 1), _LARGEST_BATCH)
             batches = (numbers[first : first + size] for first in range(0, len(numbers), size))
-            workers = joblib.Parallel(n_jobs, return_as="generator_unordered", batch_size=1)
-            for batch in workers(joblib.delayed(self._task(each))() for each in batches):
+            for batch in in_parallel(map(self._task, batches), n_jobs):
                 yield from map(self._adopted, batch)
 
     def _adopted(self, result: tuple[int, Finished]) -> tuple[int, Finished]:
@@ -188,16 +189,6 @@ class _Runner:
         return partial(
             _solve_one, number, self._model, self._vectors[number], guess, is_far, self._options
         )
-
-
-def _configured_jobs() -> int | None:
-    """What an enclosing `joblib.parallel_config` asks for, if anything."""
-    import joblib
-
-    with joblib.parallel_config() as config:
-        is_given = isinstance(config["n_jobs"], int)
-    n_jobs = joblib.Parallel().n_jobs
-    return n_jobs if is_given or n_jobs != 1 else None
 
 
 def _solve_one(

@@ -6,9 +6,13 @@ from functools import cached_property
 from typing import NamedTuple
 
 import casadi as ca
+import numpy as np
 
 from transcribe.arrays import Array, Batch, Symbolic, nonzeros, remembered, stack
 from transcribe.modelling.model import Model
+
+# An output is wide if it depends on more inputs than this.
+_WIDE = 200
 
 
 class Derivative(NamedTuple):
@@ -35,7 +39,7 @@ class Kernel:
 
     @cached_property
     def jacobian(self) -> Derivative:
-        values, *where = nonzeros(ca.jacobian(self.outputs, self._moving))
+        values, *where = nonzeros(_jacobian(self.outputs, self._moving))
         return Derivative(Batch([self.inputs, self.data], self.parameters, [values]), *where)
 
     @cached_property
@@ -57,6 +61,18 @@ class Kernel:
 
     def _weighted(self, outputs: list[Symbolic]) -> Batch:
         return Batch([self.inputs, self.data, self._weights], self.parameters, outputs)
+
+
+def _jacobian(outputs: Symbolic, inputs: Symbolic) -> Symbolic:
+    """CasADi works forwards or backwards, and one full row with one full column makes both ways
+    quadratic. A cost over many scenarios that share a control has that, so wide rows go apart."""
+    if inputs.numel() <= _WIDE or not outputs.numel():
+        return ca.jacobian(outputs, inputs)
+    entries = np.array(ca.jacobian_sparsity(outputs, inputs).row(), dtype=int)
+    is_wide = np.bincount(entries, minlength=outputs.numel()) > _WIDE
+    groups = [rows for rows in (np.flatnonzero(is_wide), np.flatnonzero(~is_wide)) if len(rows)]
+    parts = ca.vcat([ca.jacobian(outputs[rows.tolist()], inputs) for rows in groups])
+    return parts[np.argsort(np.concatenate(groups)).tolist(), :]
 
 
 @remembered

@@ -3,13 +3,11 @@
 from __future__ import annotations
 
 import functools
-import types
 from collections.abc import Callable, Iterator
 from typing import Any
 
 import casadi as ca
 import numpy as np
-from scipy.integrate import odeint
 
 from transcribe.arrays import (
     NEAR_ZERO,
@@ -22,11 +20,11 @@ from transcribe.arrays import (
     rows,
     stack,
 )
-from transcribe.host import raise_if_interrupted
 from transcribe.modelling.algebraic import algebraic_places
 from transcribe.modelling.model import Model
 from transcribe.modelling.switches import steps_in
 from transcribe.simulation.chatter import Chatter
+from transcribe.simulation.lsoda import lsoda
 from transcribe.simulation.newton import Newton
 
 Inputs = Array | Callable[[float], Array]
@@ -162,7 +160,7 @@ class Flow:
         elapsed = times - times[0]
         floor = span * self._flicker(inputs, fixed, start, times)
         for number, tolerances in enumerate(_absolute_tolerances(rates, start, times, accuracy)):
-            path, info, has_failed = _lsoda(
+            path, info, has_failed = lsoda(
                 rates,
                 start,
                 elapsed,
@@ -203,20 +201,6 @@ class Flow:
             for factor in (1, 1 + _NUDGE)
         )
         return finite(np.abs(nudged - here)) * (np.arange(self.size) >= self._states)
-
-
-def _lsoda(*arguments: Any, **options: Any) -> tuple[Array, dict[str, Any], bool]:
-    """`odeint` tells of a failure by a warning. Filters belong to the host and all its threads, so
-    they cannot be used to catch it; instead a copy of the function gets a `warnings` of its own."""
-    failures: list[Any] = []
-    listener = types.SimpleNamespace(warn=lambda message, *_, **__: failures.append(message))
-    copy = types.FunctionType(
-        odeint.__code__, odeint.__globals__ | {"warnings": listener}, argdefs=odeint.__defaults__
-    )
-    copy.__kwdefaults__ = odeint.__kwdefaults__
-    path, info = copy(*arguments, **options, full_output=True)
-    raise_if_interrupted()
-    return path, info, bool(failures)
 
 
 def _absolute_tolerances(

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import bisect
+import functools
 import itertools
 from collections.abc import Callable
 
@@ -17,6 +18,7 @@ from transcribe.modelling.derived import history_at
 from transcribe.modelling.model import Model
 from transcribe.modelling.timeline import Timeline
 from transcribe.simulation.integrator import Inputs
+from transcribe.simulation.schedule import tabulated
 from transcribe.trajectory.curves import Curve
 from transcribe.trajectory.mesh import Mesh
 from transcribe.trajectory.trajectory import Samples
@@ -24,15 +26,20 @@ from transcribe.trajectory.trajectory import Samples
 MOST_LAGS = 100_000
 # Times within this share of the horizon are one.
 _SAME_TIME = 1e-11
+# A history that is a function is sampled on this many pieces, and more finely where it bends.
+_HISTORY_PIECES = 64
 
 
 class Past:
     """The integration must stop at least once a lag, and `add` what it found."""
 
-    def __init__(self, case: Case, timeline: Timeline, constants: Array) -> None:
+    def __init__(self, case: Case, timeline: Timeline, constants: Array, accuracy: float) -> None:
         model, self._timeline, self._constants = case.model, timeline, constants
         self._delays, self._lags = model.statement.delays, case.lags.tolist()
-        self._sources, self._histories = _functions(model)
+        self._sources, expressions = _functions(model)
+        self._histories = [
+            self._history(number, each, accuracy) for number, each in enumerate(expressions)
+        ]
         controls = [control for control, _ in self._delays]
         self._columns = list(slices(controls).values())
         self._places = [slices(model.controls)[each.name] for each in controls]
@@ -67,7 +74,8 @@ class Past:
                 if (piece := bisect.bisect(self._starts, inside - lag)) > 0:
                     values[place] = self._pieces[piece - 1](time - lag)[self._columns[number]]
                 else:
-                    values[place] = self._history(number, inside - lag)
+                    history = self._histories[number]
+                    values[place] = history(inside - lag) if callable(history) else history
             return values
 
         return at
@@ -81,10 +89,12 @@ class Past:
                 self._starts.append(start)
                 self._pieces.append(curve.piece(interval, start, end))
 
-    def _history(self, number: int, time: float) -> Array:
-        if (function := self._histories[number]) is None:
-            return history_at(*self._delays[number], time)
-        return function.once(np.array([time]), self._constants)[0]
+    def _history(self, number: int, expression: Batch | None, accuracy: float) -> Inputs:
+        if expression is not None:
+            return lambda time: expression.once(np.array([time]), self._constants)[0]
+        (start, end), lag = self._timeline.times[[0, -1]], self._lags[number]
+        edges = np.linspace(start - lag, min(start, end - lag), _HISTORY_PIECES + 1)
+        return tabulated(functools.partial(history_at, *self._delays[number]), edges, accuracy)
 
 
 @remembered

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import bisect
 from collections.abc import Callable
 
 import casadi as ca
@@ -77,7 +76,7 @@ def _slopes(
         return np.array([given(time)[part] for time in times.tolist()])
 
     curve = following(values, np.linspace(start, end, _PIECES + 1))
-    widths, edges = np.diff(curve.edges), curve.edges.tolist()
+    widths = np.diff(curve.edges)
     is_instant = widths < _INSTANT * (end - start)
     changes = curve.changes().coefficients
     # The slope of a constant is rounding, which no step would be short enough to follow.
@@ -85,9 +84,7 @@ def _slopes(
         np.abs(changes).max(axis=1, keepdims=True) < _LEVEL * np.abs(curve.coefficients).max()
     )
     changes = np.where(is_level | is_instant[:, None, None], 0.0, changes)
-    slopes = Curve(curve.edges, changes / widths[:, None, None])
-    pieces = [slopes.piece(each, *edges[each : each + 2]) for each in range(len(widths))]
-    return lambda time: pieces[bisect.bisect(edges, time, 1, len(widths)) - 1](time)
+    return Curve(curve.edges, changes / widths[:, None, None]).pieces()
 
 
 def _along_the_flow(case: Case, control: Control, law: ca.SX) -> ca.SX:

@@ -15,7 +15,7 @@ from transcribe.modelling.model import Model
 from transcribe.modelling.timeline import Timeline
 from transcribe.simulation.integrator import Flow, Inputs, jump_maps, just_inside
 from transcribe.simulation.past import Past
-from transcribe.simulation.schedule import Schedule
+from transcribe.simulation.schedule import Schedule, tabulated
 from transcribe.trajectory.curves import Curve
 from transcribe.trajectory.mesh import Mesh
 from transcribe.trajectory.trajectory import Samples, Trajectory, flat
@@ -43,7 +43,7 @@ def roll_out(
     add edges to it."""
     model, nx = case.model, case.model.nx
     constants = np.concatenate([policy.variables, case.p])
-    past = Past(case, timeline, constants) if model.statement.delays else None
+    past = Past(case, timeline, constants, accuracy) if model.statement.delays else None
     mesh = past.with_stops(mesh) if past else mesh
     times = np.interp(mesh.places(fractions), np.arange(timeline.segments + 1), timeline.times)
     inputs = inputs_at(policy.inputs, times, model.nu).reshape(*times.shape, model.nu).copy()
@@ -52,7 +52,6 @@ def roll_out(
     stops = np.flatnonzero(mesh.is_knot | mesh.jumps).tolist()
     y = np.concatenate([policy.initial, np.zeros(1 + model.nq)])
     chains: list[list[Array]] = []
-    schedule = policy.inputs if isinstance(policy.inputs, Schedule) else None
     is_watchful = may_hide_pulse(model, policy)
 
     def sampled(part: slice) -> Samples:
@@ -68,7 +67,11 @@ def roll_out(
             here = slice(first, stop)
             fixed = np.concatenate([timeline.lines[mesh.segment[first]], constants])
             longest = np.ptp(times[here], axis=1).max() / 4 * is_watchful
-            given = schedule.around(times[first].mean()) if schedule else policy.inputs
+            given = policy.inputs
+            if isinstance(given, Schedule):
+                given = given.around(times[first].mean())
+            elif callable(given):
+                given = tabulated(given, np.append(times[here, 0], times[stop - 1, -1]), accuracy)
             if past:
                 given = past.inputs(given, times[first, 0], times[stop - 1, -1])
                 inputs[here] = inputs_at(given, times[here], model.nu).reshape(inputs[here].shape)

@@ -8,7 +8,9 @@ from collections.abc import Callable
 import numpy as np
 
 from transcribe.arrays import Array
+from transcribe.simulation.integrator import Inputs, just_inside
 from transcribe.trajectory.curves import Curve
+from transcribe.trajectory.following import following
 
 # Coefficients that differ by less than this share are one constant, rounded.
 _SAME = 1e-12
@@ -36,9 +38,25 @@ class Schedule:
             np.clip(times, edges[piece, None], np.nextafter(edges[piece + 1, None], -np.inf))
         )
 
-    def around(self, time: float) -> Array | Callable[[float], Array]:
+    def around(self, time: float) -> Inputs:
         """The piece that holds at `time`: a constant, or a quick function of time."""
         piece = bisect.bisect(self.breaks, time)
         if self._is_flat[piece]:
             return self.curve.coefficients[piece, 0]
         return self.curve.piece(piece, *self.curve.edges[piece : piece + 2].tolist())
+
+
+def tabulated(function: Callable[[float], Array], edges: Array, accuracy: float) -> Inputs:
+    """Polynomials that stand in for a function of time, with its integral to that `accuracy`.
+
+    The integrator must not call a user's function itself. That may use SciPy's `odeint`, or make a
+    simulation of its own, and LSODA cannot run within itself.
+    """
+    first, last = just_inside(edges[0], edges[-1])
+
+    def values(times: Array, _: Array | bool) -> Array:
+        return np.array([function(time) for time in np.clip(times, first, last).tolist()])
+
+    curve = following(values, edges, accuracy * (last - first))
+    constant = curve.coefficients[0, 0]
+    return constant if np.all(curve.coefficients == constant) else curve.pieces()

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import bisect
 import functools
 import math
 from collections.abc import Callable
@@ -75,6 +76,12 @@ class Curve:
             return first + theta**powers * (1 - theta) ** powers[::-1] @ terms
 
         return at
+
+    def pieces(self) -> Callable[[float], Array]:
+        """The whole curve at one place at a time, for an integrator to call."""
+        edges = self.edges.tolist()
+        piece = functools.cache(lambda index: self.piece(index, edges[index], edges[index + 1]))
+        return lambda time: piece(bisect.bisect(edges, time, 1, len(edges) - 1) - 1)(time)
 
     def changes(self) -> Curve:
         """The derivative with respect to the fraction of each interval."""

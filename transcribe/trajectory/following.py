@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from transcribe.arrays import Array, finite, lobatto_points
+from transcribe.arrays import TINY, Array, finite, lobatto_points
 from transcribe.trajectory.curves import Curve, basis, interpolation
 
 # A function is interpolated at the first fractions of a piece, and tested at the second.
@@ -24,15 +24,19 @@ def sampled(evaluate: Evaluate, starts: Array, ends: Array, fractions: tuple[flo
     return evaluate(times.ravel(), np.tile(theta == 1, len(starts))).reshape(*times.shape, -1)
 
 
-def following(evaluate: Evaluate, edges: Array) -> Curve:
+def following(evaluate: Evaluate, edges: Array, negligible: float = 0.0) -> Curve:
+    """A piece is also left uncut once its relative miss, times its length, is `negligible`."""
     starts, ends, size, kept = edges[:-1], edges[1:], None, []
     for cuts in range(_MOST_CUTS + 1):
         values, tests = np.split(
             sampled(evaluate, starts, ends, _POINTS + _TESTS), [len(_POINTS)], 1
         )
         size = np.abs(finite(values)).max(axis=(0, 1)) if size is None else size
-        coefficients = interpolation(_POINTS) @ values
-        is_met = np.abs(basis(len(_POINTS) - 1, _TESTS) @ coefficients - tests) <= _MISS * size
+        # From the first value, so that a constant stays one to its last digit.
+        coefficients = values[:, :1] + interpolation(_POINTS) @ (values - values[:, :1])
+        misses = np.abs(basis(len(_POINTS) - 1, _TESTS) @ coefficients - tests)
+        allowed = np.maximum(_MISS, negligible / (ends - starts + TINY))
+        is_met = misses <= allowed[:, None, None] * size
         is_cut = ~(is_met | ~np.isfinite(values).any(axis=1, keepdims=True)).all(axis=(1, 2))
         is_cut &= (cuts < _MOST_CUTS) & (is_cut.sum() <= _MOST_PIECES)
         is_cut &= ends - starts > _PARTS**2 * np.spacing(np.abs(edges).max())
