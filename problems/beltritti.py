@@ -8,7 +8,9 @@ from typing import Any, Literal
 import casadi as ca
 import numpy as np
 
+from transcribe import memory
 from transcribe.errors import ModelError
+from transcribe.modelling.labels import aligned
 from transcribe.modelling.problem import Problem
 from transcribe.modelling.values import as_count, as_numbers, as_vector
 
@@ -36,6 +38,7 @@ def metapopulation(
     to N - I0. M is a number, a pair (times, values) or a pandas Series held as `hold` says, or
     a function of the time symbol.
     """
+    beta, (N, I0, S0) = aligned(beta, {"N": N, "I0": I0, "S0": S0}, labels)
     N = as_numbers(N, "N").ravel()
     n = len(N)
     if beta is None and n != len(_CONTACTS):
@@ -67,6 +70,7 @@ def metapopulation(
 def ring(n: int = 10) -> Problem:
     """n patches in a ring, in fractions of their populations: the test of speed and size."""
     n = as_count(n, "n", least=3)
+    memory.require(3 * n**2 * memory.BYTES_A_NUMBER, f"The contacts among {n:,} patches")
     neighbours = np.roll(np.eye(n), 1, axis=1)
     beta = np.diag(np.linspace(0.25, 0.4, n)) + 0.02 * (neighbours + neighbours.T)
     I0 = np.where(np.arange(n) == 0, 0.01, 0.001)

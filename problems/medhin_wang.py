@@ -14,6 +14,7 @@ from scipy.optimize import fixed_point
 
 from transcribe.arrays import Array
 from transcribe.errors import ModelError, unknown_name
+from transcribe.modelling.labels import aligned
 from transcribe.modelling.problem import Problem
 from transcribe.modelling.values import as_numbers, as_vector
 
@@ -46,6 +47,8 @@ def multigroup_impulse(
     """
     if jump not in ("fraction", "amount"):
         raise unknown_name("jump", jump, ("fraction", "amount"))
+    by_group = {"d": d, "gamma": gamma, "Lambda": Lambda, "S0": S0, "I0": I0}
+    beta, (d, gamma, Lambda, S0, I0) = aligned(beta, by_group)
     beta, d, gamma, Lambda = _constants(beta, d, gamma, Lambda)
     n = len(beta)
     groups = range(1, n + 1)
@@ -105,6 +108,7 @@ def multigroup_equilibria(
 
 
 def _constants(beta: Any, d: Any, gamma: Any, Lambda: Any) -> tuple[Any, Any, Any, Any]:
+    beta, (d, gamma, Lambda) = aligned(beta, {"d": d, "gamma": gamma, "Lambda": Lambda})
     beta = np.atleast_2d(as_numbers(beta, "beta"))
     n = len(beta)
     if beta.shape != (n, n):

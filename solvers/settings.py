@@ -7,6 +7,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
+from transcribe import memory
 from transcribe.arrays import remembered, stack, used
 from transcribe.collocation.lifted import couplings, is_densely_coupled
 from transcribe.collocation.schemes import HERMITE_SIMPSON, RUNGE_KUTTA, Scheme, scheme_named
@@ -101,6 +102,11 @@ def make_settings(
             f"intervals={intervals:,} is past the limit of {most:,} for a model of this size. "
             "Leave it out and give tol= instead."
         )
+    memory.require(
+        (intervals or 0) * (model.nx + model.nu) * memory.BYTES_A_MESH_VALUE,
+        f"intervals={intervals}",
+        "Leave it out and give tol= instead.",
+    )
     if tol is not None and (tol := as_positive(tol, "tol")) >= 1:
         raise ModelError(f"tol is a relative error and must be below 1, but is {tol:g}.")
     budget = max(min(_USUAL_BUDGET, most // 10), 2 * (intervals or 0))

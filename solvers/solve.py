@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
-from transcribe.errors import AccuracyWarning, ModelError
-from transcribe.host import CALLER, guest
+from transcribe.errors import AccuracyWarning
+from transcribe.host import guest, warn
 from transcribe.modelling.case import bind
 from transcribe.modelling.problem import Problem, compiled
 from transcribe.results.solution import Solution
@@ -68,19 +67,13 @@ def solve(
         model = compiled(problem)
         check_solvable(model)
         case = bind(model, parameters)
-        if guess is not None:
-            if not isinstance(guess, Solution):
-                raise ModelError(
-                    f"guess= takes a Solution, but got {type(guess).__name__}. Make one with "
-                    "tr.simulate, or give guess= where states and controls are declared."
-                )
-            reuse.check_fit(case, guess._record)
         futures = read_futures(case, scenarios, risk, learn_at)
+        start = None if guess is None else reuse.fitted(case, guess)
         today = None if since is None else read_since(case, since, guess)
         arguments = tol, scheme, intervals, max_intervals, time_limit, solver, options
         solution, doubt = plan(
-            case, lambda model: make_settings(model, *arguments), monitor, guess, today, futures
+            case, lambda model: make_settings(model, *arguments), monitor, start, today, futures
         )
     if doubt:
-        warnings.warn(doubt, AccuracyWarning, stacklevel=CALLER)
+        warn(doubt, AccuracyWarning)
     return solution

@@ -1,4 +1,5 @@
 import functools
+import signal
 
 import matplotlib
 import pytest
@@ -20,7 +21,7 @@ def pytest_addoption(parser):
 
 @pytest.fixture(scope="session", autouse=True)
 def jitter(request):
-    """A test that passes with some seeds and fails with others shows a verdict on a knife's edge."""
+    """A test that fails with some seeds only has a verdict on a knife's edge."""
     dynamics, seed = tr.Problem.dynamics, request.config.getoption("jitter")
 
     @functools.wraps(dynamics)
@@ -54,3 +55,11 @@ def close_figures():
     import matplotlib.pyplot as plt
 
     plt.close("all")
+
+
+@pytest.fixture
+def ctrl_c():
+    """Python's own handler, which a process started in the background does not have."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)

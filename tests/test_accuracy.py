@@ -4,7 +4,7 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import given
 from hypothesis import strategies as st
 from scipy.integrate import solve_ivp
 from scipy.optimize import minimize_scalar
@@ -103,7 +103,6 @@ def test_regulators_match_riccati(a, b, log_weight, horizon, log_start):
     assert tr.solve(p).cost == pytest.approx(riccati.y[0, -1] * start**2, rel=3e-6, abs=0)
 
 
-@settings(max_examples=6)
 @given(st.floats(0.01, 0.5), st.floats(0.02, 0.3), st.floats(0.5, 3))
 def test_epidemics_match_the_boundary_value_problem(beta, gamma, log_price):
     problem = tr.problems.two_control_sir(beta=beta, gamma=gamma, c1=10**log_price, c2=1000)

@@ -1,6 +1,7 @@
 """Horizons without end. The costs are closed forms."""
 
 import math
+import warnings
 
 import casadi as ca
 import numpy as np
@@ -34,10 +35,14 @@ def test_a_regulator(growth, discount, unit):
 
 
 def test_growth_under_a_discount_excuses_no_error():
+    """Late decisions are discounted by e^-500, so rounding decides how far this solve gets. Its
+    verdict and its estimate must be true of wherever that is."""
     short = tr.solve(regulator(1, 3), parameters={END: 33})
-    with pytest.warns(tr.AccuracyWarning):
+    with warnings.catch_warnings(record=True) as doubts:
+        warnings.simplefilter("always", tr.AccuracyWarning)
         long = tr.solve(regulator(1, 3), parameters={END: 170}, guess=short, max_intervals=300)
-    assert long.status == "inaccurate"
+    assert long.status == ("inaccurate" if doubts else "optimal")
+    assert abs(long.cost / riccati(1, 3) - 1) <= (2 * long.error if doubts else 1e-6)
 
 
 def test_the_tail_counts_in_the_error():

@@ -154,7 +154,7 @@ def test_progress_is_shown_on_request(capfd):
     assert re.search(r"sir: \d+ iterations", capfd.readouterr().err)
 
 
-def test_ctrl_c_stops_at_the_next_iteration(monkeypatch):
+def test_ctrl_c_stops_at_the_next_iteration(monkeypatch, ctrl_c):
     seen, should_stop = [], Monitor.should_stop
 
     def interrupt_the_fifth(monitor, after_step):

@@ -6,8 +6,10 @@ import sys
 import warnings
 from concurrent.futures import ThreadPoolExecutor
 
+import joblib
 import numpy as np
 import pytest
+from scipy.integrate import odeint, solve_ivp
 
 import transcribe as tr
 from benchmarks.references import PAPERS
@@ -129,3 +131,62 @@ def test_threads_share_problems_and_solutions():
     finally:
         sys.setswitchinterval(interval)
     assert found == [(pytest.approx(PAPERS[name].cost, rel=2e-6), True) for name in 6 * names]
+
+
+def test_a_call_leaves_the_process_as_it_found_it():
+    script = """
+import faulthandler, multiprocessing, os, signal, tempfile, threading, transcribe as tr
+p = tr.problems.two_control_sir()
+if os.name == "posix":
+    signal.signal(signal.SIGUSR1, lambda *_: None)
+    faulthandler.register(signal.SIGUSR1, log := tempfile.TemporaryFile(), chain=True)
+for progress in (False, True):
+    tr.sweep(p, {"beta": [0.01]}, progress=progress, n_jobs=1), tr.solve(p, progress=progress)
+if os.name == "posix":
+    signal.raise_signal(signal.SIGUSR1)
+    assert os.fstat(log.fileno()).st_size
+print(multiprocessing.get_start_method(allow_none=True), threading.active_count())
+"""
+    run = subprocess.run([sys.executable, "-W", "error", "-c", script], capture_output=True)
+    assert run.stdout.split() == [b"None", b"1"], run.stderr
+
+
+@pytest.mark.parametrize("dwell", [None, 0.5])
+def test_rounding_prints_nothing(dwell, capfd):
+    assert tr.solve(problems.classics.fishing(dwell=dwell)).status == "rounded"
+    assert capfd.readouterr() == ("", "")
+
+
+@pytest.mark.filterwarnings("ignore:.*use of fork:DeprecationWarning")
+@pytest.mark.parametrize("backend", ["multiprocessing", "threading", "sequential"])
+def test_each_of_joblibs_back_ends(backend):
+    with joblib.parallel_config(backend=backend, n_jobs=2):
+        table = tr.sweep(problems.two_control_sir(), {"b2": [0, 0.1]})
+    assert table["cost"].tolist() == pytest.approx([637.487458, 305.04918016], rel=1e-6)
+
+
+def decay_by_odeint(time):
+    return odeint(lambda y, _: -y, [1.0], [0, abs(time) + 1e-12], rtol=1e-10, atol=1e-12)[-1, 0]
+
+
+def test_a_users_function_may_integrate():
+    """A policy, a history and a guess. On some SciPy a fault here would wait for ever."""
+    p = tr.Problem()
+    x, u = p.state("x", initial=0), p.control("u", guess=decay_by_odeint)
+    p.horizon(1)
+    p.dynamics(x=u + p.delayed(x, 1, history=lambda _: 1 - decay_by_odeint(1)))
+    p.minimize(p.integral(u**2) + p.final(x))
+    total = 1 - np.exp(-1)
+    assert tr.simulate(p, {"u": decay_by_odeint})("x", 1) == pytest.approx(2 * total, rel=1e-8)
+    assert tr.solve(p).cost == pytest.approx(total - 0.25, rel=1e-6)
+
+
+def test_a_call_inside_lsoda_is_refused():
+    def rate(*_):
+        return tr.simulate(known.sir(), {"u": 0, "v": 0}).cost
+
+    with pytest.raises(tr.ModelError, match="odeint"):
+        odeint(rate, [0.0], [0, 1])
+    with pytest.raises(tr.ModelError, match="odeint"):
+        solve_ivp(rate, [0, 1], [0.0], "LSODA")
+    assert solve_ivp(rate, [0, 1], [0.0], first_step=1).y[0, -1] == pytest.approx(rate())

@@ -62,6 +62,7 @@ def test_imports_run_one_way():
 LAYERS = [
     "errors",
     "host",
+    "memory",
     "arrays",
     "data",
     "modelling",

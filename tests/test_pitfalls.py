@@ -40,9 +40,9 @@ def test_the_catalogue_as_stated(name):
     assert robustness.measure(name, "as stated")["verdict"] == robustness.RIGHT
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", range(6))
 def test_a_sample_of_restatements(seed):
-    rows = [robustness.measure(*row) for row in robustness.sample(QUICK_ROWS, 12, seed)]
+    rows = [robustness.measure(*row) for row in robustness.sample(QUICK_ROWS, 15, seed)]
     applicable = [row for row in rows if row is not None]
     assert applicable
     assert [row for row in applicable if row["verdict"] != robustness.RIGHT] == []
@@ -78,6 +78,25 @@ def test_a_conservation_law_changes_nothing(build, law, capfd):
 
 def test_a_symmetric_saddle_is_left():
     assert 28.6304 < optimal_cost(pitfalls.reorientation(), tol=1e-4) < 0.99 * 34.311
+
+
+@pytest.mark.parametrize("noise", [0, 1e-3, 3e-2])
+def test_a_saddle_is_seen_through_the_noise_on_idle_controls(noise):
+    p = pitfalls.reorientation()
+
+    def about_one_axis(time):
+        return [50 if time < 34.311 / 2 else -50, noise * np.sin(time), noise * np.cos(time)]
+
+    turn = tr.simulate(p, {"u": about_one_axis}, {"T": 34.311})
+    assert 28.6304 * (1 - 1e-4) < optimal_cost(p, guess=turn, tol=1e-4) < 0.99 * 34.311
+
+
+@pytest.mark.parametrize("jitter", [1, 2, 3])
+@pytest.mark.parametrize(
+    "row", [("implicit_regulator", "inactive constraint"), ("moonlander_planar", "as stated")]
+)
+def test_rounding_decides_no_verdict(row, jitter):
+    assert robustness.measure(*row, jitter)["verdict"] == robustness.RIGHT
 
 
 def test_a_fine_mesh_shows_no_false_saddle():

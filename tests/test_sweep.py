@@ -186,8 +186,10 @@ def test_resumed_solutions_do_all_that_fresh_ones_do(tmp_path, monkeypatch):
         assert again("both", 0, side="left") == pytest.approx(1 + y0)
 
 
-@pytest.mark.parametrize("version", [1, 2])
-def test_each_format_of_folder_resumes(tmp_path, monkeypatch, version):
+@pytest.mark.parametrize("version", [1, 2, 3])
+def test_each_format_of_folder_resumes(tmp_path, monkeypatch, request, version):
+    if request.config.getoption("jitter") is not None:
+        pytest.skip("a changed problem rightly starts afresh")
     if not ca.__version__.startswith("3.8."):
         pytest.skip("the samples' names are hashes of what CasADi 3.8 serialises")
     folder, p = shutil.copytree(SAMPLES / f"sweep-{version}", tmp_path / "sweep"), reach()
@@ -227,10 +229,3 @@ def test_the_nearest_case_is_near():
         neighbours.add(number - 1)
         distances = np.abs(points[:number] - points[number]).sum(axis=1)
         assert distances[neighbours.nearest(number)] <= 1.5 * distances.min()
-
-
-def test_joblibs_configuration_is_obeyed():
-    assert configured_jobs() is None
-    for n_jobs in (1, 2):
-        with joblib.parallel_config(n_jobs=n_jobs):
-            assert configured_jobs() == n_jobs

@@ -10,9 +10,11 @@ from __future__ import annotations
 import contextlib
 import ctypes
 import functools
+import inspect
 import os
 import signal
 import threading
+import warnings
 from collections.abc import Callable, Iterator
 from types import FrameType
 from typing import Any, ParamSpec, TypeVar
@@ -82,8 +84,12 @@ def guest(function: Callable[Arguments, Value]) -> Callable[Arguments, Value]:
     return call
 
 
-# What a warning's `stacklevel` must be, to blame the caller of a function that is a `guest`.
-CALLER = 3
+def warn(message: str, category: type[Warning]) -> None:
+    """A warning that points at the caller's own line, however deep it comes from."""
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and _package(frame) == "transcribe":
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
 
 
 @contextlib.contextmanager
@@ -139,9 +145,13 @@ class _Watcher:
 
 
 def _is_inside_casadi(frame: FrameType | None) -> bool:
-    while frame is not None and frame.f_globals.get("__package__") != "casadi":
+    while frame is not None and _package(frame) != "casadi":
         frame = frame.f_back
     return frame is not None
+
+
+def _package(frame: FrameType) -> str:
+    return str(frame.f_globals.get("__name__")).partition(".")[0]
 
 
 def _watch(watchers: dict[int, _Watcher]) -> None:

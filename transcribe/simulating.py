@@ -23,6 +23,7 @@ from transcribe.modelling.transforms.penalties import without_slacks
 from transcribe.modelling.transforms.remainder import TODAY
 from transcribe.results import policies
 from transcribe.results.describe import describe
+from transcribe.results.ordering import in_order_of
 from transcribe.results.record import Record
 from transcribe.results.settling import settled
 from transcribe.results.solution import Origin, Solution, Source
@@ -94,6 +95,7 @@ def under(
     skipped: frozenset[str] = frozenset(),
 ) -> tuple[Case, Policy]:
     """What to simulate, to follow the plans in turn."""
+    plans = [in_order_of(case.model.statement, each) for each in plans]
     if end_parameter(case):
         case = cut_at(case, plans[-1].edges[-1])
     decided = policies.variables_of(plans, case.model) | dict(variables or {})

@@ -6,6 +6,7 @@ import casadi as ca
 import numpy as np
 
 from transcribe.modelling.problem import Problem
+from transcribe.modelling.values import as_count
 
 
 def flatten_curve() -> Problem:
@@ -91,10 +92,10 @@ def sidthe(*, periods: int = 26) -> Problem:
     The SIDTHE model's rates are from a public reimplementation for model predictive control. The
     horizon and the cost are ours.
     """
-    p = Problem("sidthe")
+    p, periods = Problem("sidthe"), as_count(periods, "periods")
     S, I = p.state("S", initial=0.99), p.state("I", initial=0.008)
     D, T = p.state("D", initial=1.9e-4), p.state("T", initial=1e-4)
-    u = p.control("u", bounds=(0, 0.75), changes_at=14 * np.arange(1, periods))
+    u = p.control("u", bounds=(0, 0.75), changes_at=range(14, 14 * periods, 14))
     p.horizon(14 * periods)
     infections, detections = p.parameter("beta", 0.35) * (1 - u) * S * I, 0.1 * I
     p.dynamics(

@@ -5,6 +5,7 @@ from __future__ import annotations
 import casadi as ca
 import numpy as np
 
+from transcribe import memory
 from transcribe.arrays import Array
 from transcribe.modelling.problem import Problem
 from transcribe.modelling.values import as_count
@@ -25,6 +26,7 @@ def italy(n: int = _PROVINCES) -> Problem:
     ours. With fewer than 107 provinces the country and its deliveries shrink in proportion.
     """
     n = as_count(n, "n", least=2)
+    memory.require(n**2 * memory.BYTES_A_SYMBOL, f"The mobility among {n:,} provinces")
     p = Problem("italy")
     people = (np.arange(n) + 2.0) ** -0.75
     people *= _PEOPLE * n / _PROVINCES / people.sum()

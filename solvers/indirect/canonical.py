@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import dataclasses
-import warnings
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -15,7 +14,7 @@ from transcribe.collocation.schemes import HERMITE_SIMPSON
 from transcribe.errors import AccuracyWarning
 from transcribe.evidence.pontryagin import gradient_at
 from transcribe.evidence.verdict import Verdict, allowed_violation
-from transcribe.host import CALLER
+from transcribe.host import warn
 from transcribe.modelling.case import Bounds, Case
 from transcribe.modelling.hamiltonian import hamiltonian
 from transcribe.modelling.timeline import Timeline
@@ -134,7 +133,7 @@ class Canonical:
         status = "optimal" if verdict.is_optimal else "inaccurate"
         if status != "optimal":
             message = f"The {method} is inaccurate: {doubt_about(verdict)}."
-            warnings.warn(message, AccuracyWarning, stacklevel=CALLER + 1)
+            warn(message, AccuracyWarning)
         record = describe(trajectory, errors, status, errors.error, method, iterations)
         return Solution(record, Origin(trajectory, HERMITE_SIMPSON, tol))
 

@@ -9,6 +9,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
+from transcribe import memory
 from transcribe.arrays import TINY, Array, remembered, stack
 from transcribe.errors import SolveError
 from transcribe.host import guest
@@ -36,7 +37,9 @@ def forward_backward_sweep(
 ) -> Solution:
     """Solve by sweeps on an even mesh, until the controls change by less than `tol`."""
     system, tol = Canonical(bind(compiled(problem), parameters)), as_positive(tol, "tol")
-    mesh = even_mesh(system.timeline, as_count(intervals, "intervals"))
+    values = as_count(intervals, "intervals") * (system.model.nx + system.model.nu)
+    memory.require(values * memory.BYTES_A_MESH_VALUE, f"intervals={intervals}")
+    mesh = even_mesh(system.timeline, int(intervals))
     for count, (extremal, change) in enumerate(sweeps(system, mesh), start=1):
         if change <= tol:
             return system.solution(extremal, "forward-backward sweep", count, tol)

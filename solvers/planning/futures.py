@@ -9,7 +9,9 @@ import numpy as np
 
 from transcribe.arrays import Array
 from transcribe.errors import ModelError, unknown_name
+from transcribe.host import checkpoint
 from transcribe.modelling.case import Case, as_mapping, parameter_values
+from transcribe.modelling.labels import Matcher
 from transcribe.modelling.model import Model
 from transcribe.modelling.transforms.scenarios import Outlook
 from transcribe.modelling.values import as_limit, as_numbers
@@ -36,10 +38,13 @@ def table_of_cases(model: Model, cases: Any, argument: str) -> tuple[pd.DataFram
 
     known = [each.name for each in model.statement.parameters]
     if not isinstance(cases, pd.DataFrame):
-        grid = {
-            name: list(values) if np.iterable(values) and not isinstance(values, str) else [values]
-            for name, values in as_mapping(cases, argument).items()
-        }
+        given = as_mapping(cases, argument)
+        if _WEIGHT in given.keys() - known:
+            match = Matcher().adopting(
+                [given[name] for name in given if name != _WEIGHT] or [None], argument
+            )
+            given[_WEIGHT] = match(given[_WEIGHT], "The weight")
+        grid = {name: _listed(name, values) for name, values in given.items()}
         weights = None if _WEIGHT in known else grid.pop(_WEIGHT, None)
         if (count := np.prod([float(len(each)) for each in grid.values()])) > MOST_CASES:
             raise ModelError(f"The grid has {count:,.0f} cases; the limit is {MOST_CASES:,}.")
@@ -59,6 +64,14 @@ def table_of_cases(model: Model, cases: Any, argument: str) -> tuple[pd.DataFram
             f"The {argument} need at least one parameter, named once, with at least one value."
         )
     return cases, names
+
+
+def _listed(name: str, values: Any) -> list[Any]:
+    if not np.iterable(values) or isinstance(values, str):
+        return [values]
+    if len(found := list(itertools.islice(values, MOST_CASES + 1))) > MOST_CASES:
+        raise ModelError(f"{name!r} has more values than the limit of {MOST_CASES:,} cases.")
+    return found
 
 
 def weights_of(table: pd.DataFrame, names: Any = ()) -> Array:
@@ -83,6 +96,7 @@ def read_futures(case: Case, scenarios: Any, risk: Any, learn_at: Any) -> Future
     table, names = table_of_cases(model, scenarios, "scenarios")
     values = np.empty((len(table), len(case.p)))
     for number, row in enumerate(table[names].to_dict("records")):
+        checkpoint()
         try:
             values[number] = parameter_values(model, row, case.p)
         except ModelError as error:

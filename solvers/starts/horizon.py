@@ -44,6 +44,8 @@ def horizon_choices(case: Case) -> list[Array]:
     )
     width, centre = case.variables.upper - lower, plain - lower
     is_guessed = spread(model.variables, lambda each: each.guess is not None, bool)[in_end].all()
+    # A guess at the shortest horizon allowed says nothing of its length, and has no multiples.
+    is_guessed &= np.all(centre[in_end] > 0)
     if not is_guessed:
         timeline = Timeline.at(case, plain)
         scale = time_scale(at_rest(case, timeline, even_mesh(timeline, 1), plain)) / (

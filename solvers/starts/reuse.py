@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
 
 import numpy as np
@@ -11,7 +12,9 @@ from transcribe.errors import ModelError
 from transcribe.modelling.case import Case
 from transcribe.modelling.components import slices
 from transcribe.modelling.timeline import Timeline
+from transcribe.results.ordering import in_order_of
 from transcribe.results.record import Record
+from transcribe.results.solution import Solution
 from transcribe.solvers.starts.compartments import find_compartments, find_extinct
 from transcribe.solvers.starts.guesses import FRACTIONS, at_rest
 from transcribe.solvers.starts.policies import plain_variables
@@ -46,9 +49,16 @@ def surprise(carried: Trajectory) -> float:
     return min(float(np.abs(prices) @ np.abs(change)) / (abs(carried.cost) + TINY), 1.0)
 
 
-def check_fit(case: Case, record: Record) -> None:
-    """A guess needs something in common with the problem, and no name of a different size."""
-    model, known = case.model, record.series | record.constants
+def fitted(case: Case, guess: Solution) -> Solution:
+    """The argument `guess=`, in the order of the problem's labels. It needs something in common
+    with the problem, and no name of a different size."""
+    if not isinstance(guess, Solution):
+        raise ModelError(
+            f"guess= takes a Solution, but got {type(guess).__name__}. Make one with "
+            "tr.simulate, or give guess= where states and controls are declared."
+        )
+    model, record = case.model, guess._record
+    known = record.series | record.constants
     shared = [
         each for each in (*model.states, *model.controls, *model.variables) if each.name in known
     ]
@@ -63,6 +73,10 @@ def check_fit(case: Case, record: Record) -> None:
                 f"{each.name!r} has size {len(known[each.name].labels)} in the guess, but size "
                 f"{each.size} in the problem."
             )
+    # Where labels cannot be matched, it is still as good a start as any.
+    with contextlib.suppress(ModelError):
+        record = in_order_of(model.statement, record)
+    return guess if record is guess._record else Solution(record)
 
 
 def recorded_variables(case: Case, record: Record) -> Array:

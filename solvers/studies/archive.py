@@ -110,7 +110,11 @@ class Archive:
         if solution is not None and self._plan is None and solution._source is None:
             assert solution._origin is not None
             origins.write(solution._origin, path.with_suffix(".origin"))
-        note = {"version": 2, "solved": solution is not None, "reason": finished.reason}
+        note = {
+            "version": storage.VERSION,
+            "solved": solution is not None,
+            "reason": finished.reason,
+        }
         with storage.replacing(path.with_suffix(".json")) as file:
             file.write(json.dumps(note).encode())
 

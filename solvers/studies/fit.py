@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
-import warnings
+import functools
 from collections.abc import Collection, Mapping
 from typing import TYPE_CHECKING, Any
 
@@ -11,23 +11,24 @@ import numpy as np
 
 from transcribe.arrays import Array
 from transcribe.errors import AccuracyWarning, ModelError, unknown_name
-from transcribe.host import CALLER, guest
+from transcribe.host import guest, warn
 from transcribe.modelling.arguments import pair
 from transcribe.modelling.case import Bounds, Case, as_mapping
 from transcribe.modelling.components import slices
+from transcribe.modelling.labels import matched
 from transcribe.modelling.model import Model
 from transcribe.modelling.problem import Problem, compiled
 from transcribe.modelling.statement import Side
 from transcribe.modelling.values import as_numbers
 from transcribe.results.solution import Solution
 from transcribe.simulating import follow, simulate_case
+from transcribe.solvers.progress import progress_bar
 from transcribe.solvers.reductions.chain import solve_case
 from transcribe.solvers.studies.fit_result import Fit, result_at
 from transcribe.solvers.studies.likelihood import Likelihood, Peak
 from transcribe.solvers.studies.noise import NOISES
 from transcribe.solvers.studies.observations import Observations
 from transcribe.solvers.studies.options import quiet_settings
-from transcribe.solvers.progress import progress_bar
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -114,7 +115,7 @@ def fit(
             if peak.has_converged
             else "its search did not converge"
         )
-        warnings.warn(f"The fit is doubtful: {cause}.", AccuracyWarning, stacklevel=CALLER)
+        warn(f"The fit is doubtful: {cause}.", AccuracyWarning)
     return result
 
 
@@ -163,8 +164,9 @@ def _estimated(model: Model, wanted: dict[str, Any]) -> tuple[Array, Bounds]:
         if name not in declared:
             raise unknown_name("parameter", name, declared)
         what, shape = f"bounds of {name!r}", declared[name].value.shape
+        match = functools.partial(matched, model.statement, name)
         sides = [
-            as_numbers(missing if side is None else side, f"The {what}", finite=False)
+            as_numbers(missing if side is None else match(side), f"The {what}", finite=False)
             for side, missing in zip(pair(bounds, what), (-np.inf, np.inf), strict=True)
         ]
         if any(side.size != 1 and side.shape != shape for side in sides) or np.any(

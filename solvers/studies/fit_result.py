@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from transcribe import memory
 from transcribe.arrays import Array
 from transcribe.errors import ModelError, listing
 from transcribe.host import guest, quiet
@@ -28,6 +29,8 @@ _ON_BOUND = 1e-6
 _BAND_DRAWS, _MOST_BAND_VALUES = 20_000, 5_000_000
 # No draw's mean is more than e to this power times the fitted one.
 _WIDEST = 10
+# The least that a draw takes on its way into a table.
+_BYTES_A_DRAW = 200
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -87,7 +90,9 @@ class Fit:
                 f"The data do not identify {listing(unknown)}, so there is nothing to draw from. "
                 "Fit fewer parameters, or to more data."
             )
-        rows = draws(self._spread, as_count(count, "count"), np.random.default_rng(seed))
+        count = as_count(count, "count")
+        memory.require(count * _BYTES_A_DRAW, f"{count:,} draws")
+        rows = draws(self._spread, count, np.random.default_rng(seed))
         shapes = {name: np.shape(each) for name, each in self.parameters.items()}
         return pd.DataFrame([_by_name(row, shapes) for row in rows])
 

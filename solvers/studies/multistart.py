@@ -19,6 +19,7 @@ from transcribe.modelling.values import as_count
 from transcribe.results.solution import Solution
 from transcribe.solvers.backends.interface import Launch
 from transcribe.solvers.outcome import as_solution
+from transcribe.solvers.progress import progress_bar
 from transcribe.solvers.reductions.chain import needs_reduction, solve_case
 from transcribe.solvers.reductions.endless import first_end
 from transcribe.solvers.reductions.reduction import as_guess, local
@@ -32,7 +33,6 @@ from transcribe.solvers.starts.horizon import horizon_choices
 from transcribe.solvers.starts.policies import shaped
 from transcribe.solvers.starts.scan import search_box
 from transcribe.solvers.studies.options import quiet_settings
-from transcribe.solvers.progress import progress_bar
 from transcribe.trajectory.curves import Curve
 from transcribe.trajectory.trajectory import Trajectory
 

@@ -18,6 +18,7 @@ from transcribe.modelling.case import Case
 from transcribe.modelling.model import Model
 from transcribe.modelling.timeline import Timeline
 from transcribe.results import storage
+from transcribe.results.decoding import NON_FINITE
 from transcribe.results.record import Record
 from transcribe.results.solution import Origin, Solution, Source
 from transcribe.simulating import follow
@@ -96,4 +97,6 @@ def _restored(value: Any, reader: storage.Reader) -> Any:
         return _PARTS[value[0]](
             **{name: _restored(each, reader) for name, each in value[1].items()}
         )
+    if value in NON_FINITE.values():
+        return float(value)
     return reader.array(value) if isinstance(value, str) else value

@@ -4,14 +4,13 @@ from __future__ import annotations
 
 import dataclasses
 import functools
-import warnings
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from transcribe.errors import AccuracyWarning, ModelError, SolveError, listing
-from transcribe.host import CALLER, guest
+from transcribe.host import guest, warn
 from transcribe.modelling.boundary import END, START
 from transcribe.modelling.case import Case, as_mapping, bind, parameter_values
 from transcribe.modelling.components import slices
@@ -19,6 +18,7 @@ from transcribe.modelling.endless import end_parameter
 from transcribe.modelling.problem import Problem, compiled
 from transcribe.modelling.transforms.remainder import so_far
 from transcribe.modelling.values import as_limit, as_positive
+from transcribe.results.ordering import carried, in_order_of
 from transcribe.results.record import Record
 from transcribe.results.solution import Solution, Source
 from transcribe.results.today import Today, check_states, continued, holding, read_since
@@ -26,8 +26,8 @@ from transcribe.simulating import follow_briefly, follow_in_turn
 from transcribe.solvers.monitor import Monitor
 from transcribe.solvers.planning.futures import read_futures
 from transcribe.solvers.planning.plan import plan
-from transcribe.solvers.studies.options import quiet_settings
 from transcribe.solvers.progress import progress_bar
+from transcribe.solvers.studies.options import quiet_settings
 
 MOST_PLANS = 100_000
 # With less than this share of the horizon left, a plan is followed to its end.
@@ -72,7 +72,8 @@ def replan(
 
     plans: list[Solution] = []
     doubts: list[str] = []
-    today, true = first or _at_the_start(case, world), first
+    today = first or _at_the_start(case, world)
+    true = first = first and _in_the_world(case, world, first)
     with progress_bar(problem.name, "plan", None, progress) as bar:
         while True:
             guess = plans[-1] if plans else None
@@ -98,7 +99,7 @@ def replan(
             today, true = _lived(case, world, latest._record, true or Today(now, {}, None), coming)
     if doubts:
         more = f" Of the later plans, {len(doubts) - 1} are too." * (len(doubts) > 1)
-        warnings.warn(doubts[0] + more, AccuracyWarning, stacklevel=CALLER)
+        warn(doubts[0] + more, AccuracyWarning)
     return _closed_loop(world, plans, first)
 
 
@@ -182,7 +183,15 @@ def _at_the_start(case: Case, world: Case) -> Today | None:
     is_known = not np.isnan(case.initial).any() and not np.isnan(world.initial).any()
     places = slices(world.model.states)
     true = {each.name: world.initial[places[each.name]] for each in case.model.states if is_known}
-    return Today(case.time_ranges.lower[START], true, None)
+    given = carried(true, world.model.statement, case.model.statement)
+    return Today(case.time_ranges.lower[START], given, None)
+
+
+def _in_the_world(case: Case, world: Case, today: Today) -> Today:
+    """The true model may have its labels in another order."""
+    planned, true = case.model.statement, world.model.statement
+    past = today.past and in_order_of(true, today.past)
+    return today._replace(given=carried(today.given, planned, true), past=past)
 
 
 def _as_seen(lived: Record, latest: Record) -> Record:

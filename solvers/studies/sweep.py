@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from transcribe import memory
 from transcribe.arrays import TINY, Array
 from transcribe.errors import ModelError, SolveError
 from transcribe.host import guest
@@ -23,11 +24,11 @@ from transcribe.results.record import Record
 from transcribe.results.solution import Solution, Source
 from transcribe.simulating import follow
 from transcribe.solvers.planning.futures import table_of_cases, weights_of
+from transcribe.solvers.progress import progress_bar
 from transcribe.solvers.reductions.chain import solve_case
 from transcribe.solvers.studies.archive import Archive, Finished
 from transcribe.solvers.studies.neighbours import Neighbours
 from transcribe.solvers.studies.options import is_near, quiet_settings
-from transcribe.solvers.progress import progress_bar
 from transcribe.solvers.studies.origins import at_home, simulated
 from transcribe.solvers.studies.workers import configured_jobs, in_parallel
 
@@ -73,6 +74,11 @@ def sweep(
         _check_policy(policy, options)
     table, names = table_of_cases(model, cases, "cases")
     weights_of(table, names)
+    memory.require(
+        len(table) * memory.BYTES_A_CASE,
+        f"The solutions of {len(table):,} cases",
+        "Sweep a part at a time, and keep only the columns that you need.",
+    )
     base = parameter_values(model, parameters)
     finished: dict[int, Finished] = {}
     vectors = np.full((len(table), len(base)), np.nan)

@@ -154,6 +154,14 @@ def _control_sizes(trajectory: Trajectory) -> Array:
     return _declared(trajectory.model.controls, np.where(sizes > 0, sizes, 1.0))
 
 
+def resting_controls(trajectory: Trajectory) -> Array:
+    """Of a solution, those that are used far too little to matter. What there is of them is noise,
+    and so is their size."""
+    used = np.abs(trajectory.controls.coefficients).max(axis=(0, 1))
+    width = np.ptp(trajectory.case.controls, axis=0)
+    return used < _LEAST_SHARE * np.minimum(width, _amount_that_matters(trajectory))
+
+
 def _affordable(trajectory: Trajectory, states: Array, controls: Array) -> Array:
     """A control may be so weak that it would dwarf the cost long before it moved a state. Measured
     by its reach, it would excuse any error."""

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import os
 import re
-import warnings
 from collections.abc import Collection
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
@@ -22,7 +21,7 @@ from transcribe.data.lines import Lines
 from transcribe.data.outline import Outline, outline
 from transcribe.data.parsing import parse
 from transcribe.errors import DataError, listing
-from transcribe.host import CALLER, quiet
+from transcribe.host import guest, warn
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -32,7 +31,7 @@ MOST_BYTES = 500_000_000
 _PLAIN = re.compile(r"[-+]?(0|1+)?([.,]1*)?([eE][-+]?1+)?")
 
 
-@quiet
+@guest
 def read_table(
     path: str | os.PathLike[str],
     *,
@@ -140,7 +139,7 @@ def read_table(
     except DataError as error:
         raise DataError(f"Cannot read {path}: {error}.") from None
     for doubt in calendar.doubts:
-        warnings.warn(doubt, UserWarning, stacklevel=CALLER)
+        warn(doubt, UserWarning)
     return table if index is None else table.set_index(index)
 
 

@@ -30,6 +30,8 @@ _ROUNDING = 1e-7
 _IDLE = 1e-5
 # The intervals over which a mesh smears a jump, and the share of the range that a ripple may have.
 _SMEAR, _RIPPLE = 3, 0.05
+# However fine the mesh, a smear may last this share of the horizon: times are known no better.
+_BRIEF = 1e-3
 # A limit counts as met within a few times its worst excess, but within this range of slack.
 _CLOSENESS = 3e-6, 1e-2
 # The relative slack under which a whole interval is along a limit, and the deepest sag from one.
@@ -189,6 +191,7 @@ class _Run(NamedTuple):
     kind: int
     first: int
     stop: int
+    is_brief: bool
 
     @property
     def length(self) -> int:
@@ -200,7 +203,11 @@ def _switches(
 ) -> list[Junction]:
     starts = np.flatnonzero(np.diff(kinds, prepend=-1)).tolist()
     stops = [*starts[1:], len(kinds)]
-    runs = [_Run(int(kinds[first]), first, stop) for first, stop in zip(starts, stops, strict=True)]
+    shares = np.add.reduceat(trajectory.steps, starts) / trajectory.steps.sum()
+    runs = [
+        _Run(int(kinds[first]), first, stop, stop - first <= _SMEAR + 1 or share < _BRIEF)
+        for first, stop, share in zip(starts, stops, shares, strict=True)
+    ]
     kept = [run for index, run in enumerate(runs) if not _is_smear(runs, index, means, bounds)]
     junctions = [Junction(0.0, kept[0].kind)]
     for before, after in zip(kept, kept[1:], strict=False):
@@ -213,7 +220,7 @@ def _switches(
 def _is_smear(runs: list[_Run], index: int, means: Array, bounds: tuple[float, float]) -> bool:
     """Whether a short run off the bounds is only the way from one arc to the next."""
     run = runs[index]
-    if run.kind in (LOWER, UPPER) or run.length > _SMEAR + 1 or len(runs) == 1:
+    if run.kind in (LOWER, UPPER) or not run.is_brief or len(runs) == 1:
         return False
     neighbours = [runs[other] for other in (index - 1, index + 1) if 0 <= other < len(runs)]
     kinds = {each.kind for each in neighbours}

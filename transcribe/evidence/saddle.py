@@ -16,6 +16,7 @@ from scipy import sparse
 from transcribe.arrays import TINY, Array, finite
 from transcribe.collocation import recovery
 from transcribe.collocation.assembly import Functions, symmetric
+from transcribe.collocation.magnitudes import resting_controls
 from transcribe.collocation.recovery import Point
 from transcribe.collocation.reduced import Reduced, candidate_rows
 from transcribe.collocation.scaling import Scales, scales
@@ -65,7 +66,9 @@ def downhill(estimate: Estimate, worthwhile: float) -> Trajectory | None:
         if -curvature <= _SIGNIFICANT * terms:
             return None
         enough = np.sqrt(2 * max(_AMPLE * estimate.cost_size, 2 * worthwhile) / -curvature)
-        length = _step_length(program, w / scaling.unknowns, direction, room, enough)
+        scaled = np.append(w / scaling.unknowns, 0.0)
+        scaled[program.layout.controls[..., resting_controls(trajectory)]] = 0.0
+        length = _step_length(program, scaled, direction, room, enough)
         if -curvature * length**2 / 2 < worthwhile:
             return None
         moved = program.bounds().clip(w + length * direction * scaling.unknowns)

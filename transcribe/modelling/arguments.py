@@ -2,25 +2,37 @@
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Collection, Mapping
 from typing import Any
 
 import casadi as ca
 import numpy as np
 
+from transcribe import memory
 from transcribe.arrays import Array, stack, used
 from transcribe.data.dates import as_times
 from transcribe.errors import ModelError, unknown_name
 from transcribe.modelling import values
 from transcribe.modelling.consistency import declared_values
+from transcribe.modelling.labels import Matcher, beside, for_new
 from transcribe.modelling.scope import CONSTANT, DECIDED, Scope
-from transcribe.modelling.statement import Constraint, Levels, Pinned, Statement, Window
+from transcribe.modelling.statement import (
+    Constraint,
+    Levels,
+    Parameter,
+    Pinned,
+    Signal,
+    Statement,
+    Window,
+)
 
 TIME_ADVICE = "A time is a number, or an expression of parameters and variables."
 
 
 def unknown(
     scope: Scope,
+    statement: Statement,
     name: str,
     bounds: Any,
     size: int | None,
@@ -30,15 +42,18 @@ def unknown(
     ends: Mapping[str, Any],
 ) -> dict[str, Any]:
     """The fields of a state, control or variable, all of one size."""
+    sides = pair(bounds, f"bounds of {name!r}")
+    declared = [beside(labels, each) for each in (*ends.values(), *sides, guess, scale)]
+    match, what = for_new(statement, name, labels, declared), f"A value for {name!r}"
+    *firsts, lower, upper, guess, scale = (match(each, what) for each in declared)
+    guess = match.results(guess, what) if values.is_function(guess) else guess
     columns, given = {}, {}
-    for which, value in ends.items():
+    for which, value in zip(ends, firsts, strict=True):
         what = f"The {which} value of {name!r}"
         column, given[which] = values.as_partial_column(value, what, 0.0)
         advice = "Relate it to the trajectory with p.subject_to."
         columns[which] = scope.checked(column, what, DECIDED, advice)
-    for which, value, missing in zip(
-        ("lower", "upper"), pair(bounds, f"bounds of {name!r}"), (-np.inf, np.inf), strict=True
-    ):
+    for which, value, missing in (("lower", lower, -np.inf), ("upper", upper, np.inf)):
         what = f"The {which} bound of {name!r}"
         advice = "Bounds take numbers and parameters; write any other limit with p.subject_to."
         column, _ = values.as_partial_column(value, what, missing)
@@ -53,6 +68,7 @@ def unknown(
         found = ", ".join(f"{count} from {which}" for which, count in sizes.items())
         raise ModelError(f"{name!r} needs one size of at least 1, but gets {found}.")
     size = max(sizes.values(), default=1)
+    memory.require(size * memory.BYTES_A_SYMBOL, f"{name!r}, of size {size:,},")
 
     if scale is not None:
         scale = values.as_vector(scale, size, f"The scale of {name!r}")
@@ -65,9 +81,26 @@ def unknown(
         "name": name,
         "symbol": ca.SX.sym(name, size),
         "labels": values.as_labels(name, labels, size),
+        "orders": match.own,
         "guess": values.as_guess(guess, size, f"The guess for {name!r}"),
         "scale": scale,
     }
+
+
+def parameter(statement: Statement, name: str, value: Any, labels: Any) -> Parameter:
+    what, value = f"The value of parameter {name!r}", beside(labels, value)
+    is_matrix = len(shape := getattr(value, "shape", ())) == 2 and min(shape) > 1
+    match = for_new(statement, name, labels, [value], 1 + is_matrix)
+    numbers = values.as_numbers(match(value, what), what)
+    if numbers.ndim > 2 or numbers.size == 0:
+        raise ModelError(
+            f"Parameter {name!r} has shape {numbers.shape}; expected a scalar, a vector "
+            "or a matrix."
+        )
+    memory.require(numbers.size * memory.BYTES_A_SYMBOL, f"Parameter {name!r}")
+    orders = (None, None) if numbers.squeeze().ndim == 2 and not is_matrix else match.own
+    labels = values.as_labels(name, labels, numbers.size)
+    return Parameter(name, ca.SX.sym(name, *numbers.shape), labels, numbers, orders=orders)
 
 
 def pair(bounds: Any, what: str, form: str = "(lower, upper)") -> tuple[Any, Any]:
@@ -131,26 +164,57 @@ def window(scope: Scope, statement: Statement, during: Any, owner: str) -> Windo
     return None if (first, last) == (-np.inf, np.inf) else (ends[0], ends[1])
 
 
-def series(
-    name: str, times: Any, data: Any, hold: str, origin: Any, unit: str | None
-) -> tuple[Array, Array]:
-    """A signal's times, and its values with one row a time."""
+def signal(
+    statement: Statement,
+    name: str,
+    times: Any,
+    data: Any,
+    hold: str,
+    labels: Any,
+    origin: Any,
+    unit: str | None,
+) -> Signal:
     if hold not in ("step", "linear"):
         raise unknown_name("kind of hold", hold, ("step", "linear"))
-    what = f"The times of signal {name!r}"
-    times = np.atleast_1d(values.as_numbers(as_times(times, origin, unit, what), what))
-    table = np.atleast_1d(values.as_numbers(data, f"The values of signal {name!r}"))
-    if times.ndim != 1 or table.ndim > 2 or len(table) != len(times) or table.size == 0:
+    what, of_values = f"The times of signal {name!r}", f"The values of signal {name!r}"
+    if is_symbolic(times) or values.has_symbols(times):
         raise ModelError(
-            f"Signal {name!r} has times of shape {times.shape} and values of shape "
+            f"{what} must be numbers or dates. To move a signal in time, use p.delayed; for one "
+            "step at a time that is a symbol, compare that with p.t in casadi.if_else."
+        )
+    moments = np.atleast_1d(values.as_numbers(as_times(times, origin, unit, what), what))
+    # The rows of a single column go by time, and not by component.
+    is_wide = len(shape := getattr(data, "shape", ())) == 2 and shape[1] > 1
+    match = for_new(statement, name, labels, [data if is_wide else None])
+    data = _by_time(match(data, of_values) if is_wide else data, moments, origin, unit)
+    table = np.atleast_1d(values.as_numbers(data, of_values))
+    if moments.ndim != 1 or table.ndim > 2 or len(table) != len(moments) or table.size == 0:
+        raise ModelError(
+            f"Signal {name!r} has times of shape {moments.shape} and values of shape "
             f"{table.shape}; expected one value, or one row of values, for each time."
         )
-    for index in np.flatnonzero(np.diff(times) <= 0)[:1]:
-        raise ModelError(
-            f"{what} must increase, but {times[index + 1]:g} follows {times[index]:g}. "
-            "Sort them and drop repeats."
+    for index in np.flatnonzero(np.diff(moments) <= 0)[:1]:
+        earlier, later = (
+            str(each).removesuffix(" 00:00:00") for each in list(times)[index : index + 2]
         )
-    return times, table.reshape(len(times), -1)
+        raise ModelError(
+            f"{what} must increase, but {later} follows {earlier}. Sort them, and give each time "
+            "one row."
+        )
+    table = table.reshape(len(moments), -1)
+    symbol, labels = ca.SX.sym(name, table.shape[1]), values.as_labels(name, labels, table.shape[1])
+    return Signal(name, symbol, labels, moments, table, hold, orders=match.own)
+
+
+def _by_time(data: Any, moments: Array, origin: Any, unit: str | None) -> Any:
+    """Rows that are indexed by these very times, but in another order, are sorted."""
+    if not hasattr(data, "iloc") or (data.index.dtype.kind in "iu" and data.index.name is None):
+        return data
+    with contextlib.suppress(ModelError):
+        own = values.as_numbers(as_times(data.index, origin, unit, "The index"), "The index")
+        if np.array_equal(np.sort(own), moments):
+            return data.take(np.argsort(own))
+    return data
 
 
 def inherited_labels(statement: Statement, column: ca.SX) -> list[str] | None:
@@ -173,6 +237,7 @@ def sized(column: ca.SX, size: int, what: str) -> ca.SX:
 def penalty(scope: Scope, statement: Statement, constraint: Constraint, value: Any) -> ca.SX:
     """The price of a unit of excess, for all rows or for each."""
     what = f"The penalty of {constraint.name!r}"
+    value = Matcher.of(statement)(value, what)
     price = scope.column(value, what, CONSTANT, "It takes numbers and parameters.")
     if price.numel() not in (1, constraint.size):
         raise ModelError(f"{what} has {price.numel()} components; expected {constraint.size}.")
@@ -196,7 +261,7 @@ def entry_name(kind: str, name: str | None, taken: Collection[str]) -> str:
 
 
 def is_symbolic(value: Any) -> bool:
-    if isinstance(value, list | tuple) or (isinstance(value, np.ndarray) and value.ndim == 1):
+    if isinstance(value, list | tuple) or (hasattr(value, "dtype") and np.ndim(value) == 1):
         return len(value) > 0 and all(isinstance(item, ca.SX) for item in value)
     return isinstance(value, ca.SX)
 

@@ -13,6 +13,7 @@ from transcribe.arrays import Array, Batch, depends, remembered, stack
 from transcribe.errors import ModelError, unknown_name
 from transcribe.modelling import consistency
 from transcribe.modelling.components import labels_of, slices, spread
+from transcribe.modelling.labels import matched
 from transcribe.modelling.limits import KINDS
 from transcribe.modelling.model import Model
 from transcribe.modelling.values import as_numbers
@@ -177,6 +178,7 @@ def parameter_values(
         if name not in declared:
             raise unknown_name("parameter", name, declared)
         shape, is_open = declared[name].value.shape, np.isinf(declared[name].value).all()
+        value = matched(model.statement, name, value)
         numbers = as_numbers(value, f"Parameter {name!r}", finite=not is_open)
         if numbers.size != 1 and numbers.squeeze().shape != declared[name].value.squeeze().shape:
             raise ModelError(f"Parameter {name!r} has shape {numbers.shape}; expected {shape}.")

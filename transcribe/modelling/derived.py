@@ -12,9 +12,10 @@ from transcribe.arrays import stack, used
 from transcribe.errors import ModelError
 from transcribe.modelling.components import symbols_of
 from transcribe.modelling.consistency import declared_values
+from transcribe.modelling.labels import Matcher
 from transcribe.modelling.scope import CONSTANT, DECIDED, Scope
 from transcribe.modelling.statement import Control, Delay, Named, Rate, Statement
-from transcribe.modelling.values import as_vector, repeated
+from transcribe.modelling.values import as_vector, is_function, repeated
 
 
 def rate_of(control: Control) -> Control:
@@ -64,10 +65,11 @@ def _history(
     what = f"The history of {item.name!r}" if item else "The history in p.delayed"
     if history is None:
         return _as_at_the_start(scope, statement, of, what)
-    if callable(history) and not isinstance(history, ca.SX | ca.DM):
-        return history
+    match = Matcher.of(statement, item)
+    if is_function(history):
+        return match.results(history, what)
     advice = "It takes numbers, parameters, variables and p.t, or a function of time."
-    column = scope.column(history, what, DECIDED | {"time"}, advice)
+    column = scope.column(match(history, what), what, DECIDED | {"time"}, advice)
     if column.numel() not in (1, of.numel()):
         raise ModelError(f"{what} has {column.numel()} components; expected {of.numel()}.")
     return repeated(column, of.numel())

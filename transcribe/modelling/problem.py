@@ -17,6 +17,7 @@ from transcribe.modelling import arguments, consistency, derived
 from transcribe.modelling.arguments import TIME_ADVICE
 from transcribe.modelling.case import as_mapping
 from transcribe.modelling.components import symbols_of
+from transcribe.modelling.labels import Matcher, for_new
 from transcribe.modelling.model import Model
 from transcribe.modelling.scope import (
     ANYTHING,
@@ -35,13 +36,12 @@ from transcribe.modelling.statement import (
     Output,
     Parameter,
     Side,
-    Signal,
     State,
     Statement,
     Unknown,
 )
 from transcribe.modelling.transforms.penalties import with_soft_constraint
-from transcribe.modelling.values import as_labels, as_limit, as_numbers, is_infinity
+from transcribe.modelling.values import as_labels, as_limit, is_infinity
 from transcribe.modelling.windows import confined
 
 
@@ -84,15 +84,7 @@ class Problem:
     def parameter(self, name: str, value: Any, *, labels: Any = None) -> ca.SX:
         """A constant (scalar, vector or matrix) that `parameters=` can change at solve time."""
         self._check_new(name)
-        numbers = as_numbers(value, f"The value of parameter {name!r}")
-        if numbers.ndim > 2 or numbers.size == 0:
-            raise ModelError(
-                f"Parameter {name!r} has shape {numbers.shape}; expected a scalar, a vector "
-                "or a matrix."
-            )
-        symbol = ca.SX.sym(name, *numbers.shape)
-        labels = as_labels(name, labels, numbers.size)
-        return self._declare("parameter", Parameter(name, symbol, labels, numbers))
+        return self._declare("parameter", arguments.parameter(self._statement, name, value, labels))
 
     @quiet
     def state(
@@ -110,7 +102,9 @@ class Problem:
         """A quantity with a rate of change. An `initial` or `final` of None leaves it free."""
         self._check_new(name)
         ends = {"initial": initial, "final": final}
-        fields = arguments.unknown(self._scope, name, bounds, size, guess, scale, labels, ends)
+        fields = arguments.unknown(
+            self._scope, self._statement, name, bounds, size, guess, scale, labels, ends
+        )
         return self._declare("state", State(**fields))
 
     @quiet
@@ -139,7 +133,7 @@ class Problem:
         self._check_new(name)
         scope, statement = self._scope, self._statement
         ends = {} if initial is None else {"initial": initial}
-        fields = arguments.unknown(scope, name, bounds, size, guess, scale, labels, ends)
+        fields = arguments.unknown(scope, statement, name, bounds, size, guess, scale, labels, ends)
         if changes_at is not None:
             changes_at = scope.column(changes_at, f"changes_at of {name!r}", DECIDED, TIME_ADVICE)
         window = arguments.window(scope, statement, during, repr(name))
@@ -165,7 +159,9 @@ class Problem:
         """A quantity that an equality in `subject_to` determines at each time. Where that has
         several roots, `bounds` or a `guess` chooses one."""
         self._check_new(name)
-        fields = arguments.unknown(self._scope, name, bounds, size, guess, scale, labels, {})
+        fields = arguments.unknown(
+            self._scope, self._statement, name, bounds, size, guess, scale, labels, {}
+        )
         return self._declare("control", Control(**fields, source=Algebraic()))
 
     @quiet
@@ -209,7 +205,9 @@ class Problem:
     ) -> ca.SX:
         """A decision that is a number, such as a final time or the size of an impulse."""
         self._check_new(name)
-        fields = arguments.unknown(self._scope, name, bounds, size, guess, scale, labels, {})
+        fields = arguments.unknown(
+            self._scope, self._statement, name, bounds, size, guess, scale, labels, {}
+        )
         line = fields["guess"]
         if callable(line) or (line is not None and np.any(line[0] != line[1])):
             raise ModelError(f"Variable {name!r} does not change in time; give one guess for it.")
@@ -236,16 +234,15 @@ class Problem:
         calendar, is_dated = self._statement.calendar, are_dates(times)
         if is_dated and calendar and origin is None:
             origin, unit = calendar.origin, unit or calendar.unit
-        times, values = arguments.series(name, times, values, hold, origin, unit)
-        symbol = ca.SX.sym(name, values.shape[1])
-        labels = as_labels(name, labels, values.shape[1])
+        signal = arguments.signal(self._statement, name, times, values, hold, labels, origin, unit)
         if is_dated and calendar is None:
             self._edit(calendar=Calendar.of(origin, unit))
-        return self._declare("signal", Signal(name, symbol, labels, times, values, hold))
+        return self._declare("signal", signal)
 
     def output(self, name: str, expression: Any, *, labels: Any = None) -> ca.SX:
         """Name a quantity for look-ups, tables and plots. Returns `expression`, for further use."""
         self._check_new(name)
+        expression = for_new(self._statement, name, labels, [expression])(expression, repr(name))
         column = self._scope.column(expression, f"Output {name!r}")
         if not column.numel():
             raise ModelError(f"Output {name!r} is empty; expected at least one component.")
@@ -438,6 +435,7 @@ class Problem:
         for name, value in values.items():
             if not isinstance(name, str) or name not in states:
                 raise unknown_name("state", name, states)
+            value = Matcher.of(self._statement, states[name])(value, what.format(name))
             column = self._scope.column(value, what.format(name), allowed, advice)
             columns[name] = arguments.sized(column, states[name].size, what.format(name))
         return columns

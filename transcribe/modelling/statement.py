@@ -17,15 +17,21 @@ Side = Literal["left", "right"]
 When = Literal["integral", "initial", "final", "at"]
 # From one time until another. An open end is infinite.
 Window = tuple[ca.SX, ca.SX]
+# The labels along one axis of a vector or a matrix.
+Order = tuple[str, ...]
 
 
 @dataclass(frozen=True, eq=False)
 class Named:
-    """Anything with a name and a symbol; `labels` has one entry a component."""
+    """Anything with a name and a symbol; `labels` has one entry a component.
+
+    Values that carry labels are matched to its `orders`, which has one for each axis, or None.
+    """
 
     name: str
     symbol: ca.SX
     labels: tuple[str, ...]
+    orders: tuple[Order | None, ...] = field(default=(None,), kw_only=True)
 
     @property
     def size(self) -> int:

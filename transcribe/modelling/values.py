@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import numbers
 from collections.abc import Callable
 from typing import Any
@@ -10,6 +11,7 @@ import casadi as ca
 import numpy as np
 import scipy.sparse
 
+from transcribe import memory
 from transcribe.arrays import Array, stack
 from transcribe.errors import ModelError
 
@@ -21,10 +23,11 @@ NAN_ADVICE = (
 
 def as_numbers(value: Any, what: str, *, finite: bool = True) -> Array:
     """A fresh float array of `value`, which may hold no NaN."""
-    if isinstance(value, ca.SX | ca.MX):
+    if isinstance(value, ca.SX | ca.MX) or has_symbols(value):
         raise ModelError(f"{what} must be numbers, but is the symbolic expression {value}.")
     if isinstance(value, ca.DM):
         value = value.full().squeeze()
+    _require_room(value, memory.BYTES_A_NUMBER, what)
     if scipy.sparse.issparse(value):
         value = value.toarray()
     try:
@@ -43,6 +46,16 @@ def as_numbers(value: Any, what: str, *, finite: bool = True) -> Array:
 
 def is_infinity(value: Any) -> bool:
     return isinstance(value, numbers.Real) and value == np.inf
+
+
+def has_symbols(value: Any) -> bool:
+    """Whether it is a sequence with an expression in it."""
+    return _is_sequence(value) and any(isinstance(item, ca.SX | ca.MX) for item in value)
+
+
+def is_function(value: Any) -> bool:
+    """CasADi's matrices can be called too."""
+    return callable(value) and not isinstance(value, ca.SX | ca.DM)
 
 
 def as_limit(value: Any) -> Any:
@@ -86,7 +99,8 @@ def as_column(value: Any, what: str, *, finite: bool = True) -> ca.SX:
             )
         # A copy, since SX can be assigned into.
         return stack([value[:] if value.is_column() else ca.vec(value)])
-    if _is_sequence(value) and any(isinstance(item, ca.SX | ca.MX) for item in value):
+    _require_room(value, memory.BYTES_A_SYMBOL, what)
+    if has_symbols(value):
         return stack([as_column(item, what, finite=finite) for item in value])
     array = as_numbers(value, what, finite=finite)
     if sum(length > 1 for length in array.shape) > 1:
@@ -115,7 +129,7 @@ def repeated(column: ca.SX, size: int) -> ca.SX:
 
 def as_guess(value: Any, size: int, what: str) -> Array | Callable[[float], Any] | None:
     """A function of time, or the two ends of a straight line."""
-    if value is None or (callable(value) and not isinstance(value, ca.SX | ca.DM)):
+    if value is None or is_function(value):
         return value
     array = as_numbers(value, what)
     if array.shape == (2, size) or (size == 1 and array.size == 2):
@@ -135,9 +149,16 @@ def as_labels(name: str, labels: Any, size: int) -> tuple[str, ...]:
 
 def label_words(labels: Any) -> list[str]:
     """The entries of a `labels=` argument."""
+    _require_room(labels, memory.BYTES_A_SYMBOL, "labels=")
     if isinstance(labels, str) or not np.iterable(labels):
         return [str(labels)]
     return [str(label) for label in labels]
+
+
+def _require_room(value: Any, bytes_each: int, what: str) -> None:
+    """A range, a sparse matrix or a broadcast array may stand for far more than it holds."""
+    count = len(value) if isinstance(value, range) else math.prod(getattr(value, "shape", ()))
+    memory.require(count * bytes_each, what)
 
 
 def _is_sequence(value: Any) -> bool:

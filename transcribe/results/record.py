@@ -5,7 +5,7 @@ from __future__ import annotations
 import itertools
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple, get_args
 
 import numpy as np
 
@@ -14,6 +14,9 @@ from transcribe.data.dates import Calendar
 from transcribe.errors import unknown_name
 from transcribe.trajectory.curves import Curve
 from transcribe.trajectory.following import Evaluate, following
+
+Status = Literal["optimal", "rounded", "inaccurate", "simulated", "failed", "scenario"]
+STATUSES = get_args(Status)
 
 
 class Arc(NamedTuple):
@@ -67,12 +70,13 @@ class Series:
         curve, ends = following(evaluate, edges), evaluate(edges[[0, -1]], np.array([True, False]))
         return replace(cls.unbounded(kind, labels, curve.coefficients, ends), edges=curve.edges)
 
-    def part(self, components: slice) -> Series:
+    def part(self, components: slice | list[int]) -> Series:
         arrays = {
             name: getattr(self, name)[..., components]
             for name in ("coefficients", "ends", "bounds")
         }
-        return replace(self, labels=self.labels[components], **arrays)
+        labels = np.array(self.labels, dtype=object)[components].tolist()
+        return replace(self, labels=labels, **arrays)
 
 
 @dataclass(frozen=True, eq=False)

@@ -20,18 +20,18 @@ from typing import IO, Any
 
 import numpy as np
 
-from transcribe.data.dates import Calendar
 from transcribe.errors import DataError
-from transcribe.results.record import Arc, Constant, Limit, Record, Series
+from transcribe.results.decoding import NON_FINITE, decoded
+from transcribe.results.record import Record
 
 FORMAT = "transcribe solution"
-VERSION = 2
+VERSION = 3
 # The largest solve makes a file that unpacks to under half of this.
 MOST_BYTES = 2_000_000_000
 _INDEX = "record.json"
 DAMAGE = (
     *(zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError, MemoryError),
-    *(KeyError, TypeError, ValueError, IndexError, AttributeError),
+    *(KeyError, TypeError, ValueError, IndexError, AttributeError, OverflowError),
 )
 
 
@@ -74,13 +74,21 @@ def write_archive(index: dict[str, Any], path: str | os.PathLike[str]) -> None:
 
         def encode(value: Any) -> Any:
             if dataclasses.is_dataclass(value):
-                return vars(value)
+                return encode(vars(value))
+            if isinstance(value, dict):
+                return {key: encode(each) for key, each in value.items()}
+            if isinstance(value, list | tuple):
+                return [encode(each) for each in value]
+            if isinstance(value, float):
+                return NON_FINITE.get(str(value), value)
+            if isinstance(value, str | int | None):
+                return value
             name = f"{next(numbers)}.npy"
             with archive.open(name, "w", force_zip64=True) as member:
                 np.lib.format.write_array(member, np.asarray(value), allow_pickle=False)
             return name
 
-        archive.writestr(_INDEX, json.dumps(index, default=encode))
+        archive.writestr(_INDEX, json.dumps(encode(index), allow_nan=False))
 
 
 class Reader:
@@ -93,9 +101,7 @@ class Reader:
         index = json.loads(self._bytes(_INDEX)) if _INDEX in self._archive.namelist() else None
         return index if isinstance(index, dict) else None
 
-    def array(self, name: str | None) -> Any:
-        if name is None:
-            return None
+    def array(self, name: str) -> Any:
         content = self._bytes(name)
         member, npy = io.BytesIO(content), np.lib.format
         is_first = npy.read_magic(member) == (1, 0)
@@ -127,7 +133,7 @@ def read(path: str | os.PathLike[str]) -> Record:
                 reader = Reader(archive)
                 if (index := reader.index()) and index.get("format") == FORMAT:
                     if index["version"] <= VERSION:
-                        return _decode(index["record"], reader)
+                        return decoded(index["record"], reader.array)
                     problem = (
                         f"has format version {index['version']}, which is newer than the {VERSION} "
                         "that this release reads. Upgrade transcribe-ocp"
@@ -141,48 +147,3 @@ def read(path: str | os.PathLike[str]) -> Record:
                 else "is empty or not a solution file; expected one written by Solution.save"
             )
     raise DataError(f"{path} {problem}.")
-
-
-def _decode(data: dict[str, Any], reader: Reader) -> Record:
-    """Version 1 lacks the fields that have defaults in a record, and a series' `edges`."""
-
-    def with_arrays(fields: dict[str, Any], *names: str) -> dict[str, Any]:
-        return fields | {name: reader.array(fields.get(name)) for name in names}
-
-    def series(fields: dict[str, Any] | None) -> Any:
-        return fields and Series(**with_arrays(fields, "coefficients", "ends", "bounds", "edges"))
-
-    def limit(fields: dict[str, Any]) -> Limit:
-        return Limit(
-            **fields | {name: series(fields[name]) for name in ("value", "limit", "shares")}
-        )
-
-    readers: dict[str, Any] = {
-        "series": series,
-        "costates": series,
-        "path_multipliers": series,
-        "point_multipliers": reader.array,
-        "constants": lambda fields: Constant(**with_arrays(fields, "value", "sensitivity")),
-        "arcs": lambda components: [[Arc(*arc) for arc in arcs] for arcs in components],
-        "limits": limit,
-    }
-    fields = with_arrays({"limits": {}, "calendar": None} | data, "edges", "jumps")
-    for field, decode in readers.items():
-        fields[field] = {name: decode(value) for name, value in fields[field].items()}
-    fields["hamiltonian"] = series(fields["hamiltonian"])
-    fields["calendar"] = fields["calendar"] and Calendar(**fields["calendar"])
-    for field in ("scenarios", "plans"):
-        fields[field] = [_decode(each, reader) for each in fields.get(field, ())]
-    fields["relaxed"] = fields.get("relaxed") and _decode(fields["relaxed"], reader)
-    return _checked(Record(**fields))
-
-
-def _checked(record: Record) -> Record:
-    sides = [side for each in record.limits.values() for side in (each.value, each.limit)]
-    for series in (*record.series.values(), *record.costates.values(), *sides):
-        edges = record.edges if series.edges is None else series.edges
-        if series.coefficients.shape[::2] != (len(edges) - 1, len(series.labels)):
-            raise ValueError("shapes disagree")
-    if len(record.weights) != len(record.scenarios):
-        raise ValueError("weights and scenarios disagree")
-    return record

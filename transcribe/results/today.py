@@ -13,11 +13,13 @@ from transcribe.errors import ModelError, listing, unknown_name
 from transcribe.modelling.boundary import END, START
 from transcribe.modelling.case import Case, as_mapping
 from transcribe.modelling.components import labels_of, slices
+from transcribe.modelling.labels import Matcher, matched
 from transcribe.modelling.model import Model
 from transcribe.modelling.transforms import remainder as rewrite
 from transcribe.modelling.transforms.remainder import TODAY, UNTIL, Cut, Memory, Remainder, so_far
 from transcribe.modelling.values import as_numbers, as_vector
 from transcribe.results import expressions
+from transcribe.results.ordering import in_order_of
 from transcribe.results.record import Record
 from transcribe.results.solution import Solution
 
@@ -57,7 +59,7 @@ def read_since(case: Case, since: Any, guess: Solution | None) -> Today:
         return continued(case, since[1]._record, time)
     given = _by_name(model, as_mapping(since[1], "since"))
     check_states(model, given)
-    return Today(time, given, guess._record if guess else None)
+    return Today(time, given, guess and in_order_of(model.statement, guess._record))
 
 
 def check_states(model: Model, given: Mapping[str, Any]) -> None:
@@ -76,6 +78,7 @@ def as_time(model: Model, value: Any, what: str) -> float:
 
 def continued(case: Case, record: Record, time: float) -> Today:
     """With the states that the record has just before `time`."""
+    record = in_order_of(case.model.statement, record)
     (start, end), names = record.edges[[0, -1]], [each.name for each in case.model.states]
     if not _covers(record, time):
         raise ModelError(
@@ -139,7 +142,8 @@ def _by_name(model: Model, values: Mapping[str, Any]) -> dict[str, Any]:
         if each.name not in rest and all(label in rest for label in each.labels):
             rest[each.name] = [rest.pop(label) for label in each.labels]
         if each.name in rest:
-            given[each.name] = as_vector(rest.pop(each.name), each.size, f"Today's {each.name!r}")
+            value = matched(model.statement, each.name, rest.pop(each.name))
+            given[each.name] = as_vector(value, each.size, f"Today's {each.name!r}")
     budgets = [each.name for each in model.point_constraints]
     for name, value in rest.items():
         if name in labels_of(items):
@@ -149,7 +153,8 @@ def _by_name(model: Model, values: Mapping[str, Any]) -> dict[str, Any]:
         if name not in budgets:
             known = [*(each.name for each in items), *budgets]
             raise unknown_name("state, variable or budget", name, known)
-        given[name] = as_numbers(value, f"What {name!r} has spent")
+        what = f"What {name!r} has spent"
+        given[name] = as_numbers(Matcher.of(model.statement)(value, what), what)
     return given
 
 

@@ -15,9 +15,10 @@ from transcribe.errors import ModelError, listing, unknown_name
 from transcribe.modelling.arguments import is_symbolic
 from transcribe.modelling.case import Case
 from transcribe.modelling.components import placed, slices
+from transcribe.modelling.labels import matched
 from transcribe.modelling.scope import ANYTHING
 from transcribe.modelling.statement import Control
-from transcribe.modelling.values import as_numbers, as_vector, repeated
+from transcribe.modelling.values import as_numbers, as_vector, is_function, repeated
 from transcribe.simulation.integrator import Inputs
 
 
@@ -32,7 +33,7 @@ def given_variables(case: Case, given: dict[str, Any]) -> Array:
     for name, value in given.items():
         if name not in declared:
             raise unknown_name("variable", name, declared)
-        part = declared[name]
+        part, value = declared[name], matched(model.statement, name, value)
         values[part], is_known[part] = (
             as_vector(value, len(values[part]), f"Variable {name!r}"),
             True,
@@ -49,7 +50,7 @@ def given_initial_state(case: Case, variables: Array, given: dict[str, Any]) -> 
     for name, value in given.items():
         if name not in declared:
             raise unknown_name("state", name, declared)
-        part = declared[name]
+        part, value = declared[name], matched(case.model.statement, name, value)
         values[part] = as_vector(value, len(values[part]), f"The initial value of {name!r}")
     if missing := [name for name, part in declared.items() if np.isnan(values[part]).any()]:
         raise ModelError(
@@ -78,6 +79,10 @@ def given_controls(
     decisions = [each.name for each in model.controls if each.source is None]
     for name in given.keys() - set(decisions):
         raise unknown_name("control", name, decisions)
+    for name, value in given.items():
+        if is_function(value):
+            _check_takes_time(value, f"Control {name!r}")
+    given = {name: matched(model.statement, name, value) for name, value in given.items()}
     constant, laws = idle_inputs(case), []
     functions: list[tuple[slice, Callable[[float], Any], str]] = []
     for control in model.controls:
@@ -93,8 +98,7 @@ def given_controls(
             law = model.scope.column(value, what, ANYTHING - {"control", "reading"})
             if law.numel() not in (1, control.size):
                 raise ModelError(f"{what} has {law.numel()} components; expected {control.size}.")
-        elif callable(value) and not isinstance(value, ca.DM):
-            _check_takes_time(value, what)
+        elif is_function(value):
             functions.append((part, value, what))
         elif control.changes_at is not None and np.size(value) > control.size:
             functions.append((part, _by_period(case, variables, control, value), what))

@@ -9,7 +9,6 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.interpolate import BPoly
 
 from transcribe.arrays import Array
 
@@ -90,8 +89,17 @@ class Curve:
 
     def __call__(self, places: Array, left: Array | bool = False) -> Array:
         """Values at `places`, from the left where `left` is true."""
-        if not self.coefficients.shape[2]:
-            return np.zeros((*np.shape(places), 0))
-        places = np.where(left, np.nextafter(places, -np.inf), places)
-        polynomial = BPoly(self.coefficients.transpose(1, 0, 2), self.edges)
-        return polynomial(np.clip(places, self.edges[0], self.edges[-1]))
+        edges, degree = self.edges, self.coefficients.shape[1] - 1
+        places = np.clip(np.where(left, np.nextafter(places, -np.inf), places), edges[0], edges[-1])
+        interval = np.searchsorted(edges[1:-1], places, side="right")
+        start, width = edges[interval], edges[interval + 1] - edges[interval]
+        theta = ((places - start) / np.where(width > 0, width, 1.0))[..., None]
+        return np.asarray(
+            sum(
+                math.comb(degree, power)
+                * theta**power
+                * (1 - theta) ** (degree - power)
+                * self.coefficients[interval, power]
+                for power in range(degree + 1)
+            )
+        )

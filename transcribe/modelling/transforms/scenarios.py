@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 import casadi as ca
 import numpy as np
 
+from transcribe import memory
 from transcribe.arrays import Array, stack, used
 from transcribe.errors import ModelError
 from transcribe.modelling.case import Case
@@ -119,6 +120,12 @@ def _rewritten(model: Model, outlook: Outlook, branches: dict[str, float]) -> tu
     own, own_readings = _reached(statement, readings, outlook.uncertain | branches.keys())
     symbols = symbols_of([*(each for each in statement.named if each.name in own), *own_readings])
     _refuse_what_cannot_be_shared(single, own, symbols)
+    count, copied = len(outlook.weights), sum(x.size for x in single.states if x.name in own)
+    memory.require(
+        count * copied * memory.BYTES_A_SOLVED_STATE,
+        f"One plan for {count:,} scenarios",
+        "Plan for a sample of them, and try that plan on them all with tr.sweep.",
+    )
     constraints = {
         each.name
         for each in statement.constraints
