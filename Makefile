@@ -1,8 +1,10 @@
 PYTHON ?= python3
 VENV ?= .venv
+OLDEST_VENV ?= .venv-oldest
 BIN := $(VENV)/bin
+PYTEST := -m pytest -n auto --maxprocesses 4 --dist worksteal $(TESTS)
 
-.PHONY: benchmark test pytest test-oldest lint notebooks peers
+.PHONY: benchmark test pytest test-oldest lint docs notebooks peers
 
 benchmark: $(VENV)/.installed
 	$(BIN)/python -m benchmarks
@@ -13,14 +15,14 @@ pytest test-oldest: export OMP_NUM_THREADS = 1
 test: lint pytest
 
 pytest: $(VENV)/.installed-dev
-	$(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal
+	$(BIN)/python $(PYTEST)
 
 # The same tests with the oldest version of each dependency that pyproject.toml allows.
 test-oldest:
-	$(PYTHON) -m venv --clear .venv-oldest
-	sed -n '/^dependencies/,/^]/s/ *"\(.*\)>=\(.*\)",/\1==\2/p' pyproject.toml > .venv-oldest/pins.txt
-	.venv-oldest/bin/python -m pip install --quiet -c .venv-oldest/pins.txt -e '.[dev]'
-	PATH="$(abspath .venv-oldest/bin):$$PATH" python -m pytest -n auto --maxprocesses 4
+	$(PYTHON) -m venv --clear $(OLDEST_VENV)
+	sed -n '/^dependencies/,/^]/s/ *"\(.*\)>=\(.*\)",/\1==\2/p' pyproject.toml > $(OLDEST_VENV)/pins.txt
+	$(OLDEST_VENV)/bin/python -m pip install --quiet -c $(OLDEST_VENV)/pins.txt -e '.[dev]'
+	PATH="$(abspath $(OLDEST_VENV)/bin):$$PATH" python $(PYTEST)
 
 # mypy cannot follow the nesting of solvers and problems, so it gets the tree as it is installed.
 lint: $(VENV)/.installed-dev
@@ -29,6 +31,10 @@ lint: $(VENV)/.installed-dev
 	rm -rf build/typed && mkdir -p build/typed
 	cp -R transcribe benchmarks build/typed && cp -R solvers problems build/typed/transcribe
 	cd build/typed && $(abspath $(BIN))/mypy --config-file ../../pyproject.toml --cache-dir ../../.mypy_cache transcribe benchmarks
+
+docs: $(VENV)/.installed-docs
+	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env --conf-dir docs . build/site
+	@echo "The site is at build/site/index.html"
 
 notebooks: $(VENV)/.installed-dev
 	PATH="$(abspath $(BIN)):$$PATH" jupyter execute --inplace notebooks/*.ipynb
@@ -47,4 +53,8 @@ $(VENV)/.installed: pyproject.toml | $(BIN)/python
 
 $(VENV)/.installed-dev: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet -e '.[dev]'
+	touch $@ $(VENV)/.installed
+
+$(VENV)/.installed-docs: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet -e '.[docs]'
 	touch $@ $(VENV)/.installed

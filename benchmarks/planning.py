@@ -15,11 +15,12 @@ from scipy import integrate, stats
 import transcribe as tr
 from benchmarks.table import Table, parser
 from benchmarks.timing import peak_megabytes, restart_on_one_thread
+from transcribe.hints import NoiseName
 from transcribe.problems.epidemics import sidthe
 
 _PEOPLE, _WEEKS = 1e5, np.arange(7.0, 141, 7)
 _TRUTH = {"beta": 0.3, "seed": 50.0}
-NOISES: dict[str, Callable[[Any], Any]] = {
+NOISES: dict[NoiseName, Callable[[Any], Any]] = {
     "normal": lambda means: stats.norm(means, 5),
     "lognormal": lambda means: stats.lognorm(0.3, scale=means),
     "poisson": stats.poisson,
@@ -36,7 +37,7 @@ def outbreak() -> tr.Problem:
     return p
 
 
-def covers(noise: str, seed: int) -> list[bool]:
+def covers(noise: NoiseName, seed: int) -> list[bool]:
     """For each parameter, on counts that SciPy simulates."""
 
     def rates(_: float, x: Any) -> list[float]:

@@ -3,40 +3,83 @@ vaccination". The paper has no numbers; the defaults are this project's instance
 
 from __future__ import annotations
 
-from typing import Any, Literal
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Any, Literal
 
 import casadi as ca
 import numpy as np
 
 from transcribe import memory
 from transcribe.errors import ModelError
+from transcribe.hints import Labels, Numbers, Scalar
 from transcribe.modelling.labels import aligned
 from transcribe.modelling.problem import Problem
 from transcribe.modelling.values import as_count, as_numbers, as_vector
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 _CONTACTS = ((0.22, 0.03, 0.01), (0.03, 0.16, 0.02), (0.01, 0.02, 0.30))
 
 
 def metapopulation(
     *,
-    N: Any = (5e5, 3e5, 2e5),
-    beta: Any = None,
+    N: Numbers = (5e5, 3e5, 2e5),
+    beta: Numbers | None = None,
     mu: float = 4e-5,
     alpha: float = 0.005,
     gamma: float = 0.1,
-    I0: Any = (200, 20, 20),
-    S0: Any = None,
+    I0: Numbers = (200, 20, 20),
+    S0: Numbers | None = None,
     T: float = 100,
-    M: Any = ((0, 20), (2000, 5000)),
+    M: float | Sequence[Numbers] | pd.Series | Callable[[ca.SX], Scalar] = ((0, 20), (2000, 5000)),
     hold: Literal["step", "linear"] = "step",
     u_max: float | None = None,
-    labels: Any = None,
+    labels: Labels | None = None,
 ) -> Problem:
-    """Share a vaccine supply among patches to minimise ∫ ΣI; the constraint is "supply".
+    """Share a vaccine supply among patches to minimise ∫ ΣI. The constraint is "supply".
 
-    `beta` is a dense or sparse matrix, by default the instance's contacts B_ij / N_j. S0 defaults
-    to N - I0. M is a number, a pair (times, values) or a pandas Series held as `hold` says, or
-    a function of the time symbol.
+    From Beltritti and others, "An optimal control problem for a metapopulation SIR model with
+    vaccination". The paper has no numbers; the defaults are ours.
+
+    Parameters
+    ----------
+    N : array_like, optional
+        Each patch's population. By default there are three.
+    beta : array_like or sparse matrix, optional
+        The transmission rates. By default the three patches' contacts B_ij / N_j.
+    mu : float, default 4e-05
+        The rate of birth and of death.
+    alpha : float, default 0.005
+        The rate at which immunity wanes.
+    gamma : float, default 0.1
+        The rate of recovery.
+    I0 : array_like, optional
+        The infected at the start.
+    S0 : array_like, optional
+        The susceptible at the start. By default N - I0.
+    T : float, default 100
+        The end of the horizon.
+    M : float, (times, values), Series or callable, optional
+        The doses a unit of time. A function gets the symbol for time. By default 2000, and 5000
+        from t=20.
+    hold : {"step", "linear"}, default "step"
+        How `M` goes from one of its times to the next.
+    u_max : float, optional
+        The highest rate of vaccination in a patch. By default there is none.
+    labels : iterable, optional
+        The patches' names. By default 1, 2 and so on.
+
+    Returns
+    -------
+    Problem
+        A new one, which may be added to.
+
+    Examples
+    --------
+    >>> import transcribe as tr
+    >>> f"{tr.solve(tr.problems.metapopulation()).cost:.4g}"
+    '5.801e+06'
     """
     beta, (N, I0, S0) = aligned(beta, {"N": N, "I0": I0, "S0": S0}, labels)
     N = as_numbers(N, "N").ravel()
@@ -68,7 +111,24 @@ def metapopulation(
 
 
 def ring(n: int = 10) -> Problem:
-    """n patches in a ring, in fractions of their populations: the test of speed and size."""
+    """n patches in a ring, in fractions of their populations: the test of speed and size.
+
+    Parameters
+    ----------
+    n : int, default 10
+        The number of patches, at least 3.
+
+    Returns
+    -------
+    Problem
+        A new one, which may be added to.
+
+    Examples
+    --------
+    >>> import transcribe as tr
+    >>> round(tr.solve(tr.problems.ring(3), tol=1e-4).cost, 2)
+    15.97
+    """
     n = as_count(n, "n", least=3)
     memory.require(3 * n**2 * memory.BYTES_A_NUMBER, f"The contacts among {n:,} patches")
     neighbours = np.roll(np.eye(n), 1, axis=1)

@@ -29,7 +29,43 @@ def two_control_sir(
     y0: float = 50,
     tf: float = 80,
 ) -> Problem:
-    """Problem P1: minimise ∫ y + c1·u1² + c2·u2² over [0, tf]."""
+    """Problem P1: minimise ∫ y + c1·u1² + c2·u2² over [0, tf].
+
+    From Iacoviello and Liuzzi, "Fixed/free final time SIR epidemic models with multiple controls".
+    x are the susceptible and y the infected. Each argument is also a parameter of that name.
+
+    Parameters
+    ----------
+    beta : float, default 0.044
+        The rate of transmission.
+    gamma : float, default 0.1
+        The rate of recovery.
+    b1 : float, default 0.2
+        The most vaccination, u1.
+    b2 : float, default 0.1
+        The most treatment, u2.
+    c1 : float, default 1
+        The weight of u1².
+    c2 : float, default 10
+        The weight of u2².
+    x0 : float, default 200
+        The susceptible at the start.
+    y0 : float, default 50
+        The infected at the start.
+    tf : float, default 80
+        The end of the horizon.
+
+    Returns
+    -------
+    Problem
+        A new one, which may be added to.
+
+    Examples
+    --------
+    >>> import transcribe as tr
+    >>> round(tr.solve(tr.problems.two_control_sir()).cost, 1)
+    305.0
+    """
     return _fixed_time("two_control_sir", beta, gamma, b1, b2, c1, c2, x0, y0, tf)
 
 
@@ -43,7 +79,39 @@ def minimum_time_sir(
     y0: float = 50,
     A: float = 0.01,
 ) -> Problem:
-    """Problem P2: minimise the time tf at which the infected are down to A."""
+    """Problem P2: minimise the time tf at which the infected are down to A.
+
+    From Iacoviello and Liuzzi, "Fixed/free final time SIR epidemic models with multiple controls".
+    x are the susceptible and y the infected. Each argument is also a parameter of that name.
+
+    Parameters
+    ----------
+    beta : float, default 0.044
+        The rate of transmission.
+    gamma : float, default 0.1
+        The rate of recovery.
+    b1 : float, default 0.2
+        The most vaccination, u1.
+    b2 : float, default 0.1
+        The most treatment, u2.
+    x0 : float, default 200
+        The susceptible at the start.
+    y0 : float, default 50
+        The infected at the start.
+    A : float, default 0.01
+        The number of infected to get down to.
+
+    Returns
+    -------
+    Problem
+        A new one, which may be added to.
+
+    Examples
+    --------
+    >>> import transcribe as tr
+    >>> round(tr.solve(tr.problems.minimum_time_sir()).cost, 2)
+    48.71
+    """
     p = Problem("minimum_time_sir")
     y, _, _ = _epidemic(p, beta, gamma, b1, b2, x0, y0)
     tf = p.variable("tf", bounds=(0, None))
@@ -65,7 +133,43 @@ def measles_africa(
     y0: float = 1.4e6,
     tf: float = 25,
 ) -> Problem:
-    """The case study: P1 in years from 1980, with vaccination only and the published fit."""
+    """The case study: P1 in years from 1980, with vaccination only and the published fit.
+
+    From Iacoviello and Liuzzi, "Fixed/free final time SIR epidemic models with multiple controls".
+    x are the susceptible and y the infected. Each argument is also a parameter of that name.
+
+    Parameters
+    ----------
+    beta : float, default 0.0044
+        The rate of transmission.
+    gamma : float, default 0.05
+        The rate of recovery.
+    b1 : float, default 0.2
+        The most vaccination, u1.
+    b2 : float, default 0
+        The most treatment, u2.
+    c1 : float, default 1
+        The weight of u1².
+    c2 : float, default 10
+        The weight of u2².
+    x0 : float, default 1.4e+07
+        The susceptible at the start.
+    y0 : float, default 1.4e+06
+        The infected at the start.
+    tf : float, default 25
+        The end of the horizon.
+
+    Returns
+    -------
+    Problem
+        A new one, which may be added to.
+
+    Examples
+    --------
+    >>> import transcribe as tr
+    >>> f"{tr.solve(tr.problems.measles_africa()).cost:.4g}"
+    '2.063e+07'
+    """
     return _fixed_time("measles_africa", beta, gamma, b1, b2, c1, c2, x0, y0, tf)
 
 
@@ -73,6 +177,17 @@ def measles_cases() -> pd.DataFrame:
     """Yearly measles cases in Africa, as column "y" against years since 1980.
 
     The counts are the World Health Organization's, as printed in the paper's Table II.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row for each year from 1980 to 2005.
+
+    Examples
+    --------
+    >>> import transcribe as tr
+    >>> tr.problems.measles_cases().shape
+    (26, 1)
     """
     import pandas as pd
 

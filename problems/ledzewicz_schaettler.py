@@ -32,7 +32,54 @@ def vaccination_treatment(
 ) -> Problem:
     """Minimise ∫ a·I + b·u + c·v, where u vaccinates and v treats.
 
-    The population grows at rate mu towards K; `alpha` is the generalised logistic's exponent.
+    From Ledzewicz and Schättler, "On optimal control for a general SIR-model with vaccination and
+    treatment". The paper has no numbers; the defaults are ours.
+
+    Parameters
+    ----------
+    growth : {"exponential", "logistic", "gompertz"}, default "logistic"
+        The law by which the population grows.
+    mu : float, default 0.05
+        Its rate of growth.
+    K : float, default 2000
+        The size that it grows towards.
+    alpha : float, default 1
+        The exponent of the generalised logistic law.
+    beta : float, default 0.5
+        The rate of transmission.
+    gamma : float, default 0.1
+        The rate of recovery.
+    delta : float, default 0.02
+        The rate at which the infected die of the disease.
+    a : float, default 1
+        The weight of the infected.
+    b : float, default 10
+        The weight of vaccination.
+    c : float, default 50
+        The weight of treatment.
+    u_max : float, default 0.5
+        The most vaccination.
+    v_max : float, default 0.2
+        The most treatment.
+    N0 : float, default 1000
+        The population at the start.
+    S0 : float, default 900
+        The susceptible at the start.
+    I0 : float, default 50
+        The infected at the start.
+    T : float, default 60
+        The end of the horizon.
+
+    Returns
+    -------
+    Problem
+        A new one, which may be added to.
+
+    Examples
+    --------
+    >>> import transcribe as tr
+    >>> round(tr.solve(tr.problems.vaccination_treatment()).cost, 1)
+    507.8
     """
     p = Problem("vaccination_treatment")
     mu, K, alpha = p.parameter("mu", mu), p.parameter("K", K), p.parameter("alpha", alpha)

@@ -14,6 +14,7 @@ from scipy.optimize import fixed_point
 
 from transcribe.arrays import Array
 from transcribe.errors import ModelError, unknown_name
+from transcribe.hints import Numbers
 from transcribe.modelling.labels import aligned
 from transcribe.modelling.problem import Problem
 from transcribe.modelling.values import as_numbers, as_vector
@@ -25,12 +26,12 @@ _GAMMA = (0.5, 1, 0.5)
 
 def multigroup_impulse(
     *,
-    beta: Any = _BETA,
-    d: Any = _D,
-    gamma: Any = _GAMMA,
-    Lambda: Any = None,
-    S0: Any = (0.9, 0.85, 0.8),
-    I0: Any = 0.1,
+    beta: Numbers = _BETA,
+    d: Numbers = _D,
+    gamma: Numbers = _GAMMA,
+    Lambda: Numbers | None = None,
+    S0: Numbers = (0.9, 0.85, 0.8),
+    I0: Numbers = 0.1,
     a: float = 1,
     b: float = 2,
     e: float = 1,
@@ -41,9 +42,49 @@ def multigroup_impulse(
 ) -> Problem:
     """Restrict transport (u, the matrix u_kj row by row) and vaccinate once at tau (c).
 
-    `bounded` adds 0 <= u <= β and 0 <= c <= 1, which the paper leaves out. `jump="amount"` is
-    the form of its section 3.1, where c is the number vaccinated and not the fraction.
-    Lambda, S0 and I0 default to inferred values.
+    The defaults for Lambda, S0 and I0 are inferred, as the paper omits them.
+
+    From Medhin and Wang, "Multi-group SIR model: stability and control".
+
+    Parameters
+    ----------
+    beta : array_like, optional
+        The matrix of transmission rates, to each row's group from each column's.
+    d : array_like, optional
+        Each group's death rate.
+    gamma : array_like, optional
+        Each group's rate of recovery.
+    Lambda : array_like, optional
+        Each group's birth rate. By default, `d`.
+    S0 : array_like, optional
+        The susceptible at the start.
+    I0 : array_like, default 0.1
+        The infected at the start.
+    a : float, default 1
+        The weight of the squared doses.
+    b : float, default 2
+        The weight of the squared infected, over time.
+    e : float, default 1
+        The weight of the squared infected at the end.
+    T : float, default 20
+        The end of the horizon.
+    tau : float, default 10
+        The time of the vaccination.
+    bounded : bool, default True
+        Whether to add 0 <= u <= β and 0 <= c <= 1, which the paper leaves out.
+    jump : {"fraction", "amount"}, default "fraction"
+        Whether c is the share vaccinated, or as in the paper's section 3.1 the number.
+
+    Returns
+    -------
+    Problem
+        A new one, which may be added to.
+
+    Examples
+    --------
+    >>> import transcribe as tr
+    >>> round(tr.solve(tr.problems.multigroup_impulse()).cost, 4)
+    0.4578
     """
     if jump not in ("fraction", "amount"):
         raise unknown_name("jump", jump, ("fraction", "amount"))
@@ -78,9 +119,38 @@ def multigroup_impulse(
 
 
 def multigroup_r0(
-    *, beta: Any = _BETA, d: Any = _D, gamma: Any = _GAMMA, Lambda: Any = None
+    *,
+    beta: Numbers = _BETA,
+    d: Numbers = _D,
+    gamma: Numbers = _GAMMA,
+    Lambda: Numbers | None = None,
 ) -> float:
-    """The basic reproduction number: the spectral radius of β_kj·Λ_k / (d_k·(d_k + γ_k))."""
+    """The basic reproduction number: the spectral radius of β_kj·Λ_k / (d_k·(d_k + γ_k)).
+
+    From Medhin and Wang, "Multi-group SIR model: stability and control".
+
+    Parameters
+    ----------
+    beta : array_like, optional
+        The matrix of transmission rates, to each row's group from each column's.
+    d : array_like, optional
+        Each group's death rate.
+    gamma : array_like, optional
+        Each group's rate of recovery.
+    Lambda : array_like, optional
+        Each group's birth rate. By default, `d`.
+
+    Returns
+    -------
+    float
+        Above 1, the disease persists.
+
+    Examples
+    --------
+    >>> import transcribe as tr
+    >>> tr.problems.multigroup_r0(beta=[[1.2]], d=0.1, gamma=0.5)
+    2.0
+    """
     beta, d, gamma, Lambda = _constants(beta, d, gamma, Lambda)
     if np.any(d <= 0):
         raise ModelError(f"R0 and the equilibria need positive death rates, but d is {d}.")
@@ -88,9 +158,39 @@ def multigroup_r0(
 
 
 def multigroup_equilibria(
-    *, beta: Any = _BETA, d: Any = _D, gamma: Any = _GAMMA, Lambda: Any = None
+    *,
+    beta: Numbers = _BETA,
+    d: Numbers = _D,
+    gamma: Numbers = _GAMMA,
+    Lambda: Numbers | None = None,
 ) -> dict[str, tuple[Array, Array]]:
-    """(S, I) under "disease-free" and, if R0 > 1, under "endemic", which then attracts."""
+    """The equilibria of the groups without any control.
+
+    From Medhin and Wang, "Multi-group SIR model: stability and control".
+
+    Parameters
+    ----------
+    beta : array_like, optional
+        The matrix of transmission rates, to each row's group from each column's.
+    d : array_like, optional
+        Each group's death rate.
+    gamma : array_like, optional
+        Each group's rate of recovery.
+    Lambda : array_like, optional
+        Each group's birth rate. By default, `d`.
+
+    Returns
+    -------
+    dict
+        ``(S, I)`` under "disease-free"; and if R0 > 1, under "endemic", which then attracts.
+
+    Examples
+    --------
+    >>> import transcribe as tr
+    >>> S, I = tr.problems.multigroup_equilibria(beta=[[1.2]], d=0.1, gamma=0.5)["endemic"]
+    >>> S.round(6), I.round(6)
+    (array([0.5]), array([0.083333]))
+    """
     r0 = multigroup_r0(beta=beta, d=d, gamma=gamma, Lambda=Lambda)
     beta, d, gamma, Lambda = _constants(beta, d, gamma, Lambda)
     equilibria = {"disease-free": (Lambda / d, np.zeros(len(d)))}

@@ -26,7 +26,36 @@ def impulse_isolation(
 ) -> Problem:
     """Decide whether to isolate (the impulse "isolation"), when (tau) and what share of y.
 
-    The paper's horizon is infinite, and so is the parameter T unless it is given.
+    From Piunovskiy, Plakhov and Tumanov, "Optimal impulse control of a SIR epidemic". x are the
+    susceptible and y the infected, and each new infection costs 1.
+
+    Parameters
+    ----------
+    x0 : float, default 1
+        The susceptible at the start.
+    y0 : float, default 12
+        The infected at the start.
+    beta : float, default 0.05
+        The rate of transmission.
+    gamma : float, default 0.1
+        The rate of recovery.
+    k : float, default 0.1
+        The fixed cost of an isolation.
+    c : float, default 0.05
+        The cost of each person who is isolated.
+    T : float, optional
+        The end of the horizon. By default there is none, as in the paper.
+
+    Returns
+    -------
+    Problem
+        A new one, which may be added to.
+
+    Examples
+    --------
+    >>> import transcribe as tr
+    >>> round(tr.solve(tr.problems.impulse_isolation()).cost, 4)
+    0.676
     """
     for name, value in {"x0": x0, "beta": beta, "gamma": gamma}.items() if T is None else ():
         as_positive(value, name)
@@ -51,7 +80,23 @@ def impulse_isolation(
 
 
 class Isolation(NamedTuple):
-    """The best policy, its cost, and the time of the isolation (None for "never")."""
+    """The best policy, as `isolation_closed_form` returns it.
+
+    Attributes
+    ----------
+    policy : {"now", "wait", "never"}
+        When to isolate all of the infected.
+    value : float
+        Its cost.
+    time : float or None
+        The time of the isolation, or None for "never".
+
+    Examples
+    --------
+    >>> import transcribe as tr
+    >>> tr.problems.isolation_closed_form(x0=1, y0=5)
+    Isolation(policy='now', value=0.35, time=0.0)
+    """
 
     policy: Literal["now", "wait", "never"]
     value: float
@@ -67,7 +112,38 @@ def isolation_closed_form(
     k: float = 0.1,
     c: float = 0.05,
 ) -> Isolation:
-    """The paper's value function, with the exponent in its V3 corrected to β/(γ-β)."""
+    """The paper's value function, with the exponent in its V3 corrected to β/(γ-β).
+
+    From Piunovskiy, Plakhov and Tumanov, "Optimal impulse control of a SIR epidemic". x are the
+    susceptible and y the infected, and each new infection costs 1.
+
+    Parameters
+    ----------
+    x0 : float, default 1
+        The susceptible at the start.
+    y0 : float, default 12
+        The infected at the start.
+    beta : float, default 0.05
+        The rate of transmission.
+    gamma : float, default 0.1
+        The rate of recovery.
+    k : float, default 0.1
+        The fixed cost of an isolation.
+    c : float, default 0.05
+        The cost of each person who is isolated.
+
+    Returns
+    -------
+    Isolation
+        The best policy, its cost and its time.
+
+    Examples
+    --------
+    >>> import transcribe as tr
+    >>> best = tr.problems.isolation_closed_form(x0=1, y0=12)
+    >>> best.policy, round(best.value, 4), round(best.time, 4)
+    ('wait', 0.676, 4.6723)
+    """
     if min(x0, beta, gamma) <= 0 or min(y0, k, c) < 0:
         raise ModelError("x0, beta and gamma must be positive, and y0, k and c not negative.")
     w = y0 / x0

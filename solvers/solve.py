@@ -3,9 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from transcribe.errors import AccuracyWarning
+from transcribe.hints import (
+    Cases,
+    Numbers,
+    Risk,
+    SchemeName,
+    Time,
+)
 from transcribe.host import guest, warn
 from transcribe.modelling.case import bind
 from transcribe.modelling.problem import Problem, compiled
@@ -26,42 +33,89 @@ def solve(
     problem: Problem,
     *,
     tol: float | None = None,
-    scheme: str | None = None,
+    scheme: SchemeName | None = None,
     intervals: int | None = None,
-    parameters: Mapping[str, Any] | None = None,
+    parameters: Mapping[str, Numbers] | None = None,
     guess: Solution | None = None,
     max_intervals: int | None = None,
     time_limit: float | None = None,
     solver: str = "ipopt",
-    options: Mapping[str, Any] | None = None,
+    options: Mapping[str, object] | None = None,
     progress: bool | None = None,
-    scenarios: Mapping[str, Any] | pd.DataFrame | None = None,
-    risk: str | float = "mean",
-    learn_at: Any = None,
-    since: tuple[Any, Any] | None = None,
+    scenarios: Cases | pd.DataFrame | None = None,
+    risk: Risk = "mean",
+    learn_at: Time | None = None,
+    since: tuple[Time, Mapping[str, Numbers] | pd.Series | Solution] | None = None,
 ) -> Solution:
     """Find a local optimum, refining the mesh until the cost's relative error is under `tol`.
 
-    tol: 1e-6 unless given. With `intervals` and no `tol`, that even mesh is the only one; with
-        both, it is the first.
-    scheme: "hermite-simpson", "trapezoidal", "radau", "lobatto-5" or "runge-kutta". By default
-        the first, or "radau" where stiffness defeats it, or "runge-kutta" for many coupled states
-        and few decisions; the solution's `scheme` says which.
-    parameters: values that replace the declared ones for this solve.
-    guess: an earlier solution or simulation, matched by name. If it is feasible, the result is
+    Parameters
+    ----------
+    problem : Problem
+        What to solve.
+    tol : float, optional
+        The relative error of the cost to reach; 1e-6 unless given.
+    scheme : {"hermite-simpson", "trapezoidal", "radau", "lobatto-5", "runge-kutta"}, optional
+        By default the first; or "radau" where stiffness defeats it, or "runge-kutta" for many
+        coupled states and few decisions. `Solution.scheme` says which.
+    intervals : int, optional
+        Without `tol`, the one even mesh to solve on. With it, the first mesh.
+    parameters : dict, optional
+        Values that replace the declared ones, by name.
+    guess : Solution, optional
+        An earlier solution or simulation, matched by name. If it is feasible, the result is
         never worse.
-    max_intervals, time_limit: the budget, the latter in seconds. When it runs out, the best
-        solution so far is returned as "inaccurate", with an AccuracyWarning.
-    solver, options: a CasADi NLP plugin and its options, such as {"print_level": 5} for IPOPT.
-    progress: whether to show a progress line; by default, in long solves that someone watches.
-    scenarios: a DataFrame of parameters, a row a future, perhaps with a "weight" column. One policy
-        then keeps the constraints in all of them.
-    risk: the cost over scenarios: "mean", "worst", or such as 0.9 for the mean of the worst tenth.
-    learn_at: the time from which the scenario is known, and each has controls of its own.
-    since: `(time, states)`, to solve from today on, for the cost that is to come. What budgets have
-        spent is read from `guess`. A Solution in place of the states gives both.
+    max_intervals : int, optional
+        The budget in intervals: 20,000, or less for a large model.
+    time_limit : float, optional
+        The budget in seconds. When either runs out, the best solution so far is returned as
+        "inaccurate".
+    solver : str, default "ipopt"
+        One of CasADi's NLP plugins. "sqpmethod" is tested too; "knitro", "snopt", "worhp",
+        "uno" and "sleqp" are accepted where they are installed.
+    options : dict, optional
+        The plugin's own options, such as ``{"print_level": 5}`` for IPOPT.
+    progress : bool, optional
+        Whether to show progress. By default it shows after two seconds, in a terminal or a
+        notebook.
+    scenarios : DataFrame or dict, optional
+        Parameters, a row a future, perhaps with a "weight" column; a dict gives every
+        combination. One policy then keeps the constraints in all of them.
+    risk : {"mean", "worst"} or float, default "mean"
+        The cost over the scenarios. A share such as 0.9 is the mean of the worst tenth.
+    learn_at : float or date, optional
+        The time from which the scenario is known, and each has controls of its own.
+    since : (time, states), optional
+        Solve from that time on, for the cost that is to come. The states are a dict by name,
+        and what budgets have spent is read from `guess`. A `Solution` in their place gives
+        both.
 
-    Raises ModelError for a faulty problem, and SolveError when there is no solution to return.
+    Returns
+    -------
+    Solution
+        With the status "optimal", "rounded" or "inaccurate".
+
+    Raises
+    ------
+    ModelError
+        If the problem or an argument is faulty, or it could not fit in memory.
+    SolveError
+        If there is no solution to return, or the time ran out before there was an iterate.
+
+    Warns
+    -----
+    AccuracyWarning
+        If the status is "inaccurate". It says what was missed, and where.
+
+    Examples
+    --------
+    >>> import transcribe as tr
+    >>> p = tr.problems.two_control_sir()
+    >>> solution = tr.solve(p)
+    >>> solution.status, round(solution.cost, 2)
+    ('optimal', 305.05)
+    >>> round(tr.solve(p, parameters={"b2": 0}, guess=solution).cost, 2)
+    637.49
     """
     with Monitor(getattr(problem, "name", ""), time_limit, progress) as monitor:
         model = compiled(problem)

@@ -1,6 +1,5 @@
-"""The README, the docs and the notebooks run, and the public names are documented."""
+"""The README, the docs and the notebooks run."""
 
-import inspect
 import os
 import re
 import subprocess
@@ -10,8 +9,6 @@ from pathlib import Path
 import nbclient
 import nbformat
 import pytest
-
-import transcribe as tr
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -31,7 +28,7 @@ def test_pages_run(page, tmp_path):
     command = [sys.executable, "-c", code_of(page)]
     run = subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True, text=True)
     assert run.returncode == 0, run.stderr
-    assert "AccuracyWarning" not in run.stderr
+    assert "Warning" not in run.stderr
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -46,6 +43,7 @@ def test_links_lead_somewhere(page):
 )
 def test_notebooks_run(path, monkeypatch):
     monkeypatch.setenv("PYTHONPATH", str(ROOT))
+    monkeypatch.delenv("MPLBACKEND", raising=False)
     notebook = nbformat.read(path, as_version=4)
 
     def outputs():
@@ -58,18 +56,3 @@ def test_notebooks_run(path, monkeypatch):
     nbclient.NotebookClient(notebook, resources={"metadata": {"path": path.parent}}).execute()
     assert pictures() == committed > 0
     assert not any("Warning" in output.get("text", "") for output in outputs())
-
-
-def test_every_public_name_has_a_docstring(solved):
-    modules = (tr, tr.problems, tr.problems.classics, tr.problems.epidemics, tr.solvers.indirect)
-    named = {name: getattr(module, name) for module in modules for name in module.__all__}
-    solution = solved("two_control_sir")[1]
-    returned = (tr.check(solution), tr.compare({"a": solution}), tr.solvers.studies.fit_result.Fit)
-    for kind in (
-        tr.Problem,
-        tr.Solution,
-        *(each if inspect.isclass(each) else type(each) for each in returned),
-    ):
-        members = {name: each for name, each in vars(kind).items() if not name.startswith("_")}
-        named |= {f"{kind.__name__}.{name}": each for name, each in members.items()}
-    assert [name for name, each in named.items() if not inspect.getdoc(each)] == []

@@ -61,6 +61,7 @@ def test_imports_run_one_way():
 # From the bottom up. A folder or module imports only those before it.
 LAYERS = [
     "errors",
+    "hints",
     "host",
     "memory",
     "arrays",

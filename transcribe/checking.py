@@ -25,14 +25,36 @@ COST_GAP, _CONSTRAINTS, _DYNAMICS = 10, 100, 1000
 
 @dataclass(frozen=True, repr=False)
 class Report:
-    """What `check` found: the re-simulated `cost`, and `findings` by name."""
+    """What `check` found. It prints as a table, and is true if it is `ok`.
+
+    Attributes
+    ----------
+    cost : float
+        The cost of the policy when it is integrated again.
+    findings : dict of Finding
+        Each test, by name.
+
+    Examples
+    --------
+    >>> import transcribe as tr
+    >>> report = tr.check(tr.solve(tr.problems.two_control_sir()))
+    >>> round(report.cost, 2), report.findings["dynamics"].ok
+    (305.05, True)
+    """
 
     cost: float
     findings: dict[str, Finding]
 
     @property
     def ok(self) -> bool:
-        """Whether every test is passed."""
+        """Whether every test is passed.
+
+        Examples
+        --------
+        >>> import transcribe as tr
+        >>> tr.check(tr.solve(tr.problems.two_control_sir())).ok
+        True
+        """
         return all(finding.ok for finding in self.findings.values())
 
     def __bool__(self) -> bool:
@@ -62,8 +84,35 @@ class Report:
 def check(solution: Solution, *, tol: float | None = None) -> Report:
     """Re-simulate the controls, and test the constraints and Pontryagin's conditions.
 
-    `tol` defaults to that of the solve, or 1e-6. What enters the cost at first order is held to
-    a multiple of it, and what enters at second order to a multiple of its square root.
+    What enters the cost at first order is held to a multiple of `tol`, and what enters at second
+    order to a multiple of its square root.
+
+    Parameters
+    ----------
+    solution : Solution
+        From a solve or a simulation. A simulation never passes, as nothing shows it to be
+        optimal.
+    tol : float, optional
+        By default that of the solve, or 1e-6.
+
+    Returns
+    -------
+    Report
+        Each test, with what was found and its limit.
+
+    Raises
+    ------
+    ModelError
+        If the solution was loaded from a file, which does not carry its equations.
+
+    Examples
+    --------
+    >>> import transcribe as tr
+    >>> p = tr.problems.two_control_sir()
+    >>> tr.check(tr.solve(p)).ok
+    True
+    >>> tr.check(tr.simulate(p, {"u1": 0.5, "u2": 0})).findings["constraints"].ok
+    False
     """
     if not isinstance(solution, Solution):
         raise ModelError(f"check takes a Solution, but got {type(solution).__name__}.")

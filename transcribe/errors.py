@@ -4,11 +4,24 @@ from __future__ import annotations
 
 import difflib
 from collections.abc import Iterable
-from typing import Any
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from transcribe import Solution
 
 
 class ModelError(ValueError):
-    """A declaration, or an argument that goes with one, is faulty."""
+    """A declaration, or an argument that goes with one, is faulty. It is a ValueError.
+
+    Examples
+    --------
+    >>> import transcribe as tr
+    >>> try:
+    ...     tr.Problem().control("u", bounds=(1, 0))
+    ... except tr.ModelError as error:
+    ...     print("u" in str(error))
+    True
+    """
 
 
 class UnknownName(ModelError, KeyError):
@@ -19,20 +32,63 @@ class UnknownName(ModelError, KeyError):
 
 
 class DataError(ValueError):
-    """A file is unreadable or ambiguous."""
+    """A file is unreadable or ambiguous. It is a ValueError.
+
+    Examples
+    --------
+    >>> import tempfile
+    >>> import transcribe as tr
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     open(f"{folder}/empty", "w").close()
+    ...     try:
+    ...         tr.load(f"{folder}/empty")
+    ...     except tr.DataError as error:
+    ...         print("not a solution file" in str(error))
+    True
+    """
 
 
 class SolveError(RuntimeError):
-    """No solution was found. `solution` is the last iterate, with status "failed",
-    unless the message says otherwise."""
+    """No solution was found. It is a RuntimeError.
 
-    def __init__(self, message: str, solution: Any = None) -> None:
+    Parameters
+    ----------
+    message : str
+        The reason, and what to do.
+    solution : Solution, optional
+        Kept as the attribute of that name. It is the last iterate, with status "failed", unless
+        the message says otherwise; or None if there was none.
+
+    Examples
+    --------
+    >>> import transcribe as tr
+    >>> p = tr.problems.minimum_time_sir()
+    >>> p.subject_to(p["tf"] <= 20, name="deadline")
+    >>> try:
+    ...     tr.solve(p)
+    ... except tr.SolveError as error:
+    ...     print("infeasible" in str(error), error.solution.status)
+    True failed
+    """
+
+    def __init__(self, message: str, solution: Solution | None = None) -> None:
         super().__init__(message)
-        self.solution = solution
+        self.solution: Solution | Any = solution
 
 
 class AccuracyWarning(UserWarning):
-    """A result was returned without reaching the accuracy that was asked for."""
+    """A result was returned without reaching the accuracy that was asked for.
+
+    Examples
+    --------
+    >>> import transcribe as tr
+    >>> import warnings
+    >>> with warnings.catch_warnings(record=True) as caught:
+    ...     warnings.simplefilter("always")
+    ...     solution = tr.solve(tr.problems.two_control_sir(), max_intervals=4)
+    >>> solution.status, caught[0].category is tr.AccuracyWarning
+    ('inaccurate', True)
+    """
 
 
 def unknown_name(kind: str, name: object, known: Iterable[str]) -> UnknownName:

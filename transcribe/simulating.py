@@ -11,6 +11,11 @@ from transcribe.arrays import Array
 from transcribe.collocation.schemes import HERMITE_SIMPSON
 from transcribe.errors import unknown_name
 from transcribe.evidence.verdict import DEFAULT_TOL
+from transcribe.hints import (
+    Expression,
+    Numbers,
+    OfTime,
+)
 from transcribe.host import guest
 from transcribe.integrating import ERROR, integrated, sketch
 from transcribe.modelling.boundary import END, START
@@ -40,21 +45,58 @@ _SAME_JUMP = 1e-9
 @guest
 def simulate(
     problem: Problem,
-    controls: Mapping[str, Any] | Solution | None = None,
-    variables: Mapping[str, Any] | None = None,
+    controls: Mapping[str, Expression | OfTime] | Solution | None = None,
+    variables: Mapping[str, Numbers] | None = None,
     *,
-    parameters: Mapping[str, Any] | None = None,
-    initial: Mapping[str, Any] | None = None,
+    parameters: Mapping[str, Numbers] | None = None,
+    initial: Mapping[str, Numbers] | None = None,
     skip: Collection[str] = (),
 ) -> Solution:
-    """Integrate the problem under a fixed policy. Bounds and constraints are not enforced.
+    """Integrate a problem under a fixed policy. Bounds and constraints are not enforced.
 
-    A control is a constant, a function of time, an expression in the problem's symbols (a feedback
-    law) or, if it has `changes_at`, one value for each period. `initial` gives or replaces states'
-    initial values, and `skip` names optional impulses that do not happen.
+    Parameters
+    ----------
+    problem : Problem
+        It needs no objective.
+    controls : dict or Solution, optional
+        For each control: a constant, a function of time, an expression in the problem's symbols
+        (a feedback law), or with ``changes_at`` one value a period. A `Solution` is a whole
+        policy, with its variables and impulses, from the time at which it starts.
+    variables : dict, optional
+        A value for each variable.
+    parameters : dict, optional
+        Values that replace the declared ones, by name.
+    initial : dict, optional
+        Initial values of states, which give or replace the declared ones.
+    skip : collection of str, optional
+        The optional impulses that do not happen.
 
-    A Solution in place of the controls is a whole policy: its controls, variables and impulses,
-    from the time at which it starts.
+    Returns
+    -------
+    Solution
+        With the status "simulated".
+
+    Raises
+    ------
+    ModelError
+        If the policy is incomplete or faulty.
+    SolveError
+        If the integration breaks down.
+
+    Examples
+    --------
+    >>> import transcribe as tr
+    >>> p = tr.Problem()
+    >>> x, u = p.state("x", initial=0), p.control("u")
+    >>> p.horizon(2)
+    >>> p.dynamics(x=u)
+    >>> p.minimize(p.integral(u**2))
+    >>> round(tr.simulate(p, {"u": 3}).cost, 6)
+    18.0
+    >>> round(tr.simulate(p, {"u": lambda t: 2 * t})("x", 2), 6)
+    4.0
+    >>> round(tr.simulate(p, {"u": 1 - x})("x", 2), 4)  # 1 - exp(-2)
+    0.8647
     """
     model = compiled(problem)
     skipped = frozenset([skip] if isinstance(skip, str) else skip)

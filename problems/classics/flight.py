@@ -10,7 +10,19 @@ from transcribe.modelling.problem import Problem
 
 
 def orbit_raising() -> Problem:
-    """The largest circular orbit that a constant thrust reaches, as in yapss's examples."""
+    """The largest circular orbit that a constant thrust reaches, as in yapss's examples.
+
+    Returns
+    -------
+    Problem
+        A new one, which may be added to.
+
+    Examples
+    --------
+    >>> import transcribe as tr
+    >>> round(tr.solve(tr.problems.classics.orbit_raising()).cost, 3)
+    1.525
+    """
     p = Problem("orbit_raising")
     r = p.state("r", initial=1, bounds=(1, 10), guess=[1, 1.5])
     p.state("theta", initial=0, bounds=(-pi, pi), guess=[0, pi])
@@ -33,7 +45,19 @@ def orbit_raising() -> Problem:
 
 
 def goddard() -> Problem:
-    """The highest flight of a sounding rocket, in feet and slugs, as in yapss's examples."""
+    """The highest flight of a sounding rocket, in feet and slugs, as in yapss's examples.
+
+    Returns
+    -------
+    Problem
+        A new one, which may be added to.
+
+    Examples
+    --------
+    >>> import transcribe as tr
+    >>> f"{tr.solve(tr.problems.classics.goddard()).cost:.4g}"
+    '1.855e+04'
+    """
     p = Problem("goddard")
     h = p.state("h", initial=0, bounds=(0, 30000))
     v = p.state("v", initial=0, bounds=(0, 15000))
@@ -47,7 +71,19 @@ def goddard() -> Problem:
 
 
 def goddard_cops() -> Problem:
-    """The same rocket without dimensions, as in the COPS collection."""
+    """The same rocket without dimensions, as in the COPS collection.
+
+    Returns
+    -------
+    Problem
+        A new one, which may be added to.
+
+    Examples
+    --------
+    >>> import transcribe as tr
+    >>> round(tr.solve(tr.problems.classics.goddard_cops()).cost, 3)
+    1.013
+    """
     p = Problem("goddard_cops")
     h = p.state("h", initial=1, bounds=(1, None))
     v = p.state("v", initial=0, bounds=(0, None))
@@ -61,7 +97,19 @@ def goddard_cops() -> Problem:
 
 
 def shuttle_reentry() -> Problem:
-    """Betts's greatest cross-range of a re-entry, in feet and slugs, with dymos's guess."""
+    """Betts's greatest cross-range of a re-entry, in feet and slugs, with dymos's guess.
+
+    Returns
+    -------
+    Problem
+        A new one, which may be added to.
+
+    Examples
+    --------
+    >>> import transcribe as tr
+    >>> round(tr.solve(tr.problems.classics.shuttle_reentry()).cost, 2)
+    34.14
+    """
     p = Problem("shuttle_reentry")
     steep = (-radians(89), radians(89))
     h = p.state("h", initial=260000, final=80000, bounds=(0, None))
@@ -94,7 +142,19 @@ def shuttle_reentry() -> Problem:
 
 
 def linear_tangent() -> Problem:
-    """Betts's quickest ascent to a level flight, whose steering follows the linear tangent law."""
+    """Betts's quickest ascent to a level flight, whose steering follows the linear tangent law.
+
+    Returns
+    -------
+    Problem
+        A new one, which may be added to.
+
+    Examples
+    --------
+    >>> import transcribe as tr
+    >>> round(tr.solve(tr.problems.classics.linear_tangent()).cost, 4)
+    0.5546
+    """
     p = Problem("linear_tangent")
     p.state("x", initial=0)
     p.state("y", initial=0, final=5)
@@ -108,7 +168,19 @@ def linear_tangent() -> Problem:
 
 
 def hang_glider() -> Problem:
-    """Betts's longest glide through a thermal, as in PyDy's pst-notebooks."""
+    """Betts's longest glide through a thermal, as in PyDy's pst-notebooks.
+
+    Returns
+    -------
+    Problem
+        A new one, which may be added to.
+
+    Examples
+    --------
+    >>> import transcribe as tr
+    >>> f"{tr.solve(tr.problems.classics.hang_glider()).cost:.4g}"
+    '1248'
+    """
     p = Problem("hang_glider")
     x = p.state("x", initial=0, guess=[0, 1250])
     p.state("y", initial=1000, final=900, guess=[1000, 900])
@@ -134,7 +206,19 @@ def hang_glider() -> Problem:
 
 
 def moonlander_planar() -> Problem:
-    """The quickest hop of a lander with two thrusters, as in CTDirect's tests; bang-bang."""
+    """The quickest hop of a lander with two thrusters, as in CTDirect's tests; bang-bang.
+
+    Returns
+    -------
+    Problem
+        A new one, which may be added to.
+
+    Examples
+    --------
+    >>> import transcribe as tr
+    >>> round(tr.solve(tr.problems.classics.moonlander_planar()).cost, 4)
+    0.9618
+    """
     p = Problem("moonlander_planar")
     p.state("x", initial=0, final=5)
     p.state("y", initial=0, final=5)
@@ -156,7 +240,19 @@ def moonlander_planar() -> Problem:
 
 
 def quadrotor() -> Problem:
-    """The quickest move of a quadrotor whose tilt is limited, as in CTDirect's tests."""
+    """The quickest move of a quadrotor whose tilt is limited, as in CTDirect's tests.
+
+    Returns
+    -------
+    Problem
+        A new one, which may be added to.
+
+    Examples
+    --------
+    >>> import transcribe as tr
+    >>> round(tr.solve(tr.problems.classics.quadrotor(), tol=1e-4).cost, 2)
+    1.49
+    """
     p = Problem("quadrotor")
     p.state("x", initial=0, final=0.01)
     p.state("y", initial=0, final=5, guess=[0, 5])
@@ -185,7 +281,19 @@ def quadrotor() -> Problem:
 
 
 def missile_bunt() -> Problem:
-    """The quickest low approach and dive of a missile, in metres, as in PSOPT's examples."""
+    """The quickest low approach and dive of a missile, in metres, as in PSOPT's examples.
+
+    Returns
+    -------
+    Problem
+        A new one, which may be added to.
+
+    Examples
+    --------
+    >>> import transcribe as tr
+    >>> round(tr.solve(tr.problems.classics.missile_bunt()).cost, 2)
+    40.91
+    """
     p = Problem("missile_bunt")
     path = p.state("gamma", 0, final=-pi / 2, bounds=(-pi / 2, pi / 2), guess=[0, -pi / 2])
     speed = p.state("V", initial=272, final=310, bounds=(200, 310), guess=[272, 310])
@@ -217,6 +325,17 @@ def staged_rocket() -> Problem:
     """The quickest way to 180 km and 7 km/s with two stages, over a flat Earth without air.
 
     The time of staging is free, and the upper stage may pull 3 g at most. The numbers are ours.
+
+    Returns
+    -------
+    Problem
+        A new one, which may be added to.
+
+    Examples
+    --------
+    >>> import transcribe as tr
+    >>> round(tr.solve(tr.problems.classics.staged_rocket()).cost, 1)
+    390.2
     """
     p = Problem("staged_rocket")
     p.state("h", initial=0, final=180e3)

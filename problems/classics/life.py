@@ -8,7 +8,19 @@ from transcribe.modelling.problem import Problem
 
 
 def catalyst_mixing() -> Problem:
-    """The best blend of two catalysts along a reactor, from the COPS collection; singular."""
+    """The best blend of two catalysts along a reactor, from the COPS collection; singular.
+
+    Returns
+    -------
+    Problem
+        A new one, which may be added to.
+
+    Examples
+    --------
+    >>> import transcribe as tr
+    >>> round(tr.solve(tr.problems.classics.catalyst_mixing()).cost, 5)
+    -0.04806
+    """
     p = Problem("catalyst_mixing")
     x1 = p.state("x1", initial=1)
     x2 = p.state("x2", initial=0)
@@ -20,7 +32,19 @@ def catalyst_mixing() -> Problem:
 
 
 def tumour_antiangiogenesis() -> Problem:
-    """The smallest tumour for a limited dose of an inhibitor, as in pycollo's tests."""
+    """The smallest tumour for a limited dose of an inhibitor, as in pycollo's tests.
+
+    Returns
+    -------
+    Problem
+        A new one, which may be added to.
+
+    Examples
+    --------
+    >>> import transcribe as tr
+    >>> f"{tr.solve(tr.problems.classics.tumour_antiangiogenesis()).cost:.4g}"
+    '7572'
+    """
     p = Problem("tumour_antiangiogenesis")
     xi, b, d, G, mu = 0.084, 5.85, 0.00873, 0.15, 0.02
     most = ((b - mu) / d) ** 1.5
@@ -38,7 +62,19 @@ def tumour_antiangiogenesis() -> Problem:
 
 
 def tuberculosis_two_strain() -> Problem:
-    """Case finding and case holding against two strains, from Betts's examples."""
+    """Case finding and case holding against two strains, from Betts's examples.
+
+    Returns
+    -------
+    Problem
+        A new one, which may be added to.
+
+    Examples
+    --------
+    >>> import transcribe as tr
+    >>> f"{tr.solve(tr.problems.classics.tuberculosis_two_strain()).cost:.4g}"
+    '5152'
+    """
     p = Problem("tuberculosis_two_strain")
     N, mu, k1, k2, r1, r2 = 30000, 0.0143, 0.5, 1, 2, 1
     relapse, resistance = 0.4, 0.1
@@ -61,7 +97,19 @@ def tuberculosis_two_strain() -> Problem:
 
 
 def sir_lockdown() -> Problem:
-    """The fewest infections for a limited amount of lockdown, from the EpiPolicies examples."""
+    """The fewest infections for a limited amount of lockdown, from the EpiPolicies examples.
+
+    Returns
+    -------
+    Problem
+        A new one, which may be added to.
+
+    Examples
+    --------
+    >>> import transcribe as tr
+    >>> round(tr.solve(tr.problems.classics.sir_lockdown()).cost, 4)
+    0.5949
+    """
     p = Problem("sir_lockdown")
     S = p.state("S", initial=0.99, bounds=(0, 1))
     I = p.state("I", initial=0.01, bounds=(0, 1))
@@ -76,8 +124,21 @@ def sir_lockdown() -> Problem:
 
 
 def park_ramirez() -> Problem:
-    """The most secreted protein from a fed batch, after Luus, "Iterative Dynamic Programming",
-    with the sign of the feed term corrected; singular."""
+    """The most secreted protein from a fed batch; singular.
+
+    After Luus, "Iterative Dynamic Programming", with the sign of the feed term corrected.
+
+    Returns
+    -------
+    Problem
+        A new one, which may be added to.
+
+    Examples
+    --------
+    >>> import transcribe as tr
+    >>> round(tr.solve(tr.problems.classics.park_ramirez()).cost, 2)
+    32.7
+    """
     p = Problem("park_ramirez")
     secreted, protein = p.state("secreted", initial=0), p.state("protein", initial=0)
     cells, glucose = p.state("cells", initial=1), p.state("glucose", initial=5)
@@ -96,7 +157,19 @@ def park_ramirez() -> Problem:
 
 
 def delayed_product() -> Problem:
-    """Göllmann, Kern and Maurer's example, with delays in the state and the control."""
+    """Göllmann, Kern and Maurer's example, with delays in the state and the control.
+
+    Returns
+    -------
+    Problem
+        A new one, which may be added to.
+
+    Examples
+    --------
+    >>> import transcribe as tr
+    >>> round(tr.solve(tr.problems.classics.delayed_product()).cost, 3)
+    2.762
+    """
     p = Problem("delayed_product")
     x, u = p.state("x", initial=1), p.control("u")
     p.horizon(3)
@@ -109,6 +182,23 @@ def fishing(*, dwell: float | None = None) -> Problem:
     """Sager's Lotka-Volterra problem: fish (w = 1) or rest, to bring both species to their balance.
 
     With any w between the two, the least cost is 1.34408.
+
+    Parameters
+    ----------
+    dwell : float, optional
+        The least time for which to fish, or to rest.
+
+    Returns
+    -------
+    Problem
+        A new one, which may be added to.
+
+    Examples
+    --------
+    >>> import transcribe as tr
+    >>> solution = tr.solve(tr.problems.classics.fishing())
+    >>> solution.status, round(solution.cost, 2)
+    ('rounded', 1.34)
     """
     p = Problem("fishing")
     x, y = p.state("x", initial=0.5), p.state("y", initial=0.7)

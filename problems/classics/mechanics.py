@@ -10,7 +10,19 @@ from transcribe.modelling.problem import Problem
 
 
 def hypersensitive() -> Problem:
-    """Two boundary layers at the ends of a very long horizon, as in pycollo's tests."""
+    """Two boundary layers at the ends of a very long horizon, as in pycollo's tests.
+
+    Returns
+    -------
+    Problem
+        A new one, which may be added to.
+
+    Examples
+    --------
+    >>> import transcribe as tr
+    >>> round(tr.solve(tr.problems.classics.hypersensitive()).cost, 3)
+    3.362
+    """
     p = Problem("hypersensitive")
     y = p.state("y", initial=1, final=1.5, bounds=(0, 2))
     u = p.control("u", bounds=(-1, 8))
@@ -21,7 +33,19 @@ def hypersensitive() -> Problem:
 
 
 def robot_arm() -> Problem:
-    """The fastest turn of a sliding arm, from the COPS collection; bang-bang."""
+    """The fastest turn of a sliding arm, from the COPS collection; bang-bang.
+
+    Returns
+    -------
+    Problem
+        A new one, which may be added to.
+
+    Examples
+    --------
+    >>> import transcribe as tr
+    >>> round(tr.solve(tr.problems.classics.robot_arm()).cost, 3)
+    9.141
+    """
     p = Problem("robot_arm")
     length = 5
     rho = p.state("rho", initial=4.5, final=4.5, bounds=(0, length))
@@ -47,7 +71,19 @@ def robot_arm() -> Problem:
 
 
 def fuller() -> Problem:
-    """Fuller's problem, whose control switches infinitely often, as in CTDirect's tests."""
+    """Fuller's problem, whose control switches infinitely often, as in CTDirect's tests.
+
+    Returns
+    -------
+    Problem
+        A new one, which may be added to.
+
+    Examples
+    --------
+    >>> import transcribe as tr
+    >>> round(tr.solve(tr.problems.classics.fuller()).cost, 4)
+    0.2684
+    """
     p = Problem("fuller")
     x1 = p.state("x1", initial=0, final=0)
     x2 = p.state("x2", initial=1, final=0)
@@ -58,7 +94,19 @@ def fuller() -> Problem:
 
 
 def bryson_denham() -> Problem:
-    """A second-order state constraint x <= 1/9; the optimum is exactly 4."""
+    """A second-order state constraint x <= 1/9; the optimum is exactly 4.
+
+    Returns
+    -------
+    Problem
+        A new one, which may be added to.
+
+    Examples
+    --------
+    >>> import transcribe as tr
+    >>> round(tr.solve(tr.problems.classics.bryson_denham()).cost, 3)
+    4.0
+    """
     p = Problem("bryson_denham")
     p.state("x", initial=0, final=0, bounds=(None, 1 / 9))
     v = p.state("v", initial=1, final=-1)
@@ -70,7 +118,19 @@ def bryson_denham() -> Problem:
 
 
 def rayleigh_mixed() -> Problem:
-    """Rayleigh's oscillator under a mixed constraint, from Betts's examples."""
+    """Rayleigh's oscillator under a mixed constraint, from Betts's examples.
+
+    Returns
+    -------
+    Problem
+        A new one, which may be added to.
+
+    Examples
+    --------
+    >>> import transcribe as tr
+    >>> round(tr.solve(tr.problems.classics.rayleigh_mixed()).cost, 2)
+    44.8
+    """
     p = Problem("rayleigh_mixed")
     y1 = p.state("y1", initial=-5)
     y2 = p.state("y2", initial=-5)
@@ -83,7 +143,19 @@ def rayleigh_mixed() -> Problem:
 
 
 def hanging_chain() -> Problem:
-    """A chain of length 4 with the least potential energy, from the COPS collection."""
+    """A chain of length 4 with the least potential energy, from the COPS collection.
+
+    Returns
+    -------
+    Problem
+        A new one, which may be added to.
+
+    Examples
+    --------
+    >>> import transcribe as tr
+    >>> round(tr.solve(tr.problems.classics.hanging_chain()).cost, 3)
+    5.068
+    """
     p = Problem("hanging_chain")
     x = p.state("x", initial=1, final=3)
     u = p.control("u", guess=[-2, 6])
@@ -96,7 +168,19 @@ def hanging_chain() -> Problem:
 
 
 def zermelo() -> Problem:
-    """Betts's quickest crossing of a sheared current. The bounds on the time are this project's."""
+    """Betts's quickest crossing of a sheared current. The bounds on the time are this project's.
+
+    Returns
+    -------
+    Problem
+        A new one, which may be added to.
+
+    Examples
+    --------
+    >>> import transcribe as tr
+    >>> round(tr.solve(tr.problems.classics.zermelo()).cost, 3)
+    5.265
+    """
     p = Problem("zermelo")
     p.state("x", initial=3.5, final=0)
     y, heading = p.state("y", initial=-1.8, final=0), p.control("theta")
@@ -108,7 +192,19 @@ def zermelo() -> Problem:
 
 
 def brachistochrone_wall() -> Problem:
-    """The quickest slide that stays above a sloping wall, in feet, as in yapss's examples."""
+    """The quickest slide that stays above a sloping wall, in feet, as in yapss's examples.
+
+    Returns
+    -------
+    Problem
+        A new one, which may be added to.
+
+    Examples
+    --------
+    >>> import transcribe as tr
+    >>> round(tr.solve(tr.problems.classics.brachistochrone_wall()).cost, 4)
+    0.3233
+    """
     p = Problem("brachistochrone_wall")
     x = p.state("x", initial=0, final=1, bounds=(0, 10), guess=[0, 1])
     depth = p.state("y", initial=0, bounds=(0, 10), guess=[0, 1])
@@ -123,7 +219,19 @@ def brachistochrone_wall() -> Problem:
 
 
 def robbins() -> Problem:
-    """A third-order state constraint that is touched infinitely often, as in CTDirect's tests."""
+    """A third-order state constraint that is touched infinitely often, as in CTDirect's tests.
+
+    Returns
+    -------
+    Problem
+        A new one, which may be added to.
+
+    Examples
+    --------
+    >>> import transcribe as tr
+    >>> round(tr.solve(tr.problems.classics.robbins()).cost, 2)
+    19.43
+    """
     p = Problem("robbins")
     x1 = p.state("x1", initial=1, final=0, bounds=(0, None))
     x2, x3 = p.state("x2", initial=-2, final=0), p.state("x3", initial=0, final=0)
@@ -135,7 +243,19 @@ def robbins() -> Problem:
 
 
 def container_crane() -> Problem:
-    """Move a container with the least swing, as in PSOPT's examples."""
+    """Move a container with the least swing, as in PSOPT's examples.
+
+    Returns
+    -------
+    Problem
+        A new one, which may be added to.
+
+    Examples
+    --------
+    >>> import transcribe as tr
+    >>> tr.problems.classics.container_crane()
+    <Problem 'container_crane'; states: trolley, rope, swing, travel, hoist, sway; controls: u1, u2>
+    """
     p = Problem("container_crane")
 
     def state(name: str, initial: float, final: float, bounds: tuple[float, float]) -> ca.SX:
@@ -161,7 +281,19 @@ def container_crane() -> Problem:
 
 
 def betts_biehn_campbell() -> Problem:
-    """A mass that rides a moving floor, as in the DT QP project; it has a closed form."""
+    """A mass that rides a moving floor, as in the DT QP project; it has a closed form.
+
+    Returns
+    -------
+    Problem
+        A new one, which may be added to.
+
+    Examples
+    --------
+    >>> import transcribe as tr
+    >>> round(tr.solve(tr.problems.classics.betts_biehn_campbell()).cost, 1)
+    312.3
+    """
     p = Problem("betts_biehn_campbell")
     x, v = p.state("x", initial=302399 / 50625), p.state("v", initial=70304 / 3375)
     u = p.control("u")

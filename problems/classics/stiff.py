@@ -11,7 +11,19 @@ from transcribe.modelling.problem import Problem
 
 
 def alp_rider() -> Problem:
-    """Betts's fast decay that must clear four sharp peaks, with the DT QP project's signs."""
+    """Betts's fast decay that must clear four sharp peaks, with the DT QP project's signs.
+
+    Returns
+    -------
+    Problem
+        A new one, which may be added to.
+
+    Examples
+    --------
+    >>> import transcribe as tr
+    >>> tr.problems.classics.alp_rider()
+    <Problem 'alp_rider'; states: y; controls: u>
+    """
     p = Problem("alp_rider")
     y = p.state("y", initial=[2, 1, 2, 1], final=[2, 3, 1, -2], labels=range(1, 5))
     u = p.control("u", labels=(1, 2))
@@ -26,7 +38,19 @@ def alp_rider() -> Problem:
 
 
 def heat_diffusion() -> Problem:
-    """Betts's rod, heated at its ends to stay above a moving profile, in 20 cells."""
+    """Betts's rod, heated at its ends to stay above a moving profile, in 20 cells.
+
+    Returns
+    -------
+    Problem
+        A new one, which may be added to.
+
+    Examples
+    --------
+    >>> import transcribe as tr
+    >>> round(tr.solve(tr.problems.classics.heat_diffusion()).cost, 4)
+    0.4682
+    """
     p = Problem("heat_diffusion")
     cells = 20
     width = pi / cells
@@ -41,7 +65,19 @@ def heat_diffusion() -> Problem:
 
 
 def semiconductor_laser() -> Problem:
-    """The quickest switch of a laser, in seconds and amperes, as in the DT QP project."""
+    """The quickest switch of a laser, in seconds and amperes, as in the DT QP project.
+
+    Returns
+    -------
+    Problem
+        A new one, which may be added to.
+
+    Examples
+    --------
+    >>> import transcribe as tr
+    >>> f"{tr.solve(tr.problems.classics.semiconductor_laser()).cost:.4g}"
+    '5.689e-11'
+    """
     p = Problem("semiconductor_laser")
     photons = p.state("S", initial=61195.12914, final=340630.69073)
     carriers = p.state("N", initial=139555813.28, final=141281166.37)

@@ -13,6 +13,22 @@ def cholera(*, years: float = 10) -> Problem:
     """Vaccination v and sanitation w against bacteria B that the rainy season spreads.
 
     The SIRB model is the usual one. The instance is ours, and is not published.
+
+    Parameters
+    ----------
+    years : float, default 10
+        The length of the horizon.
+
+    Returns
+    -------
+    Problem
+        A new one, which may be added to.
+
+    Examples
+    --------
+    >>> import transcribe as tr
+    >>> tr.problems.epidemics.cholera()
+    <Problem 'cholera'; states: S, I, R, B; controls: v, w>
     """
     p = Problem("cholera")
     N, year = 1.1e7, 365
@@ -39,6 +55,17 @@ def dengue() -> Problem:
     The model is from Asamoah and others (2021), as strategy E of EpiPolicies states it. People
     are susceptible (Sh), ill (Ih), carriers (Ah), partly immune (P) or recovered (Rh), and
     mosquitoes susceptible (Sv) or infected (Iv).
+
+    Returns
+    -------
+    Problem
+        A new one, which may be added to.
+
+    Examples
+    --------
+    >>> import transcribe as tr
+    >>> f"{tr.solve(tr.problems.epidemics.dengue()).cost:.4g}"
+    '1.202e+06'
     """
     p = Problem("dengue")
     Sh, Ih, Ah = p.state("Sh", 10000), p.state("Ih", 100), p.state("Ah", 500)

@@ -10,7 +10,19 @@ from transcribe.modelling.values import as_count
 
 
 def flatten_curve() -> Problem:
-    """The least lockdown that keeps prevalence under 10%. All of it is from EpiPolicies."""
+    """The least lockdown that keeps prevalence under 10%. All of it is from EpiPolicies.
+
+    Returns
+    -------
+    Problem
+        A new one, which may be added to.
+
+    Examples
+    --------
+    >>> import transcribe as tr
+    >>> round(tr.solve(tr.problems.epidemics.flatten_curve()).cost, 3)
+    2.338
+    """
     p = Problem("flatten_curve")
     S, I = p.state("S", initial=0.99), p.state("I", initial=0.01)
     u = p.control("u", bounds=(0, 0.5))
@@ -27,6 +39,26 @@ def miclo(*, N: float = 1, T: float = 730, seed: float = 1e-6) -> Problem:
 
     The question is from Miclo, Spiro and Weibull, "Optimal epidemic suppression under an ICU
     constraint". The numbers are ours, and the model was not checked against the paper.
+
+    Parameters
+    ----------
+    N : float, default 1
+        The population.
+    T : float, default 730
+        The end of the horizon, in days.
+    seed : float, default 1e-06
+        The share that is infected at the start.
+
+    Returns
+    -------
+    Problem
+        A new one, which may be added to.
+
+    Examples
+    --------
+    >>> import transcribe as tr
+    >>> round(tr.solve(tr.problems.epidemics.miclo()).cost, 2)
+    42.07
     """
     p = Problem("miclo")
     S, I = p.state("S", initial=N * (1 - seed)), p.state("I", initial=N * seed)
@@ -45,6 +77,22 @@ def morris_fixed(*, tau: float = 27.651685393258425) -> Problem:
 
     From Morris, Rossine, Plotkin and Levin, "Optimal, near-optimal, and robust epidemic control",
     with the constants of their repository, optimal-sir-intervention.
+
+    Parameters
+    ----------
+    tau : float, default 27.6517
+        The length of the intervention, in days.
+
+    Returns
+    -------
+    Problem
+        A new one, which may be added to.
+
+    Examples
+    --------
+    >>> import transcribe as tr
+    >>> round(tr.solve(tr.problems.epidemics.morris_fixed()).cost, 4)
+    0.1506
     """
     p = Problem("morris_fixed")
     S, I = p.state("S", initial=1 - 1e-6), p.state("I", initial=1e-6)
@@ -63,6 +111,24 @@ def kantner(*, beds: float = 30000, T: float = 1000) -> Problem:
 
     After Kantner and Koprucki (2020), and not checked against their paper. The hard cap and the
     weights are ours.
+
+    Parameters
+    ----------
+    beds : float, default 30000
+        The capacity of intensive care.
+    T : float, default 1000
+        The end of the horizon, in days.
+
+    Returns
+    -------
+    Problem
+        A new one, which may be added to.
+
+    Examples
+    --------
+    >>> import transcribe as tr
+    >>> round(tr.solve(tr.problems.epidemics.kantner()).cost, 2)
+    86.11
     """
     p = Problem("kantner")
     N, r0 = 83e6, 2.7
@@ -91,6 +157,22 @@ def sidthe(*, periods: int = 26) -> Problem:
 
     The SIDTHE model's rates are from a public reimplementation for model predictive control. The
     horizon and the cost are ours.
+
+    Parameters
+    ----------
+    periods : int, default 26
+        The number of fortnights.
+
+    Returns
+    -------
+    Problem
+        A new one, which may be added to.
+
+    Examples
+    --------
+    >>> import transcribe as tr
+    >>> round(tr.solve(tr.problems.epidemics.sidthe()).cost, 2)
+    18.59
     """
     p, periods = Problem("sidthe"), as_count(periods, "periods")
     S, I = p.state("S", initial=0.99), p.state("I", initial=0.008)
@@ -115,6 +197,22 @@ def acemoglu_targeted(*, deaths: float = 0.002) -> Problem:
     The model is Acemoglu, Chernozhukov, Werning and Whinston's, with the constants of a public
     JuMP port. The cap on deaths is ours. The groups do best by taking turns ever faster, so no
     policy attains the least cost.
+
+    Parameters
+    ----------
+    deaths : float, default 0.002
+        The largest share of the population that may die.
+
+    Returns
+    -------
+    Problem
+        A new one, which may be added to.
+
+    Examples
+    --------
+    >>> import transcribe as tr
+    >>> tr.problems.epidemics.acemoglu_targeted()
+    <Problem 'acemoglu_targeted'; states: S, I; controls: L>
     """
     p = Problem("acemoglu_targeted")
     ages, share = ("young", "middle", "old"), np.array([0.53, 0.26, 0.21])

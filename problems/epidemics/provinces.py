@@ -24,6 +24,22 @@ def italy(n: int = _PROVINCES) -> Problem:
     vaccines: Italy as a case study" (2022). The nine compartments, their rates and the deliveries
     follow that study's repository. The populations, mobility, transmission and initial state are
     ours. With fewer than 107 provinces the country and its deliveries shrink in proportion.
+
+    Parameters
+    ----------
+    n : int, default 107
+        The number of provinces, at least 2.
+
+    Returns
+    -------
+    Problem
+        A new one, which may be added to.
+
+    Examples
+    --------
+    >>> import transcribe as tr
+    >>> f"{tr.solve(tr.problems.epidemics.italy(10), tol=1e-4).cost:.3g}"
+    '2.23e+05'
     """
     n = as_count(n, "n", least=2)
     memory.require(n**2 * memory.BYTES_A_SYMBOL, f"The mobility among {n:,} provinces")

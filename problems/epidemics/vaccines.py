@@ -29,6 +29,22 @@ def bubar(*, R0: float = 1.5) -> Problem:
 
     The contacts, ages and fatality are from Bubar and others (2021). The simpler compartments and
     the weekly allocation are ours. S will take a vaccine; X will not, or it failed them.
+
+    Parameters
+    ----------
+    R0 : float, default 1.5
+        The basic reproduction number.
+
+    Returns
+    -------
+    Problem
+        A new one, which may be added to.
+
+    Examples
+    --------
+    >>> import transcribe as tr
+    >>> tr.problems.epidemics.bubar()
+    <Problem 'bubar'; states: S, X, E, I; controls: v>
     """
     p = Problem("bubar")
     N, ages = 331e6 * np.array(_SHARES), [f"{10 * decade}s" for decade in range(9)]
@@ -57,6 +73,17 @@ def stockpile() -> Problem:
     """The fewest infections when the doses given, V, cannot exceed those delivered so far.
 
     That constraint is Lemaitre and others'. Its reduction to one SIR patch is ours.
+
+    Returns
+    -------
+    Problem
+        A new one, which may be added to.
+
+    Examples
+    --------
+    >>> import transcribe as tr
+    >>> f"{tr.solve(tr.problems.epidemics.stockpile()).cost:.4g}"
+    '3.295e+06'
     """
     p = Problem("stockpile")
     N, weeks = 6e7, np.arange(13)
@@ -71,7 +98,26 @@ def stockpile() -> Problem:
 
 
 def delayed_vaccination(*, lag: float = 5, T: float = 100) -> Problem:
-    """Vaccinate against an infection that passes on only after a `lag`. The numbers are ours."""
+    """Vaccinate against an infection that passes on only after a `lag`. The numbers are ours.
+
+    Parameters
+    ----------
+    lag : float, default 5
+        The time from infection until it passes on.
+    T : float, default 100
+        The end of the horizon.
+
+    Returns
+    -------
+    Problem
+        A new one, which may be added to.
+
+    Examples
+    --------
+    >>> import transcribe as tr
+    >>> round(tr.solve(tr.problems.epidemics.delayed_vaccination()).cost, 3)
+    4.642
+    """
     p = Problem("delayed_vaccination")
     S, I = p.state("S", initial=0.99), p.state("I", initial=0.01)
     u = p.control("u", bounds=(0, 0.05))

@@ -8,13 +8,15 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 from scipy.integrate import solve_bvp
 
 from transcribe.arrays import Array
 from transcribe.errors import SolveError
+from transcribe.hints import (
+    Numbers,
+)
 from transcribe.host import guest
 from transcribe.modelling.case import bind
 from transcribe.modelling.problem import Problem, compiled
@@ -32,9 +34,39 @@ _MOST_EQUATIONS = 200
 
 @guest
 def boundary_value_problem(
-    problem: Problem, *, parameters: Mapping[str, Any] | None = None, tol: float = 1e-6
+    problem: Problem, *, parameters: Mapping[str, Numbers] | None = None, tol: float = 1e-6
 ) -> Solution:
-    """Solve the states and costates together, starting from a few forward-backward sweeps."""
+    """Solve for the states and costates together, from a few forward-backward sweeps.
+
+    Parameters
+    ----------
+    problem : Problem
+        What to solve.
+    parameters : dict, optional
+        Values that replace the declared ones, by name.
+    tol : float, default 1e-6
+        The tolerance of SciPy's ``solve_bvp``, which gets no less than 1e-7.
+
+    Returns
+    -------
+    Solution
+        To set beside that of `transcribe.solve`.
+
+    Raises
+    ------
+    ModelError
+        Unless the problem has box controls in which H is strictly convex, and impulses at fixed
+        times only.
+    SolveError
+        If it does not converge.
+
+    Examples
+    --------
+    >>> import transcribe as tr
+    >>> p = tr.problems.two_control_sir()
+    >>> round(tr.solvers.indirect.boundary_value_problem(p).cost, 2)
+    305.05
+    """
     system, tol = Canonical(bind(compiled(problem), parameters)), as_positive(tol, "tol")
     segments, nx = system.timeline.segments, system.model.nx
     if 2 * nx * segments > _MOST_EQUATIONS:

@@ -4,7 +4,6 @@ towards the controls that minimise H."""
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
-from typing import Any
 
 import casadi as ca
 import numpy as np
@@ -12,6 +11,9 @@ import numpy as np
 from transcribe import memory
 from transcribe.arrays import TINY, Array, remembered, stack
 from transcribe.errors import SolveError
+from transcribe.hints import (
+    Numbers,
+)
 from transcribe.host import guest
 from transcribe.modelling.case import bind
 from transcribe.modelling.model import Model
@@ -31,11 +33,43 @@ _MOST_SWEEPS = 500
 def forward_backward_sweep(
     problem: Problem,
     *,
-    parameters: Mapping[str, Any] | None = None,
+    parameters: Mapping[str, Numbers] | None = None,
     tol: float = 1e-6,
     intervals: int = 1000,
 ) -> Solution:
-    """Solve by sweeps on an even mesh, until the controls change by less than `tol`."""
+    """Solve by sweeps on an even mesh: states forward, costates backward, and better controls.
+
+    Parameters
+    ----------
+    problem : Problem
+        What to solve.
+    parameters : dict, optional
+        Values that replace the declared ones, by name.
+    tol : float, default 1e-6
+        It stops once the controls change by less than this share.
+    intervals : int, default 1000
+        The number of Runge-Kutta steps.
+
+    Returns
+    -------
+    Solution
+        To set beside that of `transcribe.solve`.
+
+    Raises
+    ------
+    ModelError
+        Unless the problem has box controls in which H is strictly convex, and impulses at fixed
+        times only.
+    SolveError
+        If it does not converge.
+
+    Examples
+    --------
+    >>> import transcribe as tr
+    >>> p = tr.problems.two_control_sir()
+    >>> round(tr.solvers.indirect.forward_backward_sweep(p).cost, 2)
+    305.05
+    """
     system, tol = Canonical(bind(compiled(problem), parameters)), as_positive(tol, "tol")
     values = as_count(intervals, "intervals") * (system.model.nx + system.model.nu)
     memory.require(values * memory.BYTES_A_MESH_VALUE, f"intervals={intervals}")

@@ -105,7 +105,7 @@ class Exchange:
                 break
             yield proposal
             rejected.append(proposal)
-            most = max(np.count_nonzero(np.hstack(proposal) != np.hstack(choice)) - 1, 2)
+            most = max(int(np.sum(np.hstack(proposal) != np.hstack(choice))) - 1, 2)
         measured = (each for each, trial in zip(neighbours, trials, strict=True) if each and trial)
         admitted = (each for each in measured if all(map(Grid.admits, self._grids, each)))
         yield min(admitted, key=self._merit, default=choice)

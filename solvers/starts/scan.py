@@ -54,7 +54,7 @@ def _search(case: Case, plain: Array, inner: Array, monitor: Monitor) -> list[Ar
         scored = [tried[each.tobytes()] for each in candidates if each.tobytes() in tried]
         return min(scored, key=lambda entry: entry[0])[1]
 
-    def placed(fractions: Array) -> Array:
+    def placed(fractions: Array | float) -> Array:
         values = plain.copy()
         values[movable] = (box.lower + fractions * (box.upper - box.lower))[movable]
         return values

@@ -5,12 +5,22 @@ from __future__ import annotations
 import dataclasses
 import functools
 from collections.abc import Collection, Mapping
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Unpack
 
 import numpy as np
 
 from transcribe.arrays import Array
 from transcribe.errors import AccuracyWarning, ModelError, unknown_name
+from transcribe.hints import (
+    Expression,
+    Limits,
+    NoiseName,
+    Numbers,
+    OfTime,
+    SolveOptions,
+    Time,
+    Unit,
+)
 from transcribe.host import guest, warn
 from transcribe.modelling.arguments import pair
 from transcribe.modelling.case import Bounds, Case, as_mapping
@@ -42,31 +52,82 @@ _NEAR_BOUND, _NO_WORSE = 1e-2, 5e-6
 @guest
 def fit(
     problem: Problem,
-    data: pd.DataFrame,
-    parameters: Mapping[str, Any],
+    data: pd.DataFrame | pd.Series,
+    parameters: Mapping[str, Limits],
     *,
-    controls: Mapping[str, Any] | Solution | None = None,
-    variables: Mapping[str, Any] | None = None,
-    origin: Any = None,
-    unit: str | None = None,
-    noise: str = "normal",
+    controls: Mapping[str, Expression | OfTime] | Solution | None = None,
+    variables: Mapping[str, Numbers] | None = None,
+    origin: Time | None = None,
+    unit: Unit | None = None,
+    noise: NoiseName = "normal",
     counts: str | Collection[str] = (),
     side: Side = "right",
     progress: bool | None = None,
-    **options: Any,
+    **options: Unpack[SolveOptions],
 ) -> Fit:
-    """The parameters under which the optimally controlled trajectory makes the data most likely.
+    """Estimate parameters from observations, by maximum likelihood.
 
-    data: time as the index and columns named after states or outputs; missing values are skipped.
-        For dates, give the date of t=0 as `origin` and a `unit` such as "days".
-    parameters: `(lower, upper)` for each one to estimate. The search starts at the declared values,
+    The model follows its optimal control, unless `controls` or `variables` give a known policy.
+
+    Parameters
+    ----------
+    problem : Problem
+        The model.
+    data : DataFrame
+        Time as the index, and columns named after states or outputs. Missing values are
+        skipped.
+    parameters : dict
+        ``(lower, upper)`` for each one to estimate. The search starts at the declared values,
         and also from the best of a few spread over the bounds.
-    controls, variables: a known policy, as for `simulate`, in place of the optimal one.
-    noise: "normal", which is least squares; "lognormal", "poisson" or "negative-binomial".
-    counts: the outputs whose columns hold their integral since the row before, or since the start.
-    side: "left" reads a state just before an impulse at the same time, as one that resets it.
+    controls : dict or Solution, optional
+        A known policy, as for `simulate`.
+    variables : dict, optional
+        The values of the variables under that policy.
+    origin : str or date, optional
+        The date of t=0, if the data have dates. It defaults to the problem's.
+    unit : {"hours", "days", "weeks", "months", "years"}, optional
+        The model's unit of time, likewise.
+    noise : {"normal", "lognormal", "poisson", "negative-binomial"}, default "normal"
+        How the data scatter about the model. The first is least squares.
+    counts : str or collection of str, optional
+        The outputs whose columns hold their integral since the row before, or since the start.
+    side : {"right", "left"}, default "right"
+        "left" reads a state just before an impulse at the same time, such as one that resets
+        it.
+    progress : bool, optional
+        Whether to show progress. By default it shows after two seconds, in a terminal or a
+        notebook.
+    **options
+        `tol`, `scheme`, `intervals`, `max_intervals`, `time_limit`, `solver` and `options`, as
+        for `solve`. They apply to each solve, so `time_limit` is not for the whole call.
 
-    Other keywords go to `solve`.
+    Returns
+    -------
+    Fit
+        The estimates, their uncertainty, and the trajectory that they give.
+
+    Raises
+    ------
+    ModelError
+        If the data do not go with the model or the noise, or are too few.
+
+    Warns
+    -----
+    AccuracyWarning
+        If the search did not converge, or the solve at the estimates is inaccurate.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> import transcribe as tr
+    >>> p = tr.Problem()
+    >>> x, rate = p.state("x", initial=0), p.parameter("rate", 1)
+    >>> p.horizon(4)
+    >>> p.dynamics(x=rate)
+    >>> data = pd.DataFrame({"x": [2.2, 3.9, 6.0, 8.0]}, index=[1, 2, 3, 4])
+    >>> fit = tr.fit(p, data, {"rate": (0, 10)})
+    >>> round(fit.parameters["rate"], 4)
+    2.0
     """
     model = compiled(problem)
     places, bounds = _estimated(model, as_mapping(parameters, "parameters"))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -11,6 +12,9 @@ import numpy as np
 from transcribe import memory
 from transcribe.arrays import Array
 from transcribe.errors import ModelError, listing
+from transcribe.hints import (
+    Panels,
+)
 from transcribe.host import guest, quiet
 from transcribe.modelling.values import as_count, as_positive
 from transcribe.results import summary
@@ -22,6 +26,7 @@ from transcribe.solvers.studies.uncertainty import Spread, draws, profile_interv
 
 if TYPE_CHECKING:
     import pandas as pd
+    from matplotlib.axes import Axes
 
 # An estimate within this share of its size from a bound is on it.
 _ON_BOUND = 1e-6
@@ -35,12 +40,44 @@ _BYTES_A_DRAW = 200
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Fit:
-    """Estimates by name, ready for `parameters=`, and the `solution` that they give.
+    """What `fit` returns. It prints as a table of the estimates.
 
-    `standard_errors` assume independent errors, and are infinite for what is `unidentified`. For
-    an estimate `at_bound` they overstate how much is known on the far side. `residuals` is observed
-    less modelled, in the shape of the data. Each column's `dispersion` is the standard deviation of
-    it or of its logarithm, or the size k of a negative binomial, whose variance is mean + mean²/k.
+    Attributes
+    ----------
+    parameters : dict
+        The estimates by name, ready for ``parameters=``.
+    sum_of_squares : float
+        Of the residuals.
+    standard_errors : dict
+        They assume independent errors, and are infinite for what is unidentified.
+    at_bound : dict
+        Whether each estimate is on a bound. Its standard error then overstates how much is
+        known on the far side.
+    unidentified : dict
+        Whether each has no effect, the same effect as others, or an error wider than its
+        bounds.
+    residuals : pandas.DataFrame
+        Observed less modelled, in the shape of the data.
+    solution : Solution
+        The trajectory at the estimates.
+    log_likelihood : float
+        At the estimates.
+    dispersion : dict
+        For each column, the standard deviation of it or of its logarithm; or the size k of a
+        negative binomial, whose variance is mean + mean²/k.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> import transcribe as tr
+    >>> p = tr.Problem()
+    >>> x, rate = p.state("x", initial=0), p.parameter("rate", 1)
+    >>> p.horizon(4)
+    >>> p.dynamics(x=rate)
+    >>> data = pd.DataFrame({"x": [2.2, 3.9, 6.0, 8.0]}, index=[1, 2, 3, 4])
+    >>> fit = tr.fit(p, data, {"rate": (0, 10)})
+    >>> round(fit.sum_of_squares, 4), round(fit.standard_errors["rate"], 4)
+    (0.05, 0.0236)
     """
 
     parameters: dict[str, Any]
@@ -63,9 +100,37 @@ class Fit:
 
     @guest
     def intervals(self, level: float = 0.95) -> pd.DataFrame:
-        """Profile-likelihood intervals, as columns `lower` and `upper`. Each end takes a few fits.
+        """Profile-likelihood intervals. Each end takes a few fits.
 
         They need not be symmetric. Where the data set no end, it is the estimate's bound.
+
+        Parameters
+        ----------
+        level : float, default 0.95
+            The confidence, as a share.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each estimate, with the columns lower and upper.
+
+        Raises
+        ------
+        ModelError
+            If the fit was pickled, which leaves its model behind.
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> import transcribe as tr
+        >>> p = tr.Problem()
+        >>> x, rate = p.state("x", initial=0), p.parameter("rate", 1)
+        >>> p.horizon(4)
+        >>> p.dynamics(x=rate)
+        >>> data = pd.DataFrame({"x": [2.2, 3.9, 6.0, 8.0]}, index=[1, 2, 3, 4])
+        >>> fit = tr.fit(p, data, {"rate": (0, 10)})
+        >>> fit.intervals().loc["rate"].round(3).tolist()
+        [1.925, 2.075]
         """
         import pandas as pd
 
@@ -78,9 +143,39 @@ class Fit:
 
     @quiet
     def sample(self, count: int, seed: int | None = None) -> pd.DataFrame:
-        """Plausible parameters, a row a draw, for `sweep` and `scenarios=`.
+        """Plausible parameters, for `sweep` and ``scenarios=``.
 
         They follow the standard errors and their correlations, and keep within the bounds.
+
+        Parameters
+        ----------
+        count : int
+            The number of draws.
+        seed : int, optional
+            Makes the draws repeatable.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each draw, and a column for each estimate.
+
+        Raises
+        ------
+        ModelError
+            If the data do not identify some estimate.
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> import transcribe as tr
+        >>> p = tr.Problem()
+        >>> x, rate = p.state("x", initial=0), p.parameter("rate", 1)
+        >>> p.horizon(4)
+        >>> p.dynamics(x=rate)
+        >>> data = pd.DataFrame({"x": [2.2, 3.9, 6.0, 8.0]}, index=[1, 2, 3, 4])
+        >>> fit = tr.fit(p, data, {"rate": (0, 10)})
+        >>> fit.sample(50, seed=0).shape
+        (50, 1)
         """
         import pandas as pd
 
@@ -97,7 +192,26 @@ class Fit:
         return pd.DataFrame([_by_name(row, shapes) for row in rows])
 
     def to_frame(self) -> pd.DataFrame:
-        """A row for each estimate."""
+        """The estimates as a table.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each, with the columns estimate, standard_error, at_bound and unidentified.
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> import transcribe as tr
+        >>> p = tr.Problem()
+        >>> x, rate = p.state("x", initial=0), p.parameter("rate", 1)
+        >>> p.horizon(4)
+        >>> p.dynamics(x=rate)
+        >>> data = pd.DataFrame({"x": [2.2, 3.9, 6.0, 8.0]}, index=[1, 2, 3, 4])
+        >>> fit = tr.fit(p, data, {"rate": (0, 10)})
+        >>> fit.to_frame()["estimate"].round(4).tolist()
+        [2.0]
+        """
         import pandas as pd
 
         columns = {
@@ -115,12 +229,36 @@ class Fit:
         return pd.DataFrame(flat, index=pd.Index(labels, name="parameter"))
 
     @quiet
-    def plot(self, *, ax: Any = None) -> Any:
-        """The data, the fit and where 95% of new data would fall. Returns a panel a column."""
+    def plot(self, *, ax: Axes | Sequence[Axes] | Panels | None = None) -> Panels:
+        """Draw the data, the fit, and where 95% of new data would fall.
+
+        Parameters
+        ----------
+        ax : Axes or sequence of Axes, optional
+            One for each column of the data. By default a new figure is made.
+
+        Returns
+        -------
+        ndarray of Axes
+            A panel for each column; or `ax`, if that was given.
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> import transcribe as tr
+        >>> p = tr.Problem()
+        >>> x, rate = p.state("x", initial=0), p.parameter("rate", 1)
+        >>> p.horizon(4)
+        >>> p.dynamics(x=rate)
+        >>> data = pd.DataFrame({"x": [2.2, 3.9, 6.0, 8.0]}, index=[1, 2, 3, 4])
+        >>> fit = tr.fit(p, data, {"rate": (0, 10)})
+        >>> len(fit.plot())
+        1
+        """
         from transcribe.results.axes import finish_panel, new_panels
 
         seen = self._observations
-        axes = new_panels(len(seen.names)) if ax is None else np.ravel(ax)
+        axes = new_panels(len(seen.names)) if ax is None else np.array(ax, dtype=object).ravel()
         if len(axes) < len(seen.names):
             raise ModelError(f"Got {len(axes)} axes for {len(seen.names)} columns of data.")
         modelled, band, order = seen.modelled(self.solution), self._band(), np.argsort(seen.times)

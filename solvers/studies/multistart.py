@@ -4,13 +4,17 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Mapping
-from typing import Any
+from typing import Unpack
 
 import numpy as np
 
 from transcribe.arrays import TINY, Array
 from transcribe.errors import SolveError
 from transcribe.evidence.cost_size import cost_size
+from transcribe.hints import (
+    Numbers,
+    SolveOptions,
+)
 from transcribe.host import guest
 from transcribe.modelling.case import Case, bind
 from transcribe.modelling.endless import cut_at, end_parameter
@@ -52,14 +56,48 @@ def multistart(
     starts: int = 40,
     seed: int | None = 0,
     *,
-    parameters: Mapping[str, Any] | None = None,
+    parameters: Mapping[str, Numbers] | None = None,
     progress: bool | None = None,
-    **options: Any,
+    **options: Unpack[SolveOptions],
 ) -> list[Solution]:
-    """The distinct local optima reached from `starts` starts, best first.
+    """Look for other local optima.
 
-    The first start is that of `solve`, and the others are random policies. Only solutions that
-    `solve` would call "optimal" or "rounded" are listed. Other keywords go to `solve`.
+    The first start is that of `solve`, and the others are random policies. Finding no better
+    optimum is evidence, not proof.
+
+    Parameters
+    ----------
+    problem : Problem
+        What to solve.
+    starts : int, default 40
+        How many to try.
+    seed : int or None, default 0
+        Of the random policies.
+    parameters : dict, optional
+        Values that replace the declared ones, by name.
+    progress : bool, optional
+        Whether to show progress. By default it shows after two seconds, in a terminal or a
+        notebook.
+    **options
+        `tol`, `scheme`, `intervals`, `max_intervals`, `time_limit`, `solver` and `options`, as
+        for `solve`. They apply to each solve, so `time_limit` is not for the whole call.
+
+    Returns
+    -------
+    list of Solution
+        The distinct optima that `solve` would call "optimal" or "rounded", best first.
+
+    Raises
+    ------
+    SolveError
+        If no start leads to one.
+
+    Examples
+    --------
+    >>> import transcribe as tr
+    >>> optima = tr.multistart(tr.problems.two_control_sir(), starts=3)
+    >>> [round(each.cost, 2) for each in optima]
+    [305.05]
     """
     model, starts = compiled(problem), as_count(starts, "starts")
     case, generator = bind(model, parameters), np.random.default_rng(seed)

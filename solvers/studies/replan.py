@@ -5,11 +5,18 @@ from __future__ import annotations
 import dataclasses
 import functools
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, Unpack
 
 import numpy as np
 
 from transcribe.errors import AccuracyWarning, ModelError, SolveError, listing
+from transcribe.hints import (
+    Cases,
+    Numbers,
+    Risk,
+    SolveOptions,
+    Time,
+)
 from transcribe.host import guest, warn
 from transcribe.modelling.boundary import END, START
 from transcribe.modelling.case import Case, as_mapping, bind, parameter_values
@@ -29,6 +36,9 @@ from transcribe.solvers.planning.plan import plan
 from transcribe.solvers.progress import progress_bar
 from transcribe.solvers.studies.options import quiet_settings
 
+if TYPE_CHECKING:
+    import pandas as pd
+
 MOST_PLANS = 100_000
 # With less than this share of the horizon left, a plan is followed to its end.
 _ALL_BUT_OVER = 1e-6
@@ -38,26 +48,68 @@ _ALL_BUT_OVER = 1e-6
 def replan(
     problem: Problem,
     every: float,
-    truth: Mapping[str, Any] | Problem | None = None,
+    truth: Mapping[str, Numbers] | Problem | None = None,
     *,
     window: float | None = None,
-    parameters: Mapping[str, Any] | None = None,
-    scenarios: Any = None,
-    risk: str | float = "mean",
-    since: tuple[Any, Any] | None = None,
+    parameters: Mapping[str, Numbers] | None = None,
+    scenarios: Cases | pd.DataFrame | None = None,
+    risk: Risk = "mean",
+    since: tuple[Time, Mapping[str, Numbers] | pd.Series | Solution] | None = None,
     progress: bool | None = None,
-    **options: Any,
+    **options: Unpack[SolveOptions],
 ) -> Solution:
-    """What happens when the plan is made anew, from the true state, after `every` so long.
+    """Plan, follow the plan for a while in the true model, measure every state, and plan again.
 
-    truth: the parameters that differ from the planner's, or another Problem that has at least the
+    No plan is made while every decision is held.
+
+    Parameters
+    ----------
+    problem : Problem
+        The planner's model.
+    every : float
+        The time between measurements.
+    truth : dict or Problem, optional
+        The parameters that differ from the planner's, or another problem that has at least the
         same states and decisions. The planner never learns them.
-    window: how far each plan looks ahead; by default, to the end.
-    since: where the loop starts, if not at the start of the horizon.
-    parameters, scenarios, risk: the planner's. These and other keywords are as for `solve`.
+    window : float, optional
+        How far each plan looks ahead. By default, to the end.
+    parameters : dict, optional
+        The planner's values, in place of the declared ones.
+    scenarios : DataFrame or dict, optional
+        Parameters, a row a future, perhaps with a "weight" column; a dict gives every
+        combination. One policy then keeps the constraints in all of them.
+    risk : {"mean", "worst"} or float, default "mean"
+        The cost over the scenarios. A share such as 0.9 is the mean of the worst tenth.
+    since : (time, states), optional
+        Where the loop starts, if not at the start of the horizon; as for `solve`.
+    progress : bool, optional
+        Whether to show progress. By default it shows after two seconds, in a terminal or a
+        notebook.
+    **options
+        `tol`, `scheme`, `intervals`, `max_intervals`, `time_limit`, `solver` and `options`, as
+        for `solve`. They apply to each solve, so `time_limit` is not for the whole call.
 
-    No plan is made while every decision is held. Returns the simulation of the true model, with
-    each plan in its `.plans`.
+    Returns
+    -------
+    Solution
+        The simulation of the true model, with each plan in its `Solution.plans`.
+
+    Raises
+    ------
+    SolveError
+        If some step has no plan. Its ``solution`` is what happened until then.
+
+    Warns
+    -----
+    AccuracyWarning
+        If some plan is inaccurate.
+
+    Examples
+    --------
+    >>> import transcribe as tr
+    >>> closed = tr.replan(tr.problems.two_control_sir(), every=20)
+    >>> len(closed.plans), round(closed.cost, 2)  # with no mismatch, the optimum
+    (4, 305.05)
     """
     model, every = compiled(problem), as_positive(every, "every")
     quiet_settings(model, options)

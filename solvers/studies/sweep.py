@@ -8,13 +8,18 @@ import time
 from collections import deque
 from collections.abc import Callable, Iterator, Mapping
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Unpack
 
 import numpy as np
 
 from transcribe import memory
 from transcribe.arrays import TINY, Array
 from transcribe.errors import ModelError, SolveError
+from transcribe.hints import (
+    Cases,
+    Numbers,
+    SolveOptions,
+)
 from transcribe.host import guest
 from transcribe.modelling.case import Case, parameter_values
 from transcribe.modelling.model import Model
@@ -45,27 +50,61 @@ _BATCHES_EACH, _LARGEST_BATCH = 4, 100
 @guest
 def sweep(
     problem: Problem,
-    cases: Mapping[str, Any] | pd.DataFrame,
+    cases: Cases | pd.DataFrame,
     *,
     folder: str | os.PathLike[str] | None = None,
     n_jobs: int | None = None,
-    parameters: Mapping[str, Any] | None = None,
+    parameters: Mapping[str, Numbers] | None = None,
     progress: bool | None = None,
     policy: Solution | None = None,
-    **options: Any,
+    **options: Unpack[SolveOptions],
 ) -> pd.DataFrame:
-    """Solve every case, each from the nearest finished one, and return a row for each.
+    """Solve every case, each from the nearest finished one; or try one policy in every case.
 
-    cases: lists of values by parameter, for every combination; or a DataFrame, a row a case.
-    folder: where finished cases are kept, so that the same call resumes after an interruption.
-    n_jobs: joblib's number of workers. By default, that of an enclosing `joblib.parallel_config`,
+    A case that fails has the status "failed" and its reason. It does not stop the others.
+
+    Parameters
+    ----------
+    problem : Problem
+        What to solve.
+    cases : dict or DataFrame
+        Lists of values by parameter, for every combination; or a table, a row a case.
+    folder : str or path-like, optional
+        Where finished cases are kept, so that the same call resumes after an interruption.
+    n_jobs : int, optional
+        joblib's number of workers. By default that of an enclosing ``joblib.parallel_config``,
         or else all cores if the sweep looks like taking more than ten seconds.
-    parameters: values common to all cases. Other keywords go to `solve`.
-    policy: a plan to simulate in each case, instead of solving.
+    parameters : dict, optional
+        Values that are common to all cases.
+    progress : bool, optional
+        Whether to show progress. By default it shows after two seconds, in a terminal or a
+        notebook.
+    policy : Solution, optional
+        A plan to simulate in each case, instead of solving.
+    **options
+        `tol`, `scheme`, `intervals`, `max_intervals`, `time_limit`, `solver` and `options`, as
+        for `solve`. They apply to each solve, so `time_limit` is not for the whole call.
 
-    The columns are the parameters, cost, error, status, the variables, the outputs that are
-    numbers, reason and solution; under a policy, also the worst excess over each constraint.
-    A case that fails has status "failed" and its reason; it does not stop the others.
+    Returns
+    -------
+    pandas.DataFrame
+        A row for each case: the parameters, cost, error, status, the variables, the outputs
+        that are numbers, reason and solution. Under a policy, also the worst excess over each
+        constraint.
+
+    Raises
+    ------
+    ModelError
+        If an argument is faulty, or the solutions could not fit in memory.
+    OSError
+        If `folder` cannot be written.
+
+    Examples
+    --------
+    >>> import transcribe as tr
+    >>> table = tr.sweep(tr.problems.two_control_sir(), {"b2": [0, 0.1]})
+    >>> table["cost"].round(2).tolist()
+    [637.49, 305.05]
     """
     model = compiled(problem)
     if policy is None:

@@ -57,7 +57,7 @@ def spread_at(likelihood: Likelihood, peak: Peak) -> Spread:
         / np.sqrt(squares[is_seen])
         / np.where(has_effect, lengths, np.inf)[:, None]
     )
-    freedom = count - is_seen.sum() if noise.is_estimated else np.inf
+    freedom = count - int(is_seen.sum()) if noise.is_estimated else np.inf
     inflation = (count / freedom if freedom else np.nan) if noise.is_gaussian else 1.0
     covariance = inflation * roots @ roots.T
     is_confounded = np.linalg.norm(directions[:, ~is_seen], axis=1) > _CONFOUNDED

@@ -37,8 +37,8 @@ class NodeCurvature:
         costates[moves[0].source] = point.rows[moves[0].rows]
         for move in moves:
             costates[move.target] = point.rows[move.rows] - partials[move.target] / 2
-        shares = np.outer(layout.mesh.widths, layout.scheme.weights)
-        shares = np.bincount(layout.node_of_stage.ravel(), shares.ravel())
+        of_stages = np.outer(layout.mesh.widths, layout.scheme.weights)
+        shares = np.bincount(layout.node_of_stage.ravel(), of_stages.ravel())
         weights[:, :nx] = shares[:, None] * costates[self.states]
         local = [
             np.concatenate(self._chain.backward(slopes, prices)[1])

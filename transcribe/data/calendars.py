@@ -33,7 +33,7 @@ _USUAL_START = 30
 _EARLIEST_MIDDLE = 1950
 
 
-class Calendar(NamedTuple):
+class DateKeywords(NamedTuple):
     """The keywords about dates. `has_several` says that more than one column may hold weeks, and
     `doubts` gathers what the caller is to be warned of."""
 
@@ -68,7 +68,7 @@ def iso_dates(cells: list[str]) -> Array | None:
         return None
 
 
-def as_dates(name: str, cells: list[str], calendar: Calendar, refuse: Refusal) -> Array:
+def as_dates(name: str, cells: list[str], calendar: DateKeywords, refuse: Refusal) -> Array:
     """Times of day are kept as they are written, whatever their zone."""
     import pandas as pd
 
@@ -115,7 +115,7 @@ def _day(text: str) -> datetime.date:
 
 
 def _in_order(
-    days: dict[str, str], calendar: Calendar, refuse: Refusal
+    days: dict[str, str], calendar: DateKeywords, refuse: Refusal
 ) -> dict[str, tuple[str, ...]]:
     """The year, month and day of each date whose spelling leaves their order or century open."""
 
@@ -183,7 +183,7 @@ def _full_years(spellings: Iterable[str]) -> dict[str, int]:
     return {f"{year:02}": first + since[year] for year in years}
 
 
-def _are_weeks(name: str, days: dict[str, str], calendar: Calendar, refuse: Refusal) -> bool:
+def _are_weeks(name: str, days: dict[str, str], calendar: DateKeywords, refuse: Refusal) -> bool:
     """Whether 2021-03 is a week or a month."""
     matches = [match for match in map(spelling.WEEK_OR_MONTH.fullmatch, days) if match]
     periods = {(int(match[1]), int(match[2])) for match in matches}
@@ -208,7 +208,7 @@ def _are_weeks(name: str, days: dict[str, str], calendar: Calendar, refuse: Refu
     return False
 
 
-def _is_mmwr(name: str, calendar: Calendar) -> bool:
+def _is_mmwr(name: str, calendar: DateKeywords) -> bool:
     is_named = _MMWR_NAME.search(name) or _ISO_NAME.search(name)
     if isinstance(calendar.weeks, str) and (calendar.overrules_names or not is_named):
         return calendar.weeks == "mmwr"

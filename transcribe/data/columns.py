@@ -15,7 +15,7 @@ from transcribe.data.calendars import (
     DATE_NAME,
     ISO,
     TEXT_ADVICE,
-    Calendar,
+    DateKeywords,
     are_seasons,
     as_dates,
     iso_dates,
@@ -57,7 +57,7 @@ class Conventions(NamedTuple):
     """The decimal `marks` that the file allows, and the keywords that settle the rest."""
 
     marks: set[str]
-    calendar: Calendar
+    calendar: DateKeywords
     censored: str | None
     gaps: Gaps
 

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any, Literal
 import numpy as np
 
 from transcribe.data import workbooks
-from transcribe.data.calendars import DATE_NAME, Calendar
+from transcribe.data.calendars import DATE_NAME, DateKeywords
 from transcribe.data.cells import Kind, kind_of, marks_shown, shapes
 from transcribe.data.columns import CENSORED, Conventions
 from transcribe.data.encodings import as_utf8
@@ -111,17 +111,20 @@ def read_table(
 
     Examples
     --------
+    >>> import tempfile
     >>> from pathlib import Path
+    >>> import transcribe as tr
     >>> lines = ["Measles", "", "date;cases;rate", "04.01.2021;1 500;0,5", "18.01.2021;X;1,25"]
-    >>> _ = Path("cases.csv").write_text("\\n".join(lines))
-    >>> table = tr.read_table("cases.csv", index="date", missing="X")
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     _ = (path := Path(folder, "cases.csv")).write_text("\\n".join(lines))
+    ...     table = tr.read_table(path, index="date", missing="X")
     >>> table.index.strftime("%Y-%m-%d").tolist()
     ['2021-01-04', '2021-01-18']
     >>> table["cases"].tolist(), table["rate"].tolist()
     ([1500.0, nan], [0.5, 1.25])
     """
     _check_keywords(header, footer, decimal, weeks, censored, separator)
-    gaps, calendar = Gaps.of(missing), Calendar(dayfirst, yearfirst, weeks, False, [])
+    gaps, calendar = Gaps.of(missing), DateKeywords(dayfirst, yearfirst, weeks, False, [])
     as_text = [text] if isinstance(text, str | int) else list(text)
     try:
         lines, mark = _lines(Path(path).expanduser(), encoding, separator, sheet, decimal, gaps)

@@ -24,7 +24,27 @@ _ROUGH = 10
 
 
 class Finding(NamedTuple):
-    """One test: a relative `value` that must not exceed `limit`, and the `time` of its worst."""
+    """One test in a `Report`.
+
+    Attributes
+    ----------
+    value : float
+        What was found, relative to the size of what it belongs to.
+    limit : float
+        The most that passes.
+    time : float or None
+        When it is at its worst.
+    note : str
+        What it concerns, such as the name of a constraint.
+
+    Examples
+    --------
+    >>> import transcribe as tr
+    >>> report = tr.check(tr.solve(tr.problems.two_control_sir()))
+    >>> gap = report.findings["cost gap"]
+    >>> gap.value < gap.limit
+    True
+    """
 
     value: float
     limit: float
@@ -33,7 +53,15 @@ class Finding(NamedTuple):
 
     @property
     def ok(self) -> bool:
-        """Whether the test is passed."""
+        """Whether the test is passed.
+
+        Examples
+        --------
+        >>> import transcribe as tr
+        >>> report = tr.check(tr.solve(tr.problems.two_control_sir()))
+        >>> report.findings["adjoint equation"].ok
+        True
+        """
         return bool(self.value <= self.limit)
 
 

@@ -184,7 +184,7 @@ def signal(
         )
     moments = np.atleast_1d(values.as_numbers(as_times(times, origin, unit, what), what))
     # The rows of a single column go by time, and not by component.
-    is_wide = len(shape := getattr(data, "shape", ())) == 2 and shape[1] > 1
+    is_wide = getattr(data, "ndim", 0) == 2 and data.shape[1] > 1
     match = for_new(statement, name, labels, [data if is_wide else None])
     data = _by_time(match(data, of_values) if is_wide else data, moments, origin, unit)
     table = np.atleast_1d(values.as_numbers(data, of_values))

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence, Set
 from typing import Any, Literal
 
 import casadi as ca
@@ -12,6 +12,19 @@ import numpy as np
 from transcribe.arrays import stack, used
 from transcribe.data.dates import Calendar, are_dates
 from transcribe.errors import ModelError, unknown_name
+from transcribe.hints import (
+    Date,
+    Expression,
+    Labels,
+    Limits,
+    Numbers,
+    OfTime,
+    Scalar,
+    Span,
+    Time,
+    Times,
+    Unit,
+)
 from transcribe.host import quiet
 from transcribe.modelling import arguments, consistency, derived
 from transcribe.modelling.arguments import TIME_ADVICE
@@ -48,15 +61,33 @@ from transcribe.modelling.windows import confined
 class Problem:
     """An optimal control problem, declared piece by piece in CasADi SX symbols.
 
-    Vectors take their size from `initial`, `bounds`, `labels` or `size`. `bounds` is
-    `(lower, upper)`, where None is no bound. `guess` and `scale` are never required; a guess is
-    a value, the `[start, end]` of a straight line, or a function of time.
+    Each method that declares a quantity returns its symbol, and the mathematics is written in
+    those. A faulty declaration raises `ModelError` and leaves the problem as it was.
 
-    Given the date of t=0 as `origin`, and a `unit` of time such as "days", results show dates.
+    Parameters
+    ----------
+    name : str, default "problem"
+        The name that reports and plots carry.
+    origin : str or date, optional
+        The date of t=0, such as "2021-01-04". Results then show dates, and dates serve as
+        times.
+    unit : {"hours", "days", "weeks", "months", "years"}, optional
+        The model's unit of time. It goes with `origin`.
+
+    Examples
+    --------
+    >>> import transcribe as tr
+    >>> p = tr.Problem("regulator")
+    >>> x, u = p.state("x", initial=1), p.control("u")
+    >>> p.horizon(1)
+    >>> p.dynamics(x=u)
+    >>> p.minimize(p.integral(x**2 + u**2))
+    >>> round(tr.solve(p).cost, 4)  # tanh 1
+    0.7616
     """
 
     def __init__(
-        self, name: str = "problem", *, origin: Any = None, unit: str | None = None
+        self, name: str = "problem", *, origin: Date | None = None, unit: Unit | None = None
     ) -> None:
         if (origin is None) != (unit is None):
             raise ModelError("Dates need both keywords, as in origin='2021-01-04', unit='days'.")
@@ -65,24 +96,91 @@ class Problem:
 
     @property
     def name(self) -> str:
-        """The name that reports and plots carry."""
+        """The name that reports and plots carry.
+
+        Examples
+        --------
+        >>> import transcribe as tr
+        >>> tr.Problem("measles").name
+        'measles'
+        """
         return self._statement.name
 
     @property
     def t(self) -> ca.SX:
-        """The symbol for time."""
+        """The symbol for time.
+
+        Examples
+        --------
+        >>> import transcribe as tr
+        >>> p = tr.Problem()
+        >>> x = p.state("x", initial=0)
+        >>> p.horizon(3)
+        >>> p.dynamics(x=2 * p.t)
+        >>> round(tr.simulate(p)("x", 3), 6)
+        9.0
+        """
         return _copy(self._statement.t)
 
     def __getitem__(self, name: str) -> ca.SX:
-        """The symbol that was declared under `name`."""
+        """The symbol that was declared under a name.
+
+        Parameters
+        ----------
+        name : str
+            That of a state, control, variable, parameter, signal or output.
+
+        Returns
+        -------
+        casadi.SX
+            Its symbol, a column.
+
+        Raises
+        ------
+        ModelError
+            If there is no such name. It is a KeyError too.
+
+        Examples
+        --------
+        >>> import transcribe as tr
+        >>> p = tr.problems.two_control_sir()
+        >>> p["u1"] * p["x"]
+        SX((u1*x))
+        """
         symbols = {item.name: item.symbol for item in self._named}
         if name not in symbols:
             raise unknown_name("symbol", name, symbols)
         return _copy(symbols[name])
 
     @quiet
-    def parameter(self, name: str, value: Any, *, labels: Any = None) -> ca.SX:
-        """A constant (scalar, vector or matrix) that `parameters=` can change at solve time."""
+    def parameter(self, name: str, value: Numbers, *, labels: Labels | None = None) -> ca.SX:
+        """Declare a constant that ``parameters=`` can change in a solve, without a rebuild.
+
+        Parameters
+        ----------
+        name : str
+            What tables, plots and look-ups call it. No two quantities share a name.
+        value : array_like
+            A scalar, a vector or a matrix.
+        labels : iterable, optional
+            A name for each component, which makes ``"S[north]"``. A pandas Series or a dict that is
+            given for the vector is matched by these.
+
+        Returns
+        -------
+        casadi.SX
+            Its symbol, in the shape of `value`.
+
+        Examples
+        --------
+        >>> import transcribe as tr
+        >>> p = tr.Problem()
+        >>> x, rate = p.state("x", initial=0), p.parameter("rate", 1)
+        >>> p.horizon(2)
+        >>> p.dynamics(x=rate)
+        >>> round(tr.simulate(p, parameters={"rate": 3})("x", 2), 6)
+        6.0
+        """
         self._check_new(name)
         return self._declare("parameter", arguments.parameter(self._statement, name, value, labels))
 
@@ -90,16 +188,54 @@ class Problem:
     def state(
         self,
         name: str,
-        initial: Any = None,
+        initial: Expression | None = None,
         *,
-        final: Any = None,
-        bounds: Any = None,
+        final: Expression | None = None,
+        bounds: Limits | None = None,
         size: int | None = None,
-        guess: Any = None,
-        scale: Any = None,
-        labels: Any = None,
+        guess: Numbers | OfTime | None = None,
+        scale: Numbers | None = None,
+        labels: Labels | None = None,
     ) -> ca.SX:
-        """A quantity with a rate of change. An `initial` or `final` of None leaves it free."""
+        """Declare a quantity with a rate of change, which `dynamics` then gives.
+
+        Parameters
+        ----------
+        name : str
+            What tables, plots and look-ups call it. No two quantities share a name.
+        initial : array_like or expression, optional
+            Its value at the start, which may use parameters and variables. None leaves it free, or
+            one component of it.
+        final : array_like or expression, optional
+            The same for the end.
+        bounds : (lower, upper), optional
+            Each side is a number, a vector or an expression of parameters. None is no bound.
+        size : int, optional
+            The number of components, if no other argument shows it.
+        guess : array_like or callable, optional
+            A value, the ``[start, end]`` of a straight line, or a function of time. It is never
+            required; give one to choose among local optima.
+        scale : array_like, optional
+            Its typical size. It is never required.
+        labels : iterable, optional
+            A name for each component, which makes ``"S[north]"``. A pandas Series or a dict that is
+            given for the vector is matched by these.
+
+        Returns
+        -------
+        casadi.SX
+            Its symbol, a column.
+
+        Examples
+        --------
+        >>> import transcribe as tr
+        >>> p = tr.Problem()
+        >>> S = p.state("S", initial=[900, 400], labels=["north", "south"])
+        >>> p.horizon(1)
+        >>> p.dynamics(S=-100)
+        >>> round(tr.simulate(p)("S[south]", 1), 6)
+        300.0
+        """
         self._check_new(name)
         ends = {"initial": initial, "final": final}
         fields = arguments.unknown(
@@ -111,24 +247,64 @@ class Problem:
     def control(
         self,
         name: str,
-        bounds: Any = None,
+        bounds: Limits | None = None,
         *,
         size: int | None = None,
-        guess: Any = None,
-        scale: Any = None,
-        labels: Any = None,
-        changes_at: Any = None,
-        during: Any = None,
-        initial: Any = None,
-        choices: Any = None,
-        dwell: Any = None,
+        guess: Numbers | OfTime | None = None,
+        scale: Numbers | None = None,
+        labels: Labels | None = None,
+        changes_at: Expression | None = None,
+        during: Span | None = None,
+        initial: Expression | None = None,
+        choices: Numbers | Set[float] | None = None,
+        dwell: Scalar | None = None,
     ) -> ca.SX:
-        """A decision over time.
+        """Declare a decision over time.
 
-        changes_at: the times between which it is constant.
-        during: `(from, until)`; it is zero at other times.
-        initial: its value at the start, if it has `changes_at` or its `rate` is used.
-        choices, dwell: the only values that it may take, and the least time on each.
+        Parameters
+        ----------
+        name : str
+            What tables, plots and look-ups call it. No two quantities share a name.
+        bounds : (lower, upper), optional
+            Each side is a number, a vector or an expression of parameters. None is no bound.
+        size : int, optional
+            The number of components, if no other argument shows it.
+        guess : array_like or callable, optional
+            A value, the ``[start, end]`` of a straight line, or a function of time. It is never
+            required; give one to choose among local optima.
+        scale : array_like, optional
+            Its typical size. It is never required.
+        labels : iterable, optional
+            A name for each component, which makes ``"S[north]"``. A pandas Series or a dict that is
+            given for the vector is matched by these.
+        changes_at : array_like or expression, optional
+            The times between which it is constant. They may use variables.
+        during : (from, until), optional
+            It is zero at other times. An end is a time, a date, an expression of variables, or
+            None.
+        initial : array_like or expression, optional
+            Its value at the start, if it has `changes_at` or a `dwell`, or its `rate` is used.
+        choices : array_like, optional
+            The only values that it may take. A solution's status is then "rounded".
+        dwell : float or expression, optional
+            The least time on each of the `choices`.
+
+        Returns
+        -------
+        casadi.SX
+            Its symbol, a column.
+
+        Examples
+        --------
+        >>> import transcribe as tr
+        >>> p = tr.Problem()
+        >>> x = p.state("x", initial=0, final=3)
+        >>> u = p.control("u", bounds=(0, 2), changes_at=[1])
+        >>> p.horizon(2)
+        >>> p.dynamics(x=u)
+        >>> p.minimize(p.integral(x))
+        >>> tr.solve(p)("u", [0.5, 1.5]).round(3)
+        array([1., 2.])
         """
         self._check_new(name)
         scope, statement = self._scope, self._statement
@@ -149,15 +325,50 @@ class Problem:
     def algebraic(
         self,
         name: str,
-        bounds: Any = None,
+        bounds: Limits | None = None,
         *,
         size: int | None = None,
-        guess: Any = None,
-        scale: Any = None,
-        labels: Any = None,
+        guess: Numbers | OfTime | None = None,
+        scale: Numbers | None = None,
+        labels: Labels | None = None,
     ) -> ca.SX:
-        """A quantity that an equality in `subject_to` determines at each time. Where that has
-        several roots, `bounds` or a `guess` chooses one."""
+        """Declare a quantity that an equality in `subject_to` determines at each time.
+
+        Where that has several roots, `bounds` or a `guess` chooses one. The index must be one.
+
+        Parameters
+        ----------
+        name : str
+            What tables, plots and look-ups call it. No two quantities share a name.
+        bounds : (lower, upper), optional
+            Each side is a number, a vector or an expression of parameters. None is no bound.
+        size : int, optional
+            The number of components, if no other argument shows it.
+        guess : array_like or callable, optional
+            A value, the ``[start, end]`` of a straight line, or a function of time. It is never
+            required; give one to choose among local optima.
+        scale : array_like, optional
+            Its typical size. It is never required.
+        labels : iterable, optional
+            A name for each component, which makes ``"S[north]"``. A pandas Series or a dict that is
+            given for the vector is matched by these.
+
+        Returns
+        -------
+        casadi.SX
+            Its symbol, a column.
+
+        Examples
+        --------
+        >>> import transcribe as tr
+        >>> p = tr.Problem()
+        >>> x, z = p.state("x", initial=0), p.algebraic("z")
+        >>> p.subject_to(z**3 + z == 10)
+        >>> p.horizon(1)
+        >>> p.dynamics(x=z)
+        >>> round(tr.simulate(p)("x", 1), 6)
+        2.0
+        """
         self._check_new(name)
         fields = arguments.unknown(
             self._scope, self._statement, name, bounds, size, guess, scale, labels, {}
@@ -165,9 +376,34 @@ class Problem:
         return self._declare("control", Control(**fields, source=Algebraic()))
 
     @quiet
-    def rate(self, control: Any) -> ca.SX:
-        """How fast a control changes, which makes it continuous. With `changes_at` it is each step
-        over the time since the last change, and holds over that time."""
+    def rate(self, control: Expression) -> ca.SX:
+        """How fast a control changes. Using this makes the control continuous.
+
+        With ``changes_at`` it is each step over the time since the last change, and holds over that
+        time.
+
+        Parameters
+        ----------
+        control : expression
+            A control, or an expression of controls.
+
+        Returns
+        -------
+        casadi.SX
+            The rate, for constraints and costs.
+
+        Examples
+        --------
+        >>> import transcribe as tr
+        >>> p = tr.Problem()
+        >>> x, u = p.state("x", initial=0), p.control("u", initial=0)
+        >>> p.horizon(2)
+        >>> p.dynamics(x=u)
+        >>> p.subject_to(p.rate(u) <= 1)
+        >>> p.maximize(p.final(x))
+        >>> round(tr.solve(p).cost, 4)
+        2.0
+        """
         advice = "It takes controls; a state's rate is what p.dynamics is given."
         column = self._scope.column(control, "p.rate", DECIDED | {"control"}, advice)
         paced = [each for each in self._statement.controls if used(each.symbol, column).any()]
@@ -182,11 +418,35 @@ class Problem:
         return stack([ca.jtimes(column, symbols, stack(rates))])
 
     @quiet
-    def delayed(self, quantity: Any, lag: Any, history: Any = None) -> ca.SX:
-        """What a state, a control or an expression of them was a constant `lag` ago.
+    def delayed(
+        self, quantity: Expression, lag: Scalar, history: Expression | OfTime | None = None
+    ) -> ca.SX:
+        """What a quantity was a constant time ago.
 
-        `history` is what it was before the start: a value, an expression in `p.t` or a function of
-        time. For states it defaults to their initial values.
+        Parameters
+        ----------
+        quantity : expression
+            A state, a control or an expression of them.
+        lag : float or expression
+            A positive number or parameter.
+        history : array_like, expression or callable, optional
+            What it was before the start: a value, an expression in `t`, or a function of time. For
+            states it defaults to their initial values.
+
+        Returns
+        -------
+        casadi.SX
+            The delayed value.
+
+        Examples
+        --------
+        >>> import transcribe as tr
+        >>> p = tr.Problem()
+        >>> x = p.state("x", initial=1)
+        >>> p.horizon(2)
+        >>> p.dynamics(x=p.delayed(x, 1))
+        >>> round(tr.simulate(p)("x", 2), 6)
+        3.5
         """
         past = derived.delayed(self._scope, self._statement, quantity, lag, history)
         self._check_new(past.name)
@@ -196,14 +456,48 @@ class Problem:
     def variable(
         self,
         name: str,
-        bounds: Any = None,
+        bounds: Limits | None = None,
         *,
         size: int | None = None,
-        guess: Any = None,
-        scale: Any = None,
-        labels: Any = None,
+        guess: Numbers | None = None,
+        scale: Numbers | None = None,
+        labels: Labels | None = None,
     ) -> ca.SX:
-        """A decision that is a number, such as a final time or the size of an impulse."""
+        """Declare a decision that is a number, such as a final time or the size of an impulse.
+
+        Parameters
+        ----------
+        name : str
+            What tables, plots and look-ups call it. No two quantities share a name.
+        bounds : (lower, upper), optional
+            Each side is a number, a vector or an expression of parameters. None is no bound.
+        size : int, optional
+            The number of components, if no other argument shows it.
+        guess : array_like, optional
+            A value to start from. It is never required.
+        scale : array_like, optional
+            Its typical size. It is never required.
+        labels : iterable, optional
+            A name for each component, which makes ``"S[north]"``. A pandas Series or a dict that is
+            given for the vector is matched by these.
+
+        Returns
+        -------
+        casadi.SX
+            Its symbol, a column.
+
+        Examples
+        --------
+        >>> import transcribe as tr
+        >>> p = tr.Problem()
+        >>> x, u = p.state("x", initial=0, final=6), p.control("u", bounds=(0, 2))
+        >>> T = p.variable("T", bounds=(0, None))
+        >>> p.horizon(T)
+        >>> p.dynamics(x=u)
+        >>> p.minimize(T)
+        >>> round(tr.solve(p)["T"], 4)
+        3.0
+        """
         self._check_new(name)
         fields = arguments.unknown(
             self._scope, self._statement, name, bounds, size, guess, scale, labels, {}
@@ -217,30 +511,89 @@ class Problem:
     def signal(
         self,
         name: str,
-        times: Any,
-        values: Any,
+        times: Times,
+        values: Numbers,
         hold: Literal["step", "linear"] = "step",
         *,
-        labels: Any = None,
-        origin: Any = None,
-        unit: str | None = None,
+        labels: Labels | None = None,
+        origin: Time | None = None,
+        unit: Unit | None = None,
     ) -> ca.SX:
-        """Data over time, one row of `values` a time; the last value holds from then on.
+        """Declare data over time. The last value holds from then on.
 
-        `times` may be dates, given the date of t=0 as `origin` and a `unit` such as "days". They
-        default to the problem's, and become the problem's if it has none.
+        Parameters
+        ----------
+        name : str
+            What tables, plots and look-ups call it. No two quantities share a name.
+        times : array_like
+            Increasing numbers or dates. The first must not be after the start of the horizon.
+        values : array_like
+            A value for each time, or for a vector a row.
+        hold : {"step", "linear"}, default "step"
+            Whether each value holds until the next, or they are joined by lines.
+        labels : iterable, optional
+            A name for each component, which makes ``"S[north]"``. A pandas Series or a dict that is
+            given for the vector is matched by these.
+        origin : str or date, optional
+            The date of t=0, for `times` that are dates. It defaults to the problem's, and becomes
+            the problem's if that has none.
+        unit : {"hours", "days", "weeks", "months", "years"}, optional
+            The model's unit of time, likewise.
+
+        Returns
+        -------
+        casadi.SX
+            Its symbol, a column.
+
+        Examples
+        --------
+        >>> import transcribe as tr
+        >>> p = tr.Problem(origin="2021-01-04", unit="days")
+        >>> supply = p.signal("supply", ["2021-01-04", "2021-01-11"], [100, 300])
+        >>> given = p.state("given", initial=0)
+        >>> p.horizon(14)
+        >>> p.dynamics(given=supply)
+        >>> round(tr.simulate(p)("given", "2021-01-18"), 4)
+        2800.0
         """
         self._check_new(name)
         calendar, is_dated = self._statement.calendar, are_dates(times)
+        clock: tuple[Any, str | None] = origin, unit
         if is_dated and calendar and origin is None:
-            origin, unit = calendar.origin, unit or calendar.unit
-        signal = arguments.signal(self._statement, name, times, values, hold, labels, origin, unit)
+            clock = calendar.origin, unit or calendar.unit
+        signal = arguments.signal(self._statement, name, times, values, hold, labels, *clock)
         if is_dated and calendar is None:
-            self._edit(calendar=Calendar.of(origin, unit))
+            self._edit(calendar=Calendar.of(*clock))
         return self._declare("signal", signal)
 
-    def output(self, name: str, expression: Any, *, labels: Any = None) -> ca.SX:
-        """Name a quantity for look-ups, tables and plots. Returns `expression`, for further use."""
+    def output(self, name: str, expression: Expression, *, labels: Labels | None = None) -> ca.SX:
+        """Name a quantity for look-ups, tables, plots, fits and files.
+
+        Parameters
+        ----------
+        name : str
+            What tables, plots and look-ups call it. No two quantities share a name.
+        expression : expression
+            Anything in the problem's symbols. One that does not vary is shown as a variable is.
+        labels : iterable, optional
+            A name for each component. By default, those of the vectors that it is made from.
+
+        Returns
+        -------
+        casadi.SX
+            The `expression`, for further use.
+
+        Examples
+        --------
+        >>> import transcribe as tr
+        >>> p = tr.Problem()
+        >>> x, u = p.state("x", initial=0), p.control("u")
+        >>> p.horizon(2)
+        >>> p.dynamics(x=u)
+        >>> doses = p.output("doses", p.integral(u))
+        >>> round(tr.simulate(p, {"u": 3})["doses"], 6)
+        6.0
+        """
         self._check_new(name)
         expression = for_new(self._statement, name, labels, [expression])(expression, repr(name))
         column = self._scope.column(expression, f"Output {name!r}")
@@ -253,11 +606,28 @@ class Problem:
         return _copy(column)
 
     @quiet
-    def horizon(self, end: Any, start: Any = 0) -> None:
-        """The span of time. Either end is free if it depends on a variable.
+    def horizon(self, end: Scalar, start: Scalar = 0) -> None:
+        """Set the span of time. Either end is free if it depends on a variable.
 
-        An `end` of `math.inf` declares the parameter "end of horizon". Unless that is given a
-        value, solves and simulations lengthen it until the cost has settled.
+        Parameters
+        ----------
+        end : float or expression
+            ``math.inf`` is no end, and declares the parameter "end of horizon". Unless that is
+            given a value, solves and simulations lengthen it until the cost has settled.
+        start : float or expression, default 0
+            The time at which the initial values hold.
+
+        Examples
+        --------
+        >>> import math
+        >>> import transcribe as tr
+        >>> p = tr.Problem()
+        >>> x = p.state("x", initial=1)
+        >>> p.horizon(math.inf)
+        >>> p.dynamics(x=-x / 4)
+        >>> p.minimize(p.integral(x))
+        >>> round(tr.simulate(p).cost, 5)
+        4.0
         """
         if self._statement.horizon is not None:
             raise ModelError("The horizon is already set. To vary it, make its end a parameter.")
@@ -268,8 +638,28 @@ class Problem:
         consistency.check_declared_times(dataclasses.replace(self._statement, horizon=span), times)
         self._edit(horizon=span)
 
-    def dynamics(self, rates: Mapping[str, Any] | None = None, /, **named: Any) -> None:
-        """The rate of change of states, as keywords or a dict. Each state gets exactly one."""
+    def dynamics(
+        self, rates: Mapping[str, Expression] | None = None, /, **named: Expression
+    ) -> None:
+        """Give states their rates of change. Each state gets exactly one, in any number of calls.
+
+        Parameters
+        ----------
+        rates : dict, optional
+            The rates by state, for names that are not Python identifiers.
+        **named : expression
+            The rates by state.
+
+        Examples
+        --------
+        >>> import transcribe as tr
+        >>> p = tr.Problem()
+        >>> S, I = p.state("S", initial=0.99), p.state("I", initial=0.01)
+        >>> p.horizon(100)
+        >>> p.dynamics(S=-0.3 * S * I, I=0.3 * S * I)
+        >>> round(tr.simulate(p)("I", 100), 6)
+        1.0
+        """
         rates = as_mapping(rates, "dynamics") | named
         for name in rates.keys() & self._statement.rates.keys():
             raise ModelError(f"State {name!r} already has a rate; a state takes exactly one.")
@@ -279,18 +669,43 @@ class Problem:
     @quiet
     def impulse(
         self,
-        at: Any,
-        jump: Mapping[str, Any],
+        at: Scalar,
+        jump: Mapping[str, Expression],
         *,
-        cost: Any = 0,
+        cost: Scalar = 0,
         name: str | None = None,
         optional: bool = False,
     ) -> None:
-        """A sudden change: `jump` gives states their values just after time `at`.
+        """Declare a sudden change of the states.
 
-        In `jump` and `cost`, states mean their values just before. `cost` is added to a minimised
-        objective and taken off a maximised one. Impulses at free times keep the order in which
-        they are declared. With `optional=True` the solver decides whether it happens.
+        In `jump` and `cost`, states mean their values just before. Impulses at one time, or at
+        free times, keep the order in which they are declared.
+
+        Parameters
+        ----------
+        at : float or expression
+            Its time, which is free if it depends on a variable.
+        jump : dict
+            The values of states just after it, by name. The others do not change.
+        cost : expression, default 0
+            It is added to a minimised objective, and taken off a maximised one.
+        name : str, optional
+            By default "impulse 1", and so on.
+        optional : bool, default False
+            Whether the solver decides if it happens.
+
+        Examples
+        --------
+        >>> import transcribe as tr
+        >>> p = tr.Problem()
+        >>> S = p.state("S", initial=100)
+        >>> p.horizon(10)
+        >>> p.dynamics(S=0)
+        >>> p.impulse(at=4, jump={"S": 0.2 * S}, cost=50, optional=True, name="campaign")
+        >>> p.minimize(p.integral(S))
+        >>> solution = tr.solve(p)
+        >>> solution.impulses, round(solution.cost, 2)
+        ({'campaign': 4.0}, 570.0)
         """
         others = self._statement.impulses
         name = arguments.entry_name("impulse", name, [each.name for each in others])
@@ -307,13 +722,43 @@ class Problem:
 
     @quiet
     def subject_to(
-        self, constraint: Any, name: str | None = None, *, penalty: Any = None, during: Any = None
+        self,
+        constraint: ca.SX | Sequence[ca.SX],
+        name: str | None = None,
+        *,
+        penalty: Expression | None = None,
+        during: Span | None = None,
     ) -> None:
-        """Require a comparison. If it has states, controls, signals or time, it holds at all times,
-        or only `during=(from, until)`.
+        """Require a comparison.
 
-        With a `penalty` it may be broken, at that price for each unit of excess, and of time if it
-        holds at all times. The outputs "excess over <name>" and "penalty for <name>" report it.
+        If it has states, controls, signals or time in it, it holds at all times; else it holds
+        once.
+
+        Parameters
+        ----------
+        constraint : expression
+            A comparison with ``<=``, ``>=`` or ``==``, of scalars or vectors. A range takes two
+            calls.
+        name : str, optional
+            For `Solution.multiplier` and plots. By default "constraint 1", and so on.
+        penalty : array_like or expression, optional
+            It may then be broken, at this price for each unit of excess, and of time if it holds at
+            all times. The outputs "excess over <name>" and "penalty for <name>" report that.
+        during : (from, until), optional
+            It holds only then. An end is a time, a date, an expression of variables, or None.
+
+        Examples
+        --------
+        >>> import transcribe as tr
+        >>> p = tr.Problem()
+        >>> x, u = p.state("x", initial=0), p.control("u")
+        >>> p.horizon(2)
+        >>> p.dynamics(x=u)
+        >>> p.subject_to(p.final(x) >= 4, name="goal")
+        >>> p.minimize(p.integral(u**2))
+        >>> solution = tr.solve(p)
+        >>> round(solution.cost, 3), round(solution.multiplier("goal"), 3)
+        (8.0, 4.0)
         """
         others = self._statement.constraints
         name = arguments.entry_name("constraint", name, [each.name for each in others])
@@ -346,33 +791,161 @@ class Problem:
             self._check_new(output.name)
         return self.__setstate__(softened)
 
-    def minimize(self, objective: Any) -> None:
-        """Make `objective` as small as possible."""
+    def minimize(self, objective: Scalar) -> None:
+        """Make an objective as small as possible.
+
+        Parameters
+        ----------
+        objective : expression
+            One value, made of `integral`, `initial`, `final`, `at`, variables and parameters.
+
+        Examples
+        --------
+        >>> import transcribe as tr
+        >>> p = tr.Problem()
+        >>> x, u = p.state("x", initial=0), p.control("u")
+        >>> p.horizon(2)
+        >>> p.dynamics(x=u)
+        >>> p.minimize(p.integral(u**2) - p.final(x))
+        >>> round(tr.solve(p).cost, 4)
+        -0.5
+        """
         self._set_objective(objective, 1)
 
-    def maximize(self, objective: Any) -> None:
-        """Make `objective` as large as possible."""
+    def maximize(self, objective: Scalar) -> None:
+        """Make an objective as large as possible.
+
+        Parameters
+        ----------
+        objective : expression
+            One value, made of `integral`, `initial`, `final`, `at`, variables and parameters.
+
+        Examples
+        --------
+        >>> import transcribe as tr
+        >>> p = tr.Problem()
+        >>> x, u = p.state("x", initial=0), p.control("u")
+        >>> p.horizon(2)
+        >>> p.dynamics(x=u)
+        >>> p.maximize(p.final(x) - p.integral(u**2))
+        >>> round(tr.solve(p).cost, 4)
+        0.5
+        """
         self._set_objective(objective, -1)
 
     @quiet
-    def integral(self, expression: Any, *, during: Any = None) -> ca.SX:
-        """The integral of `expression` over the horizon, or only `during=(from, until)`."""
+    def integral(self, expression: Expression, *, during: Span | None = None) -> ca.SX:
+        """The integral of an expression over the horizon.
+
+        Parameters
+        ----------
+        expression : expression
+            A scalar or a vector.
+        during : (from, until), optional
+            Only this part of the horizon counts. An end is a time, a date, an expression of
+            variables, or None.
+
+        Returns
+        -------
+        casadi.SX
+            A symbol for that value.
+
+        Examples
+        --------
+        >>> import transcribe as tr
+        >>> p = tr.Problem()
+        >>> x, u = p.state("x", initial=0), p.control("u")
+        >>> p.horizon(2)
+        >>> p.dynamics(x=u)
+        >>> p.minimize(p.integral(x, during=(1, None)))
+        >>> round(tr.simulate(p, {"u": 2}).cost, 6)
+        3.0
+        """
         window = arguments.window(self._scope, self._statement, during, "p.integral")
         column = self._scope.column(expression, "The expression in p.integral")
         return self._read("integral", confined(column, self._statement.t, window))
 
-    def initial(self, expression: Any) -> ca.SX:
-        """`expression` at the start, before any impulse there."""
+    def initial(self, expression: Expression) -> ca.SX:
+        """An expression's value at the start, before any impulse there.
+
+        Parameters
+        ----------
+        expression : expression
+            A scalar or a vector.
+
+        Returns
+        -------
+        casadi.SX
+            A symbol for that value.
+
+        Examples
+        --------
+        >>> import transcribe as tr
+        >>> p = tr.Problem()
+        >>> x = p.state("x", initial=5)
+        >>> p.horizon(2)
+        >>> p.dynamics(x=3)
+        >>> round(tr.simulate(p)(p.final(x) - p.initial(x)), 6)
+        6.0
+        """
         return self._read("initial", expression)
 
-    def final(self, expression: Any) -> ca.SX:
-        """`expression` at the end, after any impulse there."""
+    def final(self, expression: Expression) -> ca.SX:
+        """An expression's value at the end, after any impulse there.
+
+        Parameters
+        ----------
+        expression : expression
+            A scalar or a vector.
+
+        Returns
+        -------
+        casadi.SX
+            A symbol for that value.
+
+        Examples
+        --------
+        >>> import transcribe as tr
+        >>> p = tr.Problem()
+        >>> x, u = p.state("x", initial=0), p.control("u")
+        >>> p.horizon(2)
+        >>> p.dynamics(x=u)
+        >>> p.minimize(p.final(x**2))
+        >>> round(tr.simulate(p, {"u": 3}).cost, 5)
+        36.0
+        """
         return self._read("final", expression, side="right")
 
     @quiet
-    def at(self, time: Any, expression: Any, *, side: Side = "left") -> ca.SX:
-        """`expression` at `time`. At an impulse, states are those just before, or with
-        `side="right"` just after; controls and signals are those in force from `time` on."""
+    def at(self, time: Scalar, expression: Expression, *, side: Side = "left") -> ca.SX:
+        """An expression's value at one time.
+
+        Parameters
+        ----------
+        time : float or expression
+            It may depend on parameters and variables.
+        expression : expression
+            A scalar or a vector. Controls and signals are those in force from `time` on.
+        side : {"left", "right"}, default "left"
+            At an impulse, whether states are those just before or just after.
+
+        Returns
+        -------
+        casadi.SX
+            A symbol for that value.
+
+        Examples
+        --------
+        >>> import transcribe as tr
+        >>> p = tr.Problem()
+        >>> x, u = p.state("x", initial=0), p.control("u")
+        >>> p.horizon(2)
+        >>> p.dynamics(x=u)
+        >>> p.subject_to(p.at(0.5, x) == 1)
+        >>> p.minimize(p.integral(u**2))
+        >>> round(tr.solve(p).cost, 4)
+        2.0
+        """
         arguments.check_side(side)
         moment = self._scope.scalar(time, "The time in p.at", DECIDED, TIME_ADVICE)
         consistency.check_declared_times(self._statement, [("p.at", moment)])

@@ -10,6 +10,7 @@ import numpy as np
 
 from transcribe.arrays import Array
 from transcribe.errors import ModelError
+from transcribe.hints import Panels
 from transcribe.host import quiet
 from transcribe.results.record import Record
 from transcribe.results.solution import Solution
@@ -18,6 +19,7 @@ from transcribe.trajectory.trajectory import flat
 
 if TYPE_CHECKING:
     import pandas as pd
+    from matplotlib.axes import Axes
 
 # The column that has a constraint's worst excess.
 EXCESS = "excess of {}"
@@ -36,20 +38,44 @@ class Entry(NamedTuple):
 
 
 class Comparison:
-    """What `compare` returns. It shows as its table."""
+    """Policies side by side, as `compare` returns them. It shows as its table.
+
+    Examples
+    --------
+    >>> import transcribe as tr
+    >>> p = tr.problems.two_control_sir()
+    >>> idle = tr.simulate(p, {"u1": 0, "u2": 0})
+    >>> comparison = tr.compare({"optimal": tr.solve(p), "none": idle})
+    >>> list(comparison.to_frame().index)
+    ['optimal', 'none']
+    """
 
     def __init__(self, entries: Mapping[str, Entry]) -> None:
         self._entries = dict(entries)
 
     @quiet
     def to_frame(self) -> pd.DataFrame:
-        """A row for each policy: its cost, the cost's excess over the first policy's, variables,
-        each state's peak and final value, each control's integral over time, and all three for
-        each output.
+        """The policies' figures as a table.
 
-        A vector of more than four components is summed. A trial, or a plan with scenarios, has
-        the means of these, its highest cost, and for each constraint the share of its cases that
+        A vector of more than four components is summed. A trial, or a plan with scenarios, has the
+        means of the figures, its highest cost, and for each constraint the share of its cases that
         exceed it and the worst excess.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each policy: its cost, that less the first policy's, the variables, each
+            state's peak and final value, each control's integral over time, and all three for each
+            output.
+
+        Examples
+        --------
+        >>> import transcribe as tr
+        >>> p = tr.problems.two_control_sir()
+        >>> idle = tr.simulate(p, {"u1": 0, "u2": 0})
+        >>> comparison = tr.compare({"optimal": tr.solve(p), "none": idle})
+        >>> round(float(comparison.to_frame().loc["none", "peak y"]), 4)
+        50.0
         """
         import pandas as pd
 
@@ -67,8 +93,35 @@ class Comparison:
         return table
 
     @quiet
-    def plot(self, names: str | Sequence[str] | None = None, *, ax: Any = None) -> Any:
-        """As `Solution.plot`, with every policy in each panel. A trial is drawn as a fan."""
+    def plot(
+        self,
+        names: str | Sequence[str] | None = None,
+        *,
+        ax: Axes | Sequence[Axes] | Panels | None = None,
+    ) -> Panels:
+        """As `Solution.plot`, with every policy in each panel. A trial is drawn as a fan.
+
+        Parameters
+        ----------
+        names : str or sequence of str, optional
+            What to draw. By default, everything.
+        ax : Axes or sequence of Axes, optional
+            One for all the panels, or one for each. By default a new figure is made.
+
+        Returns
+        -------
+        ndarray of Axes
+            The panels; or `ax`, if that was given.
+
+        Examples
+        --------
+        >>> import transcribe as tr
+        >>> p = tr.problems.two_control_sir()
+        >>> idle = tr.simulate(p, {"u1": 0, "u2": 0})
+        >>> comparison = tr.compare({"optimal": tr.solve(p), "none": idle})
+        >>> len(comparison.plot(["x", "y"]))
+        2
+        """
         from transcribe.results.plots import plot_records
 
         records = {
@@ -86,10 +139,29 @@ class Comparison:
         return self.to_frame().to_html(classes="tex2jax_ignore mathjax_ignore")
 
 
-def compare(solutions: Mapping[str, Any]) -> Comparison:
-    """Tabulate and plot solutions, simulations and trials, given by name.
+def compare(
+    solutions: Mapping[str, Solution | Sequence[Solution | None] | pd.DataFrame],
+) -> Comparison:
+    """Tabulate and plot solutions, simulations and trials together.
 
-    A trial is the table that `sweep` returns, or a list of solutions.
+    Parameters
+    ----------
+    solutions : dict
+        By name, each a `Solution`, a list of them, or the table that `sweep` returns.
+
+    Returns
+    -------
+    Comparison
+        It has the table and the plot.
+
+    Examples
+    --------
+    >>> import transcribe as tr
+    >>> p = tr.problems.two_control_sir()
+    >>> idle = tr.simulate(p, {"u1": 0, "u2": 0})
+    >>> comparison = tr.compare({"optimal": tr.solve(p), "none": idle})
+    >>> comparison.to_frame()["status"].tolist()
+    ['optimal', 'simulated']
     """
     if not hasattr(solutions, "items") or not len(solutions):
         raise ModelError('compare takes a dict such as {"optimal": solution, "none": simulation}.')

@@ -130,7 +130,7 @@ def _consistent(record: Record) -> Record:
     _require(record.status in STATUSES and record.series)
     _require(record.jumps.shape == record.edges.shape)
     _require(all(each.kind in _SERIES_KINDS for each in record.series.values()))
-    functions = [*record.series.values(), *record.costates.values()]
+    functions: list[Series | None] = [*record.series.values(), *record.costates.values()]
     functions += [*record.path_multipliers.values(), record.hamiltonian]
     for limit in record.limits.values():
         _require(len(limit.value.labels) == len(limit.limit.labels))

@@ -20,8 +20,25 @@ STATUSES = get_args(Status)
 
 
 class Arc(NamedTuple):
-    """A stretch of time on which a control is of one `kind`: "lower" or "upper" (on that bound),
-    "constrained", "interior", "singular", or "off" (outside its window)."""
+    """A stretch of time on which a control is of one kind, as `Solution.arcs` lists them.
+
+    Attributes
+    ----------
+    kind : str
+        "lower" or "upper" on that bound, "constrained" where a constraint decides the control,
+        "singular" where H is linear in it, "off" outside its window, and else "interior".
+    start : float
+        The time at which it begins.
+    end : float
+        The time at which it ends.
+
+    Examples
+    --------
+    >>> import transcribe as tr
+    >>> first = tr.solve(tr.problems.two_control_sir()).arcs("u1")[0]
+    >>> first.kind, round(first.end)
+    ('upper', 25)
+    """
 
     kind: str
     start: float
@@ -166,7 +183,7 @@ def integrals_between(function: Callable[[Array], Array], edges: Array, times: A
     return totals
 
 
-def find(kind: str, name: str, items: dict[str, Any]) -> tuple[Any, slice]:
+def find(kind: str, name: object, items: dict[str, Any]) -> tuple[Any, slice]:
     """The item called `name`, or the one with a component of that label; and which part of it."""
     if isinstance(name, str) and name in items:
         return items[name], slice(None)

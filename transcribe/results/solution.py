@@ -13,6 +13,7 @@ import numpy as np
 from transcribe.arrays import TINY, Array
 from transcribe.errors import ModelError, unknown_name
 from transcribe.evidence.estimate import estimate
+from transcribe.hints import Panels, Times, Values
 from transcribe.host import guest, quiet
 from transcribe.modelling.arguments import check_side, is_symbolic
 from transcribe.modelling.statement import Side
@@ -22,6 +23,7 @@ from transcribe.results.record import Arc, Record, Series, find
 
 if TYPE_CHECKING:
     import pandas as pd
+    from matplotlib.axes import Axes
 
     from transcribe.collocation.schemes import Scheme
     from transcribe.modelling.model import Model
@@ -48,12 +50,20 @@ class Source(NamedTuple):
 
 
 class Solution:
-    """Values, multipliers and evidence. It never changes, whatever happens to its problem.
+    """Values, multipliers and evidence, as `solve`, `simulate` and `load` return them.
 
-    Wherever a method takes `t`, that is a time or an array of times and defaults to `.t`; results
-    have time on the first axis. At a jump the value is the one just after, or with `side="left"`
-    just before. A name may also be one component's label, such as "S[north]". If the problem has
-    an origin, times may be dates.
+    It never changes, whatever happens to its problem. Call it with a name and times for values, or
+    index it by a name for those at the mesh times. A name may also be one component's label, such
+    as "S[north]". If the problem has an origin, times may be dates.
+
+    Examples
+    --------
+    >>> import transcribe as tr
+    >>> solution = tr.solve(tr.problems.two_control_sir())
+    >>> solution.status, round(solution.cost, 2)
+    ('optimal', 305.05)
+    >>> round(solution("u1", 10), 3)
+    0.2
     """
 
     def __init__(
@@ -63,38 +73,90 @@ class Solution:
 
     @property
     def cost(self) -> float:
-        """The value of the objective."""
+        """The value of the objective.
+
+        Examples
+        --------
+        >>> import transcribe as tr
+        >>> round(tr.solve(tr.problems.two_control_sir()).cost, 2)
+        305.05
+        """
         return self._record.cost
 
     @property
     def error(self) -> float:
-        """The estimated relative error of the cost."""
+        """The estimated relative error of the cost.
+
+        Examples
+        --------
+        >>> import transcribe as tr
+        >>> tr.solve(tr.problems.two_control_sir(), tol=1e-8).error < 1e-8
+        True
+        """
         return self._record.error
 
     @property
     def status(self) -> str:
-        """One of "optimal", "inaccurate" and "simulated"; "rounded" for a control with choices;
-        "failed" inside a SolveError; and "scenario" for one of the futures of a plan."""
+        """How far the result can be trusted.
+
+        It is "optimal", "inaccurate" or "simulated"; "rounded" for a control with choices; "failed"
+        inside a `SolveError`; or "scenario" for one of the futures of a plan.
+
+        Examples
+        --------
+        >>> import transcribe as tr
+        >>> p = tr.problems.two_control_sir()
+        >>> tr.solve(p).status, tr.simulate(p, {"u1": 0, "u2": 0}).status
+        ('optimal', 'simulated')
+        """
         return self._record.status
 
     @property
     def scheme(self) -> str:
-        """The method that gave it, such as "hermite-simpson", or "radau" for a stiff model."""
+        """The method that gave it, such as "hermite-simpson", or "radau" for a stiff model.
+
+        Examples
+        --------
+        >>> import transcribe as tr
+        >>> tr.solve(tr.problems.two_control_sir()).scheme
+        'hermite-simpson'
+        """
         return self._record.scheme
 
     @property
     def iterations(self) -> int:
-        """The NLP solver's iterations over all meshes and starts."""
+        """The NLP solver's iterations over all meshes and starts.
+
+        Examples
+        --------
+        >>> import transcribe as tr
+        >>> tr.solve(tr.problems.two_control_sir()).iterations < 100
+        True
+        """
         return self._record.iterations
 
     @property
     def t(self) -> Array:
-        """The mesh times. One at which something jumps appears twice: before, then after."""
+        """The mesh times. One at which something jumps appears twice: before, then after.
+
+        Examples
+        --------
+        >>> import transcribe as tr
+        >>> tr.solve(tr.problems.two_control_sir(), intervals=40).t[:3]
+        array([0., 2., 4.])
+        """
         return self._record.mesh_times()[0]
 
     @property
     def impulses(self) -> dict[str, float | None]:
-        """The time of each impulse, or None for an optional one that does not happen."""
+        """The time of each impulse, or None for an optional one that does not happen.
+
+        Examples
+        --------
+        >>> import transcribe as tr
+        >>> tr.solve(tr.problems.multigroup_impulse()).impulses
+        {'vaccination': 10.0}
+        """
         return dict(self._record.impulses)
 
     @cached_property
@@ -103,36 +165,132 @@ class Solution:
 
         The plan itself reads as their weighted mean. Its costates, multipliers and sensitivities
         are the sums of theirs, and a check of any of them is of the whole plan.
+
+        Examples
+        --------
+        >>> import transcribe as tr
+        >>> p = tr.Problem()
+        >>> x, u = p.state("x", initial=0), p.control("u")
+        >>> p.horizon(1)
+        >>> p.dynamics(x=p.parameter("gain", 1) * u)
+        >>> p.subject_to(p.final(x) >= 2, name="goal")
+        >>> p.minimize(p.integral(u**2))
+        >>> plan = tr.solve(p, scenarios={"gain": [1, 2]})
+        >>> [round(each("x", 1), 3) for each in plan.scenarios]
+        [2.0, 4.0]
         """
         return tuple(Solution(each, self._origin, self._source) for each in self._record.scenarios)
 
     @property
     def binding(self) -> dict[str, list[int]]:
-        """For each constraint that some scenario reaches, the numbers of those that do."""
+        """For each constraint that some scenario reaches, the numbers of those that do.
+
+        Examples
+        --------
+        >>> import transcribe as tr
+        >>> p = tr.Problem()
+        >>> x, u = p.state("x", initial=0), p.control("u")
+        >>> p.horizon(1)
+        >>> p.dynamics(x=p.parameter("gain", 1) * u)
+        >>> p.subject_to(p.final(x) >= 2, name="goal")
+        >>> p.minimize(p.integral(u**2))
+        >>> plan = tr.solve(p, scenarios={"gain": [1, 2]})
+        >>> plan.binding
+        {'goal': [0]}
+        """
         return self._record.binding()
 
     @cached_property
     def plans(self) -> tuple[Solution, ...]:
-        """The plans that `replan` made, in order."""
+        """The plans that `replan` made, in order.
+
+        Examples
+        --------
+        >>> import transcribe as tr
+        >>> closed = tr.replan(tr.problems.two_control_sir(), every=40)
+        >>> [float(each.t[0]) for each in closed.plans]
+        [0.0, 40.0]
+        """
         return tuple(Solution(each, source=self._source) for each in self._record.plans)
 
     @cached_property
     def relaxed(self) -> Solution | None:
-        """If a control has choices, the optimum when it may take any value between them."""
+        """If a control has choices, the optimum when it may take any value between them.
+
+        Examples
+        --------
+        >>> import transcribe as tr
+        >>> solution = tr.solve(tr.problems.classics.fishing())
+        >>> solution.status, round(solution.relaxed.cost, 4)
+        ('rounded', 1.3441)
+        """
         record, origin = self._record.relaxed, self._origin and self._origin.relaxed
         source = self._source and Source(self._source.model)
         return None if record is None else Solution(record, origin, source)
 
-    def __getitem__(self, name: str) -> Any:
-        """A quantity that varies, at the mesh times; or the value of one that does not."""
+    def __getitem__(self, name: str) -> Values:
+        """A quantity that varies, at the mesh times; or the value of one that does not.
+
+        Parameters
+        ----------
+        name : str
+            A quantity's name, or one component's label.
+
+        Returns
+        -------
+        float or ndarray
+            With time on the first axis, and any components on the last.
+
+        Examples
+        --------
+        >>> import transcribe as tr
+        >>> round(tr.solve(tr.problems.minimum_time_sir())["tf"], 2)
+        48.71
+        """
         return self(name)
 
     # With __getitem__ alone, Python and pandas would take a solution for a sequence.
     __iter__ = None
 
     @quiet
-    def __call__(self, what: str | ca.SX, t: Any = None, *, side: Side = "right") -> Any:
-        """A name, or any expression in the problem's symbols, at times `t`."""
+    def __call__(
+        self, what: str | ca.SX | Sequence[ca.SX], t: Times | None = None, *, side: Side = "right"
+    ) -> Values:
+        """The value of a name, or of any expression in the problem's symbols.
+
+        Parameters
+        ----------
+        what : str or expression
+            A quantity's name, one component's label, or an expression.
+        t : float, date or array_like, optional
+            One time or several. By default the mesh times, `t`.
+        side : {"right", "left"}, default "right"
+            At a jump, whether the value is the one just after or just before.
+
+        Returns
+        -------
+        float or ndarray
+            With time on the first axis, and any components on the last.
+
+        Raises
+        ------
+        ModelError
+            If the name is unknown, or a time is outside the horizon.
+
+        Examples
+        --------
+        >>> import transcribe as tr
+        >>> p = tr.Problem()
+        >>> x, u = p.state("x", initial=0, final=p.parameter("goal", 4)), p.control("u")
+        >>> p.horizon(2)
+        >>> p.dynamics(x=u)
+        >>> p.minimize(p.integral(u**2))
+        >>> solution = tr.solve(p)
+        >>> solution("x", [0.5, 1.5]).round(4)
+        array([1., 3.])
+        >>> round(solution(x * u, 1), 4)
+        4.0
+        """
         record = self._record
         times, left = self._times(t, side)
         if is_symbolic(what):
@@ -152,16 +310,77 @@ class Solution:
             return _plain(value)
         return _shaped(np.tile(value.ravel(), (times.size, 1)), times.shape)
 
-    def costate(self, state: str, t: Any = None, *, side: Side = "right") -> Any:
-        """λ = ∂cost/∂state, for minimize and maximize alike."""
+    def costate(self, state: str, t: Times | None = None, *, side: Side = "right") -> Values:
+        """λ = ∂cost/∂state, for `Problem.minimize` and `Problem.maximize` alike.
+
+        Parameters
+        ----------
+        state : str
+            A state's name, or one component's label.
+        t : float, date or array_like, optional
+            One time or several. By default the mesh times, `t`.
+        side : {"right", "left"}, default "right"
+            At a jump, whether the value is the one just after or just before.
+
+        Returns
+        -------
+        float or ndarray
+            With time on the first axis, and any components on the last.
+
+        Raises
+        ------
+        ModelError
+            If it is a simulation, which has no multipliers.
+
+        Examples
+        --------
+        >>> import transcribe as tr
+        >>> solution = tr.solve(tr.problems.two_control_sir())
+        >>> round(solution.costate("y", 0), 2)
+        5.71
+        """
         self._need_multipliers("costates")
         return self._read(*find("state", state, self._record.costates), t, side)
 
-    def multiplier(self, constraint: str, t: Any = None, *, side: Side = "right") -> Any:
-        """How much the objective improves for each unit by which the constraint is eased.
+    def multiplier(
+        self, constraint: str, t: Times | None = None, *, side: Side = "right"
+    ) -> Values:
+        """How much the objective improves for each unit by which a constraint is eased.
 
-        For a constraint that holds at all times this is per unit of time. For `a == b` it is for
+        For a constraint that holds at all times this is per unit of time. For ``a == b`` it is for
         each unit added to b.
+
+        Parameters
+        ----------
+        constraint : str
+            The name that `Problem.subject_to` was given.
+        t : float, date or array_like, optional
+            One time or several. By default the mesh times, `t`.
+        side : {"right", "left"}, default "right"
+            At a jump, whether the value is the one just after or just before.
+
+        Returns
+        -------
+        float or ndarray
+            With time on the first axis, and any components on the last. A constraint that holds
+            once has no axis for time.
+
+        Raises
+        ------
+        ModelError
+            If it is a simulation, which has no multipliers.
+
+        Examples
+        --------
+        >>> import transcribe as tr
+        >>> p = tr.Problem()
+        >>> x, u = p.state("x", initial=0), p.control("u")
+        >>> p.horizon(2)
+        >>> p.dynamics(x=u)
+        >>> p.subject_to(u * (1 + p.t) <= 1, name="supply")
+        >>> p.maximize(p.final(x))
+        >>> round(tr.solve(p).multiplier("supply", 1), 3)
+        0.5
         """
         record = self._record
         self._need_multipliers("multipliers")
@@ -172,12 +391,68 @@ class Solution:
             raise unknown_name("constraint", constraint, names)
         return self._read(record.path_multipliers[constraint], slice(None), t, side)
 
-    def hamiltonian(self, t: Any = None, *, side: Side = "right") -> Any:
-        """H = L + λ·f, where L has each integrand with the weight that the optimum gives it."""
+    def hamiltonian(self, t: Times | None = None, *, side: Side = "right") -> Values:
+        """H = L + λ·f, where L has each integrand with the weight that the optimum gives it.
+
+        Parameters
+        ----------
+        t : float, date or array_like, optional
+            One time or several. By default the mesh times, `t`.
+        side : {"right", "left"}, default "right"
+            At a jump, whether the value is the one just after or just before.
+
+        Returns
+        -------
+        float or ndarray
+            In the shape of `t`.
+
+        Raises
+        ------
+        ModelError
+            If it is a simulation, which has no multipliers.
+
+        Examples
+        --------
+        >>> import transcribe as tr
+        >>> p = tr.Problem()
+        >>> x, u = p.state("x", initial=0, final=p.parameter("goal", 4)), p.control("u")
+        >>> p.horizon(2)
+        >>> p.dynamics(x=u)
+        >>> p.minimize(p.integral(u**2))
+        >>> tr.solve(p).hamiltonian([0, 2]).round(3)
+        array([-4., -4.])
+        """
         return self._read(self._need_multipliers("Hamiltonian"), slice(None), t, side)
 
-    def sensitivity(self, parameter: str) -> Any:
-        """d(optimal cost)/d(parameter), in the parameter's shape."""
+    def sensitivity(self, parameter: str) -> Values:
+        """d(optimal cost)/d(parameter), through bounds, times and initial values too.
+
+        Parameters
+        ----------
+        parameter : str
+            A parameter's name, or one component's label.
+
+        Returns
+        -------
+        float or ndarray
+            In the parameter's shape.
+
+        Raises
+        ------
+        ModelError
+            If it is not a finished solve, or the cost has no single derivative here.
+
+        Examples
+        --------
+        >>> import transcribe as tr
+        >>> p = tr.Problem()
+        >>> x, u = p.state("x", initial=0, final=p.parameter("goal", 4)), p.control("u")
+        >>> p.horizon(2)
+        >>> p.dynamics(x=u)
+        >>> p.minimize(p.integral(u**2))
+        >>> round(tr.solve(p).sensitivity("goal"), 3)  # the cost is goal²/2
+        4.0
+        """
         constants = self._record.constants
         parameters = {name: each for name, each in constants.items() if each.kind == "parameter"}
         item, part = find("parameter", parameter, parameters)
@@ -192,8 +467,31 @@ class Solution:
             )
         return _plain(slope)
 
-    def arcs(self, control: str) -> Any:
-        """The control's arcs in order; for a vector, one list for each component."""
+    def arcs(self, control: str) -> list[Arc] | Any:
+        """The stretches on which a control is on a bound, on a constraint, or free.
+
+        Parameters
+        ----------
+        control : str
+            A control's name, or one component's label.
+
+        Returns
+        -------
+        list of Arc
+            Each is ``(kind, start, end)``, in order. For a vector, one list for each component.
+
+        Raises
+        ------
+        ModelError
+            If it is a simulation, which has no multipliers.
+
+        Examples
+        --------
+        >>> import transcribe as tr
+        >>> solution = tr.solve(tr.problems.vaccination_treatment())
+        >>> [arc.kind for arc in solution.arcs("u")]
+        ['upper', 'singular', 'lower']
+        """
         self._need_multipliers("arcs")
         if self.scenarios and not self.scenarios[0]._record.arcs.keys() <= self._record.arcs.keys():
             raise ModelError("Each scenario has controls of its own here; ask one of .scenarios.")
@@ -204,10 +502,28 @@ class Solution:
         return arcs[0] if len(arcs) == 1 else arcs
 
     @quiet
-    def to_frame(self, t: Any = None, *, dates: bool = True) -> pd.DataFrame:
-        """States, controls, signals and outputs, one column a component, indexed by time.
+    def to_frame(self, t: Times | None = None, *, dates: bool = True) -> pd.DataFrame:
+        """States, controls, signals and outputs as a table.
 
-        If the problem has an origin, a last column has the `dates`.
+        Parameters
+        ----------
+        t : float, date or array_like, optional
+            One time or several. By default the mesh times, `t`.
+        dates : bool, default True
+            Whether a last column has the dates, if the problem has an origin.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A column for each component, indexed by time.
+
+        Examples
+        --------
+        >>> import transcribe as tr
+        >>> solution = tr.solve(tr.problems.two_control_sir())
+        >>> table = solution.to_frame([0, 40, 80])
+        >>> list(table.columns), len(table)
+        (['x', 'y', 'u1', 'u2'], 3)
         """
         import pandas as pd
 
@@ -223,20 +539,60 @@ class Solution:
 
     @quiet
     def plot(
-        self, names: str | Sequence[str] | None = None, *, ax: Any = None, stacked: bool = False
-    ) -> Any:
-        """Draw states, controls, outputs and constraints, or just `names`, a panel each.
+        self,
+        names: str | Sequence[str] | None = None,
+        *,
+        ax: Axes | Sequence[Axes] | Panels | None = None,
+        stacked: bool = False,
+    ) -> Panels:
+        """Draw states, controls, outputs and constraints, a panel each.
 
-        A constraint is drawn against its limit, and shaded where it binds. Many components make a
-        heat map, unless they are `stacked`, which also shows a total as the shares that make it up.
-        `ax` is one matplotlib Axes for all of them, or one for each. Returns the axes.
+        A constraint is drawn against its limit, and shaded where it binds.
+
+        Parameters
+        ----------
+        names : str or sequence of str, optional
+            What to draw. By default, everything.
+        ax : Axes or sequence of Axes, optional
+            One for all the panels, or one for each. By default a new figure is made.
+        stacked : bool, default False
+            Stack a vector's components, and show a total as the shares that make it up. Otherwise
+            more than ten components make a heat map.
+
+        Returns
+        -------
+        ndarray of Axes
+            The panels; or `ax`, if that was given.
+
+        Examples
+        --------
+        >>> import transcribe as tr
+        >>> solution = tr.solve(tr.problems.two_control_sir())
+        >>> len(solution.plot(["y", "u2"]))
+        2
         """
         from transcribe.results.plots import plot_records
 
         return plot_records({"": self._record}, names, ax, stacked)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write one file, which `load` reads. An existing file is replaced whole or not at all."""
+        """Write one file, which `load` reads. An existing file is replaced whole or not at all.
+
+        Parameters
+        ----------
+        path : str or path-like
+            Its folder must exist.
+
+        Examples
+        --------
+        >>> import tempfile
+        >>> import transcribe as tr
+        >>> solution = tr.solve(tr.problems.two_control_sir())
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     solution.save(f"{folder}/sir.solution")
+        ...     tr.load(f"{folder}/sir.solution").cost == solution.cost
+        True
+        """
         storage.write(self._record, path)
 
     def __repr__(self) -> str:
@@ -285,7 +641,37 @@ class Solution:
 
 @guest
 def load(path: str | os.PathLike[str]) -> Solution:
-    """Read a solution that `Solution.save` wrote. Nothing in the file is executed."""
+    """Read a solution that `Solution.save` wrote, in this release or any earlier one.
+
+    Nothing in the file is executed. It does not carry the equations, so `check` needs a solve from
+    it first.
+
+    Parameters
+    ----------
+    path : str or path-like
+        The file.
+
+    Returns
+    -------
+    Solution
+        It evaluates, plots and tabulates, and serves as a guess or a policy.
+
+    Raises
+    ------
+    DataError
+        If the file is damaged anywhere, is no solution, or is from a later release.
+
+    Examples
+    --------
+    >>> import tempfile
+    >>> import transcribe as tr
+    >>> p = tr.problems.two_control_sir()
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     tr.solve(p).save(f"{folder}/sir.solution")
+    ...     loaded = tr.load(f"{folder}/sir.solution")
+    >>> round(tr.simulate(p, loaded).cost, 2)
+    305.05
+    """
     return Solution(storage.read(path))
 
 

@@ -59,7 +59,7 @@ def read_since(case: Case, since: Any, guess: Solution | None) -> Today:
         return continued(case, since[1]._record, time)
     given = _by_name(model, as_mapping(since[1], "since"))
     check_states(model, given)
-    return Today(time, given, guess and in_order_of(model.statement, guess._record))
+    return Today(time, given, in_order_of(model.statement, guess._record) if guess else None)
 
 
 def check_states(model: Model, given: Mapping[str, Any]) -> None:

@@ -1,0 +1,31 @@
+root: README
+subtrees:
+  - caption: Manual
+    entries:
+      - file: docs/modelling
+      - file: docs/features
+      - file: docs/solving
+      - file: docs/studies
+      - file: docs/planning
+      - file: docs/files
+      - file: docs/troubleshooting
+  - caption: Notebooks
+    entries:
+      - glob: notebooks/*
+  - caption: Reference
+    entries:
+      - file: docs/reference/index
+        title: Overview
+      - file: docs/reference/problem
+      - file: docs/reference/solving
+      - file: docs/reference/solution
+      - file: docs/reference/studies
+      - file: docs/reference/errors
+      - file: docs/reference/catalogue
+  - caption: Background
+    entries:
+      - file: docs/method
+      - file: docs/robustness
+      - file: docs/papers
+      - file: docs/performance
+      - file: docs/architecture

@@ -1,0 +1,56 @@
+"""The types of the public arguments and results, as an editor shows them."""
+
+from __future__ import annotations
+
+import datetime
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from typing import Any, Literal, TypeAlias, TypedDict
+
+import casadi as ca
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+from scipy.sparse import sparray, spmatrix
+
+# A number, a list, an array, a pandas Series or DataFrame, or a dict by label.
+Numbers: TypeAlias = ArrayLike | ca.DM | sparray | spmatrix | Mapping[Any, float]
+# One value, which may be a symbol.
+Scalar: TypeAlias = float | ca.SX
+# A scalar or a vector in the problem's symbols. Where an entry may be left out, it is None.
+Expression: TypeAlias = ca.SX | Numbers | Sequence[Scalar | None] | Mapping[Any, Scalar]
+# (lower, upper), where None is no bound.
+Limits: TypeAlias = Sequence[Expression | None]
+Labels: TypeAlias = Iterable[Hashable]
+OfTime: TypeAlias = Callable[[float], Numbers]
+
+Date: TypeAlias = str | datetime.date | np.datetime64
+Time: TypeAlias = float | Date
+Times: TypeAlias = Time | ArrayLike | Sequence[Time]
+# (from, until), where None is an open end.
+Span: TypeAlias = Sequence[Time | ca.SX | None]
+Unit: TypeAlias = Literal["hours", "days", "weeks", "months", "years"]
+
+SchemeName: TypeAlias = Literal[
+    "hermite-simpson", "trapezoidal", "radau", "lobatto-5", "runge-kutta"
+]
+# The values of each parameter, of which every combination is a case.
+Cases: TypeAlias = Mapping[str, Iterable[Numbers] | float]
+NoiseName: TypeAlias = Literal["normal", "lognormal", "poisson", "negative-binomial"]
+Risk: TypeAlias = Literal["mean", "worst"] | float
+
+# A float for one component at one time, and else an array. Which it is depends on the name that was
+# asked for, so any narrower type would make a type checker object to correct programs.
+Values: TypeAlias = Any
+# An array of matplotlib's Axes, or whatever was given as `ax`.
+Panels: TypeAlias = NDArray[np.object_] | Any
+
+
+class SolveOptions(TypedDict, total=False):
+    """The keywords of `solve` that a study passes on to each of its solves."""
+
+    tol: float | None
+    scheme: SchemeName | None
+    intervals: int | None
+    max_intervals: int | None
+    time_limit: float | None
+    solver: str
+    options: Mapping[str, object] | None
