@@ -34,7 +34,7 @@ def all_rows() -> list[tuple[str, str]]:
     ]
 
 
-def sample(rows: list[tuple[str, str]], count: int, seed: int) -> list[tuple[str, str]]:
+def sample(rows: list[Any], count: int, seed: int) -> list[Any]:
     chosen = np.random.default_rng(seed).permutation(len(rows))[:count]
     return [rows[index] for index in sorted(chosen)]
 

@@ -4,14 +4,13 @@ from __future__ import annotations
 
 import dataclasses
 import itertools
-from typing import NamedTuple
 
-from transcribe.errors import SolveError
+from transcribe.errors import Reason, SolveError
 from transcribe.modelling.case import Case
 from transcribe.results.solution import Solution
 from transcribe.solvers.diagnosis import doubts, failures
 from transcribe.solvers.diagnosis.conflict import find_conflict
-from transcribe.solvers.outcome import as_solution, without_multipliers
+from transcribe.solvers.outcome import Outcome, as_solution, without_multipliers
 from transcribe.solvers.refinement.records import Answer, Stop
 from transcribe.solvers.rivals import Rival
 from transcribe.solvers.search import Search
@@ -19,15 +18,8 @@ from transcribe.solvers.settings import Settings
 from transcribe.solvers.starts.leads import leads
 
 
-class Outcome(NamedTuple):
-    """`doubt` is the reason for calling the solution inaccurate, if there is one."""
-
-    solution: Solution
-    doubt: str | None
-
-
 def conclude(case: Case, settings: Settings, guess: Solution | None) -> Outcome:
-    """The case must need no reduction."""
+    """The case must be in the core language."""
     with settings.monitor:
         rival = Rival(case, None if settings.is_local else guess, settings.tol)
         search = Search(settings, rival).follow(leads(case, settings, guess))
@@ -42,11 +34,9 @@ def conclude(case: Case, settings: Settings, guess: Solution | None) -> Outcome:
             and rival.beats(answer.best)
             and rival.best is not None
         ):
-            solution = without_multipliers(rival.best, "inaccurate", settings)
+            solution = without_multipliers(rival.best, settings)
             return Outcome(solution, doubts.outdone(answer, rival.is_guess))
-        doubt = doubts.of_search(search, case)
-        status = "inaccurate" if doubt else "optimal"
-        return Outcome(as_solution(answer.best, status, settings), doubt)
+        return Outcome(as_solution(answer.best, settings), doubts.of_search(search, case))
 
 
 def _explain_failure(search: Search, case: Case) -> None:
@@ -56,22 +46,24 @@ def _explain_failure(search: Search, case: Case) -> None:
         return
     answers = search.answers if best is None else [best]
 
-    def failure(message: str, answer: Answer = answers[-1]) -> SolveError:
-        return SolveError(message, as_solution(answer.best, "failed", settings))
+    def failure(message: str, reason: Reason, answer: Answer = answers[-1]) -> SolveError:
+        return SolveError(message, as_solution(answer.best, settings), reason)
 
     for answer in answers:
         if message := failures.unbounded(answer):
-            raise failure(message, answer)
+            raise failure(message, "unbounded", answer)
     if best is not None and best.stop is not Stop.INFEASIBLE:
         return
     start = answers[0].start.guess
-    if message := failures.broken_at_start(start, settings.tol) or failures.undefined(answers):
-        raise failure(message)
+    if message := failures.broken_at_start(start, settings.tol):
+        raise failure(message, "infeasible")
+    if message := failures.undefined(answers):
+        raise failure(message, "undefined")
     if search.rival.beats(answers[-1].best) and search.rival.is_guess:
         return
     is_feasible = not settings.is_local and _look_for_conflict(search, case)
     if search.best is None and not settings.monitor.out_of_time:
-        raise failure(failures.unconverged(search.answers, settings, is_feasible))
+        raise failure(failures.unconverged(search.answers, settings, is_feasible), "unconverged")
 
 
 def _look_for_conflict(search: Search, case: Case) -> bool:
@@ -80,10 +72,10 @@ def _look_for_conflict(search: Search, case: Case) -> bool:
     if settings.monitor.out_of_time:
         return False
     if message := failures.broken_at_start(start, settings.tol):
-        raise SolveError(message, as_solution(search.answers[-1].best, "failed", settings))
+        raise SolveError(message, as_solution(search.answers[-1].best, settings), "infeasible")
     if (conflict := find_conflict(start, settings)) is None:
         return False
     if conflict.message:
-        raise SolveError(conflict.message, conflict.nearest)
+        raise SolveError(conflict.message, conflict.nearest, "infeasible")
     search.follow(itertools.islice(each, 1) for each in leads(case, settings, conflict.nearest))
     return True

@@ -58,7 +58,8 @@ class Monitor:
         if isinstance(error, Overdue) and self._is_past_grace():
             raise SolveError(
                 f"time_limit={self._limit:g} ran out while the problem was being set up, so there "
-                "is no iterate to show. Raise time_limit, or make the problem smaller."
+                "is no iterate to show. Raise time_limit, or make the problem smaller.",
+                reason="time limit",
             ) from None
 
     def if_in_time(self, items: Iterator[Item]) -> Item | None:

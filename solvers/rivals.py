@@ -7,21 +7,26 @@ import dataclasses
 
 import numpy as np
 
+from transcribe.arrays import lobatto_points
 from transcribe.errors import ModelError
-from transcribe.evidence.feasibility import state_sizes, worst_violation
-from transcribe.evidence.replay import FRACTIONS, replay
+from transcribe.evidence.feasibility import worst_violation
 from transcribe.evidence.verdict import allowed_violation
 from transcribe.modelling.case import Case
 from transcribe.results.solution import Solution
 from transcribe.simulation.integrator import IntegrationFailure
+from transcribe.simulation.rollout import roll_out
 from transcribe.solvers.refinement.records import Pass
 from transcribe.solvers.starts import reuse
+from transcribe.trajectory.mesh import Mesh
 from transcribe.trajectory.trajectory import Trajectory
 
 # A start's simulation is rough, and may be off by this share of its cost and of its limits.
 _ROUGH = 1e-3
 # Controls that differ by less than this share on average are in one basin, whose optimum is lower.
 _SAME_BASIN = 0.05
+# To confirm one, it is integrated to a tolerance far below any that a solve is asked for.
+_ACCURACY = 1e-11
+_FRACTIONS = lobatto_points(9)
 
 
 class Rival:
@@ -52,21 +57,24 @@ class Rival:
             found.converged and found.verdict.is_optimal and self._resembles_guess(found.trajectory)
         ):
             guess, self._guess = self._guess, None
+            model, known = self._case.model, guess._record.series | guess._record.constants
             # If its times do not fit this problem, it is not feasible here.
             with contextlib.suppress(ModelError):
-                self._confirm(reuse.as_policy(self._case, guess._record), is_guess=True)
+                if all(x.name in known for x in (*model.controls, *model.statement.variables)):
+                    self._confirm(reuse.as_trajectory(self._case, guess._record), is_guess=True)
         return self.best is not None and self.best.cost < floor
 
-    def _confirm(self, policy: Trajectory | None, is_guess: bool) -> None:
-        if policy is None or not reuse.is_admissible(policy):
+    def _confirm(self, policy: Trajectory, is_guess: bool) -> None:
+        if not reuse.is_admissible(policy):
             return
+        edges = policy.mesh.edges
+        stopping = dataclasses.replace(policy, mesh=Mesh(edges, np.ones(len(edges), dtype=bool)))
         try:
-            again = replay(
-                dataclasses.replace(policy, duals=None), state_sizes(policy), np.inf
-            ).trajectory
+            again = roll_out(stopping, policy.controls, _FRACTIONS, _ACCURACY)
         except IntegrationFailure:
             return
-        is_feasible = worst_violation(again, FRACTIONS, allowed_violation(self._tol) / 10).ok
+        again = dataclasses.replace(again, compartments=policy.compartments)
+        is_feasible = worst_violation(again, _FRACTIONS, allowed_violation(self._tol) / 10).ok
         if is_feasible and again.cost < (np.inf if self.best is None else self.best.cost):
             self.best, self.is_guess = again, is_guess
 

@@ -16,11 +16,12 @@ from transcribe.hints import (
 from transcribe.host import guest, warn
 from transcribe.modelling.case import bind
 from transcribe.modelling.problem import Problem, compiled
+from transcribe.results.question import Question
 from transcribe.results.solution import Solution
-from transcribe.results.today import read_since
+from transcribe.solvers.answering import answer
 from transcribe.solvers.monitor import Monitor
 from transcribe.solvers.planning.futures import read_futures
-from transcribe.solvers.planning.plan import plan
+from transcribe.solvers.planning.since import read_since
 from transcribe.solvers.settings import check_solvable, make_settings
 from transcribe.solvers.starts import reuse
 
@@ -125,8 +126,9 @@ def solve(
         start = None if guess is None else reuse.fitted(case, guess)
         today = None if since is None else read_since(case, since, guess)
         arguments = tol, scheme, intervals, max_intervals, time_limit, solver, options
-        solution, doubt = plan(
-            case, lambda model: make_settings(model, *arguments), monitor, start, today, futures
+        question = Question.of(case, futures, today)
+        solution, doubt = answer(
+            question, lambda model: make_settings(model, *arguments), start, monitor
         )
     if doubt:
         warn(doubt, AccuracyWarning)

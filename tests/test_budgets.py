@@ -14,7 +14,6 @@ import transcribe as tr
 from tests import known
 from transcribe import memory, problems
 from transcribe.data import parsing
-from transcribe.modelling.transforms import scenarios
 from transcribe.simulation import rollout
 from transcribe.solvers import monitor
 from transcribe.solvers.indirect import forward_backward_sweep
@@ -22,6 +21,7 @@ from transcribe.solvers.monitor import Monitor
 from transcribe.solvers.rounding import programmes
 from transcribe.solvers.rounding.grids import Grid
 from transcribe.solvers.rounding.nearest import nearest
+from transcribe.transforms import scenarios
 
 MANY = {"beta": np.linspace(0.01, 0.05, 40)}
 

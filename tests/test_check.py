@@ -6,7 +6,9 @@ import pytest
 import transcribe as tr
 from benchmarks.references import CLASSICS, PAPERS
 from tests import known
+from transcribe.evidence.estimate import estimate
 from transcribe.problems import classics
+from transcribe.results.describe import describe
 from transcribe.trajectory.curves import Curve
 
 
@@ -36,7 +38,8 @@ def failures(solution, **changes):
     spoiled = dataclasses.replace(
         trajectory, duals=dataclasses.replace(duals, **on_duals), **changed(trajectory)
     )
-    report = tr.check(tr.Solution(solution._record, origin._replace(trajectory=spoiled)))
+    record = describe(spoiled, estimate(spoiled, origin.scheme))
+    report = tr.check(tr.Solution(record, origin._replace(trajectory=spoiled), solution._question))
     assert report.ok == all(finding.ok for finding in report.findings.values())
     return {name for name, finding in report.findings.items() if not finding.ok}
 

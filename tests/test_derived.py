@@ -52,8 +52,7 @@ def test_the_rate_of_a_held_control_is_each_step_over_the_time_since_the_last():
     assert solution("u", [0.5, 2, 3.5]) == pytest.approx([0, 0.5, 1.5], abs=1e-5)
     given = tr.simulate(p, {"u": [0, 1, 2]})
     assert given("rate of u", [0.5, 2, 3.5]) == pytest.approx([1, 0.5, 0])
-    with pytest.raises(tr.ModelError, match="cannot be combined with p.rate with changes_at"):
-        tr.solve(p, since=(1, solution))
+    is_right(p, 2.5, since=(1, solution))
 
 
 def test_the_total_variation_of_a_held_control():
@@ -71,8 +70,7 @@ def test_rates_in_scenarios_and_from_today():
     assert tr.replan(p, 1.5).cost == pytest.approx(6, rel=1e-5)
     with pytest.raises(tr.ModelError, match="today's value of 'u'"):
         tr.solve(p, since=(1, {"x": 7}))
-    with pytest.raises(tr.ModelError, match="learn_at cannot be combined with p.rate"):
-        tr.solve(p, scenarios={"gain": [1, 3]}, learn_at=1)
+    is_right(p, 12, scenarios={"gain": [1, 3]}, learn_at=1)
 
 
 def test_faulty_rates():
@@ -215,7 +213,7 @@ def test_what_delays_refuse():
     p.minimize(p.integral(u**2 + x + p.delayed(x, 1)))
     with pytest.raises(tr.ModelError, match="must be multiples of one step"):
         tr.solve(p, parameters={"lag": math.pi / 3})
-    with pytest.raises(tr.ModelError, match="cannot be combined with p.delayed"):
+    with pytest.raises(tr.ModelError, match="depends on what happened before t=1"):
         tr.solve(p, since=(1, {"x": 0}))
     with pytest.raises(tr.ModelError, match="history of 'u' is missing"):
         p.delayed(u, 1)

@@ -137,8 +137,7 @@ def test_studies():
     assert tr.fit(p, data, {"a": (-2, -0.1)}, controls={"u": 0}).parameters["a"] == pytest.approx(
         -0.7
     )
-    with pytest.raises(tr.ModelError, match="replan cannot be combined with a horizon without end"):
-        tr.replan(p, 1)
+    assert tr.replan(p, 1).cost == pytest.approx(riccati(-1), rel=1e-5)
 
 
 def test_the_isolation_problem_keeps_its_horizon_as_an_argument():
@@ -189,7 +188,7 @@ def test_a_simulation_follows_a_compartment_through_a_deep_trough():
 def test_a_cap_that_first_binds_long_after_the_start(effort, monkeypatch):
     """Nothing need be done until the cap is reached. I is then held there until S = 1/3, at a cost
     of ∫(1 - 1/(3S))dt with S' = -0.01."""
-    monkeypatch.setattr("transcribe.solvers.reductions.endless._EFFORT", effort)
+    monkeypatch.setattr("transcribe.solvers.outer.endless._EFFORT", effort)
     p, S, u = mover(math.inf, bounds=(0, 1))
     I, fast = p.state("I", initial=1e-7), p.state("fast", initial=1)
     infections = 0.3 * (1 - u) * S * I

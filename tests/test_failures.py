@@ -13,6 +13,7 @@ from tests import known
 from transcribe import problems
 from transcribe.evidence.faults import undefined_anywhere
 from transcribe.solvers.monitor import Monitor
+from transcribe.solvers.starts.reuse import as_trajectory
 
 
 def failure_of(problem, **arguments):
@@ -101,7 +102,8 @@ def test_an_infinite_integrand_is_traced():
 def test_an_infinite_derivative_is_traced():
     """Every value is finite, but the root's slope at zero is not."""
     p = charging_an_empty_state(ca.sqrt)
-    message = undefined_anywhere(tr.simulate(p, {"u": 0})._origin.trajectory)
+    resting = tr.simulate(p, {"u": 0})
+    message = undefined_anywhere(as_trajectory(resting._question.case, resting._record))
     assert "objective's integrand has an infinite derivative in 'empty'" in message
 
 

@@ -6,21 +6,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from transcribe.arrays import TINY
 from transcribe.errors import ModelError
-from transcribe.evidence.conditions import Finding, worst
-from transcribe.evidence.feasibility import state_sizes, worst_violation
-from transcribe.evidence.replay import FRACTIONS, replay
-from transcribe.evidence.verdict import Verdict, allowed_drift
+from transcribe.evidence.conditions import Finding
+from transcribe.evidence.verdict import DEFAULT_TOL, Verdict
 from transcribe.host import guest
 from transcribe.modelling.values import as_positive
+from transcribe.replay import replay
 from transcribe.results import summary
 from transcribe.results.solution import Solution
-from transcribe.simulation.integrator import IntegrationFailure
-from transcribe.trajectory.trajectory import Trajectory
-
-# Multiples of `tol`. Errors add up along a re-simulation, so each is above the verdict's own.
-COST_GAP, _CONSTRAINTS, _DYNAMICS = 10, 100, 1000
 
 
 @dataclass(frozen=True, repr=False)
@@ -82,7 +75,7 @@ class Report:
 
 @guest
 def check(solution: Solution, *, tol: float | None = None) -> Report:
-    """Re-simulate the controls, and test the constraints and Pontryagin's conditions.
+    """Simulate the decisions on the problem as declared, and test Pontryagin's conditions.
 
     What enters the cost at first order is held to a multiple of `tol`, and what enters at second
     order to a multiple of its square root.
@@ -116,44 +109,22 @@ def check(solution: Solution, *, tol: float | None = None) -> Report:
     """
     if not isinstance(solution, Solution):
         raise ModelError(f"check takes a Solution, but got {type(solution).__name__}.")
-    again = solution._source and solution._source.solve
-    origin = solution._origin or (again and again())
-    if origin is None:
+    solution = solution._whole() if solution._whole else solution
+    question, origin = solution._question, solution._origin
+    if question is None or (origin is None and solution.status != "simulated"):
         raise ModelError(
             "A loaded solution does not carry its equations. Check "
             "tr.solve(problem, guess=solution) instead."
         )
-    trajectory, scheme, asked, _ = origin
+    asked = DEFAULT_TOL if origin is None else origin.tol
     tol = asked if tol is None else as_positive(tol, "tol")
-    if trajectory.duals is None:
-        cost, findings = _resimulation(trajectory, abs(trajectory.cost) + TINY, tol)
+    cost, findings = replay(question, solution, tol)
+    if origin is None or origin.trajectory.duals is None:
         findings["optimality"] = Finding(np.inf, 0.0, note="not shown by a simulation")
     else:
-        verdict = Verdict(trajectory, scheme, tol)
-        cost, findings = _resimulation(trajectory, verdict.estimate.cost_size, tol)
+        verdict = Verdict(origin.trajectory, origin.scheme, tol)
         findings |= verdict.conditions | _further_doubts(verdict)
-    return Report(trajectory.model.statement.sense * cost, findings)
-
-
-def cost_gap(solution: Solution, tol: float) -> float:
-    """As `check` finds it, or zero if the policy cannot be integrated."""
-    findings = _resimulation(solution._trajectory, solution._cost_size, tol)[1]
-    return findings["cost gap"].value if "cost gap" in findings else 0.0
-
-
-def _resimulation(
-    solved: Trajectory, cost_size: float, tol: float
-) -> tuple[float, dict[str, Finding]]:
-    try:
-        again = replay(solved, state_sizes(solved), restart_at=allowed_drift(tol))
-    except IntegrationFailure as failure:
-        return np.nan, {"dynamics": Finding(np.inf, 0.0, failure.time, "cannot be integrated")}
-    pieces = f"in {again.restarts + 1} pieces;" if again.restarts else ""
-    return again.trajectory.cost, {
-        "cost gap": Finding(abs(again.trajectory.cost - solved.cost) / cost_size, COST_GAP * tol),
-        "dynamics": worst(solved, again.deviation, _DYNAMICS * tol)._replace(note=pieces),
-        "constraints": worst_violation(again.trajectory, FRACTIONS, _CONSTRAINTS * tol),
-    }
+    return Report(cost, findings)
 
 
 def _further_doubts(verdict: Verdict) -> dict[str, Finding]:

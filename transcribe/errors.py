@@ -4,10 +4,21 @@ from __future__ import annotations
 
 import difflib
 from collections.abc import Iterable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal
 
 if TYPE_CHECKING:
     from transcribe import Solution
+
+Reason = Literal[
+    "infeasible",
+    "unbounded",
+    "undefined",
+    "sliding",
+    "unsettled",
+    "levels",
+    "time limit",
+    "unconverged",
+]
 
 
 class ModelError(ValueError):
@@ -58,6 +69,17 @@ class SolveError(RuntimeError):
     solution : Solution, optional
         Kept as the attribute of that name. It is the last iterate, with status "failed", unless
         the message says otherwise; or None if there was none.
+    reason : str, optional
+        Kept as the attribute of that name, for programs to test in place of the message:
+
+        - "infeasible": the constraints cannot all hold;
+        - "unbounded": the cost improves for ever;
+        - "undefined": the model is NaN or infinite where it is needed, or a state blows up;
+        - "sliding": each side of a trigger drives the simulation to the other;
+        - "unsettled": with no end, the cost never settles;
+        - "levels": no policy on a control's choices was found that keeps the constraints;
+        - "time limit": time ran out before there was anything to show;
+        - "unconverged": any other failure of the solver.
 
     Examples
     --------
@@ -67,12 +89,15 @@ class SolveError(RuntimeError):
     >>> try:
     ...     tr.solve(p)
     ... except tr.SolveError as error:
-    ...     print("infeasible" in str(error), error.solution.status)
-    True failed
+    ...     print(error.reason, error.solution.status)
+    infeasible failed
     """
 
-    def __init__(self, message: str, solution: Solution | None = None) -> None:
+    def __init__(
+        self, message: str, solution: Solution | None = None, reason: Reason = "unconverged"
+    ) -> None:
         super().__init__(message)
+        self.reason: Reason = reason
         self.solution: Solution | Any = solution
 
 

@@ -11,8 +11,7 @@ from transcribe.collocation.magnitudes import condition_sizes, limit_sizes, magn
 from transcribe.evidence.junctions import LOWER, UPPER, junctions_of
 from transcribe.modelling.components import labels_of, slices
 from transcribe.modelling.hamiltonian import hamiltonian
-from transcribe.modelling.transforms.elastic import Demand, Sizes, elastic
-from transcribe.results.solution import Solution
+from transcribe.results.solution import Origin, Solution
 from transcribe.simulation.rollout import boundary_terms
 from transcribe.solvers.outcome import without_multipliers
 from transcribe.solvers.refinement.records import Pass
@@ -21,8 +20,9 @@ from transcribe.solvers.search import Search
 from transcribe.solvers.settings import Settings
 from transcribe.solvers.starts.guesses import FRACTIONS
 from transcribe.solvers.starts.leads import leads
-from transcribe.trajectory.restore import restore
+from transcribe.solvers.starts.reuse import as_trajectory
 from transcribe.trajectory.trajectory import Trajectory
+from transcribe.transforms.elastic import Demand, Elastic, Sizes
 
 # The tolerance and budget of the search for the least violation, and the error that spoils it.
 _TOL, _BUDGET, _USELESS = 1e-4, 500, 0.1
@@ -43,8 +43,8 @@ class Conflict(NamedTuple):
 
 def find_conflict(start: Trajectory, settings: Settings) -> Conflict | None:
     """None if even the problem of least violation could not be solved."""
-    transform, demands = elastic(start.case, _sizes(start))
-    if not demands:
+    transform = Elastic(start.case, _sizes(start))
+    if not (demands := transform.demands):
         return None
     rough = settings.rough(_TOL, _BUDGET + 4 * start.timeline.segments)
     answer = (
@@ -55,10 +55,10 @@ def find_conflict(start: Trajectory, settings: Settings) -> Conflict | None:
     if answer is None or answer.best.error > _USELESS:
         return None
     found, declared = answer.best, len(start.model.statement.variables)
-    relaxed = without_multipliers(found.trajectory, "failed", settings)
-    back = transform._replace(original=start.case.skipping(found.trajectory.model.skipped))
-    nearest = without_multipliers(
-        restore(back, found.trajectory), "failed", settings, found.verdict.scheme.name
+    relaxed = without_multipliers(found.trajectory, settings, found.verdict.scheme.name)
+    record = transform.restore(relaxed)
+    nearest = Solution(
+        record, Origin(as_trajectory(start.case, record), settings.scheme, settings.tol)
     )
     excesses = [relaxed[demand.excess] for demand in demands]
     if max(excesses) < max(_NEGLIGIBLE, found.highest - found.trajectory.cost):
@@ -74,7 +74,7 @@ def find_conflict(start: Trajectory, settings: Settings) -> Conflict | None:
     against = f" It is held back by {', '.join(partners[:_MOST_NAMED])}." if partners else ""
     message = (
         f"The problem is infeasible. At best, {'; and '.join(broken[:_MOST_NAMED])}.{against} "
-        "Relax one of these; this error's .solution is the least violation found."
+        "Relax one of these."
     )
     return Conflict(message, nearest)
 

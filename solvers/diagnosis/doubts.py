@@ -8,12 +8,13 @@ from transcribe.arrays import depends, stack
 from transcribe.collocation.stiffness import is_stiff
 from transcribe.errors import listing
 from transcribe.evidence.chatter import chattering
+from transcribe.evidence.conditions import Finding
 from transcribe.evidence.discontinuities import Crossing
 from transcribe.evidence.verdict import Doubt, Verdict
 from transcribe.modelling.case import Case
 from transcribe.modelling.components import labels_of
 from transcribe.modelling.model import Model
-from transcribe.modelling.switches import kinks_in, steps_in
+from transcribe.modelling.operations import kinks_in, steps_in
 from transcribe.solvers.backends.interface import Status
 from transcribe.solvers.refinement.records import Answer, Stop
 from transcribe.solvers.search import Search, is_feasible
@@ -66,6 +67,23 @@ def outdone(answer: Answer, is_guess: bool) -> str:
         f"No solve improved on {whose}, which is feasible and is returned as it is. It is not "
         f"shown to be optimal, and has no costates.{reached * answer.best.converged} Try "
         "tr.multistart."
+    )
+
+
+def of_replay(failures: dict[str, Finding], is_steep: bool) -> str:
+    """`is_steep` says that only the cost differs, and that the problem has kinks or soft limits."""
+    name, found = next(iter(failures.items()))
+    if is_steep:
+        return (
+            f"The cost is the optimum's, but the policy costs a relative {found.value:.1e} more when "
+            "it is simulated: it rides a kink or a soft limit, whose steep price magnifies the least "
+            "overshoot. Lower that price towards the limit's multiplier, or make it a hard constraint."
+        )
+    when = "" if found.time is None else f" at t={found.time:.4g}"
+    where = f" ({found.note}{when})".replace("( ", "(") if found.note or when else ""
+    return (
+        "This does not stand up when it is simulated on the problem as declared: the test of its "
+        f"{name} gives {found.value:.1e} against {found.limit:.0e}{where}. tr.check has the rest."
     )
 
 

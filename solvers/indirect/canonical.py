@@ -19,10 +19,13 @@ from transcribe.modelling.case import Bounds, Case
 from transcribe.modelling.hamiltonian import hamiltonian
 from transcribe.modelling.timeline import Timeline
 from transcribe.results.describe import describe
+from transcribe.results.question import Question
 from transcribe.results.solution import Origin, Solution
 from transcribe.simulation.rollout import boundary_states, boundary_terms, through_impulses
+from transcribe.solvers.answering import judged
 from transcribe.solvers.diagnosis.doubts import doubt_about
 from transcribe.solvers.indirect.scope import check_covered, refusal
+from transcribe.solvers.outcome import Outcome
 from transcribe.trajectory.curves import Curve
 from transcribe.trajectory.mesh import Mesh
 from transcribe.trajectory.trajectory import Duals, Trajectory, flat
@@ -79,7 +82,7 @@ class Canonical:
 
     def chain(self, knot: int, arriving: Array, variables: Array) -> list[Array]:
         constants = np.concatenate([variables, self.case.p])
-        return through_impulses(self.timeline, knot, self.timeline.times[knot], arriving, constants)
+        return through_impulses(self.timeline, knot, arriving, constants)
 
     def back_through(
         self, knot: int, leaving: Array, at_points: Array, variables: Array, conditions: Array
@@ -130,12 +133,14 @@ class Canonical:
         if errors.violation.max() > allowed_violation(tol):
             worst = self.model.limits.names[int(errors.slack.min(axis=(0, 1)).argmin())]
             raise refusal(f"{worst} is a constraint on the state, and it is active")
-        status = "optimal" if verdict.is_optimal else "inaccurate"
-        if status != "optimal":
-            message = f"The {method} is inaccurate: {doubt_about(verdict)}."
-            warn(message, AccuracyWarning)
-        record = describe(trajectory, errors, status, errors.error, method, iterations)
-        return Solution(record, Origin(trajectory, HERMITE_SIMPSON, tol))
+        doubt = (
+            None if verdict.is_optimal else f"The {method} is inaccurate: {doubt_about(verdict)}."
+        )
+        if doubt:
+            warn(doubt, AccuracyWarning)
+        record = describe(trajectory, errors, errors.error, method, iterations)
+        found = Solution(record, Origin(trajectory, HERMITE_SIMPSON, tol))
+        return judged(Question(self.case), Outcome(found), doubt)[0]
 
     def _trajectory(self, extremal: Extremal) -> Trajectory:
         mesh, x, costates, u, variables = extremal

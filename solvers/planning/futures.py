@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import itertools
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -13,9 +13,9 @@ from transcribe.host import checkpoint
 from transcribe.modelling.case import Case, as_mapping, parameter_values
 from transcribe.modelling.labels import Matcher
 from transcribe.modelling.model import Model
-from transcribe.modelling.transforms.scenarios import Outlook
 from transcribe.modelling.values import as_limit, as_numbers
-from transcribe.results.today import as_time
+from transcribe.results.question import Futures, Outlook
+from transcribe.solvers.planning.since import as_time
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -23,13 +23,6 @@ if TYPE_CHECKING:
 MOST_CASES = 1_000_000
 _WEIGHT = "weight"
 _RISKS = {"mean": 0.0, "worst": 1.0}
-
-
-class Futures(NamedTuple):
-    """`values` has a row of all the problem's parameters for each scenario."""
-
-    outlook: Outlook
-    values: Array
 
 
 def table_of_cases(model: Model, cases: Any, argument: str) -> tuple[pd.DataFrame, list[str]]:

@@ -6,13 +6,15 @@ integer programme then picks a few of those changes, and another simulation judg
 
 from __future__ import annotations
 
-import itertools
+import dataclasses
 from collections.abc import Iterator
 
 import numpy as np
 from scipy import sparse
+from scipy.interpolate import make_interp_spline
 
 from transcribe.arrays import TINY, Array
+from transcribe.interpreter.recording import recorded
 from transcribe.modelling.case import Case
 from transcribe.results.record import Record
 from transcribe.solvers.monitor import Monitor
@@ -23,28 +25,44 @@ from transcribe.solvers.rounding.trials import NO_EXCESS, PRICE, Choice, Simulat
 
 # A gain under this share of the cost is the integrator's error.
 _NO_GAIN = 1e-6
-# The budget of simulations, and of proposals that may fail in a row.
-_MOST_TRIALS, _MOST_FAILURES = 1200, 6
+# The simulations' budget, in restarts of the integrator. For a small model it is a few seconds.
+_MOST_WORK = 4000
+# Effects are measured in about this many cells and beside each switch, and interpolated in between.
+_MEASURED = 12
+# The proposals that may fail in a row.
+_MOST_FAILURES = 6
 # At first a proposal changes at most this many cells, or those of two dwells.
 _CHANGES = 6
-# Searches start from the relaxed control moved by these many levels, until one ends within the
-# second figure of the relaxed cost, or the third number of them agree.
-_LEANS, CLOSE, _AGREEING = (0, 0.3, -0.3, 1, -1, 100, -100), 0.01, 3
+# Searches start from the relaxed control moved by these many levels.
+_LEANS = (0, 0.3, -0.3, 1, -1, 100, -100)
+# Where steps are priced or limited, they also start from roundings with these tolls on a switch.
+_TOLLS = (0.1, 0.25, 0.5, 1, 2, 4, 1000)
+# No more are tried once one ends within this share of the relaxed cost.
+CLOSE = 0.01
+# Nor once this many agree.
+_AGREEING = 3
 
 
 class Exchange:
     def __init__(self, case: Case, relaxed: Record, grids: list[Grid], monitor: Monitor) -> None:
-        self._grids, self._monitor = grids, monitor
+        self._grids, self._monitor, self._relaxed = grids, monitor, relaxed
         self._bound = case.model.statement.sense * relaxed.cost
         self._trials: dict[bytes, Trial | None] = {}
         self._simulate = Simulator(case, relaxed, grids)
+        self._has_steps = any(control.levels for control, _ in case.model.statement.paced)
 
     def rounded(self, lean: float = 0.0, has_dwell: bool = True) -> Choice:
         """Nearest to the relaxed controls, once those are moved by `lean` levels."""
+        if not self._has_steps:
+            return self._nearest(lean, has_dwell, 0.0)
+        # Changing one cell at a time cannot find the way to fewer switches.
+        return min((self._nearest(lean, has_dwell, toll) for toll in (0, *_TOLLS)), key=self._merit)
+
+    def _nearest(self, lean: float, has_dwell: bool, toll: float) -> Choice:
         choice: Choice = []
         for grid in self._grids:
             grid = _leaning(grid, lean)._replace(dwell=grid.dwell * has_dwell)
-            choice.append(nearest(grid, self._simulate.allowed(choice)))
+            choice.append(nearest(grid, self._simulate.allowed(choice), toll))
         return choice
 
     def ranked(self, rounded: Choice) -> Iterator[Choice]:
@@ -65,6 +83,18 @@ class Exchange:
             if _key(start) not in ends:
                 yield ends.setdefault(_key(start), start)
 
+    def start(self, choice: Choice) -> Record:
+        """The relaxed optimum, with the states that the choice leads to. Its own may be far smaller,
+        as where it holds one at a target exactly, and would give a solve the wrong scales."""
+        relaxed, course = self._relaxed, self._simulate.course(choice)
+        states = {} if course is None else recorded(course).series
+        own = {
+            name: dataclasses.replace(each, edges=course.path.edges)
+            for name, each in states.items()
+            if course and each.kind == "state"
+        }
+        return dataclasses.replace(relaxed, series=relaxed.series | own)
+
     def trial(self, choice: Choice) -> Trial | None:
         if (key := _key(choice)) not in self._trials:
             self._trials[key] = self._simulate(choice)
@@ -77,8 +107,7 @@ class Exchange:
         return self._bound / self._simulate.cost_size + CLOSE
 
     def _affords_a_round(self) -> bool:
-        cells = sum(len(each.relaxed) for each in self._grids)
-        return len(self._trials) + 2 * cells < _MOST_TRIALS and not self._monitor.out_of_time
+        return self._simulate.work < _MOST_WORK and not self._monitor.out_of_time
 
     def _improved(self, choice: Choice) -> Choice:
         while self.trial(choice) and self._affords_a_round():
@@ -91,13 +120,12 @@ class Exchange:
 
     def _proposals(self, choice: Choice) -> Iterator[Choice]:
         """Of fewer and fewer changes, and last the best single one."""
-        here, neighbours = self.trial(choice), list(self._neighbours(choice))
+        here = self.trial(choice)
         assert here is not None
-        trials = [
-            None if self._monitor.out_of_time else each and self.trial(each) for each in neighbours
-        ]
-        is_allowed = np.array([each is not None for each in trials])
-        effects = np.array([np.hstack(each or here) - np.hstack(here) for each in trials]).T
+        measured: list[Choice] = []
+        each = [self._effects(choice, number, here, measured) for number in range(len(choice))]
+        effects = np.hstack([own.reshape(-1, own.shape[2]).T for own in each])
+        is_allowed, effects = ~np.isnan(effects[0]), np.nan_to_num(effects)
         dwell = max(each.dwell / np.diff(each.edges).mean() for each in self._grids)
         most, rejected = max(_CHANGES, 2 * dwell), [choice]
         while len(rejected) <= _MOST_FAILURES and not self._monitor.out_of_time:
@@ -106,17 +134,33 @@ class Exchange:
             yield proposal
             rejected.append(proposal)
             most = max(int(np.sum(np.hstack(proposal) != np.hstack(choice))) - 1, 2)
-        measured = (each for each, trial in zip(neighbours, trials, strict=True) if each and trial)
         admitted = (each for each in measured if all(map(Grid.admits, self._grids, each)))
         yield min(admitted, key=self._merit, default=choice)
 
-    def _neighbours(self, choice: Choice) -> Iterator[Choice | None]:
-        """With each level in each cell, in turn; None for one that is not next to the present."""
-        for number, (grid, chosen) in enumerate(zip(self._grids, choice, strict=True)):
-            for cell, level in itertools.product(range(len(chosen)), range(len(grid.choices))):
-                changed = np.where(np.arange(len(chosen)) == cell, level, chosen)
-                is_next = abs(level - chosen[cell]) <= 1
-                yield [*choice[:number], changed, *choice[number + 1 :]] if is_next else None
+    def _effects(self, choice: Choice, number: int, here: Trial, measured: list[Choice]) -> Array:
+        """Of each level in each cell of one grid, on the cost and each residual. NaN for a level that
+        is not next to the present one. What is simulated is added to `measured`."""
+        grid, chosen = self._grids[number], choice[number]
+        effects = np.full((len(chosen), len(grid.choices), 1 + len(here.residuals)), np.nan)
+        effects[np.arange(len(chosen)), chosen] = 0.0
+        widths, stride = np.diff(grid.edges)[:, None], max(len(chosen) // _MEASURED, 1)
+        for stay in np.split(
+            np.arange(grid.has_past, len(chosen)),
+            1 + np.flatnonzero(np.diff(chosen[grid.has_past :])),
+        ):
+            cells = np.union1d(stay[::stride], stay[-1])
+            for level in {chosen[stay[0]] - 1, chosen[stay[0]] + 1} & set(range(len(grid.choices))):
+                for cell in () if self._monitor.out_of_time else cells:
+                    changed = np.where(np.arange(len(chosen)) == cell, level, chosen)
+                    measured.append([*choice[:number], changed, *choice[number + 1 :]])
+                    if trial := self.trial(measured[-1]):
+                        effects[cell, level] = np.hstack(trial) - np.hstack(here)
+                if len(cells) < len(stay):
+                    line = make_interp_spline(
+                        cells, effects[cells, level] / widths[cells], 1, check_finite=False
+                    )
+                    effects[stay, level] = line(stay) * widths[stay]
+        return effects
 
     def _chosen(
         self, here: Trial, effects: Array, is_allowed: Array, rejected: list[Choice], most: float

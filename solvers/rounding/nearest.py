@@ -18,14 +18,15 @@ _SAME_INTEGRAL = 1 / 16
 _CARRIED = 24
 
 
-def nearest(grid: Grid, is_allowed: Array) -> Array:
-    """The number of a choice for each cell. A row of `is_allowed` marks those that it may have."""
-    widths = np.diff(grid.edges) / np.diff(grid.edges).mean()
+def nearest(grid: Grid, is_allowed: Array, toll: float = 0.0) -> Array:
+    """The number of a choice for each cell. A row of `is_allowed` marks those that it may have. A
+    switch counts as much as missing the integral by `toll` cells."""
+    widths = np.diff(grid.edges) / np.diff(grid.edges)[grid.has_past :].mean()
     misses = widths[:, None] * (grid.choices - grid.relaxed[:, None]) / np.ptp(grid.choices)
     # Summing up in order is within half a cell, which is hard to better without a dwell.
-    if grid.admits(in_order := _summed_up(misses, is_allowed, grid.first)):
+    if not toll and grid.admits(in_order := _summed_up(misses, is_allowed, grid.first)):
         return in_order
-    if (found := _with_dwell(grid, misses, is_allowed)) is not None:
+    if (found := _with_dwell(grid, misses, is_allowed, toll)) is not None:
         return found
     best = np.lexsort([np.abs(misses.sum(axis=0)), -is_allowed.sum(axis=0)])[0]
     return np.full(len(widths), best if grid.first is None else grid.first)
@@ -44,11 +45,12 @@ def _summed_up(misses: Array, is_allowed: Array, first: int | None) -> Array:
     return chosen
 
 
-def _with_dwell(grid: Grid, misses: Array, is_allowed: Array) -> Array | None:
+def _with_dwell(grid: Grid, misses: Array, is_allowed: Array, toll: float) -> Array | None:
     """By dynamic programming, in a time that is linear in the cells. None if no sequence will do.
 
     Each sequence so far has its `level`, the cell from which it is `free` to leave that, the
-    `total` of its misses, the `worst` of those totals, and the sum of the misses' `sizes`.
+    `total` of its misses, the `worst` of those totals, and the sum of the misses' `sizes`
+    and the tolls.
     """
     cells, count = misses.shape
     dwell = grid.dwell - SAME * np.ptp(grid.edges)
@@ -66,7 +68,11 @@ def _with_dwell(grid: Grid, misses: Array, is_allowed: Array) -> Array | None:
         free = np.where(stays[parent, level], free[parent], ends_of_stays[cell])
         total = total[parent] + misses[cell, level]
         worst = np.maximum(worst[parent], np.abs(total))
-        sizes = sizes[parent] + np.abs(misses[cell, level])
+        sizes = (
+            sizes[parent]
+            + np.abs(misses[cell, level])
+            + toll / _IN_THE_CELL * ~stays[parent, level]
+        )
         ahead = np.maximum(free, cell + 1) * count + level
         kept = _promising(ahead, total, worst + _IN_THE_CELL * sizes)
         level, free, total, worst, sizes = (

@@ -2,40 +2,41 @@
 
 from __future__ import annotations
 
-import dataclasses
 import math
 from typing import NamedTuple
 
 import numpy as np
 
-from transcribe.arrays import TINY, Array, finite, lobatto_points
-from transcribe.collocation.magnitudes import condition_sizes, limit_sizes
-from transcribe.evidence.feasibility import state_sizes
-from transcribe.integrating import match_auxiliaries
+from transcribe.arrays import TINY, Array, finite
+from transcribe.errors import SolveError
+from transcribe.interpreter.course import Course, run, span_of
+from transcribe.interpreter.demands import Yardsticks, demands_of
+from transcribe.interpreter.dynamics import Dynamics
+from transcribe.interpreter.march import Precision
+from transcribe.interpreter.plans import under
+from transcribe.interpreter.rates import with_rates
 from transcribe.modelling.case import Case
 from transcribe.modelling.hamiltonian import hamiltonian
-from transcribe.modelling.model import Model
 from transcribe.modelling.timeline import Timeline
 from transcribe.results.record import Record, integrals_between
-from transcribe.simulating import under
-from transcribe.simulation.integrator import IntegrationFailure
-from transcribe.simulation.rollout import boundary_terms, roll_out
-from transcribe.simulation.schedule import Schedule
+from transcribe.simulation.tables import breaks_of
 from transcribe.solvers.rounding.grids import SAME, Grid
 from transcribe.trajectory.curves import Curve
-from transcribe.trajectory.mesh import Mesh, even_mesh
-from transcribe.trajectory.trajectory import Trajectory
 
-_FRACTIONS, _INTERVALS, _ACCURACY = lobatto_points(6), 100, 1e-8
+# A trial needs no polynomials between its points.
+_PRECISION = Precision(tolerance=1e-8, intervals=50, interpolation=np.inf)
 # Each limit counts by its worst in each of this many stretches of the horizon.
 _STRETCHES = 50
-# A relative excess over a constraint outweighs this many times as much of the cost. Under the
-# second figure it is the integrator's error.
-PRICE, NO_EXCESS = 1e3, 1e-7
+# A relative excess over a constraint outweighs this many times as much of the cost.
+PRICE = 1e3
+# Under this, an excess is the integrator's error.
+NO_EXCESS = 1e-7
 # A level may pass a limit by this share of what the levels span, as the relaxed one may.
 _TOUCHING = 1e-6
 # The integrator's restarts take most of the time, so other controls go in about this many steps.
 _STEPS = 16
+# A restart takes about as long as this many steps.
+_STEPS_A_RESTART = 100
 
 Choice = list[Array]
 
@@ -56,39 +57,24 @@ class Trial(NamedTuple):
 
 
 class Simulator:
-    """Sizes are those of the first trial."""
+    """Sizes are those of the first trial. `work` counts the integrator's restarts, and its steps as
+    so many more, which unlike seconds are the same on every machine."""
 
     def __init__(self, case: Case, relaxed: Record, grids: list[Grid]) -> None:
-        statement, self._grids = case.model.statement, grids
-        undated = tuple(dataclasses.replace(each, changes_at=None) for each in statement.controls)
-        case = Case(Model(dataclasses.replace(statement, controls=undated)), case.p)
-        self._case, self._policy = under(case, [relaxed])
-        schedule, times = self._policy.inputs, self._case.event_times(self._policy.variables)
-        assert isinstance(schedule, Schedule)
-        self._timeline = timeline = Timeline(self._case, times, as_given=True)
-        knots, edges = np.arange(timeline.segments + 1.0), schedule.curve.edges
+        self._grids, statement = grids, case.model.statement
+        self._case, self._policy, _ = under(case, [relaxed])
+        self._policy = self._policy._replace(dynamics=Dynamics(case.model, locates_kinks=False))
+        table, self.work = self._policy.controls, 0.0
+        edges, self._span = table.edges, span_of(case, self._policy.variables, None)
         steps = np.union1d(edges[:: math.ceil(len(edges) / _STEPS)], edges[-1])
-        means = integrals_between(schedule.curve, edges, steps) / np.diff(steps)[:, None]
-        inner = np.concatenate([*(each.edges for each in grids), steps])
-        places = np.append(
-            even_mesh(timeline, _INTERVALS).edges, np.interp(inner, timeline.times, knots)
-        )
-        self._places = np.unique(np.round(places / SAME) / round(1 / SAME))
-        self._times = np.interp(self._places, knots, timeline.times)
+        steps = np.union1d(steps, edges[1:-1][table.jumps()]) if statement.paced else steps
+        means = integrals_between(table, edges, steps) / np.diff(steps)[:, None]
+        times = np.unique(np.clip(np.concatenate([*(x.edges for x in grids), steps]), *self._span))
+        self._times = times[np.diff(times, prepend=-np.inf) > SAME * np.ptp(times)]
         self._middles = (self._times[:-1] + self._times[1:]) / 2
         self._others = means[np.searchsorted(steps[1:-1], self._middles)]
-        ends = np.repeat(self._times, 2)[1:-1]
-        states = [
-            relaxed.series[x.name](relaxed.edges, ends, np.arange(len(ends)) % 2 == 1)
-            for x in statement.states
-        ]
-        signals = timeline.signals(np.repeat(self._places[:-1].astype(int), 2), ends)
-        self._along_relaxed = (
-            np.column_stack([np.zeros((len(ends), 0)), *states]),
-            ends[:, None],
-            signals,
-        )
-        self._sizes: tuple[float, Array, Array, Array] | None = None
+        self._relaxed, self._demands = relaxed, demands_of(case.model)
+        self._sizes: tuple[float, Array] | None = None
 
     @property
     def cost_size(self) -> float:
@@ -96,16 +82,18 @@ class Simulator:
 
     def __call__(self, choice: Choice) -> Trial | None:
         """None if the simulation breaks down."""
-        values = self._controls(choice)[:, None]
-        schedule = Schedule(Curve(self._times, values))
-        mesh = Mesh(self._places, np.isin(self._times, schedule.breaks))
-        policy = self._policy._replace(inputs=schedule)
+        return None if (course := self.course(choice)) is None else self._judged(course)
+
+    def course(self, choice: Choice) -> Course | None:
+        table = Curve(self._times, self._controls(choice)[:, None])
+        policy = self._policy._replace(controls=table, breaks=breaks_of(table))
+        policy = with_rates(self._case, policy, None, self._span)
         try:
-            trajectory = roll_out(self._case, self._timeline, mesh, policy, _FRACTIONS, _ACCURACY)
-            trajectory = match_auxiliaries(policy, trajectory)[1]
-        except IntegrationFailure:
+            course = run(self._case, policy, None, _PRECISION)
+        except SolveError:
             return None
-        return self._judged(trajectory) if np.isfinite(trajectory.cost) else None
+        self.work += len(course.stops) + course.steps / _STEPS_A_RESTART
+        return course if np.isfinite(course.cost) else None
 
     def allowed(self, earlier: Choice) -> Array:
         """For the next grid after those that are chosen, the levels in each cell that the limits on
@@ -118,7 +106,16 @@ class Simulator:
         is_open = ~np.isin(
             np.arange(model.nu), [each.component for each in self._grids[: len(earlier)]]
         )
-        x, t, s = self._along_relaxed
+        relaxed, timeline = (
+            self._relaxed,
+            Timeline(self._case, self._case.event_times(self._policy.variables), True),
+        )
+        ends, is_left = np.repeat(self._times, 2)[1:-1], np.arange(2 * len(self._middles)) % 2 == 1
+        states = [relaxed.series[x.name](relaxed.edges, ends, is_left) for x in model.states]
+        x, t = np.column_stack([np.zeros((len(ends), 0)), *states]), ends[:, None]
+        s = timeline.signals(
+            np.repeat(np.searchsorted(timeline.times[1:-1], self._middles), 2), ends
+        )
         u, is_allowed = np.repeat(self._controls(earlier), 2, axis=0), np.array(False)
         flows, constants = hamiltonian(model).flows, np.append(self._policy.variables, self._case.p)
         for others in (u, np.where(is_open, rest, u)):
@@ -145,20 +142,15 @@ class Simulator:
             values[:, grid.component] = grid.choices[chosen[cell]]
         return values
 
-    def _judged(self, trajectory: Trajectory) -> Trial:
-        model, samples = trajectory.model, trajectory.sample(_FRACTIONS)
-        limits = finite(hamiltonian(model).flows(*samples, trajectory.constants).limits)
+    def _judged(self, course: Course) -> Trial:
+        excess = self._demands.excess(course)
         if self._sizes is None:
-            sizes = limit_sizes(trajectory, samples, limits), condition_sizes(trajectory)
-            self._sizes = abs(trajectory.cost) + TINY, *sizes, state_sizes(trajectory)
-        cost, of_limits, of_conditions, of_states = self._sizes
-        limits = np.where(model.limits.equal, np.abs(limits), limits) / of_limits
-        middles = trajectory.time(trajectory.mesh.places((0.5,))[:, 0])
-        ends = self._times[np.linspace(0, len(self._times) - 1, _STRETCHES + 1).astype(int)]
-        worst = np.full((_STRETCHES, limits.shape[1]), -1.0)
-        stretch = np.repeat(np.searchsorted(ends[1:-1], middles), len(_FRACTIONS))
-        np.maximum.at(worst, stretch, limits)
-        conditions = finite(boundary_terms(trajectory)[1]) / of_conditions
-        misses = finite(trajectory.boundary_states[1] - self._case.final) / of_states
-        residuals = worst.ravel(), conditions, -conditions[model.boundary.equal], misses, -misses
-        return Trial(trajectory.cost / cost, np.concatenate(residuals))
+            sizes = self._demands.sizes(course, excess, Yardsticks.of(course, {}))
+            self._sizes = abs(course.cost) + TINY, sizes
+        cost, sizes = self._sizes
+        of_running, of_once = np.split(sizes, [excess.running.shape[1]])
+        stretch = np.searchsorted(np.linspace(*self._span, _STRETCHES + 1)[1:-1], excess.times)
+        worst = np.full((_STRETCHES, len(of_running)), -1.0)
+        np.fmax.at(worst, stretch, excess.running / of_running)
+        worst = worst[:, ~self._demands.bounds_a_control]
+        return Trial(course.cost / cost, np.append(worst, np.fmax(excess.once / of_once, -1.0)))

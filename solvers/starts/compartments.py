@@ -7,7 +7,7 @@ import numpy as np
 from transcribe.arrays import Array, used
 from transcribe.collocation.magnitudes import magnitudes
 from transcribe.modelling.hamiltonian import hamiltonian
-from transcribe.simulation.integrator import jump_maps
+from transcribe.simulation.rollout import jump_maps
 from transcribe.trajectory.trajectory import Trajectory
 
 # A simulation may undershoot zero by this share of a state's peak.

@@ -12,14 +12,8 @@ from transcribe.modelling.case import Case
 from transcribe.modelling.hamiltonian import hamiltonian
 from transcribe.modelling.model import Model
 from transcribe.modelling.timeline import Timeline
-from transcribe.simulation.integrator import IntegrationFailure, open_loop
-from transcribe.simulation.rollout import (
-    Policy,
-    auxiliary_errors,
-    boundary_terms,
-    inputs_at,
-    roll_out,
-)
+from transcribe.simulation.integrator import IntegrationFailure
+from transcribe.simulation.rollout import auxiliary_errors, boundary_terms, inputs_at, roll_out
 from transcribe.solvers.starts.compartments import find_compartments, find_extinct
 from transcribe.solvers.starts.policies import Controls, guessed
 from transcribe.trajectory.curves import Curve
@@ -65,15 +59,13 @@ def unsimulated(resting: Trajectory, controls: Controls) -> Trajectory:
 
 def simulated(resting: Trajectory, controls: Controls) -> Trajectory | None:
     """None if the simulation breaks down."""
-    case, where = resting.case, (resting.case, resting.timeline, resting.mesh)
-    policy = Policy(
-        open_loop(case.model), controls(resting), resting.boundary_states[0], resting.variables
-    )
+    inputs = controls(resting)
     try:
-        trajectory = roll_out(*where, policy, FRACTIONS, _ACCURACY)
-        for _ in range(2 if case.model.auxiliaries else 0):
-            policy = policy._replace(variables=policy.variables + auxiliary_errors(trajectory))
-            trajectory = roll_out(*where, policy, FRACTIONS, _ACCURACY)
+        trajectory = roll_out(resting, inputs, FRACTIONS, _ACCURACY)
+        for _ in range(2 if resting.model.auxiliaries else 0):
+            variables = trajectory.variables + auxiliary_errors(trajectory)
+            again = dataclasses.replace(resting, variables=variables)
+            trajectory = roll_out(again, inputs, FRACTIONS, _ACCURACY)
     except IntegrationFailure:
         return None
     return None if _has_blown_up(trajectory) else _with_tight_ceilings(trajectory)

@@ -19,7 +19,6 @@ from transcribe.collocation.stiffness import decays, is_stiff
 from transcribe.modelling.case import Case
 from transcribe.modelling.model import Model
 from transcribe.modelling.timeline import Timeline, reorderings
-from transcribe.modelling.transforms.smoothed_dates import without_dates
 from transcribe.results.describe import describe
 from transcribe.results.record import Record
 from transcribe.results.solution import Solution
@@ -34,8 +33,8 @@ from transcribe.solvers.starts.ladder import Ladder
 from transcribe.solvers.starts.policies import plain_variables
 from transcribe.solvers.starts.scan import promising_variables
 from transcribe.trajectory.mesh import even_mesh
-from transcribe.trajectory.restore import restored_variables
 from transcribe.trajectory.trajectory import Trajectory
+from transcribe.transforms.smoothed_dates import SmoothedDates
 
 Lead = Iterable[Start]
 
@@ -92,9 +91,7 @@ def across_events(solved: Trajectory, settings: Settings, visited: set) -> Itera
     for timeline in reorderings(case, solved.timeline, case.event_times(variables)):
         if (key := (case.model.skipped, timeline.order)) not in visited:
             visited.add(key)
-            yield _by_name(
-                case, timeline, variables, describe(solved, None, "", 0.0, "", 0), settings
-            )
+            yield _by_name(case, timeline, variables, describe(solved), settings)
 
 
 def _from_guess(case: Case, settings: Settings, guess: Solution) -> Iterator[Start]:
@@ -141,14 +138,14 @@ def _from_scratch(case: Case, settings: Settings) -> Iterator[Lead]:
         for group in promising_variables(case, settings.monitor):
             yield Ladder(case, group, settings)
         return
-    transform, rough = without_dates(case), settings.rough(_SMOOTHED_TOL, settings.max_intervals)
+    transform, rough = SmoothedDates(case), settings.rough(_SMOOTHED_TOL, settings.max_intervals)
     for group in promising_variables(transform.case, settings.monitor):
         answers = (refine(start, rough).best for start in Ladder(transform.case, group, rough))
         found = next(
             (each for each in answers if each.converged or settings.monitor.out_of_time), None
         )
         if found is not None and found.converged:
-            variables = restored_variables(transform, found.trajectory.variables)
+            variables = reuse.recorded_variables(case, describe(found.trajectory))
             lengths = case.event_times(variables) - case.event_times(variables)[0]
             longer = np.linalg.lstsq(case.time_slopes(variables), lengths, rcond=None)[0]
             group = [case.variables.clip(variables + each * longer) for each in _STRETCHES] + group

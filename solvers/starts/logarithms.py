@@ -8,7 +8,6 @@ import numpy as np
 
 from transcribe.arrays import TINY, Array, used
 from transcribe.collocation.magnitudes import magnitudes
-from transcribe.modelling.transforms.logarithms import in_logarithms
 from transcribe.solvers.backends.interface import Launch
 from transcribe.solvers.refinement.degrees import with_first_degrees
 from transcribe.solvers.refinement.loop import refine
@@ -18,8 +17,8 @@ from transcribe.solvers.settings import Settings
 from transcribe.solvers.starts.first_mesh import first_mesh, first_start, fitted_guess
 from transcribe.solvers.starts.policies import Controls
 from transcribe.trajectory.mesh import Mesh, remesh
-from transcribe.trajectory.restore import restore
 from transcribe.trajectory.trajectory import Trajectory
+from transcribe.transforms.logarithms import Logarithms
 
 # Over more decades than this, a start in the states themselves is unlikely to work.
 _MANY_DECADES = 12
@@ -41,7 +40,7 @@ def starts_by_logarithms(like: Trajectory, controls: Controls, settings: Setting
     chosen = _positive_states(like)
     if not chosen.any():
         return []
-    transform = in_logarithms(like.case, chosen, _seeds(like) * (chosen & (like.case.initial == 0)))
+    transform = Logarithms(like.case, chosen, _seeds(like) * (chosen & (like.case.initial == 0)))
     intervals = int(np.clip(magnitudes(like).lifetimes / _DECAYS_AN_INTERVAL, *_INTERVALS))
     tol = max(settings.tol, _FINEST_TOL)
     rough = settings.rough(tol, 2 * max(like.mesh.intervals, intervals) + 200)
@@ -55,9 +54,8 @@ def starts_by_logarithms(like: Trajectory, controls: Controls, settings: Setting
     if not found.converged or found.error > _USELESS:
         return []
     mesh = _mesh_for_exponentials(found.trajectory, chosen, settings.tol, settings.max_intervals)
-    guess = dataclasses.replace(
-        restore(transform, found.trajectory, mesh), compartments=like.compartments
-    )
+    guess = transform.warm_start(found.trajectory, mesh)
+    guess = dataclasses.replace(guess, compartments=like.compartments)
     mesh = mesh if settings.adaptive else first_mesh(guess.timeline, settings)
     mesh = with_first_degrees(mesh, guess.model, settings.scheme)
     starts = warm_starts(guess, mesh, settings.scheme, max(found.error, 10 * tol), settings)

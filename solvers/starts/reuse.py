@@ -128,14 +128,10 @@ def with_degrees_of(mesh: Mesh, earlier: Mesh) -> Mesh:
     return dataclasses.replace(mesh, degrees=degrees)
 
 
-def as_policy(case: Case, record: Record) -> Trajectory | None:
-    """The record's decisions on its own mesh, from this problem's initial state; None if it lacks
-    some of them."""
+def as_trajectory(case: Case, record: Record) -> Trajectory:
+    """The record on its own mesh, but from this problem's initial state."""
     skipped = frozenset(name for name in case.model.optional if record.impulses.get(name) is None)
     case = case.skipping(skipped) if skipped else case
-    model, known = case.model, record.series | record.constants
-    if any(each.name not in known for each in (*model.controls, *model.statement.variables)):
-        return None
     variables = recorded_variables(case, record)
     timeline = Timeline.at(case, variables)
     times = np.interp(record.edges, record.edges[[0, -1]], timeline.times[[0, -1]])

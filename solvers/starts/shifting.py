@@ -9,7 +9,7 @@ import numpy as np
 from transcribe.arrays import Array, gauss_rule, quadrature_weights
 from transcribe.modelling.boundary import END, START
 from transcribe.modelling.case import Case
-from transcribe.modelling.components import labels_of
+from transcribe.modelling.components import by_name, labels_of
 from transcribe.modelling.hamiltonian import hamiltonian
 from transcribe.modelling.timeline import Timeline
 from transcribe.results.record import Record, Series
@@ -18,7 +18,6 @@ from transcribe.simulation.rollout import boundary_terms
 from transcribe.solvers.starts import reuse
 from transcribe.trajectory.curves import Curve
 from transcribe.trajectory.mesh import Mesh
-from transcribe.trajectory.restore import by_name
 from transcribe.trajectory.trajectory import Trajectory
 
 # An old edge within this share of its intervals from a knot would leave a sliver.
@@ -32,6 +31,8 @@ def from_today(guess: Solution, case: Case) -> Solution | None:
     start, end = case.event_times(variables)[[START, END]]
     if not start < min(end, guess._record.edges[-1]):
         return None
+    if end == np.inf:
+        return Solution(cropped(guess._record, start, guess._record.edges[-1]))
     origin = guess._origin
     if origin is not None and _is_alike(origin.trajectory, case):
         origin = origin._replace(trajectory=_shifted(origin.trajectory, case))

@@ -27,11 +27,13 @@ from transcribe.modelling.limits import finite_rows
 from transcribe.modelling.model import Model
 from transcribe.modelling.values import as_vector
 from transcribe.results import storage
-from transcribe.results.outputs import with_outputs
+from transcribe.results.outputs import finished
+from transcribe.results.question import Question
 from transcribe.results.record import Record
-from transcribe.results.solution import Origin, Solution, Source
-from transcribe.solvers.reductions.chain import solve_case
-from transcribe.solvers.reductions.endless import first_end
+from transcribe.results.solution import Solution
+from transcribe.simulating import follow
+from transcribe.solvers.answering import answer
+from transcribe.solvers.outer.endless import first_end
 from transcribe.solvers.starts.policies import plain_variables
 from transcribe.solvers.studies import origins
 from transcribe.solvers.studies.options import quiet_settings
@@ -88,32 +90,34 @@ class Archive:
             return None
         if record is None:
             return Finished(None, reason)
+        question = Question(Case(model, parameters))
         if self._plan is not None:
             known = record.series | record.constants
             has_outputs = all(each.name in known for each in model.statement.outputs)
-            solution = origins.simulated(record, model, parameters, self._plan)
+            again = functools.partial(follow, question.case, self._plan)
+            solution = Solution(record, question=question, whole=again)
             return Finished(solution, reason) if has_outputs else None
         # Outputs do not change the optimum, so they may have been added since.
-        record = with_outputs(record, model)
+        record = finished(record, model, record.status)
         if origin := origins.read(path.with_suffix(".origin"), model, parameters):
-            return Finished(Solution(record, origin), reason)
-        again = functools.partial(_solved_again, model, parameters, self._options, record)
-        return Finished(Solution(record, source=Source(model, again)), reason)
+            return Finished(Solution(record, origin, question), reason)
+        again = functools.partial(_solved_again, question, self._options, record)
+        return Finished(Solution(record, question=question, whole=again), reason)
 
-    def put(self, parameters: Array, finished: Finished) -> None:
-        path, solution = self._path(parameters), finished.solution
+    def put(self, parameters: Array, result: Finished) -> None:
+        path, solution = self._path(parameters), result.solution
         # The note comes last, and vouches for the other two files.
         path.with_suffix(".json").unlink(missing_ok=True)
         if solution is not None:
             solution.save(path)
         # A rewritten problem's origin could not be tied to its model again.
-        if solution is not None and self._plan is None and solution._source is None:
+        if solution is not None and self._plan is None and not origins.is_rewritten(solution):
             assert solution._origin is not None
             origins.write(solution._origin, path.with_suffix(".origin"))
         note = {
             "version": storage.VERSION,
             "solved": solution is not None,
-            "reason": finished.reason,
+            "reason": result.reason,
         }
         with storage.replacing(path.with_suffix(".json")) as file:
             file.write(json.dumps(note).encode())
@@ -171,20 +175,17 @@ def _decisions(plan: Record) -> bytes:
     )
 
 
-def _solved_again(
-    model: Model, parameters: Array, options: Mapping[str, Any], record: Record
-) -> Origin:
+def _solved_again(question: Question, options: Mapping[str, Any], record: Record) -> Solution:
     """The same optimum, with all that the solver knows of it."""
-    settings = quiet_settings(model, options)
-    found, _ = solve_case(Case(model, parameters), settings, Solution(record))
-    assert found._origin is not None
-    size = cost_size(found._origin.trajectory, abs(found.cost))
+    settings = quiet_settings(question.case.model, options)
+    found, _ = answer(question, lambda _: settings, Solution(record))
+    size = cost_size(found._trajectory, abs(found.cost))
     if not abs(found.cost - record.cost) <= CAUTION * (settings.tol + record.error) * size:
         raise ModelError(
             "The sweep's folder lacks what a check needs, and solving again gives "
             f"{found.cost:.8g} for its {record.cost:.8g}. Check tr.solve(problem, guess=solution)."
         )
-    return found._origin
+    return Solution(record, found._origin, question)
 
 
 def _fingerprint(model: Model) -> str:

@@ -30,10 +30,11 @@ from transcribe.modelling.model import Model
 from transcribe.modelling.problem import Problem, compiled
 from transcribe.modelling.statement import Side
 from transcribe.modelling.values import as_numbers
+from transcribe.results.question import Question
 from transcribe.results.solution import Solution
 from transcribe.simulating import follow, simulate_case
+from transcribe.solvers.answering import answer
 from transcribe.solvers.progress import progress_bar
-from transcribe.solvers.reductions.chain import solve_case
 from transcribe.solvers.studies.fit_result import Fit, result_at
 from transcribe.solvers.studies.likelihood import Likelihood, Peak
 from transcribe.solvers.studies.noise import NOISES
@@ -162,9 +163,8 @@ def fit(
                 until,
             )
         settings = quiet_settings(model, options)
-        return solve_case(
-            case, dataclasses.replace(settings, adaptive=False) if same_mesh else settings, guess
-        )[0]
+        settings = dataclasses.replace(settings, adaptive=False) if same_mesh else settings
+        return answer(Question(case), lambda _: settings, guess)[0]
 
     with progress_bar(problem.name, "solve", None, progress) as bar:
         likelihood = Likelihood(model, places, bounds, observations, NOISES[noise], run)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 from collections.abc import Mapping
 from typing import Unpack
 
@@ -20,13 +21,15 @@ from transcribe.modelling.case import Case, bind
 from transcribe.modelling.endless import cut_at, end_parameter
 from transcribe.modelling.problem import Problem, compiled
 from transcribe.modelling.values import as_count
+from transcribe.results.question import Question
 from transcribe.results.solution import Solution
+from transcribe.solvers.answering import answer, judged
 from transcribe.solvers.backends.interface import Launch
-from transcribe.solvers.outcome import as_solution
+from transcribe.solvers.outcome import Outcome, as_solution
+from transcribe.solvers.outer.chain import needs_rewriting
+from transcribe.solvers.outer.endless import first_end
+from transcribe.solvers.outer.stage import as_guess, local
 from transcribe.solvers.progress import progress_bar
-from transcribe.solvers.reductions.chain import needs_reduction, solve_case
-from transcribe.solvers.reductions.endless import first_end
-from transcribe.solvers.reductions.reduction import as_guess, local
 from transcribe.solvers.refinement.records import Stop
 from transcribe.solvers.rivals import Rival
 from transcribe.solvers.search import Search
@@ -110,7 +113,9 @@ def multistart(
                 found = (
                     _from_random_start(case, settings, generator)
                     if number
-                    else solve_case(case, settings, None)[0]
+                    else answer(
+                        Question(case), functools.partial(quiet_settings, options=options), None
+                    )[0]
                 )
             except SolveError as error:
                 found, failure = None, error
@@ -143,17 +148,15 @@ def _from_random_start(
             case, variables, shaped(shape), settings, simulate=False
         )
         assert start is not None
-        if needs_reduction(whole):
-            return solve_case(whole, local(settings), as_guess(start)).solution
+        if needs_rewriting(whole):
+            return answer(Question(whole), lambda _: local(settings), as_guess(start))[0]
         if generator.random() < _BENT:
             start = _bent(start, generator)
         lead = [first_start(start, settings, Launch.NEAR)]
         found = Search(settings, Rival(case, None, settings.tol)).follow([lead]).best
-        return (
-            as_solution(found.best, "optimal", settings)
-            if found and found.stop is Stop.OPTIMAL
-            else None
-        )
+        if found is None or found.stop is not Stop.OPTIMAL:
+            return None
+        return judged(Question(whole), Outcome(as_solution(found.best, settings)), None)[0]
 
 
 def _bent(start: Trajectory, generator: np.random.Generator) -> Trajectory:

@@ -7,7 +7,6 @@ again when a check needs it.
 from __future__ import annotations
 
 import dataclasses
-import functools
 import os
 import zipfile
 from typing import Any
@@ -15,13 +14,12 @@ from typing import Any
 from transcribe.arrays import Array
 from transcribe.collocation.schemes import SCHEMES
 from transcribe.modelling.case import Case
+from transcribe.modelling.endless import end_parameter
 from transcribe.modelling.model import Model
 from transcribe.modelling.timeline import Timeline
 from transcribe.results import storage
 from transcribe.results.decoding import NON_FINITE
-from transcribe.results.record import Record
-from transcribe.results.solution import Origin, Solution, Source
-from transcribe.simulating import follow
+from transcribe.results.solution import Origin, Solution
 from transcribe.trajectory.curves import Curve
 from transcribe.trajectory.mesh import Mesh
 from transcribe.trajectory.trajectory import Duals, Trajectory
@@ -38,16 +36,12 @@ def at_home(origin: Origin, model: Model) -> Origin:
     return origin._replace(trajectory=dataclasses.replace(theirs, **placed))
 
 
-def simulated(record: Record, model: Model, parameters: Array, plan: Record) -> Solution:
-    """One case of a trial. A check simulates it again, which is as quick as keeping its origin."""
-    again = functools.partial(_simulated_again, model, parameters, plan)
-    return Solution(record, source=Source(model, again))
-
-
-def _simulated_again(model: Model, parameters: Array, plan: Record) -> Origin:
-    origin = follow(Case(model, parameters), plan)._origin
-    assert origin is not None
-    return origin
+def is_rewritten(solution: Solution) -> bool:
+    assert solution._question is not None
+    declared = solution._question.case
+    return solution._trajectory.model.statement is not declared.model.statement or bool(
+        end_parameter(declared)
+    )
 
 
 def write(origin: Origin, path: str | os.PathLike[str]) -> None:

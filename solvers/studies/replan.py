@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Unpack
 import numpy as np
 
 from transcribe.errors import AccuracyWarning, ModelError, SolveError, listing
+from transcribe.evidence.verdict import DEFAULT_TOL
 from transcribe.hints import (
     Cases,
     Numbers,
@@ -18,21 +19,26 @@ from transcribe.hints import (
     Time,
 )
 from transcribe.host import guest, warn
+from transcribe.interpreter.plans import under
+from transcribe.interpreter.recording import sketch
+from transcribe.interpreter.settling import never_settles
 from transcribe.modelling.boundary import END, START
 from transcribe.modelling.case import Case, as_mapping, bind, parameter_values
 from transcribe.modelling.components import slices
 from transcribe.modelling.endless import end_parameter
+from transcribe.modelling.memory import so_far
 from transcribe.modelling.problem import Problem, compiled
-from transcribe.modelling.transforms.remainder import so_far
 from transcribe.modelling.values import as_limit, as_positive
 from transcribe.results.ordering import carried, in_order_of
+from transcribe.results.past import Today, continued, holding
+from transcribe.results.question import Question
 from transcribe.results.record import Record
-from transcribe.results.solution import Solution, Source
-from transcribe.results.today import Today, check_states, continued, holding, read_since
-from transcribe.simulating import follow_briefly, follow_in_turn
+from transcribe.results.solution import Solution
+from transcribe.simulating import simulated
+from transcribe.solvers.answering import answer
 from transcribe.solvers.monitor import Monitor
 from transcribe.solvers.planning.futures import read_futures
-from transcribe.solvers.planning.plan import plan
+from transcribe.solvers.planning.since import check_states, read_since
 from transcribe.solvers.progress import progress_bar
 from transcribe.solvers.studies.options import quiet_settings
 
@@ -42,6 +48,10 @@ if TYPE_CHECKING:
 MOST_PLANS = 100_000
 # With less than this share of the horizon left, a plan is followed to its end.
 _ALL_BUT_OVER = 1e-6
+# With no end, the plans' costs must be falling once there are this many.
+_PATIENCE = 200
+# That is, to this share of what they were half way.
+_SLOWING = 0.99
 
 
 @guest
@@ -137,7 +147,9 @@ def replan(
                 today = today._replace(until=max(today.time + reach, needed.acts))
             try:
                 monitor = Monitor(problem.name, options.get("time_limit"), progress=False)
-                latest, doubt = plan(case, settings_for, monitor, guess, today, futures)
+                latest, doubt = answer(
+                    Question.of(case, futures, today), settings_for, guess, monitor
+                )
             except SolveError as error:
                 raise _stuck(error, world, plans, first, today) from None
             plans.append(latest)
@@ -146,9 +158,13 @@ def replan(
             doubts += [f"The plan at t={now:g} is inaccurate. {doubt}"] * bool(doubt)
             coming = _next_round(case, start, now, every)
             end = end if window is None else case.time_ranges.upper[END]
-            if coming.acts > end - _ALL_BUT_OVER * (end - start):
+            if coming.acts >= end or (
+                end < np.inf and end - coming.acts < _ALL_BUT_OVER * (end - start)
+            ):
                 break
             today, true = _lived(case, world, latest._record, true or Today(now, {}, None), coming)
+            if end_parameter(case) and _has_settled(case, plans, true, options.get("tol")):
+                break
     if doubts:
         more = f" Of the later plans, {len(doubts) - 1} are too." * (len(doubts) > 1)
         warn(doubts[0] + more, AccuracyWarning)
@@ -166,12 +182,31 @@ def _lived(
     case: Case, world: Case, latest: Record, true: Today, coming: _Round
 ) -> tuple[Today, Today]:
     """Where the planner takes things to stand as the next plan starts, and where they do."""
-    lived = follow_briefly(world, latest, true._replace(until=coming.acts))
+    lived = sketch(*under(world, [latest], true._replace(until=coming.acts)))
     today = continued(case, _as_seen(lived, latest), coming.measured)
     if coming.measured < coming.acts:
-        forecast = follow_briefly(case, latest, today._replace(until=coming.acts))
+        forecast = sketch(*under(case, [latest], today._replace(until=coming.acts)))
         today = continued(case, forecast, coming.acts)
     return holding(case, today), continued(world, lived, coming.acts)
+
+
+def _has_settled(case: Case, plans: list[Solution], true: Today, tol: float | None) -> bool:
+    """With no end, the last plan is followed once too little is left to decide."""
+    assert true.record is not None
+    first, latest = plans[0], plans[-1]
+    # A window shows only its own share of what is left.
+    windows = max((true.time - first.t[0]) / np.ptp(latest.t), 1.0)
+    left = windows * abs(latest.cost - true.record.cost)
+    if len(plans) >= _PATIENCE and not abs(latest.cost) < _SLOWING * abs(
+        plans[len(plans) // 2].cost
+    ):
+        raise SolveError(
+            never_settles(
+                [plans[len(plans) // 2]._record, latest._record], end_parameter(case) or ""
+            ),
+            reason="unsettled",
+        )
+    return bool(left <= (tol or DEFAULT_TOL) * max(abs(each.cost) for each in plans))
 
 
 def _world(case: Case, truth: Any) -> Case:
@@ -191,11 +226,6 @@ def _world(case: Case, truth: Any) -> Case:
 
 
 def _reach(case: Case, every: float, window: float | None) -> float:
-    if name := end_parameter(case):
-        raise ModelError(
-            f"replan cannot be combined with a horizon without end, as it would never stop. Give "
-            f"parameters={{{name!r}: ...}}."
-        )
     span = case.time_ranges.upper[END] - case.time_ranges.lower[START]
     if np.isfinite(span) and span / every > MOST_PLANS:
         raise ModelError(
@@ -242,8 +272,8 @@ def _at_the_start(case: Case, world: Case) -> Today | None:
 def _in_the_world(case: Case, world: Case, today: Today) -> Today:
     """The true model may have its labels in another order."""
     planned, true = case.model.statement, world.model.statement
-    past = today.past and in_order_of(true, today.past)
-    return today._replace(given=carried(today.given, planned, true), past=past)
+    record = today.record and in_order_of(true, today.record)
+    return today._replace(given=carried(today.given, planned, true), record=record)
 
 
 def _as_seen(lived: Record, latest: Record) -> Record:
@@ -252,18 +282,16 @@ def _as_seen(lived: Record, latest: Record) -> Record:
         name: dataclasses.replace(each, edges=latest.edges if each.edges is None else each.edges)
         for name, each in latest.series.items()
     }
+    # The true lag may differ, so the planner keeps its own account of what is in the pipeline.
+    seen = {name: each for name, each in lived.series.items() if each.kind != "delayed"}
     true = {name: each for name, each in lived.constants.items() if not name.endswith(so_far(""))}
-    return dataclasses.replace(
-        lived, series=series | lived.series, constants=latest.constants | true
-    )
+    return dataclasses.replace(lived, series=series | seen, constants=latest.constants | true)
 
 
 def _closed_loop(world: Case, plans: list[Solution], first: Today | None) -> Solution:
     records = [each._record for each in plans]
-    found = follow_in_turn(world, records, first)
-    return Solution(
-        dataclasses.replace(found._record, plans=records), found._origin, Source(world.model)
-    )
+    found = simulated(*under(world, records, first))
+    return Solution(dataclasses.replace(found._record, plans=records), question=found._question)
 
 
 def _stuck(
@@ -271,12 +299,12 @@ def _stuck(
 ) -> SolveError:
     if not plans or today is None:
         return error
-    reason = str(error).partition(" Relax one of these")[0]
-    advice = " A cap with a penalty= always leaves a plan." * ("is infeasible" in reason)
+    advice = " A cap with a penalty= always leaves a plan." * (error.reason == "infeasible")
     return SolveError(
         f"There is no plan at t={today.time:g}; this error's .solution is what happened "
-        f"until then. {reason}{advice}",
+        f"until then. {error}{advice}",
         _closed_loop(
             world, plans, (first or Today(plans[0].t[0], {}, None))._replace(until=today.time)
         ),
+        error.reason,
     )

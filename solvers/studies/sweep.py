@@ -25,16 +25,17 @@ from transcribe.modelling.case import Case, parameter_values
 from transcribe.modelling.model import Model
 from transcribe.modelling.problem import Problem, compiled
 from transcribe.results.compare import EXCESS, variable_columns
+from transcribe.results.question import Question
 from transcribe.results.record import Record
-from transcribe.results.solution import Solution, Source
+from transcribe.results.solution import Solution
 from transcribe.simulating import follow
+from transcribe.solvers.answering import answer
 from transcribe.solvers.planning.futures import table_of_cases, weights_of
 from transcribe.solvers.progress import progress_bar
-from transcribe.solvers.reductions.chain import solve_case
 from transcribe.solvers.studies.archive import Archive, Finished
 from transcribe.solvers.studies.neighbours import Neighbours
 from transcribe.solvers.studies.options import is_near, quiet_settings
-from transcribe.solvers.studies.origins import at_home, simulated
+from transcribe.solvers.studies.origins import at_home, is_rewritten
 from transcribe.solvers.studies.workers import configured_jobs, in_parallel
 
 if TYPE_CHECKING:
@@ -208,13 +209,13 @@ class _Runner:
     def _adopted(self, result: tuple[int, Finished]) -> tuple[int, Finished]:
         """Tied to the model in this process, and not to a worker's copy."""
         number, (solution, reason) = result
-        if solution is not None and self._plan is not None:
-            solution = simulated(solution._record, self._model, self._vectors[number], self._plan)
-        origin = solution._origin if solution else None
-        if solution and solution._source and self._plan is None:
-            solution = Solution(solution._record, origin, Source(self._model))
-        elif solution and origin and origin.trajectory.model.statement is not self._model.statement:
-            solution = Solution(solution._record, at_home(origin, self._model))
+        if solution is not None and solution._question is not None:
+            theirs, origin = solution._question, solution._origin
+            if origin and theirs.case.model is not self._model and not is_rewritten(solution):
+                origin = at_home(origin, self._model)
+            solution = Solution(
+                solution._record, origin, theirs._replace(case=Case(self._model, theirs.case.p))
+            )
         return number, Finished(solution, reason)
 
     def _task(self, numbers: list[int]) -> Callable[[], list[tuple[int, Finished]]]:
@@ -246,7 +247,7 @@ def _solve_one(
 ) -> list[tuple[int, Finished]]:
     settings = dataclasses.replace(quiet_settings(model, options), distrust_guess=is_far)
     try:
-        solution, doubt = solve_case(Case(model, parameters), settings, guess)
+        solution, doubt = answer(Question(Case(model, parameters)), lambda _: settings, guess)
     except (ModelError, SolveError) as error:
         return [(number, Finished(None, str(error)))]
     return [(number, Finished(solution, doubt or ""))]
@@ -259,8 +260,7 @@ def _simulate_some(
     found = []
     for number, parameters in zip(numbers, vectors, strict=True):
         try:
-            record = follow(Case(model, parameters), plan)._record
-            found.append((number, Finished(Solution(record), "")))
+            found.append((number, Finished(follow(Case(model, parameters), plan), "")))
         except (ModelError, SolveError) as error:
             found.append((number, Finished(None, str(error))))
     return found

@@ -23,6 +23,8 @@ _SATURATED = 0.7
 _OFF_ZERO = 0.1
 # Sizes are passed back through this many integrators at most.
 _LONGEST_CHAIN = 4
+# A control that moves no state reaches no further than where it costs this many times all else.
+_DEAREST = 1e4
 # A Jacobian is taken at no more places than give this many entries, but at the second at least.
 _MOST_SLOPES, _FEWEST_RUNS = 1_000_000, 4
 
@@ -102,11 +104,22 @@ def _linear_reach(trajectory: Trajectory) -> tuple[Array, Array]:
         if np.isfinite(reach).all():
             break
         terms = _term_totals(trajectory) if other_terms else np.zeros(0)
+        most = _curved_reach(trajectory, terms[0]) if other_terms else np.inf
         for _ in range(_LONGEST_CHAIN):
             found = reach_among(trajectory, np.append(states, terms))
             states = np.where(states > 0, states, finite(found[:nx]))
-            reach = np.where(np.isfinite(reach), reach, found[nx:])
+            reach = np.where(np.isfinite(reach), reach, np.minimum(found[nx:], most))
     return states, reach
+
+
+def _curved_reach(trajectory: Trajectory, cost: float) -> Array:
+    """At the bottom of its own cost a control has no slope, but cannot go far for all that."""
+    model, samples = trajectory.model, trajectory.sample((0.5,))
+    none = (np.zeros((len(samples.t), size)) for size in (model.nx, len(model.limits.equal)))
+    constants = np.append(trajectory.constants, np.ones(model.nq))
+    curvature = hamiltonian(model).in_controls(*samples, *none, constants).curvature
+    reach = np.sqrt(_DEAREST * cost / (trajectory.steps @ finite(np.abs(curvature))))
+    return np.where(reach > 0, reach, np.inf)
 
 
 def _term_totals(trajectory: Trajectory) -> Array:

@@ -20,7 +20,7 @@ from transcribe.arrays import (
 )
 from transcribe.modelling.hamiltonian import hamiltonian
 from transcribe.modelling.model import Model
-from transcribe.modelling.switches import divisors_in, steps_in
+from transcribe.modelling.operations import divisors_in, steps_in
 from transcribe.trajectory.trajectory import Trajectory
 
 _FRACTIONS = lobatto_points(5)

@@ -1,6 +1,6 @@
-"""The only place that calls an answer optimal.
+"""The verdict on an answer to the core language, and the only writer of a status.
 
-It sees the problem, the answer and the tolerance, and nothing of how the answer was reached.
+The verdict sees the problem, the answer and the tolerance, and nothing of how the answer was reached.
 """
 
 from __future__ import annotations
@@ -8,6 +8,7 @@ from __future__ import annotations
 import enum
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Literal
 
 import numpy as np
 
@@ -18,6 +19,8 @@ from transcribe.evidence.discontinuities import Crossing, crossings
 from transcribe.evidence.estimate import Estimate, estimate
 from transcribe.evidence.saddle import downhill
 from transcribe.trajectory.trajectory import Trajectory
+
+Status = Literal["optimal", "rounded", "inaccurate", "simulated", "failed", "scenario"]
 
 DEFAULT_TOL = 1e-6
 # A fixed mesh has no tolerance to meet, but its answer must at least be of the right size.
@@ -33,6 +36,15 @@ class Doubt(enum.Enum):
     DRIFT = "an interval adds too large an error to a state"
     CONDITION = "one of Pontryagin's conditions fails"
     SADDLE = "the cost curves downwards from it"
+
+
+def status_of(
+    kind: Literal["solved", "rounded", "simulated", "failed", "scenario"], doubt: str | None = None
+) -> Status:
+    """`doubt` is the first that any part of a solve had, this module's verdict among them."""
+    if doubt:
+        return "inaccurate"
+    return "optimal" if kind == "solved" else kind
 
 
 def allowed_violation(tol: float) -> float:

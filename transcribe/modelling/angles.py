@@ -7,7 +7,7 @@ import numpy as np
 
 from transcribe.arrays import Array, Batch, remembered, stack, used
 from transcribe.modelling.model import Model
-from transcribe.modelling.switches import nodes_of
+from transcribe.modelling.operations import nodes_of
 
 
 @remembered

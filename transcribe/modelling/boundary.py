@@ -45,8 +45,9 @@ class Events:
         self.switches = range(len(times), len(times) + len(model.switches))
         times += [each.time for each in model.switches]
         self.names += ["A comparison with p.t"] * len(model.switches)
-        self.free = depends(stack(times), model.v)
-        self.leader = _leaders(model, stack(times), self.free)
+        self.as_declared = stack(times)
+        self.free = depends(self.as_declared, model.v)
+        self.leader = _leaders(model, self.as_declared, self.free)
         for event in self.switches:
             if self.leader[event] < event:
                 times[event] = times[self.leader[event]]

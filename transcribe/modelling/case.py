@@ -9,13 +9,14 @@ from typing import Any, NamedTuple
 import casadi as ca
 import numpy as np
 
-from transcribe.arrays import Array, Batch, depends, remembered, stack
+from transcribe.arrays import Array, Batch, depends, remembered, rows, stack, used
 from transcribe.errors import ModelError, unknown_name
 from transcribe.modelling import consistency
 from transcribe.modelling.components import labels_of, slices, spread
 from transcribe.modelling.labels import matched
 from transcribe.modelling.limits import KINDS
 from transcribe.modelling.model import Model
+from transcribe.modelling.operations import are_rough, steps_in
 from transcribe.modelling.values import as_numbers
 
 # Bounds further apart than this ratio tell nothing of a quantity's size.
@@ -145,6 +146,17 @@ class Case:
         slopes = _time_jacobian(self.model)[0].once(variables, self.p)[0]
         return slopes.reshape(len(self.model.events.free), self.model.nv)
 
+    def greatest_gap(self, first: int, second: int) -> float:
+        """The longest that the bounds let one event follow another by; infinite if not known."""
+        model, times = self.model, self.model.events.as_declared
+        gap = times[second] - times[first]
+        slopes = stack([ca.gradient(gap, model.v)])
+        if depends(slopes, model.v).any() or are_rough(model.v, gap).any():
+            return np.inf
+        at_zero, slopes = Batch([model.v], model.p, [gap, slopes]).once(np.zeros(model.nv), self.p)
+        ends = np.where(slopes > 0, self.variables.upper, self.variables.lower)
+        return float(at_zero[0] + slopes[slopes != 0] @ ends[slopes != 0])
+
     @cached_property
     def time_ranges(self) -> Bounds:
         """The range of each event's time; infinite where it is not affine in the variables."""
@@ -220,5 +232,7 @@ def _constants_gradient(model: Model) -> Batch:
 @remembered
 def _time_jacobian(model: Model) -> tuple[Batch, Array]:
     slopes = ca.jacobian(model.events.times, model.v)
+    is_stepped = used(model.v, stack(steps_in(model.events.times)))
     is_curved = depends(ca.vec(ca.densify(slopes.T)), model.v).reshape(slopes.shape).any(axis=1)
+    is_curved |= depends(model.events.times, rows(model.v, np.flatnonzero(is_stepped)))
     return Batch([model.v], model.p, [slopes.T]), np.logical_not(is_curved)

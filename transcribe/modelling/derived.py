@@ -21,11 +21,13 @@ from transcribe.modelling.values import as_vector, is_function, repeated
 def rate_of(control: Control) -> Control:
     if control.source is not None:
         raise ModelError(f"p.rate takes controls, but {control.name!r} is no decision.")
-    for keyword, value in (("during", control.during), ("choices", control.levels)):
-        if value is not None:
-            raise ModelError(
-                f"p.rate cannot take {control.name!r}, which jumps as it has {keyword}=."
-            )
+    if control.during is not None:
+        raise ModelError(f"p.rate cannot take {control.name!r}, which jumps as it has during=.")
+    if control.levels is not None and control.changes_at is None:
+        raise ModelError(
+            f"p.rate of {control.name!r} would be infinite at each switch between its choices=. "
+            "Give it changes_at=, and its rate is then each step over the time since the last date."
+        )
     name = f"rate of {control.name}"
     rate = Control.free(
         name, control.size, changes_at=control.changes_at, source=Rate(control.symbol)

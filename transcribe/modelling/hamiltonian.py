@@ -14,7 +14,7 @@ import numpy as np
 
 from transcribe.arrays import Array, Batch, depends, nonzeros, remembered, rows, stack, used
 from transcribe.modelling.model import Model
-from transcribe.modelling.switches import steps_in
+from transcribe.modelling.operations import steps_in
 
 # A limit on states is differentiated this often at most in search of a control.
 _HIGHEST_ORDER = 4

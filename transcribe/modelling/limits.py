@@ -10,8 +10,8 @@ import numpy as np
 
 from transcribe.arrays import Array, nonzeros, rows, stack
 from transcribe.modelling.components import labels_of, row_names
+from transcribe.modelling.operations import constant_slope
 from transcribe.modelling.statement import Constraint
-from transcribe.modelling.switches import steps_in
 from transcribe.modelling.terms import Terms
 
 KINDS = ("states", "controls", "variables")
@@ -116,7 +116,7 @@ def _simple_bounds(model: Terms) -> list[SimpleBound]:
     ).tolist():
         row, column, slope = int(in_row[entry]), int(in_column[entry]), slopes[entry]
         kind = int(np.searchsorted(firsts, column, side="right")) - 1
-        if not slope.is_constant() or slope.is_zero() or steps_in(residual[row]):
+        if not slope.is_constant() or constant_slope(residual[row], unknowns[column]) is None:
             continue
         value = -ca.substitute(residual[row], unknowns[column], 0) / slope
         place = row - model.path.numel() * (KINDS[kind] == "variables")

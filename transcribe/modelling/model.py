@@ -14,13 +14,13 @@ from typing import Any
 
 import casadi as ca
 
-from transcribe.arrays import Array, Batch, stack, used
+from transcribe.arrays import Array, Batch, rows, stack, used
 from transcribe.modelling.algebraic import defining_rows
 from transcribe.modelling.boundary import Boundary, Events
 from transcribe.modelling.components import slices
 from transcribe.modelling.limits import Limits
-from transcribe.modelling.statement import Statement
-from transcribe.modelling.switches import is_defined_throughout
+from transcribe.modelling.operations import is_defined_throughout
+from transcribe.modelling.statement import Reading, Statement
 from transcribe.modelling.terms import Terms
 
 
@@ -67,14 +67,14 @@ class Model(Terms):
         )
 
     @functools.cached_property
-    def tight_controls(self) -> ca.SX:
-        """`u`, with the value that each slack stands for in its place."""
-        slacks = self.statement.slacks
-        if not any(each.name in slacks for each in self.controls):
-            return self.u
-        return stack(
-            [self.gated(slacks[u.name]) if u.name in slacks else u.symbol for u in self.controls]
-        )
+    def declared_equations(self) -> ca.SX:
+        """The `equations` as they were written."""
+        return rows(stack([each.residual for each in self.path_constraints]), self.equations)
+
+    @functools.cached_property
+    def declared_readings(self) -> list[Reading]:
+        """Those that the cost, the dynamics or a constraint uses, in the order of declaration."""
+        return self.scope.readings_behind(self.expressions)
 
     @functools.cached_property
     def windows_by_phases(self) -> Batch:

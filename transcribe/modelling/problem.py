@@ -32,6 +32,7 @@ from transcribe.modelling.case import as_mapping
 from transcribe.modelling.components import symbols_of
 from transcribe.modelling.labels import Matcher, for_new
 from transcribe.modelling.model import Model
+from transcribe.modelling.penalties import with_soft_constraint
 from transcribe.modelling.scope import (
     ANYTHING,
     DECIDED,
@@ -53,7 +54,6 @@ from transcribe.modelling.statement import (
     Statement,
     Unknown,
 )
-from transcribe.modelling.transforms.penalties import with_soft_constraint
 from transcribe.modelling.values import as_labels, as_limit, is_infinity
 from transcribe.modelling.windows import confined
 

@@ -11,8 +11,8 @@ import numpy as np
 
 from transcribe.arrays import Array, stack
 from transcribe.errors import ModelError
+from transcribe.modelling.operations import nodes_of
 from transcribe.modelling.statement import Reading, Statement
-from transcribe.modelling.switches import nodes_of
 from transcribe.modelling.values import NAN_ADVICE, as_column
 
 CONSTANT = frozenset({"parameter"})

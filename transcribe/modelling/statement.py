@@ -10,7 +10,7 @@ from typing import Any, ClassVar, Literal, Self
 import casadi as ca
 import numpy as np
 
-from transcribe.arrays import Array
+from transcribe.arrays import Array, stack
 from transcribe.data.dates import Calendar
 
 Side = Literal["left", "right"]
@@ -50,7 +50,10 @@ class Parameter(Named):
 
 @dataclass(frozen=True, eq=False)
 class Output(Named):
-    """Its `symbol` is any expression."""
+    """Its `symbol` is any expression. In a solution from today on, its integrals include the past
+    only if it `counts_the_past`."""
+
+    counts_the_past: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,7 +106,17 @@ class State(Unknown):
 
 @dataclass(frozen=True, eq=False)
 class Rate:
-    """How fast the control with the symbol `of` changes."""
+    """How fast the control with the symbol `of` changes. If that has dates, its first period may
+    have begun before the horizon does, at the time `since`."""
+
+    kind: ClassVar[str] = "rate"
+    of: ca.SX
+    since: ca.SX | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class TiedRate:
+    """A rate that constraints have tied to the steps of the control `of`."""
 
     kind: ClassVar[str] = "rate"
     of: ca.SX
@@ -111,12 +124,16 @@ class Rate:
 
 @dataclass(frozen=True, eq=False)
 class Delay:
-    """What `of` was a `lag` ago. Before the start it was `history`, a function of that time."""
+    """What `of` was a `lag` ago. Before the start it was `history`, a function of that time.
+
+    From today on it has `recorded` curves instead, and `history` is the number of the one to take.
+    """
 
     kind: ClassVar[str] = "delayed"
     of: ca.SX
     lag: ca.SX
     history: ca.SX | Callable[[float], Any]
+    recorded: tuple[Any, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)
@@ -128,10 +145,12 @@ class Algebraic:
 
 @dataclass(frozen=True, eq=False)
 class Levels:
-    """The only values that a control may take, in order, each for at least `dwell`."""
+    """The only values that a control may take, in order, each for at least `dwell`. If it was
+    on a level `before` the horizon, that is a pair: the level, and the time since which."""
 
     choices: Array
     dwell: ca.SX
+    before: tuple[ca.SX, ca.SX] | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -145,7 +164,7 @@ class Control(Unknown):
     during: Window | None = None
     initial: Pinned | None = None
     levels: Levels | None = None
-    source: Rate | Delay | Algebraic | None = None
+    source: Rate | TiedRate | Delay | Algebraic | None = None
 
     @property
     def kind(self) -> str:
@@ -166,17 +185,19 @@ class Reading:
 @dataclass(frozen=True, eq=False)
 class Constraint:
     """`residual` <= 0, or == 0 in the rows that are `equal`. It is the difference of the `sides`
-    that were written, which are kept for plots. One that a transform adds has none."""
+    that were written, which are kept for plots. One that a transform adds has none. One that
+    `is_soft` has a slack in its residual, and so can always be met."""
 
     name: str
     residual: ca.SX
     equal: Array
     sides: tuple[ca.SX, ca.SX] | None = None
     during: Window | None = None
+    is_soft: bool = False
 
     @classmethod
-    def of(cls, name: str, residual: ca.SX, equal: bool = False) -> Self:
-        return cls(name, residual, np.full(residual.numel(), equal))
+    def of(cls, name: str, residual: ca.SX, equal: bool = False, **more: Any) -> Self:
+        return cls(name, residual, np.full(residual.numel(), equal), **more)
 
     @property
     def size(self) -> int:
@@ -249,6 +270,33 @@ class Statement:
             for control in self.controls
             if control.symbol[0].element_hash() == rate.source.of[0].element_hash()
         ]
+
+    @property
+    def terms(self) -> list[ca.SX]:
+        """The objective, the rates, the constraints and the integrands."""
+        return [
+            ca.SX(0) if self.objective is None else self.objective,
+            *self.rates.values(),
+            *(each.residual for each in self.constraints),
+            *(each.expression for each in self.readings if each.when == "integral"),
+        ]
+
+    def with_terms(self, change: Callable[[ca.SX], ca.SX]) -> Statement:
+        """`change` gets all the `terms` in one column."""
+        ends = np.cumsum([0, *(each.numel() for each in self.terms)]).tolist()
+        changed = iter(ca.vertsplit(change(stack(self.terms)), ends))
+        return dataclasses.replace(
+            self,
+            objective=next(changed),
+            rates={name: next(changed) for name in self.rates},
+            constraints=tuple(
+                dataclasses.replace(each, residual=next(changed)) for each in self.constraints
+            ),
+            readings=[
+                dataclasses.replace(x, expression=next(changed)) if x.when == "integral" else x
+                for x in self.readings
+            ],
+        )
 
     def bare(self) -> Statement:
         """Without what is only shown, and with readings of its own for a rewrite to add to."""

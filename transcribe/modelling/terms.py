@@ -12,16 +12,18 @@ from transcribe.arrays import depends, rows, stack, used
 from transcribe.errors import ModelError, listing
 from transcribe.modelling.components import spread, symbols_of
 from transcribe.modelling.consistency import flatten
+from transcribe.modelling.operations import KINKS, are_rough, rough_operations
 from transcribe.modelling.scope import Scope
 from transcribe.modelling.statement import Constraint, Control, Reading, Statement, Unknown
-from transcribe.modelling.switches import TimeSwitch, roughness, without_time_switches
+from transcribe.modelling.switches import TimeSwitch, without_time_switches
 from transcribe.modelling.windows import in_force
 
 
 class Terms:
     """`objective` is what is left of it beside the running cost. `skipped` names the optional
     impulses that do not happen. `windows` is one for each control, and then each row of `path`,
-    while it is in force; elsewhere both count as zero."""
+    while it is in force; elsewhere both count as zero. `tight_controls` is `u` with the value that
+    each slack stands for in its place."""
 
     ns: int
     running_cost: ca.SX
@@ -70,8 +72,7 @@ class Terms:
 
     @functools.cached_property
     def soft_constraints(self) -> frozenset[str]:
-        constraints, slacks = self.statement.constraints, self.slacks
-        return frozenset(each.name for each in constraints if depends(each.residual, slacks).any())
+        return frozenset(each.name for each in self.statement.constraints if each.is_soft)
 
     @property
     def expressions(self) -> ca.SX:
@@ -86,15 +87,23 @@ class Terms:
     def _extract_switches(self) -> None:
         """Each step in time becomes one more signal, after the declared ones."""
         parts = [self.rates, self.running_cost, self.integrands, self.path, self.windows]
-        self.has_steps, self.has_kinks = roughness(stack(parts))
+        rough = rough_operations(stack(parts))
+        slacks, self.tight_controls = self.statement.slacks, self.u
+        if has_slacks := any(each.name in slacks for each in self.controls):
+            self.tight_controls = stack([slacks.get(u.name, u.symbol) for u in self.controls])
+        self.has_steps = bool(rough.difference(KINKS, [ca.OP_CALL]))
+        self.has_kinks, self.has_calls = not rough.isdisjoint(KINKS), ca.OP_CALL in rough
         self.switches: list[TimeSwitch] = []
         if self.has_steps:
             terms, self.switches = without_time_switches(
-                stack(parts), self.t, stack([self.x, self.u, self.s])
+                stack(parts := [*parts, self.tight_controls]),
+                self.t,
+                stack([self.x, self.u, self.s]),
             )
             ends = np.cumsum([0, *(part.numel() for part in parts)]).tolist()
             parts = ca.vertsplit(terms, ends)
-            self.rates, self.running_cost, self.integrands, self.path, self.windows = parts
+            self.rates, self.running_cost, self.integrands, self.path, self.windows = parts[:5]
+            self.tight_controls = parts[5] if has_slacks else self.u
         self.phases = stack([each.phase for each in self.switches])
         self.s = stack([self.s, self.phases])
         self.ns = self.s.numel()
@@ -106,6 +115,11 @@ class Terms:
         return ca.substitute(expression, self.u, self.windows[: self.nu] * self.u)
 
     def _confine(self) -> None:
+        if self.tight_controls is not self.u:
+            is_slack = spread(self.controls, lambda u: u.name in self.statement.slacks)
+            self.tight_controls = ca.if_else(
+                ca.DM(is_slack), self.gated(self.tight_controls), self.u
+            )
         pairs = zip(self.windows.elements()[self.nu :], self.path.elements(), strict=True)
         path = stack([row if on.is_one() else ca.if_else(on, row, 0) for on, row in pairs])
         self.rates, self.running_cost, self.integrands, self.path = map(
@@ -156,6 +170,7 @@ class Terms:
         weights = stack([ca.gradient(objective, symbols)]) if integrals else symbols
         varying = stack([self.v, *(each.symbol for each in readings)])
         is_kept = depends(weights, varying) | used(symbols, stack(elsewhere))
+        is_kept |= are_rough(symbols, objective)
         folded, kept = np.flatnonzero(~is_kept), np.flatnonzero(is_kept)
         self.q, self.integrands = rows(symbols, kept), rows(integrands, kept)
         self.nq = len(kept)

@@ -140,8 +140,17 @@ def reorderings(case: Case, timeline: Timeline, event_times: Array) -> Iterator[
     for event in np.unique(events.leader[events.free]):
         for direction in (-step, step):
             moved = Timeline(case, event_times + direction * (events.leader == event))
-            if moved.order != timeline.order:
+            if moved.order != timeline.order and _has_room(case, timeline, moved):
                 yield moved
+
+
+def _has_room(case: Case, old: Timeline, new: Timeline) -> bool:
+    """Whether the bounds let each pair of events that changed places be strictly in its new order.
+    If they could only tie, the new order would be another reading of the same times."""
+    events = [event for event in old.knot_of if event in new.knot_of]
+    before, after = (np.array([each.knot_of[event] for event in events]) for each in (old, new))
+    changed = np.argwhere((after[:, None] < after) & (before[:, None] > before))
+    return all(case.greatest_gap(events[first], events[second]) > 0 for first, second in changed)
 
 
 def _ordered_knots(case: Case, times: Array) -> list[Knot]:
@@ -170,12 +179,18 @@ def _ordered_knots(case: Case, times: Array) -> list[Knot]:
     for leader in np.unique(events.leader[events.free]).tolist():
         knots.append(Knot(times[leader], np.flatnonzero(events.leader == leader).tolist(), True))
 
-    def position(knot: Knot) -> tuple[float, int]:
+    def position(knot: Knot) -> tuple[float, float]:
         if START in knot.events or END in knot.events:
             return knot.time, 1 if START in knot.events else 4
         if not events.required[knot.events].any() and not times[START] < knot.time < times[END]:
             return knot.time, 0 if knot.time <= times[START] else 5
-        return knot.time, 3 if knot.free else 2
+        if not knot.free:
+            return knot.time, 2
+        # At a tie, a switch goes on the side that its bounds let it be on.
+        ties = [x.events[0] for x in knots if x is not knot and x.events and x.time == knot.time]
+        is_switch = knot.events[0] in events.switches
+        is_early = is_switch and any(case.greatest_gap(x, knot.events[0]) <= 0 for x in ties)
+        return knot.time, 1.5 if is_early else 3
 
     return sorted(knots, key=position)
 

@@ -8,15 +8,23 @@ from typing import Any
 
 import numpy as np
 
-from transcribe.arrays import Array, remembered
+from transcribe.arrays import Array
 from transcribe.evidence.discontinuities import crossings
 from transcribe.evidence.estimate import Estimate
-from transcribe.evidence.junctions import CONSTRAINED, KINDS, LOWER, UPPER, Junction, junctions_of
+from transcribe.evidence.junctions import (
+    CONSTRAINED,
+    INTERIOR,
+    KINDS,
+    LOWER,
+    SINGULAR,
+    UPPER,
+    Junction,
+    junctions_of,
+)
 from transcribe.evidence.multipliers import constraint_multipliers
 from transcribe.evidence.pontryagin import outer_costates
 from transcribe.modelling.components import placed
-from transcribe.results.outputs import with_outputs
-from transcribe.results.record import Arc, Constant, Record, Series
+from transcribe.results.record import UNJUDGED, Arc, Constant, Record, Series
 from transcribe.trajectory.curves import Curve
 from transcribe.trajectory.trajectory import Trajectory
 
@@ -26,50 +34,36 @@ _COLLAPSED = 1e-6
 
 def describe(
     trajectory: Trajectory,
-    estimate: Estimate | None,
-    status: str,
-    error: float,
-    scheme: str,
-    iterations: int,
+    estimate: Estimate | None = None,
+    error: float = np.inf,
+    scheme: str = "",
+    iterations: int = 0,
 ) -> Record:
-    """`estimate` is None for a trajectory without multipliers."""
-    record = bare_record(trajectory, status, error, scheme, iterations)
-    if estimate is not None:
-        record = dataclasses.replace(
-            record, **_dual_fields(trajectory, estimate, _in_time(trajectory))
-        )
-    return with_outputs(record, trajectory.model)
-
-
-def bare_record(
-    trajectory: Trajectory, status: str, error: float, scheme: str, iterations: int
-) -> Record:
-    """Without multipliers, outputs or constraints."""
+    """With no status, outputs or constraints yet. Its multipliers come with the `estimate`."""
     model, statement = trajectory.model, trajectory.model.statement
-    times = _in_time(trajectory)
-    series = _named_series(trajectory, times, clip_controls=status != "simulated")
+    times = _InTime(trajectory)
+    series = _named_series(trajectory, times)
     taken = {
         impulse.name: float(trajectory.knot_times[trajectory.timeline.knot_of[event]])
         for impulse, event in zip(model.impulses, model.events.impulses, strict=True)
     }
-    return Record(
+    record = Record(
         name=statement.name,
-        status=status,
+        status=UNJUDGED,
         cost=statement.sense * trajectory.cost + 0.0,
         error=error,
         scheme=scheme,
         iterations=iterations,
         edges=times.edges,
-        jumps=jumps_in(series, times.may_jump) | np.isin(times.edges, list(taken.values())),
+        jumps=jumps_in(series, times.edges, times.may_jump)
+        | np.isin(times.edges, list(taken.values())),
         series=series,
         constants=_constants(trajectory),
         impulses={impulse.name: taken.get(impulse.name) for impulse in statement.impulses},
-        costates={},
-        path_multipliers={},
-        point_multipliers={},
-        hamiltonian=None,
-        arcs={},
     )
+    if estimate is None:
+        return record
+    return dataclasses.replace(record, **_dual_fields(trajectory, estimate, times))
 
 
 class _InTime:
@@ -110,10 +104,7 @@ class _InTime:
         return mended
 
 
-_in_time = remembered(_InTime)
-
-
-def _named_series(trajectory: Trajectory, times: _InTime, clip_controls: bool) -> dict[str, Series]:
+def _named_series(trajectory: Trajectory, times: _InTime) -> dict[str, Series]:
     model, case = trajectory.model, trajectory.case
     signals = trajectory.sample((0.0, 1.0)).s.reshape(trajectory.mesh.intervals, 2, model.ns)
     series = {}
@@ -135,7 +126,7 @@ def _named_series(trajectory: Trajectory, times: _InTime, clip_controls: bool) -
             control.labels,
             np.where(is_on[..., part], trajectory.controls.coefficients[..., part], 0.0),
             bounds=np.array([lower, upper]),
-            is_clipped=clip_controls,
+            is_clipped=True,
         )
     for signal, part in placed(model.statement.signals):
         series[signal.name] = times.series("signal", signal.labels, signals[..., part])
@@ -180,7 +171,7 @@ def _dual_fields(trajectory: Trajectory, estimate: Estimate, times: _InTime) -> 
             is_clipped=True,
         )
     values = sense * estimate.hamiltonian[..., None]
-    arcs = [_arcs(trajectory, *each) for each in enumerate(junctions_of(estimate))]
+    arcs = [_arcs(estimate, *each) for each in enumerate(junctions_of(estimate))]
     return {
         "costates": {
             state.name: times.series("costate", state.labels, costates[..., part], outer[:, part])
@@ -199,8 +190,11 @@ def _dual_fields(trajectory: Trajectory, estimate: Estimate, times: _InTime) -> 
     }
 
 
-def _arcs(trajectory: Trajectory, control: int, junctions: list[Junction]) -> list[Arc]:
-    kinds, case = list(KINDS), trajectory.case
+def _arcs(estimate: Estimate, control: int, junctions: list[Junction]) -> list[Arc]:
+    kinds, trajectory, case = list(KINDS), estimate.trajectory, estimate.trajectory.case
+    if np.median(estimate.descent.curvature[:, control]) > 0:
+        # Where H is only slightly curved, as under a discount, junctions are found as if it were not.
+        kinds[SINGULAR] = KINDS[INTERIOR]
     for side in (LOWER, UPPER):
         if case.controls[side][control] != case.declared["controls"][side][control]:
             kinds[side] = KINDS[CONSTRAINED]
@@ -220,10 +214,9 @@ def _arcs(trajectory: Trajectory, control: int, junctions: list[Junction]) -> li
     return arcs
 
 
-def jumps_in(series: dict[str, Series], may_jump: Array) -> Array:
-    jumps = np.zeros(len(may_jump), dtype=bool)
+def jumps_in(series: dict[str, Series], edges: Array, may_jump: Array) -> Array:
+    """For each of a record's edges. Series that have their own do not count."""
+    jumps = np.zeros(len(edges), dtype=bool)
     for each in series.values():
-        values = each.coefficients
-        steps = np.abs(values[1:, 0] - values[:-1, -1])
-        jumps[1:-1] |= np.any(steps > 1e-6 * np.abs(values).max(axis=(0, 1)), axis=1)
+        jumps[1:-1] |= each.edges is None and each.curve(edges).jumps()
     return jumps & may_jump

@@ -10,9 +10,10 @@ import numpy as np
 
 from transcribe.arrays import Array, Batch, stack
 from transcribe.errors import ModelError, unknown_name
+from transcribe.modelling.memory import past_of
 from transcribe.modelling.model import Model
+from transcribe.modelling.operations import rough_operations
 from transcribe.modelling.statement import Reading
-from transcribe.modelling.switches import kinks_in, steps_in
 from transcribe.modelling.values import as_column
 from transcribe.results.record import Record, integrals_between
 from transcribe.trajectory.following import following
@@ -32,15 +33,23 @@ def evaluate(
 
 
 def evaluator(
-    record: Record, model: Model | None, expression: Any
+    record: Record, model: Model | None, expression: Any, counts_the_past: bool = False
 ) -> tuple[Callable[..., Array], bool]:
-    """With the `model` at hand, symbols from elsewhere are refused and readings can be used."""
+    """With the `model` at hand, symbols from elsewhere are refused and readings can be used. The
+    integrals of a record that starts late are from then on, unless it `counts_the_past`."""
     symbols, names, batch, used_readings = _compiled(model, expression)
     readings: dict[int, float] = {}
     for reading in used_readings:
         assert model is not None
         keys = [each.element_hash() for each in reading.symbol.elements()]
-        readings.update(zip(keys, read(record, model, reading), strict=True))
+        past = record.constants.get(past_of(reading))
+        if past is None or not counts_the_past:
+            values = read(record, model, reading)
+        elif reading.when == "integral":
+            values = past.value + read(record, model, reading)
+        else:
+            values = past.value.ravel()
+        readings.update(zip(keys, values, strict=True))
 
     places, fixed, clocks = _places(record), np.zeros(len(symbols)), []
     running: dict[str, list[tuple[int, int]]] = {}
@@ -62,7 +71,7 @@ def evaluator(
         for owner, pairs in running.items():
             indices, components = np.transpose(pairs)
             series = record.series[owner]
-            side = left | (states_left and series.kind == "state")
+            side = left | (states_left and series.kind in ("state", "algebraic"))
             inputs[:, indices] = series(record.edges, times, side)[:, components]
         return batch(inputs, np.zeros(0))[0]
 
@@ -118,19 +127,19 @@ def _owner(
     return next(place for place in places[name] if place[0] == owner)
 
 
-def integral(record: Record, model: Model, expression: ca.SX, end: float) -> Array:
-    """From the record's start."""
-    function, span = evaluator(record, model, expression)[0], np.array([record.edges[0], end])
-    edges = record.edges
-    if steps_in(expression) or kinks_in(expression):
+def integral(record: Record, model: Model, expression: ca.SX, start: float, end: float) -> Array:
+    """Before the record's start, everything but the time has the value that it had then."""
+    function, edges = evaluator(record, model, expression)[0], np.union1d(record.edges, start)
+    if rough_operations(expression):
         edges = following(function, edges).edges
-    return integrals_between(lambda times: function(times, False), edges, span)[0]
+    span = np.array([start, end])
+    return integrals_between(lambda times: function(times, times < record.edges[0]), edges, span)[0]
 
 
 def read(record: Record, model: Model, reading: Reading) -> Array:
     edges = record.edges
     if reading.when == "integral":
-        return integral(record, model, reading.expression, edges[-1])
+        return integral(record, model, reading.expression, edges[0], edges[-1])
     time = edges[:1] if reading.when == "initial" else edges[-1:]
     if reading.time is not None:
         time = evaluate(record, model, reading.time, time, False)[0][0]

@@ -4,19 +4,20 @@ from __future__ import annotations
 
 import dataclasses
 import re
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import casadi as ca
 import numpy as np
 
 from transcribe.arrays import Array, depends, finite, lobatto_points, remembered, rows, stack, used
 from transcribe.errors import ModelError
+from transcribe.evidence.verdict import Status, status_of
 from transcribe.modelling.components import labels_of
 from transcribe.modelling.model import Model
 from transcribe.modelling.statement import Constraint, Window
 from transcribe.modelling.windows import within
 from transcribe.results.expressions import evaluator
-from transcribe.results.record import Constant, Limit, Record, Series
+from transcribe.results.record import Constant, Limit, Record, Series, mixed
 from transcribe.trajectory.curves import basis, interpolation
 from transcribe.trajectory.following import Evaluate, sampled
 from transcribe.trajectory.trajectory import flat
@@ -33,13 +34,51 @@ _REACHED, _PASSED = 1e-4, 1e-5
 _SEARCHED = tuple(np.linspace(0, 1, 17).tolist())
 
 
-def with_outputs(record: Record, model: Model) -> Record:
-    """Any that the record already has are replaced."""
+def finished(record: Record, model: Model, status: Status) -> Record:
+    """The record that a user sees. Any outputs that it already has are replaced."""
+    record = dataclasses.replace(record, status=status)
+    if not record.scenarios:
+        return _with_outputs(record, model)
+    own = status if status == "failed" else status_of("scenario")
+    each = [
+        finished(dataclasses.replace(scenario, error=record.error), model, own)
+        for scenario in record.scenarios
+    ]
+    if record.keeps_constraints:
+        # The verdict has allowed what is left over a hard limit, whatever the tolerance was.
+        soft = model.soft_constraints
+        each = [
+            dataclasses.replace(one, excess={k: x * (k in soft) for k, x in one.excess.items()})
+            for one in each
+        ]
+
+    def with_means(field: str) -> dict[str, Any]:
+        return getattr(record, field) | {
+            name: mixed(
+                [getattr(one, field)[name] for one in each], np.array(record.weights), record.edges
+            )
+            for name, item in getattr(each[0], field).items()
+            if item.kind == "output"
+        }
+
+    names = dict.fromkeys(name for one in each for name in one.excess)
+    return dataclasses.replace(
+        record,
+        series=with_means("series"),
+        constants=with_means("constants"),
+        arcs={name: arcs for name, arcs in record.arcs.items() if name in each[0].arcs},
+        calendar=model.statement.calendar,
+        excess={name: max(one.excess.get(name, 0.0) for one in each) for name in names},
+        scenarios=each,
+    )
+
+
+def _with_outputs(record: Record, model: Model) -> Record:
     series = {name: each for name, each in record.series.items() if each.kind != "output"}
     constants = {name: each for name, each in record.constants.items() if each.kind != "output"}
     bare = dataclasses.replace(record, series=dict(series), constants=dict(constants))
     for output in model.statement.outputs:
-        evaluate = _evaluator(bare, model, output.symbol)
+        evaluate = _evaluator(bare, model, output.symbol, output.counts_the_past)
         if model.scope.is_running(output.symbol):
             series[output.name] = Series.following("output", output.labels, evaluate, record.edges)
         else:
@@ -89,9 +128,11 @@ def _is_on(record: Record, model: Model, window: Window | None) -> Array:
     return _evaluator(record, model, within(model.t, window))(middles, False)[:, 0] > 0
 
 
-def _evaluator(record: Record, model: Model, column: ca.SX) -> Evaluate:
+def _evaluator(
+    record: Record, model: Model, column: ca.SX, counts_the_past: bool = True
+) -> Evaluate:
     try:
-        return evaluator(record, model, column)[0]
+        return evaluator(record, model, column, counts_the_past)[0]
     except ModelError:
         # As when it reads a time that a free horizon does not reach. The solution still stands.
         return lambda times, _: np.full((len(times), column.numel()), np.nan)

@@ -2,21 +2,25 @@
 
 from __future__ import annotations
 
+import dataclasses
+import functools
 import itertools
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, Literal, NamedTuple, get_args
+from typing import Any, NamedTuple, get_args
 
 import numpy as np
 
 from transcribe.arrays import Array, gauss_rule
 from transcribe.data.dates import Calendar
 from transcribe.errors import unknown_name
+from transcribe.evidence.verdict import Status
 from transcribe.trajectory.curves import Curve
 from transcribe.trajectory.following import Evaluate, following
 
-Status = Literal["optimal", "rounded", "inaccurate", "simulated", "failed", "scenario"]
 STATUSES = get_args(Status)
+# Of a record that is still inside the solver.
+UNJUDGED = "unjudged"
 
 
 class Arc(NamedTuple):
@@ -67,10 +71,14 @@ class Series:
 
     def __call__(self, edges: Array, times: Array, left: Array | bool) -> Array:
         left = np.broadcast_to(left, times.shape)
-        values = Curve(edges if self.edges is None else self.edges, self.coefficients)(times, left)
+        values = self.curve(edges)(times, left)
         values[(times <= edges[0]) & left] = self.ends[0]
         values[(times >= edges[-1]) & ~left] = self.ends[1]
         return np.clip(values, *self.bounds) if self.is_clipped else values
+
+    def curve(self, edges: Array) -> Curve:
+        """Without its `ends`, and not clipped. The `edges` are the record's."""
+        return Curve(edges if self.edges is None else self.edges, self.coefficients)
 
     @classmethod
     def unbounded(
@@ -130,7 +138,7 @@ class Record:
     """
 
     name: str
-    status: str
+    status: Any
     cost: float
     error: float
     scheme: str
@@ -140,11 +148,11 @@ class Record:
     series: dict[str, Series]
     constants: dict[str, Constant]
     impulses: dict[str, float | None]
-    costates: dict[str, Series]
-    path_multipliers: dict[str, Series]
-    point_multipliers: dict[str, Array]
-    hamiltonian: Series | None
-    arcs: dict[str, list[list[Arc]]]
+    costates: dict[str, Series] = field(default_factory=dict)
+    path_multipliers: dict[str, Series] = field(default_factory=dict)
+    point_multipliers: dict[str, Array] = field(default_factory=dict)
+    hamiltonian: Series | None = None
+    arcs: dict[str, list[list[Arc]]] = field(default_factory=dict)
     limits: dict[str, Limit] = field(default_factory=dict)
     calendar: Calendar | None = None
     excess: dict[str, float] = field(default_factory=dict)
@@ -193,3 +201,36 @@ def find(kind: str, name: object, items: dict[str, Any]) -> tuple[Any, slice]:
             return item, slice(index, index + 1)
     labels = [label for item in items.values() for label in item.labels if "[" in str(name)]
     raise unknown_name(kind, name, labels or items)
+
+
+def mixed(items: list[Any], shares: Array, edges: Array) -> Any:
+    """The sum of series, constants or arrays, each times its share.
+
+    A constant's sensitivity is to the same change in every scenario.
+    """
+    mix, first = functools.partial(np.tensordot, shares, axes=1), items[0]
+    if isinstance(first, Constant):
+        slope = (
+            None
+            if first.sensitivity is None
+            else np.asarray(sum(each.sensitivity for each in items))
+        )
+        return dataclasses.replace(
+            first, value=np.asarray(mix([each.value for each in items])), sensitivity=slope
+        )
+    if not isinstance(first, Series):
+        return mix(items)
+    if not all(np.array_equal(each.edges, first.edges) for each in items):  # type: ignore[arg-type]
+        return Series.following(
+            first.kind,
+            first.labels,
+            lambda times, left: mix([each(edges, times, left) for each in items]),
+            edges,
+        )
+    bounds = np.array([each.bounds for each in items])
+    return dataclasses.replace(
+        first,
+        coefficients=mix([each.coefficients for each in items]),
+        ends=mix([each.ends for each in items]),
+        bounds=np.array([bounds[:, 0].min(axis=0), bounds[:, 1].max(axis=0)]),
+    )

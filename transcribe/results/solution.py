@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import os
 from collections.abc import Callable, Sequence
 from functools import cached_property
@@ -19,6 +20,7 @@ from transcribe.modelling.arguments import check_side, is_symbolic
 from transcribe.modelling.statement import Side
 from transcribe.modelling.values import as_numbers
 from transcribe.results import expressions, storage, summary
+from transcribe.results.question import Question
 from transcribe.results.record import Arc, Record, Series, find
 
 if TYPE_CHECKING:
@@ -26,7 +28,6 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
     from transcribe.collocation.schemes import Scheme
-    from transcribe.modelling.model import Model
     from transcribe.trajectory.trajectory import Trajectory
 
 _NEAR = 1e-6
@@ -39,14 +40,6 @@ class Origin(NamedTuple):
     scheme: Scheme
     tol: float
     relaxed: Origin | None = None
-
-
-class Source(NamedTuple):
-    """The `model` in the user's own symbols, where the origin is missing or is of a rewritten one;
-    and how to get an origin, if one is needed."""
-
-    model: Model
-    solve: Callable[[], Origin] | None = None
 
 
 class Solution:
@@ -67,9 +60,14 @@ class Solution:
     """
 
     def __init__(
-        self, record: Record, origin: Origin | None = None, source: Source | None = None
+        self,
+        record: Record,
+        origin: Origin | None = None,
+        question: Question | None = None,
+        whole: Callable[[], Solution] | None = None,
     ) -> None:
-        self._record, self._origin, self._source = record, origin, source
+        # `whole` gives what to check in its place: the plan of a scenario, or a solve made again.
+        self._record, self._origin, self._question, self._whole = record, origin, question, whole
 
     @property
     def cost(self) -> float:
@@ -179,7 +177,10 @@ class Solution:
         >>> [round(each("x", 1), 3) for each in plan.scenarios]
         [2.0, 4.0]
         """
-        return tuple(Solution(each, self._origin, self._source) for each in self._record.scenarios)
+        whole = functools.partial(Solution, self._record, self._origin, self._question)
+        return tuple(
+            Solution(each, self._origin, self._question, whole) for each in self._record.scenarios
+        )
 
     @property
     def binding(self) -> dict[str, list[int]]:
@@ -211,7 +212,7 @@ class Solution:
         >>> [float(each.t[0]) for each in closed.plans]
         [0.0, 40.0]
         """
-        return tuple(Solution(each, source=self._source) for each in self._record.plans)
+        return tuple(Solution(each, question=self._question) for each in self._record.plans)
 
     @cached_property
     def relaxed(self) -> Solution | None:
@@ -225,8 +226,7 @@ class Solution:
         ('rounded', 1.3441)
         """
         record, origin = self._record.relaxed, self._origin and self._origin.relaxed
-        source = self._source and Source(self._source.model)
-        return None if record is None else Solution(record, origin, source)
+        return None if record is None else Solution(record, origin, self._question)
 
     def __getitem__(self, name: str) -> Values:
         """A quantity that varies, at the mesh times; or the value of one that does not.
@@ -295,7 +295,7 @@ class Solution:
         times, left = self._times(t, side)
         if is_symbolic(what):
             model = self._origin.trajectory.model if self._origin else None
-            model = self._source.model if self._source else model
+            model = self._question.case.model if self._question else model
             values, is_running = expressions.evaluate(record, model, what, times.ravel(), left)
             return (
                 _shaped(values, times.shape) if is_running or t is not None else _plain(values[0])
@@ -603,18 +603,16 @@ class Solution:
 
     @property
     def _trajectory(self) -> Trajectory:
-        """Of one that is fresh from a solve or a simulation."""
+        """Of one that is fresh from a solve. It may be of a rewritten problem."""
         assert self._origin is not None
         return self._origin.trajectory
 
     @cached_property
     def _cost_size(self) -> float:
-        """What the error of one that is fresh from a solve is relative to."""
-        assert self._origin is not None
-        trajectory, scheme, *_ = self._origin
-        if trajectory.duals is None:
-            return abs(trajectory.cost) + TINY
-        return estimate(trajectory, scheme).cost_size
+        """What its error is relative to."""
+        if self._origin is None or self._trajectory.duals is None:
+            return abs(self.cost) + TINY
+        return estimate(*self._origin[:2]).cost_size
 
     @quiet
     def _read(self, series: Series, part: slice, t: Any, side: Side) -> Any:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import casadi as ca
@@ -13,16 +13,9 @@ from transcribe.arrays import (
     NEAR_ZERO,
     TINY,
     Array,
-    Batch,
-    depends,
     finite,
-    remembered,
-    rows,
     stack,
 )
-from transcribe.modelling.algebraic import algebraic_places
-from transcribe.modelling.model import Model
-from transcribe.modelling.switches import steps_in
 from transcribe.simulation.chatter import Chatter
 from transcribe.simulation.lsoda import lsoda
 from transcribe.simulation.newton import Newton
@@ -31,11 +24,16 @@ Inputs = Array | Callable[[float], Array]
 
 # A positive state is followed down to this share of its value at the start.
 _DEEPEST = 1e-20
-# If that fails, or one comes back from within the second figure of its tolerance, every state is
-# followed down to the first share.
-_BETWEEN_WAVES, _LOST = 1e-100, 1e6
-# A nudge of a few roundings shows a rate's noise. A rate within this many of that is nothing else.
-_NUDGE, _NOISES = 1e-14, 1e3
+# Between two waves it may fall further, so a second try follows every state down to this share.
+_BETWEEN_WAVES = 1e-100
+# A state within this many of its absolute tolerances from zero has lost its digits.
+_LOST = 1e6
+# Moving the inputs by this share, a few roundings, shows how noisy a rate is.
+_NUDGE = 1e-14
+# A rate under this many times its noise is nothing but noise.
+_NOISES = 1e3
+# No state is measured by less than this share of what its last rate would add to it.
+_STARTING = 1e-3
 # An integration with a looser tolerance than this is only for a start, and is not tried as hard.
 _ROUGH = 1e-6
 
@@ -54,62 +52,33 @@ class IntegrationFailure(ArithmeticError):
         self.time, self.state, self.slides = time, state, slides
 
 
-class Flow:
-    """The rates of y = (states, running cost, integrals).
+class Integrator:
+    """For y' = `rates`, where y has a number of `states` and then integrals.
 
-    `law` gives the controls as an expression in the model's symbols; where it has the control's
-    own symbol, the value is an input. A slack has the value that it stands for, and the input of
-    an algebraic variable is where the search for it starts. `steps` counts all that were taken.
+    `moving` stacks y, the time and the inputs, and the `fixed` symbols are constant during a call.
+    `roots` finds the algebraic inputs. Any `triggers` are watched for sliding. `steps` counts all
+    that were taken.
     """
 
-    def __init__(self, model: Model, law: ca.SX | None = None) -> None:
-        self.size, self._states, self.steps = model.nx + 1 + model.nq, model.nx, 0
-        self.follows_time = law is not None and bool(depends(law, model.t).any())
-        law = model.tight_controls if law is None else law
-        rates = stack([model.rates, model.running_cost, model.integrands])
-        intercept, slope = ca.SX.sym("intercept", model.ns), ca.SX.sym("slope", model.ns)
-        equations = ca.substitute(rows(model.path, model.equations), model.u, law)
-        rates, on_lines = ca.substitute(
-            [ca.substitute(rates, model.u, law), equations],
-            [model.s],
-            [intercept + slope * model.t],
-        )
-        steps = stack(steps_in(rates) if model.has_steps or steps_in(law) else [])
-        steps = rows(steps, np.flatnonzero(depends(steps, model.x)))
-        # One number that changes with any of them follows the rates.
-        self._has_triggers = bool(steps.numel())
-        rates = stack([rates, ca.dot(steps, ca.DM(np.cos(np.arange(steps.numel()))))])
-        moving = stack([model.x, ca.SX.sym("integrals", 1 + model.nq), model.t, model.u])
-        fixed = stack([intercept, slope, model.v, model.p])
-        self._rates = ca.Function("rates", [moving, fixed], [stack([rates])])
-        point, constants = [model.x, model.u, model.t, model.s], stack([model.v, model.p])
-        self._law, self._roots = Batch(point, constants, [law]), algebraic_places(model)
-        if len(self._roots):
-            self._in_flow = Newton(on_lines, moving, fixed, self.size + 1 + self._roots)
-            self._at_points = Newton(equations, stack(point), constants, model.nx + self._roots)
-
-    def controls(
-        self, x: Array, inputs: Array, t: Array, signals: Array, constants: Array
-    ) -> Array:
-        """At points in the order of time, one a row."""
-        if len(self._roots):
-            points = np.hstack([x, inputs, t, signals])
-            point = points[0].copy()
-            solve = self._at_points.bound(point, constants)
-            for row in points:
-                point[:] = row
-                solve()
-                row[:] = point
-            inputs = points[:, x.shape[1] : x.shape[1] + inputs.shape[1]]
-        return self._law(x, inputs, t, signals, constants)[0]
+    def __init__(
+        self,
+        rates: ca.SX,
+        moving: ca.SX,
+        fixed: ca.SX,
+        states: int,
+        roots: Newton | None,
+        triggers: Sequence[ca.SX] = (),
+    ) -> None:
+        self.size, self._states, self._roots, self.steps = rates.numel(), states, roots, 0
+        # One number that changes with any of the triggers follows the rates.
+        sides = ca.dot(stack(triggers), ca.DM(np.cos(np.arange(len(triggers)))))
+        self._has_triggers = bool(triggers)
+        self._rates = ca.Function("rates", [moving, fixed], [stack([rates, sides])])
 
     def rates(
         self, inputs: Inputs, fixed: Array, first: float, last: float
     ) -> Callable[[Array, float], Array]:
-        """The right-hand side, for a segment's signal lines, the variables and the parameters.
-
-        Time is kept between `first` and `last`, beyond which a jump may lie.
-        """
+        """The right-hand side. Time is kept between `first` and `last`, as a jump may lie beyond."""
         size = self.size
         moving, result = np.zeros(self._rates.numel_in(0)), np.zeros(size + 1)
         own = result[:size]
@@ -120,7 +89,7 @@ class Flow:
             buffer.set_arg(1, fixed.data)
         if not callable(inputs):
             moving[size + 1 :] = inputs
-        solve = self._in_flow.bound(moving, fixed) if len(self._roots) else None
+        solve = self._roots and self._roots.bound(moving, fixed)
 
         # The last argument keeps alive what `run` points to.
         def evaluate(y: Array, t: float, since: float = 0.0, _: object = (buffer, fixed)) -> Array:
@@ -219,6 +188,9 @@ def _absolute_tolerances(
     is_rough = accuracy > _ROUGH
     shares = [1e-5, 1e-5] if is_rough else [1e-9, 1e-1, 1e5]
     for number, share in enumerate(shares):
+        if number == 1:
+            # Where a rate only starts at this time, neither it nor the state shows a size yet.
+            size = np.maximum(size, _STARTING * span * np.abs(finite(rates(start, times[-1]))))
         tolerances = size * np.where((start > 0) & (number == 0), _DEEPEST, accuracy * share)
         yield np.maximum(tolerances, rounding + TINY**0.9)
         if not is_rough and number == 0:
@@ -249,13 +221,3 @@ def _depends_on_the_offset(rates: Callable[[Array, float], Array], y: Array, tim
     """Whether the rates still depend on how near zero the start was put, as log(0) would."""
     thinner = np.where(np.abs(y) < 1e10 * NEAR_ZERO, 1e-10 * y, y)
     return not np.allclose(rates(y, time).copy(), rates(thinner, time), atol=NEAR_ZERO**0.2)
-
-
-open_loop = remembered(Flow)
-
-
-@remembered
-def jump_maps(model: Model) -> list[Batch]:
-    """For each impulse, (x, t, signals) -> the states just after it."""
-    point, constants = [model.x, model.t, model.s], stack([model.v, model.p])
-    return [Batch(point, constants, [jump]) for jump in model.boundary.jumps]

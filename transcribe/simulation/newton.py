@@ -50,6 +50,15 @@ class Newton:
 
         return solve
 
+    def solve_rows(self, points: Array, fixed: Array) -> None:
+        """Put the root in each row, as `moving`. They must be in the order of time."""
+        point = points[0].copy()
+        solve = self.bound(point, fixed)
+        for row in points:
+            point[:] = row
+            solve()
+            row[:] = point
+
 
 def _root(evaluate: Callable[[Array], tuple[Array, Array]], z: Array, floor: Array) -> Array:
     """A step is halved until the next, by the same Jacobian, is shorter: a test that no scaling of

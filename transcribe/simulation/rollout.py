@@ -1,95 +1,122 @@
-"""The trajectory of a model under a fixed policy."""
+"""A quick trajectory of a model in standard form, on a given mesh, for a solver to start from."""
 
 from __future__ import annotations
 
 import dataclasses
-from typing import NamedTuple
 
+import casadi as ca
 import numpy as np
 
-from transcribe.arrays import Array, depends, remembered
+from transcribe.arrays import Array, Batch, depends, remembered, rows, stack
 from transcribe.collocation.kernels import boundary_kernel
+from transcribe.modelling.algebraic import algebraic_places
 from transcribe.modelling.boundary import FIRST_IMPULSE
-from transcribe.modelling.case import Case
 from transcribe.modelling.model import Model
+from transcribe.modelling.operations import steps_in
 from transcribe.modelling.timeline import Timeline
-from transcribe.simulation.integrator import Flow, Inputs, jump_maps, just_inside
-from transcribe.simulation.past import Past
-from transcribe.simulation.schedule import Schedule, tabulated
+from transcribe.simulation.delay_line import DelayLine, declared_histories
+from transcribe.simulation.integrator import Inputs, Integrator, just_inside
+from transcribe.simulation.newton import Newton
+from transcribe.simulation.tables import between, one_by_one, tabulated
 from transcribe.trajectory.curves import Curve
 from transcribe.trajectory.mesh import Mesh
-from transcribe.trajectory.trajectory import Samples, Trajectory, flat
+from transcribe.trajectory.trajectory import Trajectory, flat
 
 
-class Policy(NamedTuple):
-    """`breaks` has any times at which it is already known to jump."""
+class _Flow(Integrator):
+    """For y = (states, running cost, integrals). A slack has the value that it stands for, and the
+    input of an algebraic variable is where the search for it starts."""
 
-    flow: Flow
-    inputs: Inputs
-    initial: Array
-    variables: Array
-    breaks: tuple[float, ...] = ()
+    def __init__(self, model: Model) -> None:
+        intercept, slope = ca.SX.sym("intercept", model.ns), ca.SX.sym("slope", model.ns)
+        terms = [
+            stack([model.rates, model.running_cost, model.integrands]),
+            rows(model.path, model.equations),
+            model.tight_controls,
+        ]
+        terms[:2] = ca.substitute(terms[:2], [model.u], [model.tight_controls])
+        rates, equations, controls = ca.substitute(terms, [model.s], [intercept + slope * model.t])
+        moving = stack([model.x, ca.SX.sym("integrals", 1 + model.nq), model.t, model.u])
+        fixed, places = stack([intercept, slope, model.v, model.p]), algebraic_places(model)
+        roots = (
+            Newton(equations, moving, fixed, rates.numel() + 1 + places) if len(places) else None
+        )
+        steps = steps_in(rows(rates, np.arange(model.nx))) if model.has_steps else []
+        triggers = [each for each in steps if ca.depends_on(each, model.x)]
+        super().__init__(rates, moving, fixed, model.nx, roots, triggers)
+        self._controls = Batch([moving], fixed, [controls])
+
+    def controls(self, path: Array, times: Array, inputs: Array, fixed: Array) -> Array:
+        """For arrays of the shape (intervals, fractions, ...)."""
+        points = flat(np.concatenate([path, _inside(times)[..., None], inputs], axis=2))
+        if self._roots:
+            self._roots.solve_rows(points, fixed)
+        return self._controls(points, fixed)[0].reshape(inputs.shape)
+
+
+_flow = remembered(_Flow)
 
 
 def roll_out(
-    case: Case,
-    timeline: Timeline,
-    mesh: Mesh,
-    policy: Policy,
-    fractions: tuple[float, ...],
-    accuracy: float,
+    start: Trajectory, inputs: Inputs | Curve, fractions: tuple[float, ...], accuracy: float
 ) -> Trajectory:
-    """Integrate, and keep the polynomials through `fractions` of each interval of `mesh`. Delays
-    add edges to it."""
-    model, nx = case.model, case.model.nx
-    constants = np.concatenate([policy.variables, case.p])
-    past = Past(case, timeline, constants, accuracy) if model.statement.delays else None
-    mesh = past.with_stops(mesh) if past else mesh
+    """From the initial state and the variables of `start`. It keeps the polynomials through
+    `fractions` of each interval of its mesh, to which delays add edges. A curve of `inputs` is over
+    the progress of that mesh, which must then have a jump at every edge."""
+    case, model, timeline, nx = start.case, start.model, start.timeline, start.model.nx
+    flow, mesh, line = _flow(model), start.mesh, None
+    if model.statement.delays:
+        span = timeline.times[[0, -1]]
+        line = DelayLine(case, declared_histories(case, start.variables, *span), *span)
+        mesh = _with_echoes(mesh, timeline, line)
     times = np.interp(mesh.places(fractions), np.arange(timeline.segments + 1), timeline.times)
-    inputs = inputs_at(policy.inputs, times, model.nu).reshape(*times.shape, model.nu).copy()
-    signals, moments = timeline.signals(mesh.segment[:, None], times), _inside(times)[..., None]
-    path = np.empty((*times.shape, policy.flow.size))
+    if is_curve := isinstance(inputs, Curve):
+        controls = inputs.at_fractions(fractions)
+    else:
+        controls = inputs_at(inputs, times, model.nu).reshape(*times.shape, model.nu).copy()
+    path = np.empty((*times.shape, flow.size))
     stops = np.flatnonzero(mesh.is_knot | mesh.jumps).tolist()
-    y = np.concatenate([policy.initial, np.zeros(1 + model.nq)])
+    y = np.concatenate([start.boundary_states[0], np.zeros(1 + model.nq)])
     chains: list[list[Array]] = []
-    is_watchful = may_hide_pulse(model, policy)
-
-    def sampled(part: slice) -> Samples:
-        x, given, t, s = (flat(each[part]) for each in (path[..., :nx], inputs, moments, signals))
-        return Samples(x, policy.flow.controls(x, given, t, s, constants), t, s)
+    # A function of time may have a short pulse, which a long step would miss.
+    is_watchful = (callable(inputs) and not is_curve) or follows_time(model)
 
     for first, stop in zip(stops, [*stops[1:], None], strict=True):
         if mesh.is_knot[first]:
-            knot = len(chains)
-            chains.append(through_impulses(timeline, knot, timeline.times[knot], y[:nx], constants))
+            chains.append(through_impulses(timeline, len(chains), y[:nx], start.constants))
             y = np.concatenate([chains[-1][-1], y[nx:]])
-        if stop is not None:
-            here = slice(first, stop)
-            fixed = np.concatenate([timeline.lines[mesh.segment[first]], constants])
-            longest = np.ptp(times[here], axis=1).max() / 4 * is_watchful
-            given = policy.inputs
-            if isinstance(given, Schedule):
-                given = given.around(times[first].mean())
-            elif callable(given):
-                given = tabulated(given, np.append(times[here, 0], times[stop - 1, -1]), accuracy)
-            if past:
-                given = past.inputs(given, times[first, 0], times[stop - 1, -1])
-                inputs[here] = inputs_at(given, times[here], model.nu).reshape(inputs[here].shape)
-            piece = policy.flow.advance(y, times[here].ravel(), given, fixed, accuracy, longest)
-            path[here], y = piece.reshape(path[here].shape), piece[-1]
-            if past:
-                past.add(times[here], fractions, sampled(here))
+        if stop is None:
+            break
+        here, given = slice(first, stop), inputs
+        edges = np.append(times[here, 0], times[stop - 1, -1])
+        fixed = np.concatenate([timeline.lines[mesh.segment[first]], start.constants])
+        if isinstance(given, Curve):
+            given = between(Curve(edges, given.coefficients[here]), edges[0], edges[-1])
+        elif callable(given) and edges[-1] > edges[0]:
+            given = between(tabulated(one_by_one(given), edges, accuracy), edges[0], edges[-1])
+        if line:
+            given = line.inputs(given, edges[0], edges[-1])
+            controls[here] = inputs_at(given, times[here], model.nu).reshape(controls[here].shape)
+        longest = np.diff(edges).max() / 4 * is_watchful
+        piece = flow.advance(y, times[here].ravel(), given, fixed, accuracy, longest)
+        path[here], y = piece.reshape(path[here].shape), piece[-1]
+        if len(model.equations) or model.tight_controls is not model.u:
+            controls[here] = flow.controls(path[here], times[here], controls[here], fixed)
+        if line:
+            signals = timeline.signals(mesh.segment[here, None], times[here])
+            point = path[here, :, :nx], controls[here], _inside(times[here])[..., None], signals
+            (values,) = _sources(model)(*map(flat, point), start.constants)
+            line.add(Curve.through(edges, fractions, values.reshape(*times[here].shape, -1)))
 
-    controls = sampled(slice(None)).u
     trajectory = Trajectory(
         case=case,
         timeline=timeline,
         mesh=mesh,
         knot_times=timeline.times,
         states=Curve.through(mesh.edges, fractions, path[..., :nx]),
-        controls=Curve.through(mesh.edges, fractions, controls.reshape(*times.shape, model.nu)),
+        controls=Curve.through(mesh.edges, fractions, controls),
         boundary_states=boundary_states(timeline, chains),
-        variables=policy.variables,
+        variables=start.variables,
         integrals=y[nx + 1 :],
         cost=np.nan,
         compartments=np.zeros(nx, dtype=bool),
@@ -97,18 +124,28 @@ def roll_out(
     return dataclasses.replace(trajectory, cost=float(y[nx] + boundary_terms(trajectory)[0]))
 
 
-def may_hide_pulse(model: Model, policy: Policy) -> bool:
-    """A function of time may have a short one, which a long step would miss."""
-    is_opaque = callable(policy.inputs) and not isinstance(policy.inputs, Schedule)
-    return is_opaque or policy.flow.follows_time or follows_time(model)
+def _with_echoes(mesh: Mesh, timeline: Timeline, line: DelayLine) -> Mesh:
+    times, knots = timeline.times, np.arange(timeline.segments + 1)
+    edges = np.interp(mesh.edges, knots, times)
+    stops = np.unique(np.append(line.echoes(edges[mesh.jumps | mesh.is_knot]), line.stops))
+    stops = stops[(np.diff(stops, prepend=-np.inf) > line.rounding) & (stops < times[-1])]
+    nearest = np.searchsorted((edges[:-1] + edges[1:]) / 2, stops)
+    is_edge = np.abs(edges[nearest] - stops) <= line.rounding
+    places = np.where(is_edge, mesh.edges[nearest], np.interp(stops, times, knots))
+    joined = np.union1d(mesh.edges, places)
+    return Mesh(joined, np.isin(joined, np.append(mesh.edges[mesh.jumps], places)))
+
+
+@remembered
+def _sources(model: Model) -> Batch:
+    sources = model.gated(stack([delay.of for _, delay in model.statement.delays]))
+    return Batch([model.x, model.u, model.t, model.s], stack([model.v, model.p]), [sources])
 
 
 def inputs_at(inputs: Inputs, times: Array, size: int) -> Array:
     """One row for each of `times` (intervals, fractions), from the left at an interval's end."""
     if not callable(inputs):
         return np.broadcast_to(inputs, (times.size, size))
-    if isinstance(inputs, Schedule):
-        return flat(inputs.on(times))
     values = [inputs(time) for time in _inside(times).ravel().tolist()]
     return np.array(values).reshape(times.size, size)
 
@@ -125,17 +162,20 @@ def follows_time(model: Model) -> bool:
     return bool(depends(model.running_terms, model.t).any())
 
 
-def through_impulses(
-    timeline: Timeline, knot: int, time: float, state: Array, constants: Array
-) -> list[Array]:
+def through_impulses(timeline: Timeline, knot: int, state: Array, constants: Array) -> list[Array]:
     """The states before the impulses at a knot, and after each of them."""
-    chain = [state]
+    chain, time = [state], timeline.times[knot : knot + 1]
     for event in timeline.impulses[knot]:
-        moment = np.array([time])
-        signals = timeline.signals(np.array([min(knot, timeline.segments - 1)]), moment)
+        signals = timeline.signals(np.array([min(knot, timeline.segments - 1)]), time)
         jump = jump_maps(timeline.model)[event - FIRST_IMPULSE]
-        chain.append(jump.once(chain[-1], moment, signals, constants)[0])
+        chain.append(jump.once(chain[-1], time, signals, constants)[0])
     return chain
+
+
+@remembered
+def jump_maps(model: Model) -> list[Batch]:
+    point, constants = [model.x, model.t, model.s], stack([model.v, model.p])
+    return [Batch(point, constants, [jump]) for jump in model.boundary.jumps]
 
 
 def boundary_states(timeline: Timeline, chains: list[list[Array]]) -> Array:

@@ -5,12 +5,15 @@ from __future__ import annotations
 import bisect
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from transcribe.arrays import Array
+from transcribe.arrays import Array, lobatto_points
+
+# A change across an edge is a jump if it is this share of the component's size.
+_JUMP = 1e-6
 
 
 @functools.cache
@@ -50,6 +53,29 @@ class Curve:
     def through(cls, edges: Array, fractions: tuple[float, ...], values: Array) -> Curve:
         """The curve with `values` at the same `fractions` of every interval."""
         return cls(edges, interpolation(fractions) @ values)
+
+    @classmethod
+    def joined(cls, curves: Sequence[Curve]) -> Curve:
+        """Each until the next starts, all at the highest of their degrees."""
+        count = max(each.coefficients.shape[1] for each in curves)
+        points = lobatto_points(max(count, 2))
+        coefficients = [
+            each.coefficients
+            if each.coefficients.shape[1] == count
+            else interpolation(points) @ each.at_fractions(points)
+            for each in curves
+        ]
+        edges = np.concatenate([*(each.edges[:-1] for each in curves), curves[-1].edges[-1:]])
+        return cls(edges, np.concatenate(coefficients))
+
+    def jumps(self) -> Array:
+        """For each inner edge, whether some component jumps there."""
+        values = self.coefficients
+        steps = np.abs(values[1:, 0] - values[:-1, -1])
+        return np.any(steps > _JUMP * np.abs(values).max(axis=(0, 1)), axis=1)
+
+    def shifted(self, distance: float) -> Curve:
+        return Curve(self.edges + distance, self.coefficients)
 
     def at_fractions(self, fractions: tuple[float, ...]) -> Array:
         """Values with shape (intervals, fractions, components)."""

@@ -1,0 +1,190 @@
+"""From a question to its judged answer."""
+
+from __future__ import annotations
+
+import contextlib
+import dataclasses
+import functools
+from collections.abc import Callable
+
+import numpy as np
+
+from transcribe.arrays import finite
+from transcribe.errors import SolveError
+from transcribe.evidence.conditions import Finding
+from transcribe.evidence.verdict import FIXED_MESH_ERROR, status_of
+from transcribe.host import guest
+from transcribe.modelling.case import Case
+from transcribe.modelling.endless import end_parameter
+from transcribe.modelling.model import Model
+from transcribe.modelling.operations import steps_in
+from transcribe.replay import COST_GAP, replay
+from transcribe.results.outputs import finished
+from transcribe.results.question import Futures, Question
+from transcribe.results.solution import Solution
+from transcribe.solvers.diagnosis import doubts
+from transcribe.solvers.monitor import Monitor
+from transcribe.solvers.outcome import Outcome, amended
+from transcribe.solvers.outer.chain import solve_case
+from transcribe.solvers.outer.stage import Solve, local, through
+from transcribe.solvers.settings import Settings
+from transcribe.solvers.starts.shifting import from_today
+from transcribe.transforms.combinations import refuse_combinations
+from transcribe.transforms.rates import Rates
+from transcribe.transforms.remainder import Remainder
+from transcribe.transforms.scenarios import Scenarios
+from transcribe.transforms.transform import Transform
+
+_MOST_NAMED = 20
+# The tolerance of the plan for the mean, which gives another risk its start and its unit.
+_ROUGH = 1e-3
+# Where a steep price leaves a gap, that falls about as the tolerance does. But a finer share of the
+# tolerance than this takes minutes.
+_FINEST = 1e-2
+
+
+@guest
+def answer(
+    question: Question,
+    settings_for: Callable[[Model], Settings],
+    guess: Solution | None,
+    monitor: Monitor | None = None,
+) -> tuple[Solution, str | None]:
+    """And the reason for calling it inaccurate, if there is one. A `monitor` watches the rewrites
+    too, and replaces the settings' own."""
+    refuse_combinations(question)
+    with monitor or contextlib.nullcontext():
+        transforms = _for_today_and_futures(question)
+        settings = settings_for((transforms[-1] if transforms else question).case.model)
+        # An extreme scenario or a bad week often leaves no plan, and each start that fails is dear.
+        settings = dataclasses.replace(
+            settings, monitor=monitor or settings.monitor, suspects_conflict=bool(transforms)
+        )
+        with settings.monitor:
+            try:
+                solve = functools.partial(_solved, question, transforms)
+                return judged(question, *_replayed(question, solve, settings, guess))
+            except SolveError as error:
+                raise _finished_failure(question, error) from None
+
+
+def judged(question: Question, outcome: Outcome, doubt: str | None) -> tuple[Solution, str | None]:
+    """The solution that the user sees."""
+    (found, _, relaxed), model = outcome, question.case.model
+    record, origin = found._record, found._origin
+    if relaxed is not None:
+        bound = judged(question, relaxed, relaxed.doubt)[0]
+        record = dataclasses.replace(record, relaxed=bound._record)
+        origin = origin and origin._replace(relaxed=bound._origin)
+    status = status_of("solved" if relaxed is None else "rounded", doubt)
+    return Solution(finished(record, model, status), origin, question), doubt
+
+
+def _for_today_and_futures(question: Question) -> list[Transform]:
+    case, futures, transforms = question.case, question.futures, list[Transform]()
+    if question.pasts:
+        transforms.append(left := Remainder(case, question.pasts, futures and futures.values))
+        case = left.case
+        if futures is not None:
+            uncertain = futures.outlook.uncertain | left.differing
+            futures = Futures(futures.outlook._replace(uncertain=uncertain), left.rows)
+    if futures is not None and futures.outlook.learn_at is not None and case.model.statement.paced:
+        # A control that cannot jump is then a state, and it is its rate that branches.
+        transforms.append(Rates(case, common_start=True))
+        case = transforms[-1].case
+    return transforms if futures is None else [*transforms, Scenarios(case, *futures)]
+
+
+def _solved(
+    question: Question, transforms: list[Transform], settings: Settings, guess: Solution | None
+) -> Outcome:
+    def solve(
+        rest: list[Transform], case: Case, settings: Settings, guess: Solution | None
+    ) -> Outcome:
+        if not rest:
+            return solve_case(
+                case, settings, from_today(guess, case) if guess and question.pasts else guess
+            )
+        inner, first = functools.partial(solve, rest[1:]), rest[0]
+        if isinstance(first, Scenarios) and first.has_risk:
+            first, guess = _sized(first, settings, guess, inner)
+        return through(first, settings, guess, inner)
+
+    return solve(transforms, question.case, settings, guess)
+
+
+def _sized(
+    stack: Scenarios, settings: Settings, guess: Solution | None, solve: Solve
+) -> tuple[Scenarios, Solution | None]:
+    """A risk is solved for in units of the costs, and from a rough plan for the mean."""
+    case, outlook, values = stack.original, stack.outlook, stack.values
+    rough = dataclasses.replace(
+        settings.rough(_ROUGH, settings.max_intervals), suspects_conflict=True
+    )
+    mean = through(
+        Scenarios(case, outlook._replace(risk=0.0), values), rough, guess, solve
+    ).solution
+    size = np.abs(finite(np.array([each.cost for each in mean._record.scenarios]))).max() or 1.0
+    is_fitting = guess is not None and len(guess._record.scenarios) == len(values)
+    return Scenarios(case, outlook, values, size), guess if is_fitting else mean
+
+
+def _replayed(
+    question: Question,
+    solve: Callable[[Settings, Solution | None], Outcome],
+    settings: Settings,
+    guess: Solution | None,
+) -> tuple[Outcome, str | None]:
+    """The core's verdict is on the problem that it was given. Unless that is plainly the declared
+    one, the answer must also stand up to a replay."""
+    outcome, model = solve(settings, guess), question.case.model
+    solved = outcome.solution._trajectory.model
+    is_rewritten = solved.statement is not model.statement or end_parameter(question.case)
+    is_rough = model.has_calls or (model.has_steps and steps_in(model.running_terms))
+    has_free_switch = model.events.free[model.events.switches].any()
+    if outcome.doubt or not (is_rewritten or is_rough or has_free_switch or model.statement.slacks):
+        return outcome, outcome.doubt
+    tol = settings.tol if settings.adaptive else FIXED_MESH_ERROR / COST_GAP
+    failures = _failures(question, outcome, tol)
+    is_steep = failures.keys() == {"cost gap"} and bool(solved.statement.slacks)
+    if is_steep and settings.adaptive:
+        # The estimate prices a state's error by its multiplier. Beyond a kink or a soft limit it
+        # costs the full price, which may be thousands of times that.
+        gap = failures["cost gap"].value
+        finer = dataclasses.replace(local(settings), tol=tol * max(tol / gap, _FINEST))
+        with contextlib.suppress(SolveError):
+            closer = solve(finer, outcome.solution)
+            less = failures if closer.doubt else _failures(question, closer, tol)
+            if less.keys() <= failures.keys() and less.get("cost gap", Finding(0, 0)).value < gap:
+                origin = closer.solution._origin
+                found = Solution(closer.solution._record, origin and origin._replace(tol=tol))
+                outcome, failures = closer._replace(solution=found), less
+    if not failures:
+        return outcome, None
+    gap = failures.get("cost gap", Finding(np.inf, 0)).value
+    found = amended(
+        outcome.solution,
+        error=float(np.fmax(np.nan_to_num(gap, nan=np.inf), outcome.solution.error)),
+    )
+    return outcome._replace(solution=found), doubts.of_replay(failures, is_steep)
+
+
+def _failures(question: Question, outcome: Outcome, tol: float) -> dict[str, Finding]:
+    relaxed = outcome.relaxed and outcome.relaxed.solution._record
+    return replay(question, amended(outcome.solution, relaxed=relaxed), tol).failures
+
+
+def _finished_failure(question: Question, error: SolveError) -> SolveError:
+    if error.solution is None:
+        return error
+    status = status_of("failed")
+    if error.reason == "levels":
+        # The relaxed optimum, which is no answer to the problem as it was declared.
+        status = status_of("solved", str(error))
+    record = finished(error.solution._record, question.case.model, status)
+    unmet = [str(n) for n, each in enumerate(record.scenarios) if any(each.excess.values())]
+    message = str(error)
+    if unmet and error.reason == "infeasible":
+        more = f" and {len(unmet) - _MOST_NAMED} more" * (len(unmet) > _MOST_NAMED)
+        message += f" The scenarios that it cannot meet: {', '.join(unmet[:_MOST_NAMED])}{more}."
+    return SolveError(message, Solution(record, error.solution._origin, question), error.reason)

@@ -1,0 +1,1 @@
+"""The chain of transforms, and the loops that propose one transform after another."""

@@ -1,0 +1,1 @@
+"""What a statement means: its own expressions, integrated under a policy with no rewrite."""

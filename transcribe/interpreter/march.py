@@ -1,0 +1,332 @@
+"""Integrate from one stop towards the next, but only as far as the first crossing."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from transcribe.arrays import TINY, Array, finite, lobatto_points
+from transcribe.errors import SolveError, listing
+from transcribe.evidence.faults import undefined_term
+from transcribe.interpreter.policy import Policy
+from transcribe.modelling.algebraic import algebraic_places
+from transcribe.modelling.case import Case
+from transcribe.simulation.delay_line import DelayLine
+from transcribe.simulation.integrator import Inputs, IntegrationFailure, just_inside
+from transcribe.simulation.tables import between, one_by_one, within_span
+from transcribe.trajectory.crossings import SAME_TIME, changes, probes, tidied
+from transcribe.trajectory.curves import Curve, interpolation
+from transcribe.trajectory.trajectory import Samples, flat
+
+_FRACTIONS = lobatto_points(6)
+# The highest difference of a quintic's coefficients is about this many times its error.
+_TOP_TO_ERROR = 5e3
+# An interval is cut into at most this many parts at a time.
+_MOST_PARTS = 8
+# Intervals are added up to this number in all, as a state that is only rounding is never resolved.
+_MOST_INTERVALS = 20_000
+# No interval is cut once it is under this share of the horizon.
+_SHORTEST = 1e-7
+# A state is taken from its polynomial at a crossing, once that is within this many tolerances.
+_AT_A_CROSSING = 100
+# Whatever is under this share of its own largest value is taken for noise.
+_NOISE = 1e-17
+# A margin in time alone is exact but for this share of its terms.
+_ROUNDING = 1e-14
+# This many crossings in a row, with no time between them, are sliding.
+_SLIDING = 30
+# That is, with less than this share of the horizon.
+_NO_TIME = 1e-9
+# Beyond a crossing the old side's equations may blow up. So a stretch that fails is tried shorter,
+# this many times.
+_MOST_FAILURES = 6
+
+
+class Precision(NamedTuple):
+    """The integrator's relative `tolerance`; the `intervals` that the horizon has at least; and the
+    relative error of `interpolation` within one."""
+
+    tolerance: float
+    intervals: int
+    interpolation: float
+
+
+FINE = Precision(1e-11, 200, 1e-7)
+# For a short stretch that is only gone on from.
+BRIEF = FINE._replace(intervals=8)
+
+
+class March:
+    """It stands at `time`, with these `states`. `stops` has every time at which it has restarted."""
+
+    def __init__(
+        self,
+        case: Case,
+        policy: Policy,
+        constants: Array,
+        span: tuple[float, float],
+        line: DelayLine | None,
+        precision: Precision,
+    ) -> None:
+        self._case, self._policy, self._constants, self._line = case, policy, constants, line
+        self.dynamics, self.time, self._length = policy.dynamics, span[0], span[1] - span[0]
+        self._nx, self._size = case.model.nx, policy.dynamics.integrator.size
+        self.states, self.integrals = policy.initial, np.zeros(self._size - self._nx)
+        self.stops, self._kept = [self.time], []
+        self._is_watchful = self.dynamics.may_hide_pulse or policy.may_hide_pulse
+        # Where a pulse may be hidden, the intervals limit the steps.
+        count = max(precision.intervals, FINE.intervals * self._is_watchful)
+        self._precision, self._width = precision, self._length / count
+        self._count = self._stalls = 0
+        self._largest: Array | float = 0.0
+        self._largest_terms: Array | float = 0.0
+        self._terms_until_then: Array | float = 0.0
+        self._reach, self._roots = count, algebraic_places(case.model)
+        self._last_roots: Array | None = None
+        self._earlier = span[0]
+
+    def path(self) -> Curve:
+        edges, values = zip(*self._kept, strict=True)
+        count = self.dynamics.running.numel() - 1
+        edges = np.append(np.concatenate([each[:-1] for each in edges]), self.time)
+        return Curve.through(edges, _FRACTIONS, np.concatenate(values)[..., :count])
+
+    def values(self, following: float | None) -> Array:
+        """The states here, with the controls and signals that hold until the `following` stop; or
+        without one, those that held last."""
+        span = (self._earlier, self.time) if following is None else (self.time, following)
+        time = just_inside(*span)[following is None]
+        values = self._live(self._inputs(*span), time, self._known(*span))[0]
+        return values[: self.dynamics.running.numel() - 1]
+
+    def towards(self, stop: float) -> bool:
+        """Whether a crossing came first."""
+        self._earlier = self.time
+        inputs, known = self._inputs(self.time, stop), self._known(self.time, stop)
+        count = max(math.ceil((stop - self.time) / self._width - 1e-6), 1)
+        edges, fixed, failures = np.linspace(self.time, stop, count + 1), known, 0
+        if has_sides := len(self.dynamics.is_steered) > 0:
+            fixed = np.append(known, self._live(inputs, just_inside(self.time, stop)[0], known)[1])
+        is_steered = self.dynamics.is_steered.any()
+        crossing = self._timed_crossing(edges, inputs, fixed) if has_sides else None
+        if crossing is not None:
+            edges = _until(edges, crossing)
+        while len(edges) > 1 and edges[-1] - edges[0] > SAME_TIME * self._length:
+            part = edges[: self._reach + 1] if is_steered else edges
+            try:
+                points = self._integrated(part, inputs, fixed)
+            except IntegrationFailure as failure:
+                if (failures := failures + 1) > _MOST_FAILURES * is_steered:
+                    raise self._explained(failure, inputs, known) from None
+                safe = max(failure.time, part[0] + (part[1] - part[0]) / _MOST_PARTS)
+                edges = np.union1d(edges, safe)
+                self._reach = int(np.searchsorted(edges, safe))
+                continue
+            values = self.dynamics.values(flat(points), fixed).reshape(*points.shape[:2], -1)
+            curve = Curve.through(part, _FRACTIONS, points)
+            found = self._crossing(curve, fixed, self.dynamics.is_steered) if is_steered else None
+            reached = part if found is None else part[: np.searchsorted(part, found) + 1]
+            parts = self._parts(reached, values, curve, found is not None)
+            if parts.max(initial=1) > 1:
+                finer = [
+                    np.linspace(*reached[n : n + 2], k + 1) for n, k in enumerate(parts) if k > 1
+                ]
+                edges = np.union1d(edges, np.concatenate(finer))
+                self._reach = int(np.searchsorted(edges, reached[-1]))
+                continue
+            if found is not None:
+                edges = part = np.append(reached[:-1], found)
+                crossing, self._reach = found, 2 * len(part)
+                points = curve.on(part, _FRACTIONS)
+                points[..., self._size] = _inside(part)
+                points[-1, -1, : self._size] = curve(np.array(found))[: self._size]
+                values = self.dynamics.values(flat(points), fixed).reshape(*points.shape[:2], -1)
+            else:
+                self._reach *= 4 if self._reach < len(edges) else 1
+            self._keep(part, points, values)
+            edges = edges[len(part) - 1 :]
+        self._arrive(edges[-1], stop, crossing is not None)
+        return crossing is not None
+
+    def _arrive(self, time: float, stop: float, has_crossed: bool) -> None:
+        is_stalled = has_crossed and time - self.stops[-1] < _NO_TIME * self._length
+        self._stalls = self._stalls + 1 if is_stalled else 0
+        if self._stalls > _SLIDING + len(self.dynamics.is_steered):
+            raise SolveError(
+                f"The simulation failed: from t={time:.4g} it is sliding along the threshold of a "
+                "comparison on the states, as each side drives it to the other. Say what happens "
+                "on the threshold, as with casadi.tanh.",
+                reason="sliding",
+            )
+        self.time = stop if stop - time <= SAME_TIME * self._length else float(time)
+        self.stops.append(self.time)
+
+    def _inputs(self, start: float, end: float) -> Inputs:
+        inputs = between(self._policy.controls, start, end)
+        return self._line.inputs(inputs, start, end) if self._line else inputs
+
+    def _known(self, start: float, end: float) -> Array:
+        middle, signals = np.array([(start + end) / 2]), self._case.model.statement.signals
+        lines = [each.line(middle) for each in signals]
+        return np.concatenate(
+            [*(x[0][0] for x in lines), *(x[1][0] for x in lines), self._constants]
+        )
+
+    def _live(self, inputs: Inputs, time: float, known: Array) -> tuple[Array, Array]:
+        given = self._with_roots(inputs)
+        point = [self.states, self.integrals, [time], given(time) if callable(given) else given]
+        return self.dynamics.at(np.concatenate(point), known)
+
+    def _with_roots(self, inputs: Inputs) -> Inputs:
+        """Each search for the algebraic variables starts from the last root, to stay on its branch."""
+        if self._last_roots is None:
+            return inputs
+
+        def replaced(values: Array) -> Array:
+            values = values.copy()
+            values[self._roots] = self._last_roots
+            return values
+
+        return (lambda time: replaced(inputs(time))) if callable(inputs) else replaced(inputs)
+
+    def _points(self, edges: Array, inputs: Inputs) -> Array:
+        """As if the states stood still."""
+        times, size = _inside(edges), self._size
+        points = np.empty((*times.shape, size + 1 + self._case.model.nu))
+        points[..., : self._nx], points[..., self._nx : size] = self.states, self.integrals
+        points[..., size] = times
+        if not callable(inputs):
+            points[..., size + 1 :] = inputs
+        elif self._line:
+            points[..., size + 1 :] = one_by_one(inputs)(times.ravel()).reshape(*times.shape, -1)
+        else:
+            points[..., size + 1 :] = within_span(self._policy.controls, edges[0], edges[-1])(times)
+        if self._last_roots is not None:
+            points[..., size + 1 + self._roots] = self._last_roots
+        return points
+
+    def _integrated(self, edges: Array, inputs: Inputs, fixed: Array) -> Array:
+        points, theta = self._points(edges, inputs), np.array(_FRACTIONS)
+        times = edges[:-1, None] * (1 - theta) + edges[1:, None] * theta
+        path = self.dynamics.integrator.advance(
+            points[0, 0, : self._size].copy(),
+            np.maximum.accumulate(times.ravel()),
+            self._with_roots(inputs),
+            fixed,
+            self._precision.tolerance,
+            self._width / 4 * self._is_watchful,
+        )
+        points[..., : self._size] = path.reshape(*times.shape, -1)
+        return points
+
+    def _timed_crossing(self, edges: Array, inputs: Inputs, fixed: Array) -> float | None:
+        """One that the states play no part in is known before they are."""
+        if not self.dynamics.is_timed.any():
+            return None
+        curve = Curve.through(edges, _FRACTIONS, self._points(edges, inputs))
+        found = self._crossing(curve, fixed, self.dynamics.is_timed)
+        return (
+            None
+            if found is None
+            else max(float(tidied(np.array([found]))[0]), np.nextafter(edges[0], np.inf))
+        )
+
+    def _crossing(self, curve: Curve, fixed: Array, chosen: Array) -> float | None:
+        """The first time at which one of the `chosen` margins is negative, beyond its noise."""
+        first, last = just_inside(*curve.edges[[0, -1]])
+
+        def margins(times: Array, left: Array | bool = False) -> tuple[Array, Array]:
+            points = curve(times, left)
+            points[:, self._size] = np.clip(times, first, last)
+            values, sizes = self.dynamics.margins(points, fixed)
+            return values[:, chosen], sizes[:, chosen]
+
+        times = probes(lambda times, left: margins(times, left)[0], curve.edges)
+        values, sizes = margins(times)
+        noise = _ROUNDING * sizes
+        if chosen is self.dynamics.is_steered:
+            largest = np.maximum(self._largest_terms, np.maximum.accumulate(finite(sizes)))
+            noise = self._precision.tolerance * sizes + _NOISE * largest
+        wrong = np.flatnonzero(np.any(values[1:] < -noise[1:], axis=1)) + 1
+        if chosen is self.dynamics.is_steered:
+            self._terms_until_then = largest[wrong[0] - 1 if len(wrong) else -1]
+        if not len(wrong):
+            return None
+        index, is_wrong = wrong[0], values[wrong[0]] < -noise[wrong[0]]
+
+        def has_crossed(moments: Array) -> Array:
+            is_past = np.any(margins(moments)[0][:, is_wrong] < 0, axis=1)
+            return 1 * (is_past & (moments > times[index - 1]))
+
+        found = changes(has_crossed, times[index - 1 : index], times[index : index + 1], most=1)
+        return float(found[0]) if len(found) else float(times[index])
+
+    def _parts(self, edges: Array, values: Array, curve: Curve, ends_in_crossing: bool) -> Array:
+        """Into how many each interval must be cut, for its polynomials to follow the true curves."""
+        count, (tolerance, _, allowed) = len(edges) - 1, self._precision
+        is_needed = allowed < np.inf or ends_in_crossing
+        if not is_needed or self._count + count > _MOST_INTERVALS + len(self.stops):
+            return np.ones(count, dtype=int)
+        sizes = np.maximum(self._largest, np.abs(finite(values[:count])).max(axis=(0, 1))) + TINY
+        errors = _errors(interpolation(_FRACTIONS) @ values[:count]) / sizes
+        shortfall = np.max(finite(errors), axis=1, initial=0.0) / allowed
+        if ends_in_crossing:
+            y = curve.coefficients[count - 1 : count, :, : self._size]
+            local = _AT_A_CROSSING * tolerance * np.abs(y).max(axis=1) + TINY
+            local[:, : self._nx] += _NOISE * sizes[: self._nx]
+            shortfall[-1] = max(shortfall[-1], np.max(_errors(y) / local))
+        parts = np.clip(np.ceil(shortfall**0.2), 1, _MOST_PARTS).astype(int)
+        return np.where(np.diff(edges) > _SHORTEST * self._length, parts, 1)
+
+    def _keep(self, edges: Array, points: Array, values: Array) -> None:
+        self.states, self.integrals = np.split(points[-1, -1, : self._size], [self._nx])
+        self._largest_terms = self._terms_until_then
+        if len(self._roots):
+            self._last_roots = values[-1, -1, self._nx + self._roots]
+        if edges[-1] - edges[-2] <= SAME_TIME * self._length:
+            edges, values = edges[:-1], values[:-1]
+        if not len(values):
+            return
+        self._count += len(values)
+        self._largest = np.maximum(self._largest, np.abs(finite(values)).max(axis=(0, 1)))
+        self._kept.append((edges, values))
+        if self._line:
+            first = self.dynamics.running.numel() - 1
+            self._line.add(Curve.through(edges, _FRACTIONS, values[..., first:]))
+
+    def _explained(self, failure: IntegrationFailure, inputs: Inputs, known: Array) -> SolveError:
+        model, time, self.states = self._case.model, failure.time, failure.state[: self._nx]
+        values = self._live(inputs, time, known)[0][: self.dynamics.running.numel() - 1]
+        x, u, signals = np.split(values[None], [model.nx, model.nx + model.nu], axis=1)
+        variables = self._policy.variables
+        phases = time >= self._case.event_times(variables)[None, model.events.switches]
+        samples = Samples(x, u, np.array([[time]]), np.hstack([signals, phases]))
+        cause = undefined_term(model, samples, np.append(variables, self._case.p))
+        if len(self._roots) and (np.isnan(u).any() or not cause):
+            names = listing(each.name for each in model.controls if each.kind == "algebraic")
+            cause = (
+                f"near t={time:g} the equations for {names} have no root that can be followed, or "
+                "a state blows up"
+            )
+        cause = cause or f"the integrator cannot get past t={time:g}, where a state blows up"
+        message = f"The simulation failed: {cause}. Check the policy, and the model's domain."
+        return SolveError(message, reason="undefined")
+
+
+def _until(edges: Array, time: float) -> Array:
+    """Without a sliver at the end."""
+    inner = edges[1:-1]
+    return np.concatenate([edges[:1], inner[inner < time - (edges[1] - edges[0]) / 100], [time]])
+
+
+def _inside(edges: Array) -> Array:
+    """The times of each interval's points, with the first and the last just inside."""
+    theta = np.array(_FRACTIONS)
+    times = edges[:-1, None] * (1 - theta) + edges[1:, None] * theta
+    return np.clip(times, *just_inside(edges[0], edges[-1]))
+
+
+def _errors(coefficients: Array) -> Array:
+    return np.abs(np.diff(coefficients, len(_FRACTIONS) - 1, axis=1))[:, 0] / _TOP_TO_ERROR

@@ -1,0 +1,27 @@
+"""A policy, as the interpreter takes it."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from types import MappingProxyType
+from typing import NamedTuple
+
+from transcribe.arrays import Array
+from transcribe.interpreter.dynamics import Dynamics
+from transcribe.trajectory.curves import Curve
+
+
+class Policy(NamedTuple):
+    """`dynamics` holds any feedback laws. `controls` has their inputs over time, which are smooth
+    between the `breaks`, unless they `may_hide_pulse`. `skipped` names the optional impulses
+    that do not happen. `first_rates` has the rate of each control
+    with dates, over the period that was open at the start."""
+
+    dynamics: Dynamics
+    controls: Curve
+    breaks: Array
+    initial: Array
+    variables: Array
+    skipped: frozenset[str] = frozenset()
+    may_hide_pulse: bool = False
+    first_rates: Mapping[str, Array] = MappingProxyType({})

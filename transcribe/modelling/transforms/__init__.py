@@ -1,1 +1,0 @@
-"""Rewrites of a statement that are easier to solve, or that answer another question."""

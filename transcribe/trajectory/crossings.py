@@ -1,0 +1,55 @@
+"""Find where smooth functions of time cross their thresholds, however briefly."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+from numpy.polynomial import Chebyshev
+
+from transcribe.arrays import Array, lobatto_points
+from transcribe.trajectory.curves import basis
+from transcribe.trajectory.following import Evaluate, following
+
+# Times within this share of the horizon are one.
+SAME_TIME = 1e-12
+# A bracket around a crossing is cut into this many parts at once, since calls are dear.
+_PARTS = 32
+# That many cuts take any bracket down to neighbouring floats.
+_CUTS = 13
+
+
+def probes(levels: Evaluate, edges: Array, is_whole: bool = False) -> Array:
+    """Sorted times, between which no level crosses zero and comes back. With `is_whole`, the same
+    for every whole number. The levels must be smooth between the `edges`."""
+    curve = following(levels, edges)
+    values = curve.coefficients
+    # A polynomial lies within the range of its coefficients, and is monotone if they are.
+    low, high = values.min(axis=1), values.max(axis=1)
+    may_cross = np.floor(low) < np.floor(high) if is_whole else (low <= 0) & (high >= 0)
+    slopes = np.diff(values, axis=1)
+    may_turn = may_cross & (slopes.min(axis=1) < 0) & (slopes.max(axis=1) > 0)
+    times, points = [curve.edges], lobatto_points(slopes.shape[1])
+    for piece, level in np.argwhere(may_turn & np.isfinite(high - low)).tolist():
+        samples = basis(len(points) - 1, points) @ slopes[piece, :, level]
+        roots = Chebyshev.fit(points, samples, len(points) - 1).roots().real
+        times.append(np.interp(roots, (0, 1), curve.edges[piece : piece + 2]))
+    return np.unique(np.concatenate(times))
+
+
+def changes(values: Callable[[Array], Array], early: Array, late: Array, most: int) -> Array:
+    """The first instant of each new value of a step function, within the brackets from `early` to
+    `late`. Only the first `most` are found."""
+    for _ in range(_CUTS):
+        if not np.any(np.nextafter(early, np.inf) < late):
+            break
+        times = np.linspace(early, late, _PARTS + 1, axis=1)
+        found = values(times.ravel()).reshape(times.shape)
+        is_new = np.abs(np.diff(found, axis=1)) > 0
+        early, late = times[:, :-1][is_new][:most], times[:, 1:][is_new][:most]
+    return late
+
+
+def tidied(times: Array) -> Array:
+    """To 15 digits, so that a jump that is found at 5.000000000000001 is at 5."""
+    return np.array([float(f"{time:.15g}") for time in times.tolist()])

@@ -1,0 +1,1 @@
+"""Rewrites of a problem as a simpler one. Each is a `Transform`."""
