@@ -17,7 +17,6 @@ from transcribe.host import guest
 from transcribe.modelling.case import Case
 from transcribe.modelling.endless import end_parameter
 from transcribe.modelling.model import Model
-from transcribe.modelling.operations import steps_in
 from transcribe.replay import COST_GAP, replay
 from transcribe.results.outputs import finished
 from transcribe.results.question import Futures, Question
@@ -140,7 +139,7 @@ def _replayed(
     outcome, model = solve(settings, guess), question.case.model
     solved = outcome.solution._trajectory.model
     is_rewritten = solved.statement is not model.statement or end_parameter(question.case)
-    is_rough = model.has_calls or (model.has_steps and steps_in(model.running_terms))
+    is_rough = model.has_calls or model.steps
     has_free_switch = model.events.free[model.events.switches].any()
     if outcome.doubt or not (is_rewritten or is_rough or has_free_switch or model.statement.slacks):
         return outcome, outcome.doubt

@@ -28,11 +28,16 @@ _USUAL_BUDGET = 20_000
 # A fixed mesh is solved this far, since its own error may be anything above rounding.
 _ALL_DIGITS = 1e-11
 # With many controls the optimum is a flat valley whose last digits are dear, so each control adds
-# to the barrier's share of `tol`, up to a limit.
-_SHARE_EACH, _LARGEST_SHARE = 0.02, 0.3
-# The reduced form is dense in the decisions, of which a control that is not held makes about the
-# last figure. It pays up to the first in all, and the second for each state that it eliminates.
-_MOST_DECISIONS, _DECISIONS_A_STATE, _VALUES = 6000, 8, 40
+# this to the barrier's share of `tol`.
+_SHARE_EACH = 0.02
+# Up to this share in all.
+_LARGEST_SHARE = 0.3
+# The reduced form is dense in the decisions, so it pays only up to this many.
+_MOST_DECISIONS = 6000
+# And only up to this many for each state that it eliminates.
+_DECISIONS_A_STATE = 8
+# A control that is not held makes about this many decisions.
+_VALUES = 40
 # With more couplings than this, the full form takes too long to set up to be a fallback.
 _MOST_COUPLINGS = 20_000
 

@@ -13,6 +13,7 @@ from tests.test_surfaces import mover
 from transcribe.modelling.case import Case
 from transcribe.modelling.model import Model
 from transcribe.transforms.branches import Branches
+from transcribe.transforms.chosen_impulses import ChosenImpulses
 from transcribe.transforms.delays import Delays
 from transcribe.transforms.elastic import Elastic
 from transcribe.transforms.instants import Instants
@@ -88,6 +89,7 @@ ANSWERING = {
     Instants: read_before_an_impulse,
     Delays: lambda: outbreak("delayed state"),
     Branches: limited_speed,
+    ChosenImpulses: lambda: outbreak("trigger", "optional impulse"),
     Pieces: lambda: outbreak("trigger", "kink"),
 }
 # Their answers are only starts, or a diagnosis.

@@ -87,15 +87,15 @@ def test_warm_starts_do_not_hide_a_better_policy():
 
 
 def test_an_interrupted_sweep_resumes(tmp_path, monkeypatch):
-    goals, solve_case, calls = [0.5, 9, 1, 1.5], sweep_module.solve_case, []
+    goals, answer, calls = [0.5, 9, 1, 1.5], sweep_module.answer, []
 
     def interrupt_the_fourth(*arguments):
         calls.append(arguments)
         if len(calls) == 4:
             raise KeyboardInterrupt
-        return solve_case(*arguments)
+        return answer(*arguments)
 
-    monkeypatch.setattr(sweep_module, "solve_case", interrupt_the_fourth)
+    monkeypatch.setattr(sweep_module, "answer", interrupt_the_fourth)
     with pytest.raises(KeyboardInterrupt):
         tr.sweep(reach(), {"goal": goals}, folder=tmp_path)
     table = tr.sweep(reach(), {"goal": goals}, folder=tmp_path)
@@ -154,7 +154,7 @@ def test_a_sweep_leaves_an_optimum_that_another_has_overtaken():
 
 
 def never_solving(monkeypatch):
-    monkeypatch.setattr(sweep_module, "solve_case", lambda *_: pytest.fail("solved a case"))
+    monkeypatch.setattr(sweep_module, "answer", lambda *_: pytest.fail("solved a case"))
 
 
 @pytest.mark.parametrize("guess", [lambda sign: sign, lambda sign: lambda t: sign * (t > 0.3)])

@@ -43,8 +43,8 @@ COST_GAP = 10
 _CONSTRAINTS = 100
 _DYNAMICS = 1000
 # The integrator's tolerance is this share of `tol`, within the range that follows.
-_FINER = 1e-3
-_TOLERANCES = 1e-11, 1e-8
+_FINER = 1e-2
+_TOLERANCES = 1e-11, 1e-7
 # The two trajectories are compared at these fractions of each interval.
 _COMPARED = (0.01, 0.5, 0.99)
 # An interval that is unstable by itself is taken in this many pieces.

@@ -15,9 +15,10 @@ from transcribe.modelling.case import Bounds
 from transcribe.solvers.backends.interface import Backend, Launch, Request, Result, Status
 from transcribe.solvers.monitor import Monitor
 
-# This many rows cost less than solving again would. With more than the second figure, the
-# reduced form has lost its point.
-_CHEAP_ROWS, _MOST_ROWS = 250, 3000
+# This many rows cost less than solving again would.
+_CHEAP_ROWS = 250
+# With more rows than this, the reduced form has lost its point.
+_MOST_ROWS = 3000
 # Beyond the cheap ones, a limit is imposed once its slack is under this share of its scale.
 _NEAR = 0.02
 

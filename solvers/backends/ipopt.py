@@ -29,8 +29,10 @@ _ALWAYS = {
     # Cancels the barrier's push on what has one bound and no cost, which would run off to 1e5.
     "kappa_d": 1.0,
 }
-# MUMPS's orderings: the first is the quickest on a narrow band, and half as quick on a network.
-_MINIMUM_DEGREE, _MINIMUM_FILL = 0, 2
+# MUMPS's quickest ordering on a narrow band.
+_MINIMUM_DEGREE = 0
+# And on a network, where it is twice as quick.
+_MINIMUM_FILL = 2
 # With more equalities than unknowns IPOPT frees the fixed ones, and crashes if they have no room.
 _ROOM = 1e-10
 # A predictor and corrector save a third of the steps on dated decisions, which are nearly a linear
@@ -56,8 +58,10 @@ _LAUNCHES: dict[Launch, dict[str, Any]] = {
     },
 }
 _PUSHES = ("bound_push", "bound_frac", "slack_bound_push", "slack_bound_frac", "mult_bound_push")
-# A warm point is moved inside by this share of the barrier's square root, and at most the second.
-_PUSH, _LONGEST_PUSH = 0.05, 5e-4
+# A warm point is moved inside its bounds by this share of the barrier's square root.
+_PUSH = 0.05
+# But by no more than this, or it would no longer be warm.
+_LONGEST_PUSH = 5e-4
 # Checking each linear solve takes a fifth of the time, and pays only for residuals under this.
 _LAST_DIGITS = 1e-7
 # Many small violations add up to an error that no finer mesh removes. Where a run may settle, which

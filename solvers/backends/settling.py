@@ -13,10 +13,16 @@ import numpy as np
 
 from transcribe.arrays import Array, finite
 
-# Shares of the allowance: for the cost's range over the last steps, and for the duality gap.
-_STILL, _STEPS, _GAP = 1.0, 2, 1.5
-# The gradient's largest residual may be the first times the one asked for, up to the second.
-_GRADIENT, _LOOSEST = 100, 1e-2
+# The cost stands still if its range over the last steps is under this share of the allowance.
+_STILL = 1.0
+# The number of those steps.
+_STEPS = 2
+# The duality gap may be this many times the allowance.
+_GAP = 1.5
+# Dual infeasibility may be this many times the residual that was asked for.
+_GRADIENT = 100
+# But never more than this.
+_LOOSEST = 1e-2
 
 
 class Allowance(NamedTuple):

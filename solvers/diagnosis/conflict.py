@@ -24,13 +24,19 @@ from transcribe.solvers.starts.reuse import as_trajectory
 from transcribe.trajectory.trajectory import Trajectory
 from transcribe.transforms.elastic import Demand, Elastic, Sizes
 
-# The tolerance and budget of the search for the least violation, and the error that spoils it.
-_TOL, _BUDGET, _USELESS = 1e-4, 500, 0.1
+# The search for the least violation only has to name the constraints, so it is rough.
+_TOL = 1e-4
+# Its budget in intervals.
+_BUDGET = 500
+# With a larger error than this, it shows nothing.
+_USELESS = 0.1
 # A relative violation under this is none.
 _NEGLIGIBLE = 1e-6
-# A constraint is named as broken at this share of the worst violation; and a constraint or bound
-# as holding things back at this pressure, where the objective's own on a violation is one.
-_BROKEN, _PRESSED = 1e-2, 1e-4
+# A constraint is named as broken at this share of the worst violation.
+_BROKEN = 1e-2
+# A constraint or bound is named as holding things back at this multiplier, where a violation has
+# one.
+_PRESSED = 1e-4
 _MOST_NAMED = 6
 
 

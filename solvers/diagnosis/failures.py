@@ -17,9 +17,10 @@ from transcribe.solvers.refinement.records import Answer
 from transcribe.solvers.settings import Settings
 from transcribe.trajectory.trajectory import Trajectory
 
-# Something has run away if it is this many times its size in the start, and has taken the cost
-# with it if that has fallen by the second times its variation there.
-_RUNAWAY, _PLUNGE = 1e8, 10
+# A quantity has run away if it is this many times its size in the start.
+_RUNAWAY = 1e8
+# The cost has gone with it if it has fallen by this many times its variation in the start.
+_PLUNGE = 10
 
 
 def broken_at_start(guess: Trajectory, tol: float) -> str | None:

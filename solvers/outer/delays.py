@@ -16,8 +16,10 @@ from transcribe.solvers.starts.ladder import Ladder
 from transcribe.solvers.starts.policies import plain_variables
 from transcribe.transforms.delays import Delays
 
-# A first mesh has about this many intervals over all the steps, but at least the second in each.
-_INTERVALS, _LEAST_A_STEP = 20, 2
+# A first mesh has about this many intervals over all the steps.
+_INTERVALS = 20
+# But at least this many in each.
+_LEAST_A_STEP = 2
 # However many steps share the budget of intervals, each may have this many.
 _ENOUGH_A_STEP = 100
 

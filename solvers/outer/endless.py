@@ -46,13 +46,21 @@ from transcribe.trajectory.mesh import even_mesh
 
 # The share of `tol` for each of the two solves that are compared, and for the tail.
 _SHARE = 0.3
-# While a longer horizon changes the cost by more than the first figure, solves are this rough.
-_FAR, _ROUGH_TOL, _ROUGH_INTERVALS = 3e-3, 3e-4, 1000
-# The search ends at this many first horizons, or at the second figure if nothing is slowing.
-_LONGEST, _LONGEST_UNSLOWED = 1e10, 1e5
-# An accurate solve is compared with one that is only this many times as long, since decisions that
-# are discounted to nothing are hard to solve for. The next is at most the second figure as long.
-_A_LITTLE_LONGER, _LONGEST_STEP = math.sqrt(1.7), GROWTH**2
+# A horizon is far too short while a longer one changes the cost by this share.
+_FAR = 3e-3
+# Until it is not, solves have this tolerance.
+_ROUGH_TOL = 3e-4
+# And this budget in intervals.
+_ROUGH_INTERVALS = 1000
+# The search ends at this many times the first horizon.
+_LONGEST = 1e10
+# Or at this many, if the cost's growth is not slowing.
+_LONGEST_UNSLOWED = 1e5
+# An accurate solve is compared with one only this many times as long, since decisions that are
+# discounted to nothing are hard to solve for.
+_A_LITTLE_LONGER = math.sqrt(1.7)
+# No horizon is more than this many times the last.
+_LONGEST_STEP = GROWTH**2
 # The share of `tol` that the next horizon's tail is aimed at.
 _AIM = 0.1
 # A tail that keeps this share with each GROWTH of the horizon is not exponential.
@@ -65,8 +73,12 @@ _JUST_LONGER = 1 + 1e-6
 _VANISHED = 1e-4
 # The share of a simulation's budget that the search for a first horizon has.
 _EFFORT = 0.15
-# A first horizon too short for the conditions at the end is lengthened so often, by this factor.
-_RETRIES, _MUCH_LONGER = 3, 8
+# A simulation at rest is only a hint, so it is left after this many restarts.
+_MOST_STOPS = 500
+# A first horizon that is too short for the conditions at the end is lengthened this often.
+_RETRIES = 3
+# Each time by this factor.
+_MUCH_LONGER = 8
 
 
 def to_no_end(case: Case, settings: Settings, guess: Solution | None, solve: Solve) -> Outcome:
@@ -108,7 +120,7 @@ def _at_rest(
     span, controls = span_of(case, variables, past), case.controls.clip(idle_inputs(case))
     table = Curve(np.array(span), controls[None, None])
     policy = Policy(open_loop(case.model), table, np.zeros(0), states, variables, skipped)
-    return sketch(case, with_rates(case, policy, past, span), past)
+    return sketch(case, with_rates(case, policy, past, span), past, _MOST_STOPS)
 
 
 class _Tail(NamedTuple):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -12,6 +13,7 @@ from transcribe.errors import SolveError
 from transcribe.evidence.discontinuities import crossings
 from transcribe.evidence.tightness import looseness
 from transcribe.evidence.verdict import FIXED_MESH_ERROR, allowed_drift
+from transcribe.interpreter.plans import skipped_by
 from transcribe.modelling.case import Case
 from transcribe.modelling.components import slices
 from transcribe.modelling.surfaces import Surfaces, surfaces_of
@@ -20,25 +22,34 @@ from transcribe.results.expressions import evaluator
 from transcribe.results.record import Constant
 from transcribe.results.solution import Solution
 from transcribe.solvers.outcome import Outcome, amended, restored
-from transcribe.solvers.outer.stage import Solve, doubted, lifted, local, restoring
+from transcribe.solvers.outer.stage import Solve, doubted, lifted, local, restoring, through
 from transcribe.solvers.outer.survey import Stay, Survey
 from transcribe.solvers.settings import Settings
 from transcribe.solvers.starts.guesses import at_rest, simulated, unsimulated
 from transcribe.solvers.starts.horizon import horizon_choices
+from transcribe.solvers.starts.leads import choices_of_impulses
 from transcribe.solvers.starts.policies import declared_or_usual
 from transcribe.trajectory.mesh import even_mesh
 from transcribe.trajectory.trajectory import Trajectory
+from transcribe.transforms.chosen_impulses import ChosenImpulses
 from transcribe.transforms.pieces import Passage, Pieces, Structure, slack_name, times_name
 from transcribe.transforms.smoothing import Smoothing
 
 # Half of each band, as a share of its level's size. A trigger's narrows until its crossings stand
 # apart, while a kink's slack needs no more than the first.
 _WIDTHS = (0.05, 0.015, 0.004, 0.001)
-_SURVEY_TOL, _SURVEY_INTERVALS, _START_INTERVALS = 1e-4, 500, 32
+# A smoothed problem only has to show which surfaces are met, so it is solved roughly.
+_SURVEY_TOL = 1e-4
+# Its budget in intervals.
+_SURVEY_INTERVALS = 500
+# Enough to tell how large the levels are, and whether a slack is loose.
+_START_INTERVALS = 32
 # A narrower band that changes the cost by this share has led the solver astray.
 _ASTRAY = 0.5
-# A loose slack's price is raised by this factor, up to this many times.
-_DEARER, _MOST_RAISES = 30, 4
+# A loose slack's price is raised by this factor.
+_DEARER = 30
+# At most this often.
+_MOST_RAISES = 4
 # To stay in the narrowest band for this share of the horizon is to slide along the threshold.
 _SLIDING = 0.02
 # A level within this share of its size from zero is on its threshold.
@@ -70,6 +81,8 @@ def across_surfaces(
 ) -> Outcome:
     surfaces = surfaces_of(case.model)
     assert surfaces is not None
+    if case.model.optional and surfaces.triggers:
+        return _best_choice(case, settings, guess, solve)
     search, doubtful = _Search(case, surfaces, settings, solve), None
     for attempt in search.attempts(guess):
         outcome = search.in_pieces(attempt)
@@ -79,6 +92,27 @@ def across_surfaces(
         if settings.monitor.out_of_time and (doubtful or search.rough):
             break
     return doubtful or search.only_smoothed()
+
+
+def _best_choice(case: Case, settings: Settings, guess: Solution | None, solve: Solve) -> Outcome:
+    """Each choice of the optional impulses has crossings of its own."""
+    choices, outcomes, failures = choices_of_impulses(case), [], []
+    if settings.is_local and guess is not None:
+        choices = [skipped_by([guess._record], case.model)]
+    for skipped in choices:
+        try:
+            inner = functools.partial(across_surfaces, solve=solve)
+            outcomes.append(through(ChosenImpulses(case, skipped), settings, guess, inner))
+        except SolveError as error:
+            failures.append(error)
+    if not outcomes:
+        raise failures[-1]
+    sense = case.model.statement.sense
+    best = min(outcomes, key=lambda each: sense * each.solution.cost)
+    if any(each.reason != "infeasible" for each in failures):
+        doubt = "A better choice of optional impulses may exist: the solver failed with one."
+        return best._replace(doubt=best.doubt or doubt)
+    return best
 
 
 class _Search:
@@ -121,8 +155,7 @@ class _Search:
                 yield self._attempt(structure, guess or found, is_local=False)
             else:
                 # Only a search of all choices can say that the optional impulses are the best.
-                is_local = not case.model.optional or any(map(len, times))
-                yield self._attempt(structure, _with_times(found, times), is_local)
+                yield self._attempt(structure, _with_times(found, times), not case.model.optional)
             if structure.neared:
                 fenced = structure._replace(is_fenced=True)
                 yield self._attempt(fenced, _with_times(found, times), is_local=True)
@@ -162,11 +195,6 @@ class _Search:
                     if (ride := self._ride(found)) is None:
                         return None
                     self.has_ridden, doubt = True, f"{self._sliding(ride)} {_RIDING}"
-                if case.model.optional and any(each.numel() for each in pieces.times):
-                    doubt = doubt or (
-                        "A better choice of optional impulses may exist: they were compared only "
-                        "with the triggers smoothed."
-                    )
                 return doubted(restored(pieces, found), doubt, max(found.error, loose))
             guess, prices = found, np.maximum(_DEARER * prices, attempt.prices)
         return None

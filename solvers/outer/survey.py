@@ -19,11 +19,15 @@ from transcribe.transforms.pieces import Passage, Structure
 from transcribe.transforms.smoothing import NUDGES
 
 FRACTIONS = lobatto_points(7)
-# A level that is crossed is measured by the lesser of its two extremes, down to this share of the
-# greater. One that is not is measured by this many times its least, to keep its band clear.
-_LOPSIDED, _CLEARANCE = 1e-2, 10
-# A kink is met within this many half bands, and draws where it has this share of its top price.
-_NEAR, _DRAWS = 2, 1e-4
+# A level that is crossed is measured by the lesser of its two extremes, but by no less than this
+# share of the greater.
+_LOPSIDED = 1e-2
+# One that is not crossed is measured by this many times its least value, to keep its band clear.
+_CLEARANCE = 10
+# A kink is met within this many half bands.
+_NEAR = 2
+# It draws the optimum where it has this share of its highest price.
+_DRAWS = 1e-4
 # Where a kink repels, the price of a loose slack is this many times what holds it tight.
 _SAFETY = 2
 # No kink counts as worth less than this share of the cost.

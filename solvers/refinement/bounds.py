@@ -20,9 +20,11 @@ from transcribe.solvers.refinement.extinction import Extinct
 from transcribe.solvers.refinement.records import Start
 from transcribe.trajectory.trajectory import Trajectory
 
-# A bound this many scales away is left out: a warm start would give it a multiplier that it has
-# not earned, and the barrier would pull towards the middle. A mere guess's scales are less sure.
-_FAR_FROM_A_SOLUTION, _FAR_FROM_A_GUESS = 1e2, 1e3
+# A bound this many scales away is left out: a warm start would give it a multiplier that it has not
+# earned, and the barrier would pull towards the middle.
+_FAR_FROM_A_SOLUTION = 1e2
+# The same for a mere guess, whose scales are less sure.
+_FAR_FROM_A_GUESS = 1e3
 # Under this share of its scale, a solution has all but emptied a compartment.
 _ALL_BUT_EMPTY = 1e-2
 # A sliding switch moves by at most this share of the way to the next switch or knot.

@@ -10,11 +10,16 @@ from transcribe.solvers.refinement.records import Answer, Start, Stop
 from transcribe.solvers.refinement.steps import STEPS, Offer
 from transcribe.solvers.settings import Settings
 
-# Passes without headway before giving up; fewer once the mesh has outgrown the best one, by a
-# factor and then some intervals.
-_MOST_STALE, _STALE_WHEN_OUTGROWN, _OUTGROWN = 5, 2, (4, 200)
-# Passes in a row that may run out of iterations, each on a larger mesh; one fewer beyond this size.
-_MOST_UNFINISHED, _DEAR_MESH = 3, 1000
+# Refinement gives up after this many passes without headway.
+_MOST_STALE = 5
+# Or after this many, once the mesh has outgrown the best one.
+_STALE_WHEN_OUTGROWN = 2
+# That is, by this factor and then this many intervals.
+_OUTGROWN = (4, 200)
+# This many passes in a row may run out of iterations, each on a larger mesh.
+_MOST_UNFINISHED = 3
+# One fewer may, on more intervals than this.
+_DEAR_MESH = 1000
 # Only an estimate under this is trusted to rule an answer out.
 _TRUSTED_ERROR = 1e-2
 # Setting a solve up, its first step and reading its result take about as long as this many steps.

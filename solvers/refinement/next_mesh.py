@@ -19,7 +19,9 @@ from transcribe.trajectory.trajectory import Trajectory
 _MOST_PARTS = 6
 _FEWEST_INTERVALS = 20
 # Above this error something is not resolved at all, and the scheme's order does not yet apply.
-_UNRESOLVED, _ROUGH_GAIN = 0.05, 1e-2
+_UNRESOLVED = 0.05
+# The next mesh can then gain no more than this factor.
+_ROUGH_GAIN = 1e-2
 # Controls that share a limit switch too often for each switch to get a mesh point, so the error
 # falls with only this share of the scheme's order.
 _SHARED_ORDER = 0.9
@@ -27,8 +29,10 @@ _SHARED_ORDER = 0.9
 _AIM = 0.25
 # Junctions within this share of an interval of each other, or of an edge, are one place.
 _SAME_PLACE = 0.3
-# Nearer to a knot than these shares of an interval, a switch or a corner is at the knot.
-_SWITCH_AT_KNOT, _CORNER_AT_KNOT = 1e-3, 0.1
+# A switch within this share of an interval from a knot is at the knot.
+_SWITCH_AT_KNOT = 1e-3
+# The same for a corner, whose place matters less.
+_CORNER_AT_KNOT = 0.1
 # This many junctions always get a mesh point, and more on a large mesh.
 _ALWAYS_ANCHORED = 12
 # With more junctions than this the cost is too flat in each for another pass to place them.

@@ -31,17 +31,26 @@ from transcribe.solvers.settings import Settings
 
 log = logging.getLogger("transcribe")
 
-# The ranges in which IPOPT can work, for the barrier and for the residuals of a scaled programme.
-_LAST_BARRIER, _LARGEST_BARRIER, _RESIDUAL = (1e-14, 1e-4), 1e-2, (1e-10, 1e-3)
+# IPOPT can end on a barrier within this range, in a scaled programme.
+_LAST_BARRIER = (1e-14, 1e-4)
+# It can start from one up to this.
+_LARGEST_BARRIER = 1e-2
+# It can reach residuals within this range.
+_RESIDUAL = (1e-10, 1e-3)
 # A cost under this share of its variation is solved for as if it were that large.
 _SMALLEST_COST = 1e-9
-# A warm start seldom comes back from rows this large, or from a compartment this far below zero.
-_RUNAWAY, _UNDERSHOOT = 1e4, 0.1
-# Nor from a cost that is off by this share. None counts as under the second of its variation.
-_STRAYED, _SMALL_COST = 0.1, 1e-2
-# A run that settles may leave in a row this share of the violation that the verdict allows, or if
-# that is more, this many times its accuracy.
-_ROW_SHARE, _ROW = 0.5, 30
+# A warm start seldom comes back from scaled rows this large.
+_RUNAWAY = 1e4
+# Nor from a compartment that is this share of its size below zero.
+_UNDERSHOOT = 0.1
+# Nor from a cost that is off by this share.
+_STRAYED = 0.1
+# For that, no cost counts as less than this share of its variation.
+_SMALL_COST = 1e-2
+# A run that settles may leave in a row this share of the violation that the verdict allows.
+_ROW_SHARE = 0.5
+# Or this many times its accuracy, if that is more.
+_ROW = 30
 # With no more states than this, the programme's matrices are a narrow band.
 _FEW_STATES = 10
 

@@ -22,19 +22,26 @@ from transcribe.trajectory.trajectory import Trajectory
 _MIDDLE = (0.5,)
 # H is linear in a control if its curvature adds less than this share to its slope's terms.
 _FLAT = 1e-2
-# Shares of the cost's variation: for a bulge, and for a rise before anything is known of H. Many
-# controls divide it by the root of their number; by the number itself, their zigzags get through.
-_BULGE, _FIRST_RISE = 1e-4, 0.1
+# The penalty on a control's bulge, as a share of the cost's variation.
+_BULGE = 1e-4
+# The same for its rise, before anything is known of H. Many controls divide it by the root of their
+# number; by the number itself, their zigzags get through.
+_FIRST_RISE = 0.1
 # Keeps a first solve from winding an angle round a full turn between two mesh points.
 _WINDING = 2e-3
-# Shares of H's stiffness. Under a mixed constraint, terms that cancel in H do not in the error.
-_RISE, _CONSTRAINED_RISE = 0.02, 0.3
-# Where a control has under this share of its usual leverage, it should carry on and not go where
-# the barrier likes; so its rise is charged this many times as much.
-_INDIFFERENT, _OVER_BARRIER = 0.03, 200
-# Of the accuracy asked for, what a step of every control by its whole size is charged; and the same
-# in a first solve, whose accuracy is a share of the cost's variation.
-_MOVE, _FIRST_MOVE = 8, 3
+# Later, the penalty on a rise is this share of H's stiffness.
+_RISE = 0.02
+# It is larger under a mixed constraint, where terms that cancel in H do not in the error.
+_CONSTRAINED_RISE = 0.3
+# A control with under this share of its usual leverage should carry on, and not go where the
+# barrier likes.
+_INDIFFERENT = 0.03
+# So its rise is charged this many times the error that is allowed.
+_OVER_BARRIER = 200
+# A step of every control by its whole size is charged this many times the accuracy asked for.
+_MOVE = 8
+# The same in a first solve, whose accuracy is a share of the cost's variation.
+_FIRST_MOVE = 3
 # A sliver between longer intervals would be free to spike, so it counts as this share of them.
 _SLIVER = 0.7
 # A scheme of lower order errs more: its penalty is the usual one on intervals of this share of the

@@ -24,11 +24,14 @@ from transcribe.trajectory.mesh import Mesh, even_mesh
 # A large mesh that was asked for is reached in steps of this factor, which is quicker than a cold
 # start on it, and tells how long it will take.
 MESH_FACTOR = 10
-# A pass whose error has grown by this factor, and is no longer slight, has gone astray.
-_ASTRAY, _SLIGHT_ERROR = 100, 1e-3
-# The shares of the estimated error that a move to distant controls, and a slide, must gain. A
-# slide that gains less is only exploiting the mesh.
-_ESCAPE_GAIN, _SLIDE_GAIN = 0.01, 0.3
+# A pass has gone astray if its error has grown by this factor, and is no longer slight.
+_ASTRAY = 100
+# An error under this is slight.
+_SLIGHT_ERROR = 1e-3
+# A move to distant controls must gain this share of the estimated error.
+_ESCAPE_GAIN = 0.01
+# A slide must gain this share. One that gains less is only exploiting the mesh.
+_SLIDE_GAIN = 0.3
 # H's unsteadiness is worth sliding for once its square is this share of the estimated error.
 _CREEPING = 0.1
 # What a jump in H costs depends on a curvature that is not known, so a slide is tried from this

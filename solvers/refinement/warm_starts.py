@@ -15,9 +15,12 @@ from transcribe.trajectory.trajectory import Trajectory
 _FAR_OFF = 3e-2
 # The share of the error that a finer mesh can at best reach, to which it is worth solving.
 _WORTH_SOLVING = 1e-2
-# A fixed mesh is solved to this share of its own error, taken as at most the second figure. Its
-# guess is on that very mesh, so is at most the third away.
-_OF_FIXED_ERROR, _LARGEST_FIXED_ERROR, _ON_FIXED_MESH = 3e-3, 1e-3, 1e-5
+# A fixed mesh is solved to this share of its own error.
+_OF_FIXED_ERROR = 3e-3
+# That error is taken as at most this.
+_LARGEST_FIXED_ERROR = 1e-3
+# Its guess is on that very mesh, so is at most this far from the answer.
+_ON_FIXED_MESH = 1e-5
 # A warm start that needs more than this is crawling, and is better judged as it stands.
 _ITERATIONS = {Launch.WARM: 100, Launch.PATIENT: 300}
 

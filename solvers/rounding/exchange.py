@@ -41,6 +41,8 @@ _TOLLS = (0.1, 0.25, 0.5, 1, 2, 4, 1000)
 CLOSE = 0.01
 # Nor once this many agree.
 _AGREEING = 3
+# A state that rounding makes this many times larger needs a new scale.
+_OUT_OF_SCALE = 10
 
 
 class Exchange:
@@ -84,16 +86,28 @@ class Exchange:
                 yield ends.setdefault(_key(start), start)
 
     def start(self, choice: Choice) -> Record:
-        """The relaxed optimum, with the states that the choice leads to. Its own may be far smaller,
-        as where it holds one at a target exactly, and would give a solve the wrong scales."""
+        """The relaxed optimum. But where it holds a state at all but zero, that would give a solve the
+        wrong scale, so then the states are those that the choice leads to."""
         relaxed, course = self._relaxed, self._simulate.course(choice)
-        states = {} if course is None else recorded(course).series
-        own = {
+        if course is None:
+            return relaxed
+        states = {
             name: dataclasses.replace(each, edges=course.path.edges)
-            for name, each in states.items()
-            if course and each.kind == "state"
+            for name, each in recorded(course).series.items()
+            if each.kind == "state"
         }
-        return dataclasses.replace(relaxed, series=relaxed.series | own)
+        sizes = (
+            np.concatenate(
+                [[], *(np.abs(series[name].coefficients).max(axis=(0, 1)) for name in states)]
+            )
+            for series in (states, relaxed.series)
+        )
+        is_out_of_scale = np.any(next(sizes) > _OUT_OF_SCALE * next(sizes))
+        return (
+            dataclasses.replace(relaxed, series=relaxed.series | states)
+            if is_out_of_scale
+            else relaxed
+        )
 
     def trial(self, choice: Choice) -> Trial | None:
         if (key := _key(choice)) not in self._trials:

@@ -16,6 +16,7 @@ from transcribe.interpreter.march import Precision
 from transcribe.interpreter.plans import under
 from transcribe.interpreter.rates import with_rates
 from transcribe.modelling.case import Case
+from transcribe.modelling.components import slices, spread
 from transcribe.modelling.hamiltonian import hamiltonian
 from transcribe.modelling.timeline import Timeline
 from transcribe.results.record import Record, integrals_between
@@ -67,12 +68,22 @@ class Simulator:
         table, self.work = self._policy.controls, 0.0
         edges, self._span = table.edges, span_of(case, self._policy.variables, None)
         steps = np.union1d(edges[:: math.ceil(len(edges) / _STEPS)], edges[-1])
-        steps = np.union1d(steps, edges[1:-1][table.jumps()]) if statement.paced else steps
+        for control in (each for each in statement.controls if each.changes_at is not None):
+            own = Curve(edges, table.coefficients[..., slices(statement.controls)[control.name]])
+            steps = (
+                np.union1d(steps, edges[1:-1][own.jumps()])
+                if control in dict(statement.paced)
+                else steps
+            )
         means = integrals_between(table, edges, steps) / np.diff(steps)[:, None]
         times = np.unique(np.clip(np.concatenate([*(x.edges for x in grids), steps]), *self._span))
         self._times = times[np.diff(times, prepend=-np.inf) > SAME * np.ptp(times)]
         self._middles = (self._times[:-1] + self._times[1:]) / 2
         self._others = means[np.searchsorted(steps[1:-1], self._middles)]
+        # What follows from the decisions needs only a first value, and no restart for it.
+        follows = spread(case.model.controls, lambda u: u.kind in ("algebraic", "delayed"), bool)
+        follows |= spread(case.model.controls, lambda u: u.name in statement.slacks, bool)
+        self._others[:, follows] = self._others[0, follows]
         self._relaxed, self._demands = relaxed, demands_of(case.model)
         self._sizes: tuple[float, Array] | None = None
 
@@ -86,8 +97,8 @@ class Simulator:
 
     def course(self, choice: Choice) -> Course | None:
         table = Curve(self._times, self._controls(choice)[:, None])
-        policy = self._policy._replace(controls=table, breaks=breaks_of(table))
-        policy = with_rates(self._case, policy, None, self._span)
+        policy = self._policy._replace(controls=table, breaks=breaks_of(table), corners=np.zeros(0))
+        policy = with_rates(self._case, policy, None, self._span, known=self._relaxed.series)
         try:
             course = run(self._case, policy, None, _PRECISION)
         except SolveError:

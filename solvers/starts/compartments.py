@@ -12,11 +12,18 @@ from transcribe.trajectory.trajectory import Trajectory
 
 # A simulation may undershoot zero by this share of a state's peak.
 _UNDERSHOOT = 1e-6
-_TRIAL_TIMES, _MOST_GROUPS = 8, 32
-# Controls without bounds are tried at this many times their size, and empty states at this share.
-_FAR, _TRACE = 1e3, 1e-9
-# Arbitrary, so that what stays zero after a change by them does so by no coincidence.
-_FACTOR, _OFFSET = 1.13, 0.37
+# A state is tested at this many times.
+_TRIAL_TIMES = 8
+# States are emptied in at most this many groups, to keep the test quick in a large model.
+_MOST_GROUPS = 32
+# Controls without bounds are tried at this many times their size.
+_FAR = 1e3
+# Empty states are tried at this share of theirs.
+_TRACE = 1e-9
+# Arbitrary, so that what stays zero after a change by this factor does so by no coincidence.
+_FACTOR = 1.13
+# The same for a shift.
+_OFFSET = 0.37
 
 
 def find_compartments(trajectory: Trajectory) -> Array:

@@ -28,24 +28,44 @@ from transcribe.trajectory.curves import Curve
 from transcribe.trajectory.mesh import Mesh, even_mesh, remesh
 from transcribe.trajectory.trajectory import Trajectory
 
-_INTERVALS, _LEAST_A_SEGMENT = 20, 4
+# A first mesh has about this many intervals.
+_INTERVALS = 20
+# And at least this many in each segment, if there are few.
+_LEAST_A_SEGMENT = 4
 # No solve starts cold on a larger mesh than this, unless its events need one.
 _LARGEST = 1000
 # A start's mesh is cut until Simpson's rule misses no more than this share of a state.
 _DEFECT = 1e-3
-_MOST_PARTS, _MOST_ROUNDS = 5, 4
-# A function of time is sampled this finely in each interval, and may be missed by this share.
-_FINE, _MISSED = tuple(np.linspace(0, 1, 101).tolist()), 0.1
+# To carry a guess, an interval is cut into at most this many parts at a time.
+_MOST_PARTS = 5
+# And at most this often.
+_MOST_ROUNDS = 4
+# A function of time is sampled at these fractions of each interval.
+_FINE = tuple(np.linspace(0, 1, 101).tolist())
+# The mesh may miss it by this share.
+_MISSED = 0.1
 # An end interval that holds this many time constants hides a boundary layer.
-_LAYER, _MOST_HALVINGS = 8, 30
-# The accuracy of a first solve on a small mesh, and on the largest.
-_SMALL_MESH, _ROUGH, _FINEST = 30, 1e-4, 1e-7
+_LAYER = 8
+# It is halved at most this often.
+_MOST_HALVINGS = 30
+# A mesh of up to this many intervals deserves only a rough first solve.
+_SMALL_MESH = 30
+# The accuracy of that solve.
+_ROUGH = 1e-4
+# The accuracy of a first solve on the largest mesh, which may be the last.
+_FINEST = 1e-7
 # With many controls a first solve is rougher still, by the barrier's share of this.
 _ROUGHEST = 1e-3
-# Growth is sampled at this many times, with controls up to this many times those of the start.
-_TRIAL_TIMES, _BEYOND = 4, 2
-# Beyond this many states only the fastest growth is found, by Arnoldi's method with these limits.
-_DENSE_EIGENVALUES, _ROUGH_EIGENVALUE, _ARNOLDI_RESTARTS = 50, 0.05, 20
+# Growth is sampled at this many times.
+_TRIAL_TIMES = 4
+# With controls up to this many times those of the start.
+_BEYOND = 2
+# Beyond this many states only the fastest growth is found, by Arnoldi's method.
+_DENSE_EIGENVALUES = 50
+# Its relative accuracy.
+_ROUGH_EIGENVALUE = 0.05
+# Its budget.
+_ARNOLDI_RESTARTS = 20
 _NONE = np.zeros(0)
 
 

@@ -23,8 +23,10 @@ from transcribe.trajectory.trajectory import Trajectory
 FRACTIONS = (0.0, 0.5, 1.0)
 # The integrator's tolerance: a start need only be of the right shape.
 _ACCURACY = 1e-4
-# A state has blown up if it is this many times any declared value, and its own half way.
-_OVER_DECLARED, _OVER_HALF_WAY = 1e8, 1e3
+# A state has blown up if it is this many times any of its declared values.
+_OVER_DECLARED = 1e8
+# And also this many times what it was half way.
+_OVER_HALF_WAY = 1e3
 
 
 def at_rest(case: Case, timeline: Timeline, mesh: Mesh, variables: Array) -> Trajectory:

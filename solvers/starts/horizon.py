@@ -22,8 +22,10 @@ from transcribe.trajectory.mesh import even_mesh
 from transcribe.trajectory.trajectory import Trajectory
 
 _MULTIPLES = (0.01, 0.03, 0.1, 0.3, 1, 3, 10, 30)
-# The first horizon tried holds this many time constants, unless its range holds under the second.
-USUAL_LENGTH, _NARROW = 3, 300
+# The first horizon that is tried holds this many time constants.
+USUAL_LENGTH = 3
+# Unless its bounds hold fewer than this many, and so tell its length themselves.
+_NARROW = 300
 # The share of the way to its upper bound that a horizon may start at.
 _LONGEST = 0.95
 # A control's push is followed through this many integrators.

@@ -25,10 +25,14 @@ from transcribe.solvers.starts.merit import merit
 from transcribe.solvers.starts.policies import Controls, constant_effort, declared_or_usual
 from transcribe.trajectory.trajectory import Trajectory
 
-# A start that is going to work does so well within the first; a last resort gets the second.
-_QUICK, _LAST_RESORT = 150, 500
+# A start that is going to work does so well within this many iterations.
+_QUICK = 150
+# A last resort gets this many.
+_LAST_RESORT = 500
 # Shares of the useful range, kept off its ends, where a start would rest on its bounds.
-_EFFORTS, _FULL_EFFORT = np.linspace(0.03, 0.97, 15), 0.95
+_EFFORTS = np.linspace(0.03, 0.97, 15)
+# The share that counts as full effort.
+_FULL_EFFORT = 0.95
 
 
 class Ladder:

@@ -47,8 +47,11 @@ _SMOOTHED_TOL = 1e-3
 _STRETCHES = (0.0, 0.05, 0.3)
 # The share of `tol` to which an earlier solution is solved again.
 _AGAIN = 0.2
-# Beyond this many switches, an earlier solution is taken to have the second figure as its error.
-_FEW_SWITCHES, _MOVED = 3, 3e-5
+# Up to this many switches can slide to their new places when a problem is solved again.
+_FEW_SWITCHES = 3
+# With more, the earlier solution is taken to have this error, which gives them room under a
+# barrier.
+_MOVED = 3e-5
 
 
 def choices_of_impulses(case: Case) -> list[frozenset[str]]:

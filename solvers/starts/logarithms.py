@@ -23,10 +23,13 @@ from transcribe.transforms.logarithms import Logarithms
 # Over more decades than this, a start in the states themselves is unlikely to work.
 _MANY_DECADES = 12
 # In logarithms a fast decay is nonlinear, so an interval holds this many time constants at most.
-_DECAYS_AN_INTERVAL, _INTERVALS = 6, (20, 500)
-# The states themselves forgive little, so the solve in logarithms goes as far as the first figure.
-# Above the second error it is useless.
-_FINEST_TOL, _USELESS = 1e-5, 0.1
+_DECAYS_AN_INTERVAL = 6
+# The least and the most intervals of the first mesh.
+_INTERVALS = (20, 500)
+# The states themselves forgive little, so the solve in logarithms goes as far as this.
+_FINEST_TOL = 1e-5
+# With a larger error than this, it is no start.
+_USELESS = 0.1
 
 
 def spans_many_decades(guess: Trajectory) -> bool:

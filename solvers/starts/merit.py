@@ -17,8 +17,10 @@ from transcribe.solvers.starts.policies import Controls, declared_or_usual
 from transcribe.trajectory.mesh import Mesh, even_mesh
 from transcribe.trajectory.trajectory import Trajectory
 
-# Few samples serve for a cost, which the integrator sums; a limit needs more, to see its peak.
-_INTERVALS, _WITH_LIMITS = 8, 64
+# Few samples serve for a cost, which the integrator sums.
+_INTERVALS = 8
+# A limit needs more, to see its peak.
+_WITH_LIMITS = 64
 # Violations that add up to less than this are as good as none.
 _NEGLIGIBLE = 1e-2
 # No final value counts as missed by more than this many times the distance to it.

@@ -25,8 +25,10 @@ Controls = Callable[[Trajectory], Inputs]
 USUAL_EFFORT = 0.55
 # Bounds further apart than this many times a control's reach tell nothing.
 _FAR = 1e3
-# A control is tried up to this many times its reach within bounds, and without.
-_WITHIN_BOUNDS, _WITHOUT_BOUNDS = 20, 2
+# A control with bounds is tried up to this many times its reach.
+_WITHIN_BOUNDS = 20
+# One without is tried less far, since nothing says that the model holds there.
+_WITHOUT_BOUNDS = 2
 # Full effort is this many times what the mixed constraints allow, so the usual is just within.
 _ALLOWANCES = 1.5
 # Where zero is inside the range a control starts near it, but not on it: u³ would never leave.

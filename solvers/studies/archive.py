@@ -38,8 +38,10 @@ from transcribe.solvers.starts.policies import plain_variables
 from transcribe.solvers.studies import origins
 from transcribe.solvers.studies.options import quiet_settings
 
-# A guess that is a function is sampled at this many times, and kept for this many horizons.
-_GUESS_SAMPLES, _KEPT_SPANS = 1001, 16
+# A guess that is a function is sampled at this many times.
+_GUESS_SAMPLES = 1001
+# Its samples are kept for this many horizons.
+_KEPT_SPANS = 16
 # How a boundary point is spelt in the hash, which must not change while the format does not.
 _Tap = namedtuple("Tap", "event after own")  # type: ignore[name-match]
 

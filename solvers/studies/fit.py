@@ -45,9 +45,10 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _SAMPLES_EACH = 8
-# An estimate within the first share of its size from a bound is tried on it, and kept there if the
-# log-likelihood falls by less than the second figure for each observation.
-_NEAR_BOUND, _NO_WORSE = 1e-2, 5e-6
+# An estimate within this share of its size from a bound is tried on it.
+_NEAR_BOUND = 1e-2
+# It stays there if the log-likelihood falls by less than this for each observation.
+_NO_WORSE = 5e-6
 
 
 @guest

@@ -30,8 +30,10 @@ if TYPE_CHECKING:
 
 # An estimate within this share of its size from a bound is on it.
 _ON_BOUND = 1e-6
-# The band is from this many draws, or fewer if that would make more values than the second figure.
-_BAND_DRAWS, _MOST_BAND_VALUES = 20_000, 5_000_000
+# A plot's band is from this many draws.
+_BAND_DRAWS = 20_000
+# Or from fewer, if that would make more values than this.
+_MOST_BAND_VALUES = 5_000_000
 # No draw's mean is more than e to this power times the fitted one.
 _WIDEST = 10
 # The least that a draw takes on its way into a table.

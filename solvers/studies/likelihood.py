@@ -21,9 +21,12 @@ from transcribe.solvers.studies.options import is_near
 _STEP = 1e-4
 # A mean that must be positive is at least this share of its column's largest observation.
 _LEAST_MEAN = 1e-30
-# Estimates and dispersions are found in turn, until the log-likelihood gains less than the first
-# figure, or along a profile the second.
-_SETTLED, _ROUGHLY, _MOST_TURNS = 1e-5, 3e-3, 30
+# Estimates and dispersions are found in turn, until the log-likelihood gains less than this.
+_SETTLED = 1e-5
+# The same along a profile, where only the height is needed.
+_ROUGHLY = 3e-3
+# After this many turns, the search has not converged.
+_MOST_TURNS = 30
 # A column has a dispersion of its own only if each has this many observations more than there are
 # estimates. With fewer, one of them could be fitted exactly and be taken for free of noise.
 _SPARE = 3

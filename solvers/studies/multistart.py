@@ -43,14 +43,21 @@ from transcribe.solvers.studies.options import quiet_settings
 from transcribe.trajectory.curves import Curve
 from transcribe.trajectory.trajectory import Trajectory
 
-# A random policy is a broken line, whose strength is spread evenly in its logarithm down to this
-# share of the useful range: how much of a control matters is only known roughly.
-_TURNING_POINTS, _WEAKEST = 5, 0.01
-# The share of starts with a state bent, the spread of the logarithm of its factor, and the range
-# of shares of the horizon over which it bends.
-_BENT, _SPREAD, _BENDING = 0.8, 0.7, (0.1, 0.4)
-# Optima are one if their costs are within this many errors, and their states within this share.
-_SAME_COST, _SAME_STATE = 10, 0.02
+# A random policy is a broken line through this many values.
+_TURNING_POINTS = 5
+# Its strength is spread evenly in the logarithm, down to this share of the useful range: how much
+# of a control matters is only known roughly.
+_WEAKEST = 0.01
+# This share of the starts have a state bent.
+_BENT = 0.8
+# The standard deviation of the logarithm of its factor.
+_SPREAD = 0.7
+# The range of shares of the horizon over which it bends.
+_BENDING = (0.1, 0.4)
+# Optima are one if their costs are within this many errors.
+_SAME_COST = 10
+# And their states within this share.
+_SAME_STATE = 0.02
 
 
 @guest

@@ -20,8 +20,10 @@ from transcribe.modelling.values import as_numbers
 from transcribe.results.record import find, integrals_between
 from transcribe.results.solution import Solution
 
-# Shares of the horizon, and of the span of the data.
-_SAME_TIME, _PAST_THE_LAST = 1e-9, 1e-3
+# A date within this share of the horizon from an impulse is at it.
+_SAME_TIME = 1e-9
+# A simulation goes on past the last row by this share of the data's span.
+_PAST_THE_LAST = 1e-3
 _TIME_COLUMNS = {"t", "time", "date", "day", "week", "month", "year"}
 
 

@@ -43,9 +43,11 @@ if TYPE_CHECKING:
 
 # Starting workers pays once the cases that are left would take this many seconds.
 _WORTH_WORKERS = 10.0
-# A simulation is quicker than sending its model, so a worker gets several at once: up to the second
-# figure, but in at least the first number of batches.
-_BATCHES_EACH, _LARGEST_BATCH = 4, 100
+# A simulation is quicker than sending its model, so a worker gets several at once. It still gets at
+# least this many batches, to keep all workers busy to the end.
+_BATCHES_EACH = 4
+# No batch is larger, so that progress is shown and saved.
+_LARGEST_BATCH = 100
 
 
 @guest

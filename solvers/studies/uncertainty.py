@@ -16,15 +16,20 @@ from transcribe.solvers.studies.likelihood import Likelihood, Peak
 
 # An estimate has an effect if doubling it would move the data by this share.
 _FAINTEST_EFFECT = 1e-7
-# Differences of solves are good to about 1e-5, so a fainter direction than this is noise. An
-# estimate with more than the second figure of itself in such directions is not identified.
-_FAINTEST_DIRECTION, _CONFOUNDED = 1e-8, 1e-2
-# An interval's end is found to this share of its distance, within so many doublings.
-_END_ACCURACY, _MOST_DOUBLINGS = 2e-3, 14
+# Differences of solves are good to about 1e-5, so a fainter direction than this is noise.
+_FAINTEST_DIRECTION = 1e-8
+# An estimate with more than this share of itself in such directions is not identified.
+_CONFOUNDED = 1e-2
+# An interval's end is found to this share of its distance.
+_END_ACCURACY = 2e-3
+# The search for it doubles its step at most this often.
+_MOST_DOUBLINGS = 14
 # A positive estimate is drawn in its logarithm, unless its error is above this share of it.
 _WIDEST_LOGARITHM = 1.0
-# Draws outside the bounds are rejected, in up to so many rounds of at least so many.
-_MOST_ROUNDS, _ROUND = 200, 10_000
+# Draws outside the bounds are rejected, in up to this many rounds.
+_MOST_ROUNDS = 200
+# Each round has at least this many.
+_ROUND = 10_000
 
 
 class Spread(NamedTuple):

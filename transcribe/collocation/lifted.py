@@ -20,8 +20,10 @@ from transcribe.modelling.model import Model
 
 # A matrix with a larger share of non-zeros is quicker to multiply as a dense one.
 _DENSE = 0.03
-# With fewer states, or fewer others affecting each, symbolic derivatives are quick anyway.
-_MANY_STATES, _MANY_NEIGHBOURS = 60, 6
+# With fewer states than this, symbolic derivatives are quick anyway.
+_MANY_STATES = 60
+# And so they are with fewer others affecting each.
+_MANY_NEIGHBOURS = 6
 
 
 class Lifted:

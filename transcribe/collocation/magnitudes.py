@@ -24,8 +24,10 @@ _UNUSED = 1e-4
 _DEAREST = 1e4
 # A compartment counts as empty under this share of what could drive it, as it may be far smaller.
 _EMPTY = 1e-7
-# The share of that drive that measures a state that is small, and one that is exactly zero.
-_WHEN_SMALL, _WHEN_ZERO = 1e-3, 0.1
+# A state that is small is measured by this share of that drive.
+_WHEN_SMALL = 1e-3
+# One that is exactly zero, by this share.
+_WHEN_ZERO = 0.1
 # A state under this share of what it is equated with is rounding.
 _ROUNDING = 1e-12
 # A state that grows by more than this factor is not measured by its end.

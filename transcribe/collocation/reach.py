@@ -25,8 +25,10 @@ _OFF_ZERO = 0.1
 _LONGEST_CHAIN = 4
 # A control that moves no state reaches no further than where it costs this many times all else.
 _DEAREST = 1e4
-# A Jacobian is taken at no more places than give this many entries, but at the second at least.
-_MOST_SLOPES, _FEWEST_RUNS = 1_000_000, 4
+# A Jacobian is taken at no more places than give this many entries.
+_MOST_SLOPES = 1_000_000
+# But at this many at least.
+_FEWEST_RUNS = 4
 
 
 class Effects(NamedTuple):

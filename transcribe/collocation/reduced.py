@@ -25,8 +25,10 @@ from transcribe.collocation.transcription import Transcription
 from transcribe.modelling.case import Bounds
 
 # The Hessian serves one more iteration for each time that its work holds this many products of
-# states, decisions and nodes, up to a limit. That keeps it to about half of the time.
-_QUICK_HESSIAN, _LONGEST_KEPT = 4e6, 8
+# states, decisions and nodes. That keeps it to about half of the time.
+_QUICK_HESSIAN = 4e6
+# It serves no more iterations than this.
+_LONGEST_KEPT = 8
 
 
 def candidate_rows(program: Transcription, unknowns: Bounds, rows: Bounds) -> tuple[Array, Bounds]:

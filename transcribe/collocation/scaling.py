@@ -12,13 +12,18 @@ from transcribe.collocation.transcription import Transcription
 from transcribe.modelling.components import spread
 from transcribe.trajectory.trajectory import Trajectory, flat
 
-# A compartment's scale follows it down to the first share of its peak. In a solution of a model
-# that has no pole or root in the states, the second is enough.
-_TAIL, _SMOOTH_TAIL = 1e-4, 1e-1
-# But it goes on to the amount that moves the cost by this share, though never below the last one.
-_FELT, _DEEPEST = 1e-2, 1e-30
-# Curvature counts for moves of a tenth of each size, and for this much where nothing moves.
-_TENTH_SQUARED, _LEAST_MOVE_SQUARED = 1e-2, 1e-10
+# A compartment's scale follows it down to this share of its peak.
+_TAIL = 1e-4
+# This is enough in a solution of a model that has no pole or root in the states.
+_SMOOTH_TAIL = 1e-1
+# But the scale goes on down to the amount that moves the cost by this share.
+_FELT = 1e-2
+# Though never below this share of the peak.
+_DEEPEST = 1e-30
+# Curvature counts for moves of a tenth of each size.
+_TENTH_SQUARED = 1e-2
+# And for this much where nothing moves.
+_LEAST_MOVE_SQUARED = 1e-10
 
 
 class Scales(NamedTuple):

@@ -20,7 +20,8 @@ Refusal = Callable[[str, str], NoReturn]
 DATE_NAME = re.compile(r"(?i)(?<![a-z])(date|datum|fecha)|^data$|[a-z](?-i:Date)")
 _WEEK_NAME = re.compile(r"(?i)week|semaine|woche|semana|settimana|(?<![a-z])(wk|kw)(?![a-z])")
 _MONTH_NAME = re.compile(r"(?i)month|monat|maand|(?<![a-z])(mois|mes|mese|mês)(?![a-z])")
-_MMWR_NAME, _ISO_NAME = re.compile(r"(?i)mmwr"), re.compile(r"(?i)(?<![a-z])iso|(?-i:ISO|Iso)")
+_MMWR_NAME = re.compile(r"(?i)mmwr")
+_ISO_NAME = re.compile(r"(?i)(?<![a-z])iso|(?-i:ISO|Iso)")
 # An "epidemiological week" is ISO's in some countries and MMWR's in others.
 _EPI_NAME = re.compile(r"(?i)epi[ _.-]?[wy]|[eé]pid[eé]mi|(?<![a-z])([eé]pi|cdc|se|ew)(?![a-z])")
 COMPACT = re.compile(r"((?:18|19|20)\d\d)(0[1-9]|1[0-2])([0-3]\d)")

@@ -14,13 +14,20 @@ from transcribe.data.cells import is_value, trimmed
 from transcribe.data.gaps import Gaps
 from transcribe.errors import DataError
 
-# A table's head is looked for in this many lines, or in as many as fill the second figure in bytes
-# but at least the third.
-_HEAD, _HEAD_BYTES, _LEAST_HEAD = 1000, 100_000, 20
-# A separator is judged by this many rows, and its share of values by the first cells of each.
-_JUDGED, _FIRST_CELLS = 50, 30
-# What cutting rows alike is worth without any value, and what spaces are beside other separators.
-_ALIKE, _SPACES = 0.2, 0.5
+# A table's head is looked for in this many lines.
+_HEAD = 1000
+# Or in as many as fill this many bytes.
+_HEAD_BYTES = 100_000
+# But in at least this many.
+_LEAST_HEAD = 20
+# A separator is judged by this many rows.
+_JUDGED = 50
+# Its share of values is judged by this many cells of each.
+_FIRST_CELLS = 30
+# What it is worth to cut rows alike, even with no value in them.
+_ALIKE = 0.2
+# What spaces are worth, beside other separators.
+_SPACES = 0.5
 # Bytes are searched in pieces of this size, which keeps the masks small.
 _PIECE = 1 << 22
 

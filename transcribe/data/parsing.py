@@ -19,14 +19,19 @@ from transcribe.data.lines import Lines
 from transcribe.data.outline import Outline
 from transcribe.errors import DataError
 
-_CELLS_AT_ONCE, _BYTES_AT_ONCE = 500_000, 100_000
+# Rows are read in blocks of about this many cells.
+_CELLS_AT_ONCE = 500_000
+# And bytes in blocks of this many.
+_BYTES_AT_ONCE = 100_000
 # A column has few repeats if this many cells from all over it have none.
 _SAMPLE = 2000
 # It has many if no more than this share of the rows in its outline differ.
 _REPEATING = 0.6
 _GAPS = [END, *{case for each in MISSING for case in (each, each.upper(), each.title())}, "NaN"]
-# Stands in for a separator of more than one byte, and for a decimal mark that is not yet known.
-_UNIT_SEPARATOR, _NO_MARK = "\x1f", "\x1e"
+# Stands in for a separator of more than one byte.
+_UNIT_SEPARATOR = "\x1f"
+# Stands in for a decimal mark that is not yet known.
+_NO_MARK = "\x1e"
 
 
 class Words(NamedTuple):

@@ -9,9 +9,12 @@ import numpy as np
 from transcribe.collocation.magnitudes import magnitudes
 from transcribe.evidence.estimate import Estimate
 
-# A swing covers this share of a control's size; chatter is this many of them within a window of
-# this many intervals.
-_SWING, _SWINGS, _WINDOW = 0.25, 8, 32
+# A swing covers this share of a control's size.
+_SWING = 0.25
+# Chatter is this many of them within a window.
+_SWINGS = 8
+# The window, in intervals.
+_WINDOW = 32
 
 
 class Chatter(NamedTuple):

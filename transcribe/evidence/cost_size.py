@@ -18,8 +18,10 @@ CAUTION = 3
 _ZERO = 1e-4
 # Any other is at least the rounding of that variation.
 _ROUNDING = 1e-12
-# The share of its range by which each quantity is moved, and of its size if it has no range.
-_NUDGE, _LEAST_NUDGE = 0.1, 1e-6
+# Each quantity is moved by this share of its range.
+_NUDGE = 0.1
+# Or by this share of its size, if it has no range.
+_LEAST_NUDGE = 1e-6
 
 
 def cost_size(trajectory: Trajectory, error: float) -> float:

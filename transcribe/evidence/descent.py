@@ -76,11 +76,12 @@ def descend(
     upper = np.maximum(np.minimum(bounds.upper - samples.u, reach), 0)
     box = _Box(curvature, lower, upper).curved_for(slope, sizes)
 
-    # Each row is (limit, its controls, their slopes, slack, whether ν may be negative).
+    # Each row is (limit, its controls, their slopes, slack, whether ν may be negative). Limits on states
+    # come first, or a mixed one with slack would take up a slope that they can cancel for nothing.
     rows = []
     for steering_name, chosen in (
-        ("mixed_steering", functions.mixed),
         ("state_steering", pinned.any(axis=0)),
+        ("mixed_steering", functions.mixed),
     ):
         if not chosen.any():
             continue

@@ -20,7 +20,7 @@ from transcribe.arrays import (
 )
 from transcribe.modelling.hamiltonian import hamiltonian
 from transcribe.modelling.model import Model
-from transcribe.modelling.operations import divisors_in, steps_in
+from transcribe.modelling.operations import divisors_in
 from transcribe.trajectory.trajectory import Trajectory
 
 _FRACTIONS = lobatto_points(5)
@@ -86,8 +86,7 @@ def crossings(trajectory: Trajectory) -> list[Crossing]:
 @remembered
 def _suspects(model: Model) -> tuple[list[ca.SX], list[ca.SX], Batch | None]:
     """The steps and the divisors, and a function for the steps' values and the divisors' signs."""
-    steps = steps_in(model.running_terms) if model.has_steps else []
-    divisors = divisors_in(model.running_terms)
+    steps, divisors = model.steps, divisors_in(model.running_terms)
     if not steps and not divisors:
         return [], [], None
     levels = stack([*steps, ca.sign(stack(divisors))])

@@ -30,15 +30,20 @@ from transcribe.modelling.hamiltonian import hamiltonian
 from transcribe.simulation.rollout import boundary_terms
 from transcribe.trajectory.trajectory import Trajectory
 
-# A distant gain in H counts once it is this many times the local one, and more than rounding.
-_TRAPPED, _ROUNDING = 10, 1e-12
+# A distant gain in H counts once it is this many times the local one.
+_TRAPPED = 10
+# And more than this share of the cost's variation.
+_ROUNDING = 1e-12
 # The share of the error that makes such gains the main fault.
 _MOSTLY = 0.3
 # A residual that cancels over an interval still moves the state inside it by about this share.
 _EXCURSION = 1 / 20
-# A limit is active where its relative slack is under the first, and its relative multiplier is
-# over the second and the third times the slack.
-_NEAR, _FAINT, _PRESSED = 1e-3, 1e-9, 1e2
+# A limit is active only where its relative slack is under this.
+_NEAR = 1e-3
+# And its relative multiplier is over this.
+_FAINT = 1e-9
+# And over this many times the slack.
+_PRESSED = 1e2
 
 
 @dataclass(frozen=True, eq=False)

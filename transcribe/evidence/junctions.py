@@ -21,21 +21,29 @@ from transcribe.trajectory.trajectory import Trajectory
 KINDS = ("lower", "upper", "constrained", "interior", "singular")
 LOWER, UPPER, CONSTRAINED, INTERIOR, SINGULAR = range(5)
 
-# Shares of a control's size: within the first it is on a bound; if the minimiser of H moves by
-# the second between two samples, H is as good as linear; a jump under the third is a bend.
-_AT_BOUND, _SWEEP, _LEAST_JUMP = 2e-3, 0.6, 0.02
+# A control within this share of its size from a bound is on it.
+_AT_BOUND = 2e-3
+# If the minimiser of H moves by this share of that size between two samples, H is as good as
+# linear.
+_SWEEP = 0.6
+# A jump under this share is a bend.
+_LEAST_JUMP = 0.02
 # Keeps rounding from putting a minimiser that only touches a bound beyond it.
 _ROUNDING = 1e-7
 # A control whose distance from a bound costs less than this share of the cost is on it.
 _IDLE = 1e-5
-# The intervals over which a mesh smears a jump, and the share of the range that a ripple may have.
-_SMEAR, _RIPPLE = 3, 0.05
+# A mesh smears a jump over this many intervals.
+_SMEAR = 3
+# A ripple beside it may have this share of the range.
+_RIPPLE = 0.05
 # However fine the mesh, a smear may last this share of the horizon: times are known no better.
 _BRIEF = 1e-3
 # A limit counts as met within a few times its worst excess, but within this range of slack.
 _CLOSENESS = 3e-6, 1e-2
-# The relative slack under which a whole interval is along a limit, and the deepest sag from one.
-_ALONG, _DEEPEST_SAG = 1e-4, 1e-3
+# An interval with less relative slack than this throughout is along a limit.
+_ALONG = 1e-4
+# The barrier makes a solution sag from a limit by no more than this.
+_DEEPEST_SAG = 1e-3
 # A root between two samples is interpolated among these shares of the way.
 _SHARES = tuple(step / 8 for step in range(9))
 

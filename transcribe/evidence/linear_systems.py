@@ -12,14 +12,19 @@ from scipy.sparse.linalg import SuperLU, splu
 
 from transcribe.arrays import Array
 
-# Without pivoting, a solution must reach this residual in so many solves.
-_RESIDUAL, _REFINEMENTS = 1e-8, 5
+# Without pivoting, a solution must reach this residual.
+_RESIDUAL = 1e-8
+# Within this many solves.
+_REFINEMENTS = 5
 _UNPIVOTED: dict[str, Any] = {"relax": 1, "panel_size": 4, "options": {"SymmetricMode": True}}
 # The factor by which a regularisation that proves too small is raised.
 _RAISED = 100
-# An unknown is shared if it is in this many times the usual number of rows. Shared ones are set
-# apart if the rest then falls into the second figure of blocks, each with at least the third.
-_SHARED, _MANY_BLOCKS, _BLOCK = 8, 6, 100
+# An unknown is shared if it is in this many times the usual number of rows.
+_SHARED = 8
+# Shared ones are set apart if the rest then falls into this many blocks.
+_MANY_BLOCKS = 6
+# Each with at least this many unknowns.
+_BLOCK = 100
 # This many columns are solved for at once, to save memory.
 _AT_ONCE = 24
 

@@ -26,8 +26,10 @@ from transcribe.evidence.linear_systems import solved
 from transcribe.modelling.redundancy import conserved
 from transcribe.trajectory.trajectory import Trajectory
 
-# Cosines for each control, and the most directions in all.
-_WAVES, _MOST_DIRECTIONS = 6, 24
+# Each control is changed by this many cosines.
+_WAVES = 6
+# But no more directions than this are tried in all.
+_MOST_DIRECTIONS = 24
 # A bound or inequality within this share of its scale is held, as if it were active.
 _NEAR = 1e-2
 # Lets the projection through constraints that are not independent. Any more would let a fine mesh's
@@ -39,9 +41,12 @@ _FOLLOWING = 1e-6
 _BLOCKED = 1e-4
 # Multipliers are rough, so curvature under this share of its terms may be of either sign.
 _SIGNIFICANT = 0.02
-# The step that is judged, as a share of the scales, and how many times longer it is for controls
-# that rest and have no bounds. A gain of the last share of the cost is ample to leave by.
-_STEP, _FROM_REST, _AMPLE = 0.3, 30, 1e-2
+# The step that is judged, as a share of the scales.
+_STEP = 0.3
+# It is this many times longer for controls that rest and have no bounds.
+_FROM_REST = 30
+# A gain of this share of the cost is ample to leave a saddle by.
+_AMPLE = 1e-2
 
 
 def downhill(estimate: Estimate, worthwhile: float) -> Trajectory | None:

@@ -71,7 +71,9 @@ class Dynamics:
         )
         self._values = Batch([point], fixed, [values])
         self._live = Batch([point], known, [flowing[2], sides.live])
-        self.margins = Batch([point], fixed, [sides.margins, sides.sizes])
+        moving = stack([model.x, model.u])
+        sizes = sides.sizes + ca.fabs(ca.jacobian(sides.margins, moving)) @ ca.fabs(moving)
+        self.margins = Batch([point], fixed, [sides.margins, sizes])
         self.is_steered = depends(
             sides.margins, stack([model.x, rows(model.u, algebraic_places(model))])
         )

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from typing import NamedTuple
 
 import numpy as np
@@ -46,11 +45,12 @@ _MOST_FAILURES = 6
 
 class Precision(NamedTuple):
     """The integrator's relative `tolerance`; the `intervals` that the horizon has at least; and the
-    relative error of `interpolation` within one."""
+    relative error of `interpolation` within one. Beyond `most_stops` it is not worth going on."""
 
     tolerance: float
     intervals: int
     interpolation: float
+    most_stops: float = np.inf
 
 
 FINE = Precision(1e-11, 200, 1e-7)
@@ -105,8 +105,7 @@ class March:
         """Whether a crossing came first."""
         self._earlier = self.time
         inputs, known = self._inputs(self.time, stop), self._known(self.time, stop)
-        count = max(math.ceil((stop - self.time) / self._width - 1e-6), 1)
-        edges, fixed, failures = np.linspace(self.time, stop, count + 1), known, 0
+        edges, fixed, failures = self._first_edges(stop), known, 0
         if has_sides := len(self.dynamics.is_steered) > 0:
             fixed = np.append(known, self._live(inputs, just_inside(self.time, stop)[0], known)[1])
         is_steered = self.dynamics.is_steered.any()
@@ -150,6 +149,14 @@ class March:
         self._arrive(edges[-1], stop, crossing is not None)
         return crossing is not None
 
+    def _first_edges(self, stop: float) -> Array:
+        """Evenly between the policy's corners."""
+        corners, margin = self._policy.corners, _NO_TIME * self._length
+        inner = corners[(corners > self.time + margin) & (corners < stop - margin)]
+        anchors = np.concatenate([[self.time], inner, [stop]])
+        counts = np.append(0, np.cumsum(np.ceil(np.diff(anchors) / self._width * (1 - 1e-6))))
+        return np.interp(np.arange(counts[-1] + 1), counts, anchors)
+
     def _arrive(self, time: float, stop: float, has_crossed: bool) -> None:
         is_stalled = has_crossed and time - self.stops[-1] < _NO_TIME * self._length
         self._stalls = self._stalls + 1 if is_stalled else 0
@@ -159,6 +166,11 @@ class March:
                 "comparison on the states, as each side drives it to the other. Say what happens "
                 "on the threshold, as with casadi.tanh.",
                 reason="sliding",
+            )
+        if len(self.stops) > self._precision.most_stops:
+            raise SolveError(
+                f"The simulation was left at t={time:.4g}, after {len(self.stops)} stops.",
+                reason="unsettled",
             )
         self.time = stop if stop - time <= SAME_TIME * self._length else float(time)
         self.stops.append(self.time)
@@ -210,6 +222,7 @@ class March:
     def _integrated(self, edges: Array, inputs: Inputs, fixed: Array) -> Array:
         points, theta = self._points(edges, inputs), np.array(_FRACTIONS)
         times = edges[:-1, None] * (1 - theta) + edges[1:, None] * theta
+        corners = np.isin(edges[1:], self._policy.corners)[:, None] & (theta == 1)
         path = self.dynamics.integrator.advance(
             points[0, 0, : self._size].copy(),
             np.maximum.accumulate(times.ravel()),
@@ -217,6 +230,7 @@ class March:
             fixed,
             self._precision.tolerance,
             self._width / 4 * self._is_watchful,
+            corners.ravel(),
         )
         points[..., : self._size] = path.reshape(*times.shape, -1)
         return points
@@ -243,7 +257,8 @@ class March:
             values, sizes = self.dynamics.margins(points, fixed)
             return values[:, chosen], sizes[:, chosen]
 
-        times = probes(lambda times, left: margins(times, left)[0], curve.edges)
+        terms = finite(margins(curve.edges)[1]).max(axis=0)
+        times = probes(lambda times, left: margins(times, left)[0], curve.edges, terms=terms)
         values, sizes = margins(times)
         noise = _ROUNDING * sizes
         if chosen is self.dynamics.is_steered:
@@ -265,7 +280,7 @@ class March:
 
     def _parts(self, edges: Array, values: Array, curve: Curve, ends_in_crossing: bool) -> Array:
         """Into how many each interval must be cut, for its polynomials to follow the true curves."""
-        count, (tolerance, _, allowed) = len(edges) - 1, self._precision
+        count, (tolerance, _, allowed, _) = len(edges) - 1, self._precision
         is_needed = allowed < np.inf or ends_in_crossing
         if not is_needed or self._count + count > _MOST_INTERVALS + len(self.stops):
             return np.ones(count, dtype=int)

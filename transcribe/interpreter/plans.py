@@ -53,7 +53,8 @@ def under(
     state = given_initial_state(case, values, start | dict(initial or {}), past)
     span = span_of(case, values, past)
     table = _table_of(plans, case, np.array(span))
-    policy = Policy(open_loop(case.model), table, breaks_of(table), state, values, skipped)
+    jumps = table.edges[1:-1][table.jumps()]
+    policy = Policy(open_loop(case.model), table, jumps, state, values, skipped, breaks_of(table))
     known = set.intersection(*(set(each.series) for each in plans))
     return case, with_rates(case, policy, past, span, known), past
 

@@ -6,14 +6,16 @@ from collections.abc import Mapping
 from types import MappingProxyType
 from typing import NamedTuple
 
+import numpy as np
+
 from transcribe.arrays import Array
 from transcribe.interpreter.dynamics import Dynamics
 from transcribe.trajectory.curves import Curve
 
 
 class Policy(NamedTuple):
-    """`dynamics` holds any feedback laws. `controls` has their inputs over time, which are smooth
-    between the `breaks`, unless they `may_hide_pulse`. `skipped` names the optional impulses
+    """`dynamics` holds any feedback laws. `controls` has their inputs over time, which jump only at
+    the `breaks`, and are smooth between the `corners` unless they `may_hide_pulse`. `skipped` names the optional impulses
     that do not happen. `first_rates` has the rate of each control
     with dates, over the period that was open at the start."""
 
@@ -23,5 +25,6 @@ class Policy(NamedTuple):
     initial: Array
     variables: Array
     skipped: frozenset[str] = frozenset()
+    corners: Array = np.zeros(0)
     may_hide_pulse: bool = False
     first_rates: Mapping[str, Array] = MappingProxyType({})

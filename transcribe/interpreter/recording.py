@@ -81,6 +81,8 @@ def _constants(course: Course) -> dict[str, Constant]:
     return constants
 
 
-def sketch(case: Case, policy: Policy, past: Past | None = None) -> Record:
+def sketch(
+    case: Case, policy: Policy, past: Past | None = None, most_stops: float = np.inf
+) -> Record:
     """On as few intervals as will do."""
-    return recorded(run(case, policy, past, BRIEF))
+    return recorded(run(case, policy, past, BRIEF._replace(most_stops=most_stops)))

@@ -13,19 +13,26 @@ from transcribe.results.record import Record
 
 # Each horizon is this many times the last. No season goes a whole number of times into both.
 GROWTH = math.sqrt(5)
-# A simulation gives up after this many horizons, or beyond this many steps or intervals, which a
-# delay or an oscillation that never dies leads to.
-_MOST_HORIZONS, _MOST_STEPS, _MOST_INTERVALS = 45, 200_000, 2500
+# A simulation gives up after this many horizons.
+_MOST_HORIZONS = 45
+# Or beyond this many steps, which an oscillation that never dies leads to.
+_MOST_STEPS = 200_000
+# Or beyond this many intervals, which a delay leads to.
+_MOST_INTERVALS = 2500
 # The shortest horizon that will do is found to within this factor.
 _CLOSE = 1.15
-# A cost that has settled is followed over these many times its horizon, while each takes no more
-# than the last share of the budget.
-_FURTHER, _FURTHER_EFFORT = (GROWTH**2, GROWTH**4, GROWTH**7), 0.15
-# A state gathers pace if each rise is this many times the last, and is more than rounding.
-_FASTER, _ROUNDING = 1.01, 1e-9
-# It is then followed until it has grown by the first factor, over no more than the second number of
-# horizons. One case in a world's population is within that.
-_OUTGROWN, _FURTHEST = 1e12, 100
+# A cost that has settled is followed over these many times its horizon.
+_FURTHER = (GROWTH**2, GROWTH**4, GROWTH**7)
+# While each takes no more than this share of the budget.
+_FURTHER_EFFORT = 0.15
+# A state gathers pace if each rise is this many times the last.
+_FASTER = 1.01
+# And more than this share of its value.
+_ROUNDING = 1e-9
+# It is then followed until it has grown by this factor, as one case in a world's population could.
+_OUTGROWN = 1e12
+# But over no more than this many horizons.
+_FURTHEST = 100
 # Without a cost, the states settle to this share of their sizes.
 _AT_REST = 1e-5
 

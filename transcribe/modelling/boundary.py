@@ -14,8 +14,12 @@ from transcribe.modelling.statement import Reading
 from transcribe.modelling.terms import Terms
 
 START, END, FIRST_IMPULSE = 0, 1, 2
-# Two times are the same function if they agree to rounding at a few values, many decades apart.
-_PROBES, _PROBE_SPREAD, _SAME = 12, 5.0, 1e-12
+# Two times are the same function if they agree at this many random values.
+_PROBES = 12
+# The spread of those values' logarithms, which puts them many decades apart.
+_PROBE_SPREAD = 5.0
+# The relative difference that is only rounding.
+_SAME = 1e-12
 
 
 class Events:

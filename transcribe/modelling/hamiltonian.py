@@ -14,7 +14,6 @@ import numpy as np
 
 from transcribe.arrays import Array, Batch, depends, nonzeros, remembered, rows, stack, used
 from transcribe.modelling.model import Model
-from transcribe.modelling.operations import steps_in
 
 # A limit on states is differentiated this often at most in search of a control.
 _HIGHEST_ORDER = 4
@@ -108,7 +107,7 @@ class Hamiltonian:
     def stepped(self) -> Array:
         """The controls inside a step, which no derivative shows."""
         model = self._model
-        return used(model.u, stack(steps_in(model.running_terms) if model.has_steps else []))
+        return used(model.u, stack(model.steps))
 
     @cached_property
     def may_have_rival_minima(self) -> Array:

@@ -13,7 +13,8 @@ from transcribe.modelling.operations import are_rough, terms_with
 from transcribe.modelling.penalties import tight
 from transcribe.modelling.statement import Control, Reading
 
-TODAY, UNTIL = "the time today", "the end of the window"
+TODAY = "the time today"
+UNTIL = "the end of the window"
 
 
 def so_far(name: str) -> str:

@@ -17,9 +17,9 @@ import casadi as ca
 from transcribe.arrays import Array, Batch, rows, stack, used
 from transcribe.modelling.algebraic import defining_rows
 from transcribe.modelling.boundary import Boundary, Events
-from transcribe.modelling.components import slices
+from transcribe.modelling.components import slices, symbols_of
 from transcribe.modelling.limits import Limits
-from transcribe.modelling.operations import is_defined_throughout
+from transcribe.modelling.operations import is_defined_throughout, steps_in
 from transcribe.modelling.statement import Reading, Statement
 from transcribe.modelling.terms import Terms
 
@@ -75,6 +75,13 @@ class Model(Terms):
     def declared_readings(self) -> list[Reading]:
         """Those that the cost, the dynamics or a constraint uses, in the order of declaration."""
         return self.scope.readings_behind(self.expressions)
+
+    @functools.cached_property
+    def steps(self) -> list[ca.SX]:
+        """Those of the running terms that may jump between two events."""
+        moving = stack([self.x, self.u, self.t, symbols_of(self.statement.signals)])
+        found = steps_in(self.running_terms) if self.has_steps else []
+        return [each for each in found if ca.depends_on(each, moving)]
 
     @functools.cached_property
     def windows_by_phases(self) -> Batch:

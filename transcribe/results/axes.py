@@ -14,8 +14,10 @@ from matplotlib.ticker import Formatter, Locator
 from transcribe.arrays import Array
 from transcribe.data.dates import Calendar
 
-# Inches, for a panel with its legend: by itself, and among others.
-_ALONE, _AMONG_OTHERS = (6.2, 3.3), (4.4, 2.6)
+# Inches, for a panel with its legend.
+_ALONE = (6.2, 3.3)
+# The same for each of several.
+_AMONG_OTHERS = (4.4, 2.6)
 _LEGEND_ROWS = 13
 # The days that matplotlib can show, as its numbers.
 _FIRST_DAY, _LAST_DAY = mdates.date2num(np.array(["0002", "9998"], dtype="datetime64[D]"))

@@ -28,9 +28,10 @@ _DRAWN = lobatto_points(4)
 _ROUNDING = 1e-6
 # A side that is spelt with more operations than this goes by the constraint's name.
 _SHORT = 7
-# A constraint is reached within the first share of its size. It is passed beyond the second, which
-# is what an optimum may leave at the default tolerance.
-_REACHED, _PASSED = 1e-4, 1e-5
+# A constraint is reached within this share of its size.
+_REACHED = 1e-4
+# It is passed beyond this share, which is what an optimum may leave at the default tolerance.
+_PASSED = 1e-5
 _SEARCHED = tuple(np.linspace(0, 1, 17).tolist())
 
 

@@ -23,13 +23,17 @@ _DASHES: tuple[Any, ...] = ("-", "--", "-.", ":")
 _MARK: dict[str, Any] = {"color": "0.45", "linewidth": 0.9, "zorder": 1}
 _LIMIT: dict[str, Any] = {"linestyle": (0, (4, 2)), "linewidth": 1.1, "zorder": 3}
 _SHADES = {"binds": (binding, "#fdf0cd"), "exceeded": (exceeded, "#f8cfcb")}
-# A bound, and a limit that was not asked for, are drawn within these shares of the data's range.
-# A distant one would flatten the plot.
-_NEAR_BOUND, _NEAR_LIMIT = 0.25, 2.0
+# A bound is drawn within this share of the data's range. A distant one would flatten the plot.
+_NEAR_BOUND = 0.25
+# The same for a limit that was not asked for.
+_NEAR_LIMIT = 2.0
 # A range under this share of the values is the solver's noise on a constant, and an impulse that
 # moves the states by less has done nothing.
 _NOISE = 1e-4
-_MOST_NAMED_IMPULSES, _MOST_NAMED_ROWS = 3, 12
+# With more impulses than this, their names would crowd the plot.
+_MOST_NAMED_IMPULSES = 3
+# A heat map names at most this many of its rows.
+_MOST_NAMED_ROWS = 12
 _COLOUR_BAR = (1.03, 0, 0.04, 1)
 
 

@@ -8,8 +8,10 @@ from transcribe.arrays import Array, finite
 from transcribe.results.record import Limit, Record, Series
 
 _POINTS = 1200
-# A value is at its limit within the first share of that limit, plus the second of its largest.
-_NEAR, _FAINT = 3e-3, 3e-4
+# A value is at its limit within this share of that limit.
+_NEAR = 3e-3
+# Plus this share of its own largest.
+_FAINT = 3e-4
 # Stretches nearer than this share of the horizon are one.
 _CLOSE = 5e-3
 

@@ -8,9 +8,10 @@ import numpy as np
 
 from transcribe.arrays import Array
 
-# To cross once takes the integrator some tens of tries. This many changes of side are no crossing,
-# if it never makes the second number of calls on one side.
-_FLIPS, _CALM = 1000, 100
+# To cross once takes the integrator some tens of tries. This many changes of side are no crossing.
+_FLIPS = 1000
+# The count starts again after this many calls on one side.
+_CALM = 100
 
 
 class Chatter:

@@ -113,8 +113,10 @@ class Integrator:
         fixed: Array,
         accuracy: float,
         longest_step: float = 0.0,
+        corners: Array | None = None,
     ) -> Array:
-        """y at each of the sorted `times`, from `start` at the first of them."""
+        """y at each of the sorted `times`, from `start` at the first of them. No step passes those that
+        are marked as `corners`."""
         span = times[-1] - times[0]
         if span <= 1e-13 * abs(times[-1]):
             return np.tile(start, (len(times), 1))
@@ -136,7 +138,9 @@ class Integrator:
                 args=(times[0],),
                 rtol=accuracy,
                 atol=np.maximum(tolerances, floor),
-                tcrit=elapsed[-1:],
+                tcrit=elapsed[-1:]
+                if corners is None
+                else np.union1d(elapsed[corners], elapsed[-1]),
                 hmax=longest_step,
                 mxstep=int(30 / accuracy**0.3),
             )

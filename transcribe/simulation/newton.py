@@ -13,7 +13,10 @@ from transcribe.arrays import Array
 _CONVERGED = 1e-9
 # A root counts as zero below this share of the largest so far.
 _ZERO = 1e-6
-_MOST_STEPS, _MOST_HALVINGS = 200, 40
+# With no root after this many steps, there is none to be followed.
+_MOST_STEPS = 200
+# Nor is there if a step is halved this often in vain.
+_MOST_HALVINGS = 40
 
 
 class Newton:

@@ -17,12 +17,17 @@ SAME_TIME = 1e-12
 _PARTS = 32
 # That many cuts take any bracket down to neighbouring floats.
 _CUTS = 13
+# A level that rests on its threshold is followed as if it had this share of its terms' size.
+_LEAST_SHARE = 1e-4
 
 
-def probes(levels: Evaluate, edges: Array, is_whole: bool = False) -> Array:
+def probes(
+    levels: Evaluate, edges: Array, is_whole: bool = False, terms: Array | float = 0.0
+) -> Array:
     """Sorted times, between which no level crosses zero and comes back. With `is_whole`, the same
-    for every whole number. The levels must be smooth between the `edges`."""
-    curve = following(levels, edges)
+    for every whole number. The levels must be smooth between the `edges`. `terms` is the size of what
+    each is the difference of."""
+    curve = following(levels, edges, least_size=_LEAST_SHARE * terms)
     values = curve.coefficients
     # A polynomial lies within the range of its coefficients, and is monotone if they are.
     low, high = values.min(axis=1), values.max(axis=1)

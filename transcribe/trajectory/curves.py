@@ -38,6 +38,15 @@ def interpolation(values: tuple[float, ...], slopes: tuple[float, ...] = ()) -> 
     return np.where(np.abs(inverse) < 1e-13, 0.0, inverse)
 
 
+@functools.cache
+def _to_powers(degree: int) -> Array:
+    """From Bernstein coefficients to those of 1, θ, θ² and so on."""
+    steps = range(degree + 1)
+    return np.array(
+        [[(-1.0) ** (k - j) * math.comb(degree, k) * math.comb(k, j) for j in steps] for k in steps]
+    )
+
+
 @dataclass(frozen=True, eq=False)
 class Curve:
     """`coefficients` has shape (intervals, degree + 1, components).
@@ -90,15 +99,14 @@ class Curve:
 
     def piece(self, interval: int, start: float, end: float) -> Callable[[float], Array]:
         """One interval's polynomial, stretched from `start` to `end`, for an integrator to call."""
-        degree = self.coefficients.shape[1] - 1
-        powers, binomials = np.arange(degree + 1), basis(degree, (0.5,))[0] * 2**degree
         # From the first, so that a constant does not flicker in its last digit.
-        first = self.coefficients[interval, 0]
-        terms = binomials[:, None] * (self.coefficients[interval] - first)
+        first, width = self.coefficients[interval, 0], end - start
+        terms = _to_powers(self.coefficients.shape[1] - 1) @ (self.coefficients[interval] - first)
+        terms[0], powers = first, range(len(terms))
 
         def at(time: float) -> Array:
-            theta = (time - start) / (end - start)
-            return first + theta**powers * (1 - theta) ** powers[::-1] @ terms
+            theta = (time - start) / width
+            return np.dot([theta**power for power in powers], terms)
 
         return at
 

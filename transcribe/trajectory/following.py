@@ -9,11 +9,18 @@ import numpy as np
 from transcribe.arrays import TINY, Array, finite, lobatto_points
 from transcribe.trajectory.curves import Curve, basis, interpolation
 
-# A function is interpolated at the first fractions of a piece, and tested at the second.
-_POINTS, _TESTS = lobatto_points(8), (0.02, 0.3, 0.5, 0.7, 0.98)
-# A piece is cut into this many while it misses by the second share of the function's size, as at a
-# kink or a step; but only so often, and while there are no more than the last figure to cut.
-_PARTS, _MISS, _MOST_CUTS, _MOST_PIECES = 8, 1e-8, 12, 2000
+# A function is interpolated at these fractions of a piece.
+_POINTS = lobatto_points(8)
+# And tested at these.
+_TESTS = (0.02, 0.3, 0.5, 0.7, 0.98)
+# A piece that fails, as at a kink or a step, is cut into this many.
+_PARTS = 8
+# It fails if it misses by this share of the function's size.
+_MISS = 1e-8
+# It is cut at most this often.
+_MOST_CUTS = 12
+# With more pieces than this to cut, the function is noise, and none is.
+_MOST_PIECES = 2000
 
 Evaluate = Callable[[Array, Array | bool], Array]
 
@@ -24,14 +31,21 @@ def sampled(evaluate: Evaluate, starts: Array, ends: Array, fractions: tuple[flo
     return evaluate(times.ravel(), np.tile(theta == 1, len(starts))).reshape(*times.shape, -1)
 
 
-def following(evaluate: Evaluate, edges: Array, negligible: float = 0.0) -> Curve:
-    """A piece is also left uncut once its relative miss, times its length, is `negligible`."""
+def following(
+    evaluate: Evaluate, edges: Array, negligible: float = 0.0, least_size: Array | float = 0.0
+) -> Curve:
+    """A piece is also left uncut once its relative miss, times its length, is `negligible`. A function
+    that is a difference of larger terms needs a `least_size`, or its rounding would be followed."""
     starts, ends, size, kept = edges[:-1], edges[1:], None, []
     for cuts in range(_MOST_CUTS + 1):
         values, tests = np.split(
             sampled(evaluate, starts, ends, _POINTS + _TESTS), [len(_POINTS)], 1
         )
-        size = np.abs(finite(values)).max(axis=(0, 1)) if size is None else size
+        size = (
+            np.maximum(np.abs(finite(values)).max(axis=(0, 1)), least_size)
+            if size is None
+            else size
+        )
         # From the first value, so that a constant stays one to its last digit.
         coefficients = values[:, :1] + interpolation(_POINTS) @ (values - values[:, :1])
         misses = np.abs(basis(len(_POINTS) - 1, _TESTS) @ coefficients - tests)
