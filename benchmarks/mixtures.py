@@ -32,9 +32,11 @@ def mixes(size: int) -> list[tuple[str, ...]]:
 
 
 def measure(mix: tuple[str, ...], limit: float | None = None) -> dict[str, Any]:
-    """With "since", the clock runs for the solve from today on, and the first plan is not judged."""
+    """With "since", the clock runs for the solve from today on, and the first plan is not
+    judged."""
     row: dict[str, Any] = {"mix": " + ".join(mix), "seconds": 0.0, "gap": None, "excess": None}
-    options, plan = outbreaks.options(mix) | {"time_limit": limit, "progress": False}, None
+    options, plan = outbreaks.options(mix), None
+    options.update(time_limit=limit, progress=False)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", tr.AccuracyWarning)
         try:

@@ -1,4 +1,4 @@
-"""One small outbreak with any mix of features, and a simulation of it that owes nothing to transcribe.
+"""One small outbreak with any mix of features, and an independent simulation of it.
 
 `declared` writes the problem in symbols. `resimulated` writes the same mathematics again in plain
 Python, reads a solution by name and time, and integrates with SciPy.
@@ -57,7 +57,7 @@ def declared(mix: Collection[str]) -> tr.Problem:
     end = p.variable("end", bounds=(38, 50)) if "free end" in mix else END
     p.horizon(math.inf if "no end" in mix else end)
     effort = p.delayed(u, LAG, history=0) if "delayed control" in mix else u
-    contacts, recovery, running, once = 1 - effort, 0.1, u**2 + 20 * I**2, 0
+    contacts, recovery, running, once = 1 - effort, 0.1, u**2 + 20 * I**2, 0.0
     if "algebraic" in mix:
         contacts, wanted = p.algebraic("contacts", bounds=(0, None)), contacts
         p.subject_to(contacts == wanted * ca.exp(-contacts * I))
@@ -82,7 +82,7 @@ def declared(mix: Collection[str]) -> tr.Problem:
     if "budget" in mix:
         p.subject_to(p.integral(u) <= BUDGET, name="budget")
     if "peak" in mix:
-        p.subject_to(I <= (peak := p.variable("peak")), name="highest")
+        p.subject_to((peak := p.variable("peak")) >= I, name="highest")
         once += 10 * peak
     if "cost in a window" in mix:
         once += p.integral(2 * I, during=(10, 26))
@@ -196,7 +196,7 @@ class _Outbreak:
 
     def _step_rate(self, time: float) -> float:
         """The next step, over the time between the dates on either side."""
-        later = DATES[DATES > time]
+        later = DATES[time < DATES]
         return (
             (self._level(later[0] + 1e-6) - self._level(later[0] - 1e-6)) / 4 if len(later) else 0.0
         )

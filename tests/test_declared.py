@@ -73,7 +73,7 @@ def test_days_over_a_level(level):
     S, I = p.state("S", initial=0.99), p.state("I", initial=0.01)
     p.horizon(150)
     p.dynamics(S=-0.3 * S * I, I=0.3 * S * I - 0.1 * I)
-    p.minimize(p.integral(ca.if_else(I > level, 1, 0)))
+    p.minimize(p.integral(ca.if_else(level < I, 1, 0)))
     run = solve_ivp(
         lambda _, y: [-0.3 * y[0] * y[1], 0.3 * y[0] * y[1] - 0.1 * y[1]],
         (0, 150),

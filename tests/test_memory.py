@@ -212,7 +212,8 @@ def test_a_rate_is_common_until_the_scenario_is_known(dates):
 
 @pytest.mark.parametrize("window", [None, 8])
 def test_planning_again_with_no_end(window):
-    """The planner's gain is √2 - 1. In a world that decays twice as fast, the cost follows from it."""
+    """The planner's gain is √2 - 1. In a world that decays twice as fast, the cost follows from
+    it."""
     p, x, u = mover(math.inf, initial=1)
     p.dynamics(x=u - p.parameter("decay", 1) * x)
     p.minimize(p.integral(x**2 + u**2))

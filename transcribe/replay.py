@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import dataclasses
 import itertools
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -21,7 +21,7 @@ from transcribe.evidence.conditions import Finding
 from transcribe.evidence.feasibility import state_sizes
 from transcribe.evidence.verdict import allowed_drift
 from transcribe.interpreter.course import Course, run
-from transcribe.interpreter.demands import SLIVER, Yardsticks, demands_of
+from transcribe.interpreter.demands import SLIVER, Breach, Yardsticks, demands_of
 from transcribe.interpreter.march import Precision
 from transcribe.interpreter.plans import under
 from transcribe.interpreter.rules import broken_rules, foresight, inner_times
@@ -38,9 +38,11 @@ from transcribe.results.solution import Solution
 from transcribe.trajectory.curves import Curve
 from transcribe.trajectory.trajectory import flat
 
-# The limits, as multiples of `tol`. Errors add up along a replay, so each is above the verdict's own.
+# Errors add up along a replay, so its cost may miss by this many times `tol`.
 COST_GAP = 10
+# A constraint may be broken by this many times `tol`, which is ten times what the verdict allows.
 _CONSTRAINTS = 100
+# A state may part from the answer by this many times `tol`, as each interval adds its drift.
 _DYNAMICS = 1000
 # The integrator's tolerance is this share of `tol`, within the range that follows.
 _FINER = 1e-2
@@ -51,6 +53,8 @@ _COMPARED = (0.01, 0.5, 0.99)
 _PIECES = 8
 # A threshold on a compartment may be far below its peak, but is measured no finer than this.
 _FINEST_THRESHOLD = 1e-6
+# A reading that should be zero is measured by this share of the trajectory's largest value.
+_LEAST_READING = 1e-4
 
 
 class Replay(NamedTuple):
@@ -74,8 +78,8 @@ class _Followed(NamedTuple):
 
 
 def replay(question: Question, solution: Solution, tol: float) -> Replay:
-    """Unstable dynamics magnify any error. So if a plain replay fails, the next starts again from the
-    answer wherever the two have parted, and the costates price the difference."""
+    """Unstable dynamics magnify any error. So if a plain replay fails, the next starts again from
+    the answer wherever the two have parted, and the costates price the difference."""
     record, sizes = solution._record, _known_sizes(question, solution)
     for pieces in (0, 1, _PIECES) if record.costates else (0,):
         try:
@@ -127,10 +131,7 @@ def _replay(
         findings["scenarios' costs"] = Finding(
             float(gaps.max()), _DYNAMICS * tol, note=f"scenario {gaps.argmax()}"
         )
-        constraints += [
-            Finding(value, _CONSTRAINTS * tol, *rest)
-            for value, *rest in foresight(question, record)
-        ]
+        constraints.append(_as_finding(foresight(question, record), tol))
     return Replay(sense * cost, findings | {"constraints": _worst(constraints)})
 
 
@@ -169,41 +170,27 @@ def _followed(
     precision = Precision(float(np.clip(_FINER * tol, *_TOLERANCES)), 1, tol)
     course = run(case, policy, past, precision, assumed, restarts if pieces else None)
 
-    yardsticks, demands = Yardsticks.of(course, sizes), demands_of(model)
-    excess, breaches = demands.excess(course), [(0.0, None, "")]
-    of_running, of_once = np.split(
-        demands.sizes(course, excess, yardsticks), [excess.running.shape[1]]
-    )
-    if excess.running.size:
-        point, row = np.unravel_index(np.argmax(excess.running / of_running), excess.running.shape)
-        breaches.append(
-            (
-                excess.running[point, row] / of_running[row],
-                float(excess.times[point]),
-                demands.names[row],
-            )
-        )
-    if excess.once.size:
-        row = np.argmax(excess.once / of_once)
-        breaches.append(
-            (excess.once[row] / of_once[row], None, demands.names[len(of_running) + row])
-        )
-    for reading, value in assumed.items():
-        size = (
-            np.abs(value).max()
-            + np.abs(course.path.coefficients).max() * np.finfo(float).eps ** 0.25
-        )
-        breaches.append(
-            (np.abs(course.readings[reading] - value).max() / size, None, f"p.{reading.when}(...)")
-        )
+    yardsticks = Yardsticks.of(course, sizes)
+    breaches = [*demands_of(model).breaches(course, yardsticks), *_unmet_readings(course, assumed)]
     breaches += broken_rules(course, record, yardsticks) if is_solved else []
     note = f"in {restarts.count + 1} pieces;" if restarts.count else ""
-    return _Followed(
-        course.cost,
-        restarts.priced,
-        _distance(course, record, yardsticks, _DYNAMICS * tol, note),
-        _worst(Finding(float(value), _CONSTRAINTS * tol, *rest) for value, *rest in breaches),
-    )
+    distance = _distance(course, record, yardsticks, _DYNAMICS * tol, note)
+    return _Followed(course.cost, restarts.priced, distance, _as_finding(breaches, tol))
+
+
+def _as_finding(breaches: Iterable[Breach], tol: float) -> Finding:
+    findings = [
+        Finding(float(value), _CONSTRAINTS * tol, time, rule) for value, time, rule in breaches
+    ]
+    return _worst([Finding(0.0, _CONSTRAINTS * tol), *findings])
+
+
+def _unmet_readings(course: Course, assumed: dict[Reading, Array]) -> Iterator[Breach]:
+    """The dynamics took these from the answer, and the course must give them back."""
+    least = _LEAST_READING * np.abs(course.path.coefficients).max()
+    for reading, value in assumed.items():
+        miss = np.abs(course.readings[reading] - value).max()
+        yield miss / (np.abs(value).max() + least), None, f"p.{reading.when}(...)"
 
 
 def _read(record: Record, model: Model, reading: Reading, past: Past | None) -> Array:
@@ -251,14 +238,7 @@ class _Restarts:
     def _curves(self) -> tuple[Curve, Curve, Array]:
         record, names = self._record, self._states
         states, costates = (
-            Curve(
-                record.edges,
-                np.concatenate(
-                    [np.zeros((len(record.edges) - 1, 1, 0))] * (not names)
-                    + [items[name].coefficients for name in names],
-                    axis=2,
-                ),
-            )
+            Curve(record.edges, np.dstack([items[name].coefficients for name in names]))
             for items in (record.series, record.costates)
         )
         known = np.concatenate([[], *(self._sizes[name][0] for name in names)])
@@ -279,8 +259,8 @@ class _Restarts:
 
 
 def _known_sizes(question: Question, solution: Solution) -> dict[str, tuple[Array, Array]]:
-    """By name, from the problem that was solved, where a name may have several copies. They only say
-    what errors are relative to."""
+    """By name, from the problem that was solved, where a name may have several copies. They only
+    say what errors are relative to."""
     if solution._origin is None:
         return {}
     trajectory, declared = solution._trajectory, question.case.model.statement
@@ -301,4 +281,4 @@ def _known_sizes(question: Question, solution: Solution) -> dict[str, tuple[Arra
                 np.maximum(found[name][0], sizes[part]),
                 np.maximum(found[name][1], floors[part]),
             )
-    return found  # type: ignore[return-value]
+    return found

@@ -30,10 +30,11 @@ from transcribe.modelling.endless import cut_at, dated_span, end_parameter
 from transcribe.modelling.memory import TODAY
 from transcribe.modelling.problem import Problem, compiled
 from transcribe.results.outputs import finished
-from transcribe.results.past import Past, Today, continued, recall
+from transcribe.results.past import Past, recall
 from transcribe.results.question import Question
 from transcribe.results.record import Record
 from transcribe.results.solution import Solution
+from transcribe.results.today import Today, continued
 
 
 @guest

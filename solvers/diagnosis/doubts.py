@@ -75,9 +75,10 @@ def of_replay(failures: dict[str, Finding], is_steep: bool) -> str:
     name, found = next(iter(failures.items()))
     if is_steep:
         return (
-            f"The cost is the optimum's, but the policy costs a relative {found.value:.1e} more when "
-            "it is simulated: it rides a kink or a soft limit, whose steep price magnifies the least "
-            "overshoot. Lower that price towards the limit's multiplier, or make it a hard constraint."
+            f"The cost is the optimum's, but the policy costs a relative {found.value:.1e} more "
+            "when it is simulated: it rides a kink or a soft limit, whose steep price magnifies "
+            "the least overshoot. Lower that price towards the limit's multiplier, or make it a "
+            "hard constraint."
         )
     when = "" if found.time is None else f" at t={found.time:.4g}"
     where = f" ({found.note}{when})".replace("( ", "(") if found.note or when else ""

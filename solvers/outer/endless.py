@@ -30,9 +30,10 @@ from transcribe.interpreter.settling import (
 from transcribe.modelling.case import Case
 from transcribe.modelling.endless import cut_at, dated_span, end_parameter
 from transcribe.modelling.timeline import Timeline
-from transcribe.results.past import Past, continued, recall
+from transcribe.results.past import Past, recall
 from transcribe.results.record import Record
 from transcribe.results.solution import Solution
+from transcribe.results.today import continued
 from transcribe.solvers.outcome import Outcome, amended
 from transcribe.solvers.outer.stage import Solve, doubted, local
 from transcribe.solvers.settings import Settings

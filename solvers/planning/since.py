@@ -12,8 +12,8 @@ from transcribe.modelling.labels import Matcher, matched
 from transcribe.modelling.model import Model
 from transcribe.modelling.values import as_numbers, as_vector
 from transcribe.results.ordering import in_order_of
-from transcribe.results.past import Today, continued
 from transcribe.results.solution import Solution
+from transcribe.results.today import Today, continued
 
 
 def read_since(case: Case, since: Any, guess: Solution | None) -> Today:

@@ -86,8 +86,8 @@ class Exchange:
                 yield ends.setdefault(_key(start), start)
 
     def start(self, choice: Choice) -> Record:
-        """The relaxed optimum. But where it holds a state at all but zero, that would give a solve the
-        wrong scale, so then the states are those that the choice leads to."""
+        """The relaxed optimum. But where it holds a state at all but zero, that would give a solve
+        the wrong scale, so then the states are those that the choice leads to."""
         relaxed, course = self._relaxed, self._simulate.course(choice)
         if course is None:
             return relaxed
@@ -152,8 +152,8 @@ class Exchange:
         yield min(admitted, key=self._merit, default=choice)
 
     def _effects(self, choice: Choice, number: int, here: Trial, measured: list[Choice]) -> Array:
-        """Of each level in each cell of one grid, on the cost and each residual. NaN for a level that
-        is not next to the present one. What is simulated is added to `measured`."""
+        """Of each level in each cell of one grid, on the cost and each residual. NaN for a level
+        that is not next to the present one. What is simulated is added to `measured`."""
         grid, chosen = self._grids[number], choice[number]
         effects = np.full((len(chosen), len(grid.choices), 1 + len(here.residuals)), np.nan)
         effects[np.arange(len(chosen)), chosen] = 0.0

@@ -28,8 +28,9 @@ SAME = 1e-9
 
 class Grid(NamedTuple):
     """For one `component` of the controls, whose `relaxed` mean on each cell is given. `events` has
-    the date of change at each inner edge, if it has dates. `first` is the choice to start on. If the
-    grid `has_past`, its first cell is the stay that the control is on when the horizon starts."""
+    the date of change at each inner edge, if it has dates. `first` is the choice to start on. If
+    the grid `has_past`, its first cell is the stay that the control is on when the horizon
+    starts."""
 
     component: int
     edges: Array

@@ -30,10 +30,10 @@ from transcribe.modelling.memory import so_far
 from transcribe.modelling.problem import Problem, compiled
 from transcribe.modelling.values import as_limit, as_positive
 from transcribe.results.ordering import carried, in_order_of
-from transcribe.results.past import Today, continued, holding
 from transcribe.results.question import Question
 from transcribe.results.record import Record
 from transcribe.results.solution import Solution
+from transcribe.results.today import Today, continued, holding
 from transcribe.simulating import simulated
 from transcribe.solvers.answering import answer
 from transcribe.solvers.monitor import Monitor

@@ -76,8 +76,9 @@ def descend(
     upper = np.maximum(np.minimum(bounds.upper - samples.u, reach), 0)
     box = _Box(curvature, lower, upper).curved_for(slope, sizes)
 
-    # Each row is (limit, its controls, their slopes, slack, whether ν may be negative). Limits on states
-    # come first, or a mixed one with slack would take up a slope that they can cancel for nothing.
+    # Each row is (limit, its controls, their slopes, slack, whether ν may be negative). Limits on
+    # states come first, or a mixed one with slack would take up a slope that they can cancel for
+    # nothing.
     rows = []
     for steering_name, chosen in (
         ("state_steering", pinned.any(axis=0)),

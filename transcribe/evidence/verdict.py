@@ -1,6 +1,7 @@
 """The verdict on an answer to the core language, and the only writer of a status.
 
-The verdict sees the problem, the answer and the tolerance, and nothing of how the answer was reached.
+The verdict sees the problem, the answer and the tolerance, and nothing of how the answer was
+reached.
 """
 
 from __future__ import annotations

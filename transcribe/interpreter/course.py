@@ -1,8 +1,9 @@
 """Run a statement under a policy, from one stop to the next.
 
 The stops are the declared times, the policy's breaks, and each crossing of a threshold. At a stop,
-states are read from the left, the impulses act in the order of declaration, and states are read from
-the right. Controls and signals have the values that hold from then on, or at the end their last.
+states are read from the left, the impulses act in the order of declaration, and states are read
+from the right. Controls and signals have the values that hold from then on, or at the end their
+last.
 """
 
 from __future__ import annotations
@@ -35,12 +36,14 @@ from transcribe.modelling.memory import (
 )
 from transcribe.modelling.model import Model
 from transcribe.modelling.statement import Reading
-from transcribe.results.past import Past, is_to_come
+from transcribe.results.cut import is_to_come
+from transcribe.results.past import Past
 from transcribe.simulation.delay_line import DelayLine, declared_histories
 from transcribe.trajectory.crossings import SAME_TIME
 from transcribe.trajectory.curves import Curve
 
-# A policy's break is at a declared time if it is this share of its pieces away, as a solver leaves it.
+# A policy's break is at a declared time if it is this share of its pieces away, as a solver leaves
+# it.
 _AT_A_DATE = 1e-6
 # Readings that the dynamics use are iterated on until they change by less than this share.
 _SETTLED = 1e-9
@@ -49,9 +52,8 @@ _MOST_ROUNDS = 100
 
 class Course(NamedTuple):
     """What happened. `path` has the states, the controls in effect and the signals, and `ends` has
-    them before the start and after the end. `readings` include their past, and each that is no integral
-    was taken at one of the `points`. `stops` are the times at
-    which anything may jump."""
+    them before the start and after the end. `readings` include their past, and each that is no
+    integral was taken at one of the `points`. `stops` are the times at which anything may jump."""
 
     case: Case
     policy: Policy

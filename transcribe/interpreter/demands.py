@@ -1,12 +1,12 @@
 """How far a course breaks each declared constraint, relative to what that compares.
 
-A limit holds on the closed window: from after any impulse at its start, until before any at its end.
-It holds after an impulse at the horizon's end, unless its window closes there.
+A limit holds on the closed window: from after any impulse at its start, until before any at its
+end. It holds after an impulse at the horizon's end, unless its window closes there.
 """
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from functools import cached_property
 from typing import NamedTuple
 
@@ -31,6 +31,9 @@ _LEAST_SHARE = 1e-2
 # A solver leaves slivers of up to this share of the horizon, between times that it means as one.
 SLIVER = 1e-6
 
+# How far something is broken, relative to the size of what it is about; when; and what.
+Breach = tuple[float, float | None, str]
+
 
 class Yardsticks(NamedTuple):
     """The `sizes` of the states, controls and signals in a row, the least that each counts as when
@@ -42,8 +45,8 @@ class Yardsticks(NamedTuple):
 
     @classmethod
     def of(cls, course: Course, known: Mapping[str, tuple[Array, Array]]) -> Yardsticks:
-        """A solver may know of larger sizes, and gives them with their floors. A state that rests at
-        zero could be driven far from it, and a compartment matters however small it is."""
+        """A solver may know of larger sizes, and gives them with their floors. A state that rests
+        at zero could be driven far from it, and a compartment matters however small it is."""
         statement = course.case.model.statement
         largest = np.abs(finite(course.path.coefficients)).max(axis=(0, 1))
         values = np.append(
@@ -134,6 +137,17 @@ class Demands:
         return Excess(
             times, np.where(is_on, running, -np.inf), np.where(self._is_due(course), once, -np.inf)
         )
+
+    def breaches(self, course: Course, yardsticks: Yardsticks) -> Iterator[Breach]:
+        """The worst of those that hold at all times, and of the others."""
+        times, running, once = excess = self.excess(course)
+        of_running, of_once = np.split(self.sizes(course, excess, yardsticks), [running.shape[1]])
+        if running.size:
+            point, row = np.unravel_index(np.argmax(running / of_running), running.shape)
+            yield running[point, row] / of_running[row], float(times[point]), self.names[row]
+        if once.size:
+            row = np.argmax(once / of_once)
+            yield once[row] / of_once[row], None, self.names[len(of_running) + row]
 
     def sizes(self, course: Course, excess: Excess, yardsticks: Yardsticks) -> Array:
         """For each of the `names`, the largest sum of its terms' magnitudes."""

@@ -25,6 +25,8 @@ class Dynamics:
     are the variables, parameters and `readings`. What is *fixed* on a stretch is the signals'
     intercepts and slopes, the constants, and the sides.
 
+    The `margins` that depend on the states are marked in `is_steered`.
+
     `law` gives each control from the others' inputs; without it, each is its own input. Unless it
     `locates_kinks`, those are left to the integrator.
     """
@@ -77,7 +79,6 @@ class Dynamics:
         self.is_steered = depends(
             sides.margins, stack([model.x, rows(model.u, algebraic_places(model))])
         )
-        self.is_timed = ~self.is_steered
 
     def values(self, points: Array, fixed: Array) -> Array:
         """The states, the controls in effect, the signals and the delays' sources. The algebraic

@@ -10,12 +10,13 @@ from transcribe.arrays import TINY, Array, finite, lobatto_points
 from transcribe.errors import SolveError, listing
 from transcribe.evidence.faults import undefined_term
 from transcribe.interpreter.policy import Policy
+from transcribe.interpreter.watch import NOISE, Watch
 from transcribe.modelling.algebraic import algebraic_places
 from transcribe.modelling.case import Case
 from transcribe.simulation.delay_line import DelayLine
 from transcribe.simulation.integrator import Inputs, IntegrationFailure, just_inside
 from transcribe.simulation.tables import between, one_by_one, within_span
-from transcribe.trajectory.crossings import SAME_TIME, changes, probes, tidied
+from transcribe.trajectory.crossings import SAME_TIME, tidied
 from transcribe.trajectory.curves import Curve, interpolation
 from transcribe.trajectory.trajectory import Samples, flat
 
@@ -30,10 +31,6 @@ _MOST_INTERVALS = 20_000
 _SHORTEST = 1e-7
 # A state is taken from its polynomial at a crossing, once that is within this many tolerances.
 _AT_A_CROSSING = 100
-# Whatever is under this share of its own largest value is taken for noise.
-_NOISE = 1e-17
-# A margin in time alone is exact but for this share of its terms.
-_ROUNDING = 1e-14
 # This many crossings in a row, with no time between them, are sliding.
 _SLIDING = 30
 # That is, with less than this share of the horizon.
@@ -59,7 +56,8 @@ BRIEF = FINE._replace(intervals=8)
 
 
 class March:
-    """It stands at `time`, with these `states`. `stops` has every time at which it has restarted."""
+    """It stands at `time`, with these `states`. `stops` has every time at which it has
+    restarted."""
 
     def __init__(
         self,
@@ -74,24 +72,23 @@ class March:
         self.dynamics, self.time, self._length = policy.dynamics, span[0], span[1] - span[0]
         self._nx, self._size = case.model.nx, policy.dynamics.integrator.size
         self.states, self.integrals = policy.initial, np.zeros(self._size - self._nx)
-        self.stops, self._kept = [self.time], []
+        self.stops = [self.time]
+        self._kept: list[tuple[Array, Array]] = []
         self._is_watchful = self.dynamics.may_hide_pulse or policy.may_hide_pulse
         # Where a pulse may be hidden, the intervals limit the steps.
         count = max(precision.intervals, FINE.intervals * self._is_watchful)
         self._precision, self._width = precision, self._length / count
         self._count = self._stalls = 0
         self._largest: Array | float = 0.0
-        self._largest_terms: Array | float = 0.0
-        self._terms_until_then: Array | float = 0.0
+        self._watch = Watch(self.dynamics, precision.tolerance)
         self._reach, self._roots = count, algebraic_places(case.model)
         self._last_roots: Array | None = None
         self._earlier = span[0]
 
     def path(self) -> Curve:
-        edges, values = zip(*self._kept, strict=True)
-        count = self.dynamics.running.numel() - 1
-        edges = np.append(np.concatenate([each[:-1] for each in edges]), self.time)
-        return Curve.through(edges, _FRACTIONS, np.concatenate(values)[..., :count])
+        edges = np.concatenate([*(edges[:-1] for edges, _ in self._kept), [self.time]])
+        values = np.concatenate([values for _, values in self._kept])
+        return Curve.through(edges, _FRACTIONS, values[..., : self.dynamics.running.numel() - 1])
 
     def values(self, following: float | None) -> Array:
         """The states here, with the controls and signals that hold until the `following` stop; or
@@ -125,12 +122,16 @@ class March:
                 continue
             values = self.dynamics.values(flat(points), fixed).reshape(*points.shape[:2], -1)
             curve = Curve.through(part, _FRACTIONS, points)
-            found = self._crossing(curve, fixed, self.dynamics.is_steered) if is_steered else None
+            found = (
+                self._watch.first_crossing(curve, fixed, is_steered=True) if is_steered else None
+            )
             reached = part if found is None else part[: np.searchsorted(part, found) + 1]
             parts = self._parts(reached, values, curve, found is not None)
             if parts.max(initial=1) > 1:
                 finer = [
-                    np.linspace(*reached[n : n + 2], k + 1) for n, k in enumerate(parts) if k > 1
+                    np.linspace(reached[n], reached[n + 1], k + 1)
+                    for n, k in enumerate(parts)
+                    if k > 1
                 ]
                 edges = np.union1d(edges, np.concatenate(finer))
                 self._reach = int(np.searchsorted(edges, reached[-1]))
@@ -188,11 +189,12 @@ class March:
 
     def _live(self, inputs: Inputs, time: float, known: Array) -> tuple[Array, Array]:
         given = self._with_roots(inputs)
-        point = [self.states, self.integrals, [time], given(time) if callable(given) else given]
-        return self.dynamics.at(np.concatenate(point), known)
+        point = self.states, self.integrals, time, given(time) if callable(given) else given
+        return self.dynamics.at(np.hstack(point), known)
 
     def _with_roots(self, inputs: Inputs) -> Inputs:
-        """Each search for the algebraic variables starts from the last root, to stay on its branch."""
+        """Each search for the algebraic variables starts from the last root, to stay on its
+        branch."""
         if self._last_roots is None:
             return inputs
 
@@ -237,49 +239,19 @@ class March:
 
     def _timed_crossing(self, edges: Array, inputs: Inputs, fixed: Array) -> float | None:
         """One that the states play no part in is known before they are."""
-        if not self.dynamics.is_timed.any():
+        if self.dynamics.is_steered.all():
             return None
         curve = Curve.through(edges, _FRACTIONS, self._points(edges, inputs))
-        found = self._crossing(curve, fixed, self.dynamics.is_timed)
+        found = self._watch.first_crossing(curve, fixed, is_steered=False)
         return (
             None
             if found is None
             else max(float(tidied(np.array([found]))[0]), np.nextafter(edges[0], np.inf))
         )
 
-    def _crossing(self, curve: Curve, fixed: Array, chosen: Array) -> float | None:
-        """The first time at which one of the `chosen` margins is negative, beyond its noise."""
-        first, last = just_inside(*curve.edges[[0, -1]])
-
-        def margins(times: Array, left: Array | bool = False) -> tuple[Array, Array]:
-            points = curve(times, left)
-            points[:, self._size] = np.clip(times, first, last)
-            values, sizes = self.dynamics.margins(points, fixed)
-            return values[:, chosen], sizes[:, chosen]
-
-        terms = finite(margins(curve.edges)[1]).max(axis=0)
-        times = probes(lambda times, left: margins(times, left)[0], curve.edges, terms=terms)
-        values, sizes = margins(times)
-        noise = _ROUNDING * sizes
-        if chosen is self.dynamics.is_steered:
-            largest = np.maximum(self._largest_terms, np.maximum.accumulate(finite(sizes)))
-            noise = self._precision.tolerance * sizes + _NOISE * largest
-        wrong = np.flatnonzero(np.any(values[1:] < -noise[1:], axis=1)) + 1
-        if chosen is self.dynamics.is_steered:
-            self._terms_until_then = largest[wrong[0] - 1 if len(wrong) else -1]
-        if not len(wrong):
-            return None
-        index, is_wrong = wrong[0], values[wrong[0]] < -noise[wrong[0]]
-
-        def has_crossed(moments: Array) -> Array:
-            is_past = np.any(margins(moments)[0][:, is_wrong] < 0, axis=1)
-            return 1 * (is_past & (moments > times[index - 1]))
-
-        found = changes(has_crossed, times[index - 1 : index], times[index : index + 1], most=1)
-        return float(found[0]) if len(found) else float(times[index])
-
     def _parts(self, edges: Array, values: Array, curve: Curve, ends_in_crossing: bool) -> Array:
-        """Into how many each interval must be cut, for its polynomials to follow the true curves."""
+        """Into how many each interval must be cut, for its polynomials to follow the true
+        curves."""
         count, (tolerance, _, allowed, _) = len(edges) - 1, self._precision
         is_needed = allowed < np.inf or ends_in_crossing
         if not is_needed or self._count + count > _MOST_INTERVALS + len(self.stops):
@@ -290,14 +262,14 @@ class March:
         if ends_in_crossing:
             y = curve.coefficients[count - 1 : count, :, : self._size]
             local = _AT_A_CROSSING * tolerance * np.abs(y).max(axis=1) + TINY
-            local[:, : self._nx] += _NOISE * sizes[: self._nx]
+            local[:, : self._nx] += NOISE * sizes[: self._nx]
             shortfall[-1] = max(shortfall[-1], np.max(_errors(y) / local))
         parts = np.clip(np.ceil(shortfall**0.2), 1, _MOST_PARTS).astype(int)
         return np.where(np.diff(edges) > _SHORTEST * self._length, parts, 1)
 
     def _keep(self, edges: Array, points: Array, values: Array) -> None:
         self.states, self.integrals = np.split(points[-1, -1, : self._size], [self._nx])
-        self._largest_terms = self._terms_until_then
+        self._watch.accept()
         if len(self._roots):
             self._last_roots = values[-1, -1, self._nx + self._roots]
         if edges[-1] - edges[-2] <= SAME_TIME * self._length:

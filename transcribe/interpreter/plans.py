@@ -20,8 +20,9 @@ from transcribe.modelling.components import placed, slices
 from transcribe.modelling.endless import cut_at, end_parameter
 from transcribe.modelling.model import Model
 from transcribe.results.ordering import in_order_of
-from transcribe.results.past import Past, Today, recall
+from transcribe.results.past import Past, recall
 from transcribe.results.record import Record
+from transcribe.results.today import Today
 from transcribe.simulation.tables import breaks_of
 from transcribe.trajectory.curves import Curve
 

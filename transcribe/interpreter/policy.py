@@ -15,9 +15,9 @@ from transcribe.trajectory.curves import Curve
 
 class Policy(NamedTuple):
     """`dynamics` holds any feedback laws. `controls` has their inputs over time, which jump only at
-    the `breaks`, and are smooth between the `corners` unless they `may_hide_pulse`. `skipped` names the optional impulses
-    that do not happen. `first_rates` has the rate of each control
-    with dates, over the period that was open at the start."""
+    the `breaks`, and are smooth between the `corners` unless they `may_hide_pulse`. `skipped` names
+    the optional impulses that do not happen. `first_rates` has the rate of each control with dates,
+    over the period that was open at the start."""
 
     dynamics: Dynamics
     controls: Curve

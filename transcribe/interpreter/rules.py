@@ -9,7 +9,7 @@ import numpy as np
 
 from transcribe.arrays import TINY, Array, Batch, depends, finite
 from transcribe.interpreter.course import Course
-from transcribe.interpreter.demands import SLIVER, Yardsticks
+from transcribe.interpreter.demands import SLIVER, Breach, Yardsticks
 from transcribe.modelling.boundary import FIRST_IMPULSE
 from transcribe.modelling.components import placed
 from transcribe.modelling.memory import capped, last_change_of, so_far, worst_of
@@ -20,9 +20,6 @@ from transcribe.results.question import Question
 from transcribe.results.record import Record, integrals_between
 
 _SAMPLED = (0.1, 0.5, 0.9)
-
-# How far a rule is broken, relative to the size of what it is about; when; and the rule.
-Breach = tuple[float, float | None, str]
 
 
 def broken_rules(course: Course, record: Record, yardsticks: Yardsticks) -> Iterator[Breach]:

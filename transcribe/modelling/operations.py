@@ -10,8 +10,8 @@ import casadi as ca
 
 from transcribe.arrays import Array, depends, stack, used
 
-_SMOOTH_NAMES = """ADD SUB MUL DIV NEG INV SQ TWICE SQRT HYPOT POW CONSTPOW EXP EXPM1 LOG LOG1P SIN COS
-TAN ASIN ACOS ATAN SINH COSH TANH ASINH ACOSH ATANH ERF ERFINV ASSIGN LIFT PRINTME"""
+_SMOOTH_NAMES = """ADD SUB MUL DIV NEG INV SQ TWICE SQRT HYPOT POW CONSTPOW EXP EXPM1 LOG LOG1P SIN
+COS TAN ASIN ACOS ATAN SINH COSH TANH ASINH ACOSH ATANH ERF ERFINV ASSIGN LIFT PRINTME"""
 # Smooth wherever they are finite. Poles are watched separately.
 SMOOTH = frozenset(getattr(ca, f"OP_{name}") for name in _SMOOTH_NAMES.split())
 KINKS = (ca.OP_FABS, ca.OP_FMIN, ca.OP_FMAX)
@@ -56,7 +56,7 @@ _SPELLINGS: dict[int, Callable[..., ca.SX]] = {
     ca.OP_OR: lambda a, b: ca.logic_or(_is_true(a), _is_true(b)),
     ca.OP_IF_ELSE_ZERO: lambda a, b: ca.if_else(_is_true(a), b, 0),
 }
-_ALSO_KINKS = {
+_ALSO_KINKS: dict[int, Callable[..., ca.SX]] = {
     ca.OP_FABS: lambda a: _sign_of(a) * a,
     ca.OP_FMAX: lambda a, b: ca.if_else(a < b, b, a),
     ca.OP_FMIN: lambda a, b: ca.if_else(b < a, b, a),
@@ -113,7 +113,8 @@ def constant_slope(expression: ca.SX, symbol: ca.SX) -> float | None:
 
 
 def are_rough(symbols: ca.SX, expression: ca.SX) -> Array:
-    """For each of the `symbols`, whether it is inside an operation that is not known to be smooth."""
+    """For each of the `symbols`, whether it is inside an operation that is not known to be
+    smooth."""
     rough = nodes_of(expression, rough_operations(expression))
     return used(symbols, stack([each for node in rough for each in operands_of(node)]))
 

@@ -193,7 +193,8 @@ def _dual_fields(trajectory: Trajectory, estimate: Estimate, times: _InTime) -> 
 def _arcs(estimate: Estimate, control: int, junctions: list[Junction]) -> list[Arc]:
     kinds, trajectory, case = list(KINDS), estimate.trajectory, estimate.trajectory.case
     if np.median(estimate.descent.curvature[:, control]) > 0:
-        # Where H is only slightly curved, as under a discount, junctions are found as if it were not.
+        # Where H is only slightly curved, as under a discount, junctions are found as if it were
+        # not.
         kinds[SINGULAR] = KINDS[INTERIOR]
     for side in (LOWER, UPPER):
         if case.controls[side][control] != case.declared["controls"][side][control]:

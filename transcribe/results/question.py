@@ -7,7 +7,8 @@ from typing import NamedTuple
 
 from transcribe.arrays import Array
 from transcribe.modelling.case import Case
-from transcribe.results.past import Past, Today, in_scenario, recall
+from transcribe.results.past import Past, recall
+from transcribe.results.today import Today, in_scenario
 
 
 class Outlook(NamedTuple):

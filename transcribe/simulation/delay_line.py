@@ -86,7 +86,8 @@ class DelayLine:
 
 
 def declared_histories(case: Case, variables: Array, start: float, end: float) -> list[Curve]:
-    """Each over the lag before the `start`. What would not come back by the `end` is not asked for."""
+    """Each over the lag before the `start`. What would not come back by the `end` is not asked
+    for."""
     model, histories = case.model, []
     for number, ((control, delay), lag) in enumerate(
         zip(model.statement.delays, case.lags, strict=True)

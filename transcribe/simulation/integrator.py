@@ -34,6 +34,8 @@ _NUDGE = 1e-14
 _NOISES = 1e3
 # No state is measured by less than this share of what its last rate would add to it.
 _STARTING = 1e-3
+# A smaller rate counts as zero. LSODA divides by a multiple of it, which would overflow.
+_UNDERFLOW = 1e-250
 # An integration with a looser tolerance than this is only for a start, and is not tried as hard.
 _ROUGH = 1e-6
 
@@ -73,12 +75,14 @@ class Integrator:
         # One number that changes with any of the triggers follows the rates.
         sides = ca.dot(stack(triggers), ca.DM(np.cos(np.arange(len(triggers)))))
         self._has_triggers = bool(triggers)
+        rates = rates * (ca.fabs(rates) > _UNDERFLOW)
         self._rates = ca.Function("rates", [moving, fixed], [stack([rates, sides])])
 
     def rates(
         self, inputs: Inputs, fixed: Array, first: float, last: float
     ) -> Callable[[Array, float], Array]:
-        """The right-hand side. Time is kept between `first` and `last`, as a jump may lie beyond."""
+        """The right-hand side. Time is kept between `first` and `last`, as a jump may lie
+        beyond."""
         size = self.size
         moving, result = np.zeros(self._rates.numel_in(0)), np.zeros(size + 1)
         own = result[:size]
@@ -115,8 +119,8 @@ class Integrator:
         longest_step: float = 0.0,
         corners: Array | None = None,
     ) -> Array:
-        """y at each of the sorted `times`, from `start` at the first of them. No step passes those that
-        are marked as `corners`."""
+        """y at each of the sorted `times`, from `start` at the first of them. No step passes those
+        that are marked as `corners`."""
         span = times[-1] - times[0]
         if span <= 1e-13 * abs(times[-1]):
             return np.tile(start, (len(times), 1))

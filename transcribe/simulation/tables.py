@@ -55,7 +55,8 @@ def tabulated(function: OnTimes, edges: Array, accuracy: float) -> Curve:
 def with_jumps(
     function: OnTimes, edges: Array, known: Array, accuracy: float
 ) -> tuple[Curve, Array]:
-    """The table from the first edge to the last, and the times of its jumps and of those `known`."""
+    """The table from the first edge to the last, and the times of its jumps and of those
+    `known`."""
     start, end = edges[[0, -1]]
     found, rounding = _jumps(function, start, end), SAME_TIME * (end - start)
     is_new = np.abs(found[:, None] - known).min(axis=1, initial=np.inf) > rounding
@@ -113,8 +114,8 @@ def _jumps(function: OnTimes, start: float, end: float) -> Array:
 
 
 def coarsened(table: Curve) -> Curve:
-    """With as few pieces as keep its effect. Each is the projection of several onto one polynomial, so
-    what it leaves out is averaged away by any smooth weight."""
+    """With as few pieces as keep its effect. Each is the projection of several onto one polynomial,
+    so what it leaves out is averaged away by any smooth weight."""
     points, weights = gauss_rule(_COARSE_POINTS + 2)
     times = table.edges[:-1, None] + np.diff(table.edges)[:, None] * points
     values, shares = table(times), np.diff(table.edges)[:, None] * weights / np.ptp(table.edges)

@@ -25,8 +25,8 @@ def probes(
     levels: Evaluate, edges: Array, is_whole: bool = False, terms: Array | float = 0.0
 ) -> Array:
     """Sorted times, between which no level crosses zero and comes back. With `is_whole`, the same
-    for every whole number. The levels must be smooth between the `edges`. `terms` is the size of what
-    each is the difference of."""
+    for every whole number. The levels must be smooth between the `edges`. `terms` is the size of
+    what each is the difference of."""
     curve = following(levels, edges, least_size=_LEAST_SHARE * terms)
     values = curve.coefficients
     # A polynomial lies within the range of its coefficients, and is monotone if they are.
@@ -37,7 +37,7 @@ def probes(
     times, points = [curve.edges], lobatto_points(slopes.shape[1])
     for piece, level in np.argwhere(may_turn & np.isfinite(high - low)).tolist():
         samples = basis(len(points) - 1, points) @ slopes[piece, :, level]
-        roots = Chebyshev.fit(points, samples, len(points) - 1).roots().real
+        roots = Chebyshev.fit(points, samples, len(points) - 1).roots().real.astype(float)
         times.append(np.interp(roots, (0, 1), curve.edges[piece : piece + 2]))
     return np.unique(np.concatenate(times))
 

@@ -34,8 +34,9 @@ def sampled(evaluate: Evaluate, starts: Array, ends: Array, fractions: tuple[flo
 def following(
     evaluate: Evaluate, edges: Array, negligible: float = 0.0, least_size: Array | float = 0.0
 ) -> Curve:
-    """A piece is also left uncut once its relative miss, times its length, is `negligible`. A function
-    that is a difference of larger terms needs a `least_size`, or its rounding would be followed."""
+    """A piece is also left uncut once its relative miss, times its length, is `negligible`. A
+    function that is a difference of larger terms needs a `least_size`, or its rounding would be
+    followed."""
     starts, ends, size, kept = edges[:-1], edges[1:], None, []
     for cuts in range(_MOST_CUTS + 1):
         values, tests = np.split(

@@ -14,8 +14,9 @@ def refuse_combinations(question: Question) -> None:
     leveled = [each for each in case.model.controls if each.levels]
     if leveled and (end := end_parameter(case)):
         raise ModelError(
-            f"choices= of {listing(each.name for each in leveled)} cannot be combined with a horizon "
-            f"without end, as it might never stop switching. Give parameters={{{end!r}: ...}}."
+            f"choices= of {listing(each.name for each in leveled)} cannot be combined with a "
+            "horizon without end, as it might never stop switching. Give "
+            f"parameters={{{end!r}: ...}}."
         )
     for event in np.flatnonzero(events.free)[: bool(case.model.statement.delays)]:
         raise ModelError(
@@ -31,6 +32,7 @@ def refuse_combinations(question: Question) -> None:
         assert control.levels is not None
         if not control.levels.dwell.is_zero() or control in dict(case.model.statement.paced):
             raise ModelError(
-                f"learn_at cannot be combined with a dwell or p.rate of {control.name!r}, which has "
-                "choices=: a stay that spans the date ties every scenario's sequence to the others'."
+                f"learn_at cannot be combined with a dwell or p.rate of {control.name!r}, which "
+                "has choices=: a stay that spans the date ties each scenario's sequence to the "
+                "others'."
             )

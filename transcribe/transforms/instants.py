@@ -60,9 +60,11 @@ def _off_the_mesh(case: Case) -> list[tuple[Constraint, When]]:
     """The limits to impose before the start or after the end, and the algebraic equations. Those
     that the mesh keeps as bounds hold there already."""
     model, events, (earliest, latest) = case.model, case.model.events, case.time_ranges
-    imposed, found = model.limits.imposed, []
+    imposed = model.limits.imposed
+    found: list[tuple[Constraint, When]] = []
+    ends: dict[int, When] = {START: "initial", END: "final"}
     free = rows(model.x, np.flatnonzero(np.isnan(case.initial)))
-    for end, when in ((START, "initial"), (END, "final")):
+    for end, when in ends.items():
         at_end = [
             events.leader[event] == events.leader[end]
             or earliest[event] == latest[event] == earliest[end] == latest[end]

@@ -29,8 +29,8 @@ APART = 1e-5
 
 class Runs(NamedTuple):
     """One component of the controls, with its `levels` in turn and the `times` between them. If it
-    has dates of change, `events` says which those are. Its first stay `began` before the horizon, or
-    else that is None."""
+    has dates of change, `events` says which those are. Its first stay `began` before the horizon,
+    or else that is None."""
 
     component: int
     levels: Array

@@ -46,7 +46,8 @@ from transcribe.modelling.statement import (
     Unknown,
 )
 from transcribe.modelling.windows import confined
-from transcribe.results.past import Cut, Past, depends_on_the_past, is_to_come
+from transcribe.results.cut import Cut, is_to_come
+from transcribe.results.past import Past, depends_on_the_past
 from transcribe.results.record import Record
 from transcribe.results.solution import Solution
 from transcribe.trajectory.curves import Curve
@@ -120,7 +121,10 @@ class Remainder(Transform):
             )
             values[so_far(control.name)] = np.array([list(same).index(True)])
         for name in rewrite.needs.keys() - values.keys():
-            raise depends_on_the_past(rewrite.needs[name], past.time)
+            user = rewrite.needs[name]
+            raise depends_on_the_past(
+                f"Constraint {user!r}" if user else "The problem", past.time, user
+            )
         numbers = [
             np.nan_to_num(values.get(x.name, np.zeros(x.size)), posinf=0)
             for x in rewrite.parameters

@@ -1,0 +1,60 @@
+"""Find the first crossing along a stretch that was integrated on fixed sides."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from transcribe.arrays import Array, finite
+from transcribe.interpreter.dynamics import Dynamics
+from transcribe.simulation.integrator import just_inside
+from transcribe.trajectory.crossings import changes, probes
+from transcribe.trajectory.curves import Curve
+
+# Whatever is under this share of its own largest value is taken for noise.
+NOISE = 1e-17
+# A margin in time alone is exact but for this share of its terms.
+_ROUNDING = 1e-14
+
+
+class Watch:
+    """A margin that rests on its threshold must not cross it with every rounding. So it counts as
+    negative only beyond the `tolerance` of the states in it."""
+
+    def __init__(self, dynamics: Dynamics, tolerance: float) -> None:
+        self._dynamics, self._tolerance = dynamics, tolerance
+        self._largest: Array | float = 0.0
+        self._largest_if_accepted: Array | float = 0.0
+
+    def first_crossing(self, points: Curve, fixed: Array, is_steered: bool) -> float | None:
+        """Of the margins that depend on the states, or of those that do not."""
+        dynamics, (first, last) = self._dynamics, just_inside(*points.edges[[0, -1]])
+        chosen = dynamics.is_steered == is_steered
+
+        def margins(times: Array, left: Array | bool = False) -> tuple[Array, Array]:
+            own = points(times, left)
+            own[:, dynamics.integrator.size] = np.clip(times, first, last)
+            values, terms = dynamics.margins(own, fixed)
+            return values[:, chosen], finite(terms[:, chosen])
+
+        terms = margins(points.edges)[1].max(axis=0)
+        times = probes(lambda times, left: margins(times, left)[0], points.edges, terms=terms)
+        values, terms = margins(times)
+        largest = np.maximum(self._largest if is_steered else 0.0, np.maximum.accumulate(terms))
+        noise = self._tolerance * terms + NOISE * largest if is_steered else _ROUNDING * terms
+        is_wrong = values < -noise
+        wrong = 1 + np.flatnonzero(is_wrong[1:].any(axis=1))
+        if is_steered:
+            self._largest_if_accepted = largest[wrong[0] - 1 if len(wrong) else -1]
+        if not len(wrong):
+            return None
+        early, late = times[wrong[:1] - 1], times[wrong[:1]]
+
+        def has_crossed(moments: Array) -> Array:
+            is_negative = margins(moments)[0][:, is_wrong[wrong[0]]] < 0
+            return 1 * (is_negative.any(axis=1) & (moments > early))
+
+        return float(np.append(changes(has_crossed, early, late, most=1), late)[0])
+
+    def accept(self) -> None:
+        """The last stretch is kept, as far as its crossing."""
+        self._largest = self._largest_if_accepted
