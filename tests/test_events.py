@@ -63,6 +63,15 @@ def test_a_free_impulse_crosses_fixed_dates(dates):
     assert solution.cost == pytest.approx((1 + 2 * 4.5**3) / 3, rel=1e-6)
 
 
+def test_a_free_end_crosses_a_fixed_date():
+    p = tr.Problem()
+    x, end = p.state("x", initial=0), p.variable("end", (1, 20), guess=2)
+    p.horizon(end)
+    p.dynamics(x=p.signal("speed", [0, 5], [1, 2]))
+    p.minimize((p.final(x) - 11) ** 2 + 0.4 * end)
+    assert tr.solve(p)["end"] == pytest.approx(7.95, abs=1e-4)
+
+
 def test_a_free_end_waits_for_a_fixed_impulse():
     p = tr.Problem()
     T = p.variable("T", (0, 20))

@@ -7,6 +7,8 @@ import subprocess
 import sys
 
 from tests.test_manual import ROOT, code_of
+from transcribe.solvers.refinement.steps import STEPS
+from transcribe.solvers.starts.ladder import RUNGS
 
 
 def python(code, cwd=ROOT, **environment):
@@ -72,9 +74,9 @@ LAYERS = [
     "simulation",
     "evidence",
     "results",
-    "transforms",
     "interpreter",
     "replay",
+    "transforms",
     "checking",
     "simulating",
     "solvers.progress",
@@ -125,6 +127,16 @@ def test_no_layer_imports_a_higher_one():
     pairs = [(module, each) for module, used in imports_by_module().items() for each in used]
     assert len(pairs) > 100
     assert [(module, each) for module, each in pairs if height(each) > height(module)] == []
+
+
+def test_each_start_and_step_names_a_test_that_exists():
+    tests = "".join(path.read_text() for path in (ROOT / "tests").glob("test_*.py"))
+    sources = [*(ROOT / "solvers").rglob("*.py"), *(ROOT / "transcribe").rglob("*.py")]
+    source = "".join(path.read_text() for path in sources)
+    for each in (*RUNGS, *STEPS):
+        assert re.search(rf"    {each.__name__}(: \d+)?,  # test_", source), each.__name__
+    named = set(re.findall(r"(?<![/\w])test_\w+", source))
+    assert {name for name in named if f"def {name}(" not in tests} == set()
 
 
 def test_no_modules_import_each_other_in_a_circle():

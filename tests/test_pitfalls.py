@@ -99,6 +99,10 @@ def test_rounding_decides_no_verdict(row, jitter):
     assert robustness.measure(*row, jitter)["verdict"] == robustness.RIGHT
 
 
+def test_a_reactor_in_tiny_units():
+    assert robustness.measure("park_ramirez", "units 1e-6")["verdict"] == robustness.RIGHT
+
+
 def test_a_fine_mesh_shows_no_false_saddle():
     assert tr.solve(tr.problems.classics.hanging_chain(), intervals=10_000).status == "optimal"
 

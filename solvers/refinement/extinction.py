@@ -60,12 +60,3 @@ def with_multipliers(program: Transcription, point: Point, extinct: Extinct) -> 
     rows[extinct.rows] = spsolve(csc_array(block[extinct.rows].T), -(rows @ block))
     bounds[extinct.variables] = -(rows @ jacobian[:, extinct.variables])
     return Point(point.w, rows, bounds)
-
-
-def pulls_inward(trajectory: Trajectory) -> bool:
-    """Whether a variable that was held on its bound would rather leave it."""
-    assert trajectory.duals is not None
-    lower, upper = trajectory.case.variables
-    force, values = trajectory.duals.variables, trajectory.variables
-    is_wrong = ((values == lower) & (force > 0)) | ((values == upper) & (force < 0))
-    return bool(np.any(is_wrong & (lower < upper) & ~trajectory.model.idle_variables))

@@ -185,7 +185,7 @@ def _runaway_test(
 
 def _at_rest(program: Transcription, point: Point) -> Point:
     """If staying at zero is feasible and no dearer, exactly that. What the solver leaves of it
-    has no size to measure an error against."""
+    has no size to measure an error against. See test_a_loop_that_gets_stuck_keeps_what_happened."""
     layout, case = program.layout, program.case
     if np.any(np.nan_to_num(np.append(case.initial, case.final)) != 0):
         return point

@@ -6,12 +6,9 @@ import dataclasses
 from collections.abc import Callable
 from typing import NamedTuple
 
-from transcribe.collocation.schemes import RADAU, Scheme
-from transcribe.collocation.stiffness import is_stiff
 from transcribe.evidence.conditions import CONSTANCY
 from transcribe.evidence.verdict import FIXED_MESH_ERROR, Doubt
 from transcribe.solvers.backends.interface import Launch
-from transcribe.solvers.refinement import extinction
 from transcribe.solvers.refinement.degrees import with_degrees
 from transcribe.solvers.refinement.history import History
 from transcribe.solvers.refinement.next_mesh import has_loose_switch, next_mesh, sliding_mesh
@@ -37,8 +34,6 @@ _CREEPING = 0.1
 # What a jump in H costs depends on a curvature that is not known, so a slide is tried from this
 # share of the jump that the verdict allows.
 _SUSPECT = 0.3
-# Without its provisional bounds, an optimum is found again at once or not at all.
-_AT_ONCE = 30
 
 
 class Offer(NamedTuple):
@@ -48,15 +43,6 @@ class Offer(NamedTuple):
     starts: list[Start]
     accepts: Callable[[Pass], bool]
     is_fresh: bool = False
-
-
-def revive(found: Pass, history: History, settings: Settings) -> Offer | None:
-    """Free a variable that emptied a compartment, if it would rather not."""
-    if found.trajectory.extinct is None or not extinction.pulls_inward(found.trajectory):
-        return None
-    guess = dataclasses.replace(found.trajectory, extinct=None, duals=None)
-    start = found.start._replace(guess=guess, mesh=guess.mesh, launch=Launch.NEAR, protect=True)
-    return Offer([start], lambda new: new.converged, is_fresh=True)
 
 
 def enlarge(found: Pass, history: History, settings: Settings) -> Offer | None:
@@ -133,27 +119,6 @@ def slide(found: Pass, history: History, settings: Settings) -> Offer | None:
     return Offer([start], lambda new: gains(new) or ends_doubt(new), is_fresh=True)
 
 
-def damp(found: Pass, history: History, settings: Settings) -> Offer | None:
-    """Turn to Radau where a stiff model rings, and refining has not cured it."""
-    best, is_defeated = history.best, history.stale or "refine" in history.refused
-    if not (settings.adaptive and settings.may_switch and is_defeated) or best.is_accurate:
-        return None
-    if best.verdict.scheme.is_damped or not is_stiff(best.trajectory):
-        return None
-    return _again(best, best.trajectory.mesh, settings, RADAU)._replace(is_fresh=True)
-
-
-def release(found: Pass, history: History, settings: Settings) -> Offer | None:
-    """The barrier on provisional bounds spoils the costates of nearly empty compartments."""
-    if not found.start.protect or found.is_rough or not found.is_optimal:
-        return None
-    guess, accuracy = found.trajectory, settings.accuracy
-    start = Start(
-        guess, guess.mesh, found.start.scheme, accuracy, Launch.WARM, False, accuracy, _AT_ONCE
-    )
-    return Offer([start], lambda new: new.is_optimal)
-
-
 def refine(found: Pass, history: History, settings: Settings) -> Offer | None:
     """Spread the error over a new mesh."""
     if not settings.adaptive or found.is_optimal:
@@ -171,22 +136,20 @@ def refine(found: Pass, history: History, settings: Settings) -> Offer | None:
     return offer._replace(starts=offer.starts[1:]) if has_needed_protection else offer
 
 
-# In order of precedence, each with the most times that it is taken for one start.
+# In order of precedence, each with the most times that it is taken for one start, and a test that
+# fails without it.
 STEPS = {
-    revive: 1,
-    enlarge: 6,
-    polish: 2,
-    sharpen: 1,
-    escape: 8,
-    slide: 5,
-    damp: 1,
-    release: 1,
-    refine: 30,
+    enlarge: 6,  # test_any_mesh_and_any_population
+    polish: 2,  # test_order_of_convergence
+    sharpen: 1,  # test_a_singular_arc_does_not_ring
+    escape: 8,  # test_a_saddle_is_seen_through_the_noise_on_idle_controls
+    slide: 5,  # test_stiffness_turns_the_solver_to_radau
+    refine: 30,  # test_catalogue
 }
 
 
-def _again(found: Pass, mesh: Mesh, settings: Settings, scheme: Scheme | None = None) -> Offer:
-    scheme, error = scheme or found.start.scheme, found.error
+def _again(found: Pass, mesh: Mesh, settings: Settings) -> Offer:
+    scheme, error = found.start.scheme, found.error
     mesh = with_degrees(mesh, found.verdict.estimate, scheme)
     ceiling = max(_ASTRAY * error, _SLIGHT_ERROR if settings.adaptive else FIXED_MESH_ERROR)
     starts = warm_starts(found.trajectory, mesh, scheme, error, settings)

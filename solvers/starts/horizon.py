@@ -33,7 +33,7 @@ _LONGEST_CHAIN = 4
 
 
 def horizon_choices(case: Case) -> list[Array]:
-    """Values for the variables, the most promising first."""
+    """The most promising values for the variables, and others for the last start."""
     model, plain = case.model, plain_variables(case)
     in_end = used(model.v, model.events.times[END]) & ~used(model.v, model.events.times[START])
     if not in_end.any():
@@ -60,10 +60,10 @@ def horizon_choices(case: Case) -> list[Array]:
     ]
     middle = _MULTIPLES.index(1)
     if is_guessed:
-        return [plain, ladder[middle + 1], ladder[middle - 1], ladder[middle + 2]]
+        return [plain, ladder[middle + 1]]
     best = _least_infeasible(case, ladder, middle)
     order = sorted(range(len(ladder)), key=lambda rung: (abs(rung - best), -rung))
-    return list({ladder[rung].tobytes(): ladder[rung] for rung in order}.values())
+    return list({ladder[rung].tobytes(): ladder[rung] for rung in order}.values())[:2]
 
 
 def time_scale(resting: Trajectory) -> float:

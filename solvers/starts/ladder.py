@@ -133,17 +133,12 @@ def full_effort(ladder: Ladder) -> list[Start]:
     return ladder.patient(ladder.guess(constant_effort(_FULL_EFFORT), choice=1), Launch.COLD)
 
 
-def other_variables(ladder: Ladder) -> Iterator[Start]:
-    for choice in range(2, len(ladder.choices)):
-        yield from ladder.patient(ladder.guess(declared_or_usual, choice))
-
-
+# In order, each beside a test that fails without it.
 RUNGS = (
-    usual,
-    other_scheme,
-    logarithms,
-    best_constant,
-    straight_lines,
-    full_effort,
-    other_variables,
+    usual,  # test_catalogue
+    other_scheme,  # test_stiffness_turns_the_solver_to_radau
+    logarithms,  # test_the_example_runs[kantner]
+    best_constant,  # test_the_known_optimum_is_found[on_off]
+    straight_lines,  # test_problems_with_closed_forms[unstable]
+    full_effort,  # test_a_reactor_in_tiny_units
 )

@@ -43,8 +43,9 @@ _FEW_DATES = 4
 # Over more of the fastest time constants than this, explicit steps are too many to pay.
 _MOST_DECAYS = 500
 _SMOOTHED_TOL = 1e-3
-# The dates may make the smoothed problem's times too short, so these longer ones follow.
-_STRETCHES = (0.0, 0.05, 0.3)
+# The dates may make the smoothed problem's times too short, so the last start lengthens them by
+# this share.
+_STRETCH = 0.05
 # The share of `tol` to which an earlier solution is solved again.
 _AGAIN = 0.2
 # Up to this many switches can slide to their new places when a problem is solved again.
@@ -151,7 +152,7 @@ def _from_scratch(case: Case, settings: Settings) -> Iterator[Lead]:
             variables = reuse.recorded_variables(case, describe(found.trajectory))
             lengths = case.event_times(variables) - case.event_times(variables)[0]
             longer = np.linalg.lstsq(case.time_slopes(variables), lengths, rcond=None)[0]
-            group = [case.variables.clip(variables + each * longer) for each in _STRETCHES] + group
+            group = [case.variables.clip(variables + each * longer) for each in (0, _STRETCH)]
         yield Ladder(case, group, settings)
 
 
