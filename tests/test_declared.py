@@ -240,3 +240,25 @@ def test_a_cap_on_switches(most):
 
 def test_a_cap_on_switches_counts_those_of_the_past():
     assert tr.replan(stock(2), every=1).cost == pytest.approx(best_stock(2), rel=1e-6)
+
+
+@pytest.mark.parametrize("start", [-8e-24, 1e-12, 1e-5])
+def test_a_state_that_starts_near_zero_sets_no_scale(start):
+    """The rate falls as 50·(0.2 - t) until t=0.2, by when the control has reached one."""
+    p, x, u = mover(3, initial=start, initial_control=0, bounds=(0, 2))
+    p.dynamics(x=u)
+    p.subject_to(p.integral(ca.fabs(p.rate(u))) <= 1)
+    p.maximize(p.final(x) - 0.01 * p.integral(p.rate(u) ** 2))
+    is_right(p, start + 3 - 2 / 15)
+
+
+def test_a_state_comes_back_from_a_trough_at_a_date_of_change():
+    p, x, u = mover(120, changes_at=[60])
+    p.dynamics(x=u * x)
+    assert tr.simulate(p, {"u": [-1, 1]})("x", 120) == pytest.approx(1, rel=1e-7)
+
+
+def test_dynamics_that_use_their_own_integral():
+    p, x, u = mover(2, initial=0)
+    p.dynamics(x=u - p.integral(x))
+    assert tr.simulate(p, {"u": 1})("x", 2) == pytest.approx(2 / 3, rel=1e-8)

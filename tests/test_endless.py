@@ -197,3 +197,10 @@ def test_a_cap_that_first_binds_long_after_the_start(effort, monkeypatch):
     p.minimize(p.integral(u))
     first = brentq(lambda S: 1 + 1e-7 - S + math.log(S) / 3 - 0.1, 1 / 3, 1)
     is_right(p, 100 * (first - 1 / 3 - math.log(3 * first) / 3))
+
+
+def test_a_closed_season_is_not_the_end():
+    p, x, u = mover(math.inf, initial=0, bounds=(0, 1))
+    p.dynamics(x=u - x)
+    p.maximize(p.integral(ca.exp(-p.t) * (u * (ca.fmod(p.t, 2) < 1) - u**2 / 2)))
+    assert tr.solve(p, tol=1e-4).cost == pytest.approx(0.5 / (1 + math.exp(-1)), rel=1e-4)

@@ -218,3 +218,22 @@ def test_planning_again_with_no_end(window):
     p.dynamics(x=u - p.parameter("decay", 1) * x)
     p.minimize(p.integral(x**2 + u**2))
     assert tr.replan(p, 1, window=window).cost == pytest.approx(2**0.5 - 1, rel=1e-5)
+
+
+@pytest.mark.parametrize("bounds", [(0, 2), (None, None)])
+@pytest.mark.parametrize("today", [1, 1.5, 2, 2.5])
+def test_a_cap_on_steps_that_is_used_up(today, bounds):
+    p, x, u = mover(3, initial=0, initial_control=0, changes_at=[1, 2], bounds=bounds)
+    p.dynamics(x=u)
+    p.subject_to(p.integral(ca.fabs(p.rate(u))) <= 1)
+    p.maximize(p.final(x))
+    is_right(p, 2, since=(today, tr.solve(p)))
+
+
+@pytest.mark.parametrize("today", [2.5, 3])
+def test_a_cap_on_switches_that_is_used_up(today):
+    p, x, u = mover(6, initial=0, choices=[0, 1], changes_at=range(1, 6))
+    p.dynamics(x=u)
+    p.subject_to(p.integral(ca.fabs(p.rate(u))) <= 2)
+    p.minimize(p.final(x))
+    is_right(p, 5, since=(today, tr.simulate(p, {"u": [1, 0, 1, 1, 1, 1]})))

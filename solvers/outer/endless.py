@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import contextlib
 import dataclasses
+import functools
 import math
 from typing import NamedTuple
 
+import casadi as ca
 import numpy as np
 
-from transcribe.arrays import Array
+from transcribe.arrays import Array, finite, stack, used
 from transcribe.errors import ModelError, SolveError
 from transcribe.evidence.cost_size import CAUTION
 from transcribe.interpreter.arguments import given_initial_state, idle_inputs
@@ -29,6 +31,7 @@ from transcribe.interpreter.settling import (
 )
 from transcribe.modelling.case import Case
 from transcribe.modelling.endless import cut_at, dated_span, end_parameter
+from transcribe.modelling.operations import are_rough, nodes_of
 from transcribe.modelling.timeline import Timeline
 from transcribe.results.past import Past, recall
 from transcribe.results.record import Record
@@ -76,6 +79,8 @@ _VANISHED = 1e-4
 _EFFORT = 0.15
 # A simulation at rest is only a hint, so it is left after this many restarts.
 _MOST_STOPS = 500
+# The share of each control's largest value that is tried after the horizon.
+_LITTLE_EFFORT = 0.1
 # A first horizon that is too short for the conditions at the end is lengthened this often.
 _RETRIES = 3
 # Each time by this factor.
@@ -115,10 +120,15 @@ def first_end(case: Case, tol: float) -> tuple[float, bool]:
 
 
 def _at_rest(
-    case: Case, variables: Array, states: Array, skipped: frozenset[str], past: Past | None = None
+    case: Case,
+    variables: Array,
+    states: Array,
+    skipped: frozenset[str],
+    past: Past | None = None,
+    effort: Array | float = 0.0,
 ) -> Record:
-    """With the controls as near zero as they can be."""
-    span, controls = span_of(case, variables, past), case.controls.clip(idle_inputs(case))
+    """With the controls as near to `effort` as they can be."""
+    span, controls = span_of(case, variables, past), case.controls.clip(idle_inputs(case) + effort)
     table = Curve(np.array(span), controls[None, None])
     policy = Policy(open_loop(case.model), table, np.zeros(0), states, variables, skipped)
     return sketch(case, with_rates(case, policy, past, span), past, _MOST_STOPS)
@@ -280,21 +290,43 @@ class _Search:
 
 
 def _stirs(case: Case, calm: Record, tol: float) -> float | None:
-    """An end by which the cost has stirred again, if it does once the controls come to rest."""
-    end, variables = calm.edges[-1], recorded_variables(case, calm)
+    """An end by which the cost has stirred again, if it does once the controls come to rest. Or by
+    which a little effort would have paid, as it may once a closed season is over."""
+    model, end, variables = case.model, calm.edges[-1], recorded_variables(case, calm)
 
-    def run(longer: float) -> Record:
+    def run(effort: Array | float, longer: float) -> Record:
         past = recall(cut := cut_at(case, longer), continued(cut, calm, end))
         states = given_initial_state(cut, variables, {}, past)
-        more = _at_rest(cut, variables, states, skipped_by([calm], case.model), past)
+        more = _at_rest(cut, variables, states, skipped_by([calm], model), past, effort)
         return dataclasses.replace(
             more, cost=calm.cost + more.cost, edges=np.append(calm.edges[0], more.edges[1:])
         )
 
-    with contextlib.suppress(SolveError, ModelError):
-        if calm.cost and (stirred := stirring(run, run(lengthened(calm, _JUST_LONGER)), tol)):
-            return float(stirred.edges[-1])
+    def stirred(effort: Array | float) -> Record | None:
+        onwards = functools.partial(run, effort)
+        with contextlib.suppress(SolveError, ModelError):
+            return stirring(onwards, onwards(lengthened(calm, _JUST_LONGER)), tol)
+        return None
+
+    if calm.cost and (found := stirred(0.0)):
+        return float(found.edges[-1])
+    if not _may_have_seasons(case):
+        return None
+    largest = [np.abs(calm.series[x.name].coefficients).max(axis=(0, 1)) for x in model.controls]
+    sizes = np.concatenate([[], *largest])
+    sizes = np.where(sizes > 0, sizes, finite(np.ptp(case.controls, axis=0)))
+    for sign in (1, -1):
+        found = stirred(sign * _LITTLE_EFFORT * sizes)
+        if found and model.statement.sense * (found.cost - calm.cost) < 0:
+            return float(found.edges[-1])
     return None
+
+
+def _may_have_seasons(case: Case) -> bool:
+    model = case.model
+    terms = stack([model.expressions, *(each.expression for each in model.declared_readings)])
+    waves = stack(nodes_of(terms, (ca.OP_SIN, ca.OP_COS)))
+    return bool(are_rough(model.t, terms).any() or used(model.t, waves).any())
 
 
 def _outgrows(case: Case, calm: Record) -> float | None:

@@ -44,6 +44,8 @@ _SURVEY_TOL = 1e-4
 _SURVEY_INTERVALS = 500
 # Enough to tell how large the levels are, and whether a slack is loose.
 _START_INTERVALS = 32
+# Levels that turn out this many times larger than the start's need new bands.
+_OUTGROWN = 1e3
 # A narrower band that changes the cost by this share has led the solver astray.
 _ASTRAY = 0.5
 # A loose slack's price is raised by this factor.
@@ -122,7 +124,7 @@ class _Search:
     def __init__(self, case: Case, surfaces: Surfaces, settings: Settings, solve: Solve) -> None:
         self._case, self._surfaces, self._settings, self._solve = case, surfaces, settings, solve
         self.rough: list[Solution] = []
-        self.has_ridden = False
+        self.has_ridden = self._was_resized = False
         self._failures: list[SolveError] = []
         self._stay = Stay(0, 0.0, 0.0)
 
@@ -135,13 +137,8 @@ class _Search:
             max(_SURVEY_TOL, settings.tol), min(_SURVEY_INTERVALS, settings.max_intervals)
         )
         for share in _WIDTHS[: None if surfaces.triggers else 1]:
-            widths, start = share * self._survey.sizes, self.rough[-1] if self.rough else guess
             try:
-                self._smoothing = Smoothing(case, widths)
-                with restoring(self._smoothing):
-                    found = self._solve(
-                        self._smoothing.case, local(rough) if self.rough else rough, start
-                    ).solution
+                found, widths = self._smoothed(share, rough, guess)
             except SolveError as error:
                 self._failures.append(error)
                 break
@@ -164,6 +161,35 @@ class _Search:
             passages = (Passage(0.0, ()),) * len(surfaces.triggers)
             structure = Structure(tuple(range(len(surfaces.kinks))), passages)
             yield self._attempt(structure, self.rough[-1] if self.rough else guess, is_local=False)
+
+    def _smoothed(
+        self, share: float, settings: Settings, guess: Solution | None
+    ) -> tuple[Solution, Array]:
+        """And the bands' widths. A start that hardly moves gives bands that smooth nothing, so the
+        first solve is made again if its levels outgrow them."""
+        if self.rough:
+            settings, guess = local(settings), self.rough[-1]
+        self._smoothing = Smoothing(self._case, widths := share * self._survey.sizes)
+        with restoring(self._smoothing):
+            try:
+                found, doubt, _ = self._solve(self._smoothing.case, settings, guess)
+            except SolveError as error:
+                if error.reason == "infeasible" or not self._is_resized(error.solution):
+                    raise
+                guess = error.solution and Solution(error.solution._record)
+            else:
+                if not doubt or not self._is_resized(found):
+                    return found, widths
+                guess = Solution(found._record)
+        return self._smoothed(share, settings, guess)
+
+    def _is_resized(self, last: Solution | None) -> bool:
+        if self.rough or self._was_resized or last is None or last._origin is None:
+            return False
+        survey = Survey(self._surfaces, last._trajectory)
+        if np.any(survey.sizes > _OUTGROWN * self._survey.sizes):
+            self._survey, self._was_resized = survey, True
+        return self._was_resized
 
     def in_pieces(self, attempt: _Attempt) -> Outcome | None:
         """None unless the pieces' solution is one of the problem itself."""

@@ -21,6 +21,8 @@ _TRIAL_TIMES = 4
 _SATURATED = 0.7
 # What is zero throughout is tried at this share of its size.
 _OFF_ZERO = 0.1
+# A state under this share of what could drive it is the rounding of a zero, which tells no size.
+_TRACE = 1e-12
 # Sizes are passed back through this many integrators at most.
 _LONGEST_CHAIN = 4
 # A control that moves no state reaches no further than where it costs this many times all else.
@@ -101,6 +103,7 @@ def _linear_reach(trajectory: Trajectory) -> tuple[Array, Array]:
     """The states' sizes and the controls' reach. A state that rests at zero, as a speed may, is
     measured by its effect on the others; and failing that, on the costs and constraints."""
     nx, states = trajectory.model.nx, largest_states(trajectory)
+    states = np.where(states < _TRACE * _most_driven(trajectory), 0.0, states)
     reach = reach_among(trajectory, states)[nx:]
     for other_terms in (False, True):
         if np.isfinite(reach).all():
@@ -112,6 +115,16 @@ def _linear_reach(trajectory: Trajectory) -> tuple[Array, Array]:
             states = np.where(states > 0, states, finite(found[:nx]))
             reach = np.where(np.isfinite(reach), reach, np.minimum(found[nx:], most))
     return states, reach
+
+
+def _most_driven(trajectory: Trajectory) -> Array:
+    """How far each state could be moved by one other quantity, within that one's bounds."""
+    rows, columns, _, totals, damping, _ = effects(trajectory)
+    nx, case = trajectory.model.nx, trajectory.case
+    widths = finite(np.ptp(np.hstack([case.states, case.controls]), axis=0))
+    drives, most = (rows < nx) & (rows != columns), np.zeros(nx)
+    np.maximum.at(most, rows[drives], totals[drives] * widths[columns[drives]])
+    return most / damping
 
 
 def _curved_reach(trajectory: Trajectory, cost: float) -> Array:

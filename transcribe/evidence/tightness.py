@@ -38,7 +38,14 @@ def looseness(found: Trajectory, variables: Array, scheme: Scheme, tol: float) -
     change = (new.running - old.running)[:, 0] + integrands @ found.duals.integral_weights
     change += np.sum(found.multipliers(points)[0] * rates, axis=1)
     error = total(change[:, None])[0] + abs(boundary_terms(tight)[0] - boundary_terms(found)[0])
-    before, after = (worst_violation(each, points, 0.0).value for each in (found, tight))
+    # A slack that is a little short is a violation, which the verdict has measured already.
+    enough = found.by_interval(np.maximum(controls, found.sample(points).u))
+    raised = dataclasses.replace(
+        found,
+        variables=np.maximum(found.variables, variables),
+        controls=Curve.through(found.mesh.edges, points, enough),
+    )
+    before, after = (worst_violation(each, points, 0.0).value for each in (raised, tight))
     is_still = np.all(total(rates) <= allowed_drift(tol) * state_sizes(found))
     is_harmless = is_still and after <= before + allowed_violation(tol)
     return float(error / cost_size(found, error)) if is_harmless else np.inf

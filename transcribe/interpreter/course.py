@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 
 import casadi as ca
 import numpy as np
+from scipy.optimize import root
 
 from transcribe.arrays import Array, Batch, gauss_rule, remembered, stack
 from transcribe.errors import ModelError, SolveError
@@ -47,6 +48,9 @@ from transcribe.trajectory.curves import Curve
 _AT_A_DATE = 1e-6
 # Readings that the dynamics use are iterated on until they change by less than this share.
 _SETTLED = 1e-9
+# The search for them aims closer, so that the next round confirms it.
+_ROOT = 1e-12
+# There are at most this many rounds.
 _MOST_ROUNDS = 100
 
 
@@ -86,12 +90,25 @@ def run(
     inner = inner_readings(case.model)
     assumed = {each: np.ones(each.symbol.numel()) for each in case.model.declared_readings}
     assumed |= readings or {}
-    for _ in range(_MOST_ROUNDS):
-        course = _Run(case, policy, past, assumed, precision, on_arrival).course()
-        found = course.readings
-        if readings or all(np.allclose(found[x], assumed[x], _SETTLED, 0) for x in inner):
+
+    def course_for(values: Array) -> Course:
+        sizes = np.cumsum([each.symbol.numel() for each in inner])
+        own = assumed | dict(zip(inner, np.split(values, sizes[:-1]), strict=False))
+        return _Run(case, policy, past, own, precision, on_arrival).course()
+
+    def packed(values: dict[Reading, Array]) -> Array:
+        return np.concatenate([[], *(values[each] for each in inner)])
+
+    values = packed(assumed)
+    for number in range(_MOST_ROUNDS + 1):
+        course = course_for(values)
+        found = packed(course.readings)
+        if readings or np.allclose(found, values, _SETTLED, 0):
             return course
-        assumed = found
+        # Repeating settles readings that only feed forwards. Those that feed back need a search.
+        if number == len(inner):
+            found = root(lambda x: packed(course_for(x).readings) - x, found, tol=_ROOT).x
+        values = found
     raise SolveError("The dynamics depend on readings of the trajectory that do not converge.")
 
 

@@ -40,7 +40,9 @@ class Watch:
         times = probes(lambda times, left: margins(times, left)[0], points.edges, terms=terms)
         values, terms = margins(times)
         largest = np.maximum(self._largest if is_steered else 0.0, np.maximum.accumulate(terms))
-        noise = self._tolerance * terms + NOISE * largest if is_steered else _ROUNDING * terms
+        noise = (
+            self._tolerance * terms + NOISE * largest if is_steered else _ROUNDING * largest[-1:]
+        )
         is_wrong = values < -noise
         wrong = 1 + np.flatnonzero(is_wrong[1:].any(axis=1))
         if is_steered:
@@ -48,9 +50,11 @@ class Watch:
         if not len(wrong):
             return None
         early, late = times[wrong[:1] - 1], times[wrong[:1]]
+        # One that starts just below zero, by rounding, would cross again and again on the spot.
+        level = 0.0 if is_steered else np.where(values[wrong[0] - 1] < 0, -noise[0], 0.0)
 
         def has_crossed(moments: Array) -> Array:
-            is_negative = margins(moments)[0][:, is_wrong[wrong[0]]] < 0
+            is_negative = (margins(moments)[0] < level)[:, is_wrong[wrong[0]]]
             return 1 * (is_negative.any(axis=1) & (moments > early))
 
         return float(np.append(changes(has_crossed, early, late, most=1), late)[0])

@@ -21,6 +21,8 @@ from transcribe.results.record import Record
 SAME_DATE = 1e-9
 # A held control within this share of its range from a bound is on it.
 TRACE = 1e-6
+# A state under this share of its value one interval later is the rounding of a zero.
+_ROUNDING = 1e-15
 
 
 class Today(NamedTuple):
@@ -45,8 +47,16 @@ def continued(case: Case, record: Record, time: float) -> Today:
         )
     if missing := [name for name in names if name not in record.series]:
         raise ModelError(f"The solution of {record.name!r} has no value for {listing(missing)}.")
-    states = {name: just_before(record, name, time) for name in names}
+    states = {name: _state_at(record, name, time) for name in names}
     return Today(time, states, record, inherited=True)
+
+
+def _state_at(record: Record, name: str, time: float) -> Array:
+    """A solver leaves rounding where a state is zero, which would pass for that state's size."""
+    value, edges = just_before(record, name, time), record.edges
+    soon = time + np.diff(edges)[min(np.searchsorted(edges, time), len(edges) - 2)]
+    following = just_before(record, name, min(soon, edges[-1]))
+    return np.where(np.abs(value) < _ROUNDING * np.abs(following), 0.0, value)
 
 
 def holding(case: Case, today: Today) -> Today:

@@ -133,7 +133,7 @@ class Integrator:
             start = np.where(start == 0, NEAR_ZERO, start)
         # From zero, or a tiny first step would be lost in rounding, and LSODA would print so.
         elapsed = times - times[0]
-        floor = span * self._flicker(inputs, fixed, start, times)
+        floor, shallow = span * self._flicker(inputs, fixed, start, times), None
         for number, tolerances in enumerate(_absolute_tolerances(rates, start, times, accuracy)):
             path, info, has_failed = lsoda(
                 rates,
@@ -152,12 +152,15 @@ class Integrator:
                 raise IntegrationFailure(rates.time, start, slides=True)
             arrived = np.append(True, info["tcur"] >= elapsed[1:] - 1e-9 * span)
             good = np.logical_and.accumulate(arrived & np.isfinite(path).all(axis=1))
-            is_lost = (
-                number == 0
-                and accuracy <= _ROUGH
-                and _comes_back(path[:, : self._states], tolerances)
-            )
-            if good[-1] and not has_failed and not is_lost:
+            has_arrived, is_first = good[-1] and not has_failed, number == 0 and accuracy <= _ROUGH
+            states = path[:, : self._states]
+            is_lost = is_first and _comes_back(states, tolerances)
+            if has_arrived and is_first and not is_lost and _ends_lost(states, tolerances):
+                # It may yet come back after this span.
+                shallow = path
+            elif not has_arrived and shallow is not None:
+                return shallow
+            elif has_arrived and not is_lost:
                 self.steps += int(info["nst"][-1])
                 if not np.isfinite(first).all() and _depends_on_the_offset(
                     rates, path[-1], times[-1]
@@ -212,6 +215,12 @@ def _comes_back(states: Array, tolerances: Array) -> bool:
     is_large = values > _LOST * lost
     has_fallen = np.logical_or.accumulate((values < lost) & np.logical_or.accumulate(is_large))
     return bool(np.any(has_fallen & is_large))
+
+
+def _ends_lost(states: Array, tolerances: Array) -> bool:
+    """Whether a positive one falls to where its digits are lost."""
+    lost = _LOST * tolerances[: states.shape[1]]
+    return bool(np.any((states[0] > _LOST * lost) & (np.abs(states[-1]) < lost)))
 
 
 @functools.cache

@@ -365,7 +365,7 @@ class _Rewrite:
                 excess = ca.substitute(
                     each.residual, symbols_of(readings), 0 * symbols_of(readings)
                 )
-                is_budget = readings and readings[0].when == "integral"
+                is_budget = any(reading.when == "integral" for reading in readings)
                 if is_budget and not depends(excess, left.v).any():
                     found.append((name, Batch([left.p], ca.SX(0, 1), [excess])))
         return found
