@@ -72,6 +72,18 @@ def test_a_free_end_crosses_a_fixed_date():
     assert tr.solve(p)["end"] == pytest.approx(7.95, abs=1e-4)
 
 
+def test_a_free_end_passes_many_dates_at_once():
+    p = tr.Problem()
+    x, u = p.state("x", initial=0, final=50), p.control("u", changes_at=np.arange(1, 100))
+    p.horizon(end := p.variable("end", (1, 100), guess=3))
+    p.dynamics(x=u)
+    p.minimize(end + p.integral(2 * u**2))
+    solution = tr.solve(p)
+    assert solution.cost == pytest.approx(100 * 2**0.5, rel=1e-6)
+    # Crossing the 68 dates one by one takes about ten iterations for each.
+    assert solution.iterations < 100
+
+
 def test_a_free_end_waits_for_a_fixed_impulse():
     p = tr.Problem()
     T = p.variable("T", (0, 20))

@@ -90,7 +90,8 @@ def _has_pole(trajectory: Trajectory, candidates: Array) -> Array:
 
 
 def find_extinct(simulated: Trajectory) -> Array | None:
-    """For each segment, the compartments that are zero throughout and not by coincidence."""
+    """For each segment, the compartments that are zero throughout and not by coincidence. See
+    test_isolation_matches_its_closed_form."""
     model, timeline = simulated.model, simulated.timeline
     is_zero = ~simulated.states.coefficients.any(axis=1) & simulated.compartments
     first = simulated.mesh.knot_edges[:-1]

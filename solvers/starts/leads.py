@@ -87,7 +87,8 @@ def leads(case: Case, settings: Settings, guess: Solution | None) -> Iterator[Le
 
 
 def across_events(solved: Trajectory, settings: Settings, visited: set) -> Iterator[Lead]:
-    """Each order of the events that one free time reaches, unless it is among those `visited`."""
+    """Each order of the events that one free time reaches, unless it is among those `visited`. See
+    test_a_free_end_crosses_a_fixed_date."""
     case, variables = solved.case, solved.variables
     if not case.model.events.free.any():
         return
@@ -148,12 +149,14 @@ def _from_scratch(case: Case, settings: Settings) -> Iterator[Lead]:
         found = next(
             (each for each in answers if each.converged or settings.monitor.out_of_time), None
         )
+        first: Lead = ()
         if found is not None and found.converged:
-            variables = reuse.recorded_variables(case, describe(found.trajectory))
+            variables = reuse.recorded_variables(case, record := describe(found.trajectory))
+            first = _by_name(case, Timeline.at(case, variables), variables, record, settings)
             lengths = case.event_times(variables) - case.event_times(variables)[0]
             longer = np.linalg.lstsq(case.time_slopes(variables), lengths, rcond=None)[0]
             group = [case.variables.clip(variables + each * longer) for each in (0, _STRETCH)]
-        yield Ladder(case, group, settings)
+        yield itertools.chain(first, Ladder(case, group, settings))
 
 
 def _decays_too_fast(case: Case) -> bool:
@@ -164,6 +167,7 @@ def _decays_too_fast(case: Case) -> bool:
 
 
 def _has_many_dates(model: Model) -> bool:
+    """See test_a_free_end_passes_many_dates_at_once."""
     dates = np.count_nonzero(~model.events.required)
     dates += sum(len(signal.times) - 1 for signal in model.statement.signals)
     return bool(model.events.free.any() and dates > _FEW_DATES)

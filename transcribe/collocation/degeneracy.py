@@ -25,7 +25,8 @@ _NOTICEABLE = 1e-3
 
 
 def smallest_multipliers(program: Transcription, point: Point, solved: Trajectory) -> Point | None:
-    """None if no multiplier needs to change."""
+    """None if no multiplier needs to change. See
+    test_a_budget_of_zero_has_the_multiplier_of_easing_it."""
     layout, model, duals = program.layout, solved.model, solved.duals
     assert duals is not None
     functions = hamiltonian(model)

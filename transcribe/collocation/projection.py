@@ -25,7 +25,7 @@ _SAG = 3
 
 
 def projected(trajectory: Trajectory, scheme: Scheme, sizes: Array) -> Trajectory:
-    """The values at the collocation points do not change."""
+    """The values at the collocation points do not change. See test_catalogue[metapopulation]."""
     model, functions = trajectory.model, hamiltonian(trajectory.model)
     if not functions.mixed.any():
         return trajectory

@@ -113,7 +113,8 @@ def given_policy(
             raise ModelError(f"A simulation needs a policy for {name!r}: controls={{{name!r}: 0}}.")
         value, law = given.get(name, lower), control.symbol
         if is_symbolic(value):
-            law = model.scope.column(value, what, ANYTHING - {"control", "reading"})
+            advice = "A law takes states, not controls, algebraic variables, rates or delays."
+            law = model.scope.column(value, what, ANYTHING - {"control", "reading"}, advice)
             if law.numel() not in (1, control.size):
                 raise ModelError(f"{what} has {law.numel()} components; expected {control.size}.")
         elif is_function(value):
