@@ -74,7 +74,8 @@ def test_a_free_end_crosses_a_fixed_date():
 
 def test_a_free_end_passes_many_dates_at_once():
     p = tr.Problem()
-    x, u = p.state("x", initial=0, final=50), p.control("u", changes_at=np.arange(1, 100))
+    p.state("x", initial=0, final=50)
+    u = p.control("u", changes_at=np.arange(1, 100))
     p.horizon(end := p.variable("end", (1, 100), guess=3))
     p.dynamics(x=u)
     p.minimize(end + p.integral(2 * u**2))

@@ -54,7 +54,7 @@ def continued(case: Case, record: Record, time: float) -> Today:
 def _state_at(record: Record, name: str, time: float) -> Array:
     """A solver leaves rounding where a state is zero, which would pass for that state's size."""
     value, edges = just_before(record, name, time), record.edges
-    soon = time + np.diff(edges)[min(np.searchsorted(edges, time), len(edges) - 2)]
+    soon = time + np.diff(edges)[min(int(np.searchsorted(edges, time)), len(edges) - 2)]
     following = just_before(record, name, min(soon, edges[-1]))
     return np.where(np.abs(value) < _ROUNDING * np.abs(following), 0.0, value)
 
