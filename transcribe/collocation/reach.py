@@ -21,7 +21,7 @@ _TRIAL_TIMES = 4
 _SATURATED = 0.7
 # What is zero throughout is tried at this share of its size.
 _OFF_ZERO = 0.1
-# A state under this share of what could drive it is the rounding of a zero, which tells no size.
+# An initial value under this share of what could drive its state is the rounding of a zero.
 _TRACE = 1e-12
 # Sizes are passed back through this many integrators at most.
 _LONGEST_CHAIN = 4
@@ -103,7 +103,8 @@ def _linear_reach(trajectory: Trajectory) -> tuple[Array, Array]:
     """The states' sizes and the controls' reach. A state that rests at zero, as a speed may, is
     measured by its effect on the others; and failing that, on the costs and constraints."""
     nx, states = trajectory.model.nx, largest_states(trajectory)
-    states = np.where(states < _TRACE * _most_driven(trajectory), 0.0, states)
+    if (is_given := finite(trajectory.case.initial) != 0).any():
+        states = np.where(is_given & (states < _TRACE * _most_driven(trajectory)), 0.0, states)
     reach = reach_among(trajectory, states)[nx:]
     for other_terms in (False, True):
         if np.isfinite(reach).all():
