@@ -11,7 +11,6 @@ import numpy as np
 
 from transcribe.arrays import (
     NEAR_ZERO,
-    TINY,
     Array,
     finite,
     stack,
@@ -36,6 +35,8 @@ _NOISES = 1e3
 _STARTING = 1e-3
 # A smaller rate counts as zero. LSODA divides by a multiple of it, which would overflow.
 _UNDERFLOW = 1e-250
+# No absolute tolerance is smaller, or LSODA would try to follow the jump that this makes in a rate.
+_LEAST_TOLERANCE = 1e20 * _UNDERFLOW
 # An integration with a looser tolerance than this is only for a start, and is not tried as hard.
 _ROUGH = 1e-6
 
@@ -203,10 +204,10 @@ def _absolute_tolerances(
             # Where a rate only starts at this time, neither it nor the state shows a size yet.
             size = np.maximum(size, _STARTING * span * np.abs(finite(rates(start, times[-1]))))
         tolerances = size * np.where((start > 0) & (number == 0), _DEEPEST, accuracy * share)
-        yield np.maximum(tolerances, rounding + TINY**0.9)
+        yield np.maximum(tolerances, rounding + _LEAST_TOLERANCE)
         if not is_rough and number == 0:
             # Between two waves a compartment may fall further still.
-            yield np.maximum(size * _BETWEEN_WAVES, rounding + TINY**0.9)
+            yield np.maximum(size * _BETWEEN_WAVES, rounding + _LEAST_TOLERANCE)
 
 
 def _comes_back(states: Array, tolerances: Array) -> bool:
