@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from transcribe.arrays import Array
-from transcribe.collocation.magnitudes import magnitudes
+from transcribe.collocation.magnitudes import FINEST_THRESHOLD, magnitudes
 from transcribe.errors import SolveError
 from transcribe.evidence.conditions import Finding
 from transcribe.evidence.feasibility import state_sizes
@@ -51,8 +51,6 @@ _TOLERANCES = 1e-11, 1e-7
 _COMPARED = (0.01, 0.5, 0.99)
 # An interval that is unstable by itself is taken in this many pieces.
 _PIECES = 8
-# A threshold on a compartment may be far below its peak, but is measured no finer than this.
-_FINEST_THRESHOLD = 1e-6
 # A reading that should be zero is measured by this share of the trajectory's largest value.
 _LEAST_READING = 1e-4
 
@@ -268,7 +266,7 @@ def _known_sizes(question: Question, solution: Solution) -> dict[str, tuple[Arra
     sizes = np.concatenate([state_sizes(trajectory), measured.controls, measured.variables])
     floors = np.concatenate(
         [
-            measured.states * np.where(trajectory.compartments, _FINEST_THRESHOLD, 1.0),
+            measured.states * np.where(trajectory.compartments, FINEST_THRESHOLD, 1.0),
             sizes[model.nx :],
         ]
     )

@@ -10,7 +10,13 @@ import numpy as np
 from transcribe.arrays import NEAR_ZERO, TINY, Array, finite, remembered
 from transcribe.collocation.kernels import boundary_kernel
 from transcribe.collocation.nudges import cost_of_moving, felt_moves
-from transcribe.collocation.reach import control_reach, effects, largest_states, reach_among
+from transcribe.collocation.reach import (
+    DEAREST,
+    control_reach,
+    effects,
+    largest_states,
+    reach_among,
+)
 from transcribe.modelling.components import spread
 from transcribe.modelling.hamiltonian import hamiltonian
 from transcribe.modelling.statement import Unknown
@@ -20,8 +26,6 @@ from transcribe.trajectory.trajectory import Samples, Trajectory, flat
 _LEAST_SHARE = 1e-2
 # A control under this share of the amount that would matter is unused, and only a barrier's trace.
 _UNUSED = 1e-4
-# No control's size makes it cost more than this many times all else.
-_DEAREST = 1e4
 # A compartment counts as empty under this share of what could drive it, as it may be far smaller.
 _EMPTY = 1e-7
 # A state that is small is measured by this share of that drive.
@@ -35,7 +39,7 @@ _OUTGROWN = 1e3
 # Bounds on a variable tell its size unless they are this many times its value apart.
 _FAR = 1e3
 # A threshold on a compartment may be far below its peak, but is measured no finer than this.
-_FINEST_THRESHOLD = 1e-6
+FINEST_THRESHOLD = 1e-6
 
 
 class Magnitudes(NamedTuple):
@@ -98,7 +102,7 @@ def cost_variation(trajectory: Trajectory) -> float:
 
 def condition_sizes(trajectory: Trajectory) -> Array:
     """The size of what each point condition compares."""
-    totals = _boundary_sizes(trajectory, _FINEST_THRESHOLD)[1 : 1 + trajectory.model.boundary.count]
+    totals = _boundary_sizes(trajectory, FINEST_THRESHOLD)[1 : 1 + trajectory.model.boundary.count]
     return np.where(totals > TINY, totals, 1.0)
 
 
@@ -172,7 +176,7 @@ def _affordable(trajectory: Trajectory, states: Array, controls: Array) -> Array
     found = _in_controls(trajectory)
     slope, curvature = (trajectory.steps @ finite(np.abs(each)) for each in found[:2])
     own, rest = controls * (slope + curvature * controls / 2), abs(trajectory.cost)
-    if own.max() <= _DEAREST * rest:
+    if own.max() <= DEAREST * rest:
         return controls
     # A cost of zero is no yardstick, so what else could add to it counts too: the states, or else
     # the cheapest control that moves one.
@@ -182,7 +186,7 @@ def _affordable(trajectory: Trajectory, states: Array, controls: Array) -> Array
         movers > 0
     ].min(initial=np.inf)
     used = np.abs(trajectory.controls.coefficients).max(axis=(0, 1))
-    capped = np.maximum(used, _move_that_costs(_DEAREST * rest, slope, curvature))
+    capped = np.maximum(used, _move_that_costs(DEAREST * rest, slope, curvature))
     return _declared(trajectory.model.controls, np.fmin(controls, capped))
 
 

@@ -25,8 +25,8 @@ _OFF_ZERO = 0.1
 _TRACE = 1e-12
 # Sizes are passed back through this many integrators at most.
 _LONGEST_CHAIN = 4
-# A control that moves no state reaches no further than where it costs this many times all else.
-_DEAREST = 1e4
+# No control's size or reach makes it cost more than this many times all else.
+DEAREST = 1e4
 # A Jacobian is taken at no more places than give this many entries.
 _MOST_SLOPES = 1_000_000
 # But at this many at least.
@@ -134,7 +134,7 @@ def _curved_reach(trajectory: Trajectory, cost: float) -> Array:
     none = (np.zeros((len(samples.t), size)) for size in (model.nx, len(model.limits.equal)))
     constants = np.append(trajectory.constants, np.ones(model.nq))
     curvature = hamiltonian(model).in_controls(*samples, *none, constants).curvature
-    reach = np.sqrt(_DEAREST * cost / (trajectory.steps @ finite(np.abs(curvature))))
+    reach = np.sqrt(DEAREST * cost / (trajectory.steps @ finite(np.abs(curvature))))
     return np.where(reach > 0, reach, np.inf)
 
 

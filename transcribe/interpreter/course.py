@@ -113,8 +113,7 @@ def run(
 
 
 def _constants(case: Case, policy: Policy, readings: dict[Reading, Array]) -> Array:
-    declared = sum(each.size for each in case.model.statement.variables)
-    return np.concatenate([policy.variables[:declared], case.p, *readings.values()])
+    return np.concatenate([_declared(case, policy.variables), case.p, *readings.values()])
 
 
 def span_of(case: Case, variables: Array, past: Past | None) -> tuple[float, float]:

@@ -222,9 +222,8 @@ class March:
         return points
 
     def _integrated(self, edges: Array, inputs: Inputs, fixed: Array) -> Array:
-        points, theta = self._points(edges, inputs), np.array(_FRACTIONS)
-        times = edges[:-1, None] * (1 - theta) + edges[1:, None] * theta
-        corners = np.isin(edges[1:], self._policy.corners)[:, None] & (theta == 1)
+        points, times = self._points(edges, inputs), _times(edges)
+        corners = np.isin(edges[1:], self._policy.corners)[:, None] & np.equal(_FRACTIONS, 1)
         path = self.dynamics.integrator.advance(
             points[0, 0, : self._size].copy(),
             np.maximum.accumulate(times.ravel()),
@@ -308,11 +307,15 @@ def _until(edges: Array, time: float) -> Array:
     return np.concatenate([edges[:1], inner[inner < time - (edges[1] - edges[0]) / 100], [time]])
 
 
-def _inside(edges: Array) -> Array:
-    """The times of each interval's points, with the first and the last just inside."""
+def _times(edges: Array) -> Array:
+    """Of each interval's points."""
     theta = np.array(_FRACTIONS)
-    times = edges[:-1, None] * (1 - theta) + edges[1:, None] * theta
-    return np.clip(times, *just_inside(edges[0], edges[-1]))
+    return edges[:-1, None] * (1 - theta) + edges[1:, None] * theta
+
+
+def _inside(edges: Array) -> Array:
+    """The same, with the first and the last just inside."""
+    return np.clip(_times(edges), *just_inside(edges[0], edges[-1]))
 
 
 def _errors(coefficients: Array) -> Array:
