@@ -191,3 +191,18 @@ def test_a_budget_of_zero_has_the_multiplier_of_easing_it():
     assert solution.multiplier("budget") == pytest.approx(2, rel=1e-5)
     assert solution.sensitivity("most") == pytest.approx(-2, rel=1e-5)
     assert tr.check(solution).ok
+
+
+@pytest.mark.parametrize("is_budget", [True, False])
+def test_a_variable_sets_the_price_where_the_control_is_idle(is_budget):
+    """All goes to the variable, where a unit gains 1. It would gain only 0.01 in the control."""
+    p = tr.Problem()
+    x, u, v = p.state("x", initial=0), p.control("u", bounds=(0, 1)), p.variable("v")
+    p.horizon(2)
+    p.dynamics(x=0.01 * u + v)
+    most = p.parameter("most", 0.5)
+    p.subject_to((p.integral(u + v) if is_budget else u + v) <= most, name="limit")
+    p.minimize(5 - p.final(x))
+    solution = tr.solve(p)
+    assert solution.sensitivity("most") == pytest.approx(-1 if is_budget else -2, rel=1e-4)
+    assert solution.status == "optimal" and tr.check(solution).ok

@@ -10,7 +10,6 @@ import numpy as np
 
 from transcribe.arrays import Array, used
 from transcribe.errors import SolveError, listing
-from transcribe.evidence.verdict import Verdict
 from transcribe.modelling.boundary import END
 from transcribe.modelling.case import Case
 from transcribe.modelling.timeline import Timeline
@@ -128,14 +127,6 @@ class _Rounding:
         fewer = _without_slivers(plan, switches.free, found) if len(switches.free) else None
         if fewer and (outcome := self._polished(fewer, found)):
             return outcome
-        # That the times are not quite the best is no doubt about a policy that claims no optimum.
-        if (
-            doubt
-            and found._origin
-            and found._trajectory.duals
-            and found.error <= self._settings.tol
-        ):
-            doubt = doubt if Verdict(*found._origin[:3]).shortfall > 1 else None
         return Outcome(restored(switches, found), doubt)
 
 

@@ -12,6 +12,7 @@ from transcribe.arrays import Array, finite
 from transcribe.collocation.kernels import boundary_kernel
 from transcribe.collocation.magnitudes import magnitudes
 from transcribe.collocation.recovery import Point
+from transcribe.collocation.scaling import scales
 from transcribe.collocation.transcription import Transcription
 from transcribe.modelling.hamiltonian import hamiltonian
 from transcribe.trajectory.trajectory import Trajectory, flat
@@ -22,6 +23,8 @@ _ON_BOUND = 1e-6
 _EXCESSIVE = 10
 # Changes below this share of the largest multiplier are not worth recovering costates again.
 _NOTICEABLE = 1e-3
+# A constraint holds back only controls if it pulls on all else by under this share of that.
+_OTHER_PULL = 1e-3
 
 
 def smallest_multipliers(program: Transcription, point: Point, solved: Trajectory) -> Point | None:
@@ -48,6 +51,16 @@ def smallest_multipliers(program: Transcription, point: Point, solved: Trajector
         prices = np.max(-slope[:, controls] / np.where(use == 0, np.inf, use), axis=1, initial=0.0)
         return np.where(is_stuck.all(axis=1), prices, np.nan)
 
+    def holds_only_controls(indices: Array | list[int]) -> bool:
+        """If a variable, a time or a state could ease it too, its multiplier is unique."""
+        own = np.zeros(layout.rows)
+        own[indices] = point.rows[indices]
+        lower, upper = program.bounds()
+        sizes = scales(program, point.w, solved).unknowns
+        pulls = np.abs(finite(program.assembly.gradient(point.w, own)[0])) * sizes
+        is_free = np.minimum(point.w - lower, upper - point.w) > _ON_BOUND * sizes
+        return bool(pulls[is_free].sum() <= _OTHER_PULL * pulls[~is_free].sum())
+
     rows, weights = point.rows.copy(), duals.integral_weights.copy()
     jacobian = boundary_kernel(model).jacobian
     for index, own in enumerate(np.diag(np.sign(weights))):
@@ -55,8 +68,9 @@ def smallest_multipliers(program: Transcription, point: Point, solved: Trajector
         price = least(slopes(weights * (own == 0)), use, slice(None)).max()
         users = jacobian.rows[jacobian.columns == model.nv + index]
         if use.any() and _EXCESSIVE * price < abs(weights[index]) and len(users) == 1 and users[0]:
-            factor = price / abs(weights[index])
-            rows[[layout.quadratures[index], layout.conditions[users[0] - 1]]] *= factor
+            budget = [layout.quadratures[index], layout.conditions[users[0] - 1]]
+            factor = price / abs(weights[index]) if holds_only_controls(budget) else 1.0
+            rows[budget] *= factor
             weights[index] *= factor
 
     steering = functions.mixed_steering
@@ -69,7 +83,8 @@ def smallest_multipliers(program: Transcription, point: Point, solved: Trajector
         masses = np.bincount(flat(layout.path)[:, limit], prices * times, layout.rows)
         indices = np.unique(layout.path[..., limit])
         indices = indices[(_EXCESSIVE * masses[indices] < rows[indices]) & entries[:, own].any()]
-        rows[indices] = masses[indices]
+        if len(indices) and holds_only_controls(indices):
+            rows[indices] = masses[indices]
 
     if np.abs(rows - point.rows).max() < _NOTICEABLE * np.abs(point.rows).max():
         return None
