@@ -2,6 +2,7 @@
 
 import math
 
+import casadi as ca
 import numpy as np
 import pytest
 
@@ -190,3 +191,24 @@ def test_more_conditions_than_switches_can_meet():
     p.minimize(end)
     with pytest.raises(tr.SolveError, match="No policy was found"):
         tr.solve(p)
+
+
+@pytest.mark.parametrize("size", [1, 2])
+def test_a_curved_cost_needs_no_fast_switching(size):
+    """The least of u² - tu is at 0 until t = 0.5, and at one half until 1.5. The relaxed control is
+    t/2, and to follow its mean would take many switches and cost more."""
+    p, x, u = mover(2, initial=0, choices=[0, 0.5, 1], size=size)
+    p.dynamics(x=ca.sum1(p.delayed(u, 1, history=0)))
+    p.minimize(p.integral(ca.sum1(u**2 - p.t * u)))
+    solution = tr.solve(p)
+    assert solution.cost == pytest.approx(-0.625 * size, rel=1e-4) and tr.check(solution).ok
+    assert np.count_nonzero(np.diff(solution("u", np.linspace(0, 2, 999)), axis=0)) == 2 * size
+
+
+def test_a_budget_that_the_switches_use_up_has_its_price():
+    """A unit spent at t gains 2 - t, and the budget is gone at t = 0.5."""
+    p, x, u = mover(2, initial=0, choices=[0, 1], dwell=0.25)
+    p.dynamics(x=u)
+    p.subject_to(p.integral(u) <= p.parameter("most", 0.5), name="budget")
+    p.maximize(p.integral(x))
+    assert is_rounded(p, 0.875).multiplier("budget") == pytest.approx(1.5, rel=1e-4)

@@ -23,6 +23,7 @@ from transcribe.transforms.pieces import Pieces
 from transcribe.transforms.rates import Rates
 from transcribe.transforms.remainder import Remainder
 from transcribe.transforms.scenarios import Scenarios
+from transcribe.transforms.shares import Shares
 from transcribe.transforms.smoothed_dates import SmoothedDates
 from transcribe.transforms.smoothing import Smoothing
 from transcribe.transforms.timed_jumps import TimedJumps
@@ -93,7 +94,7 @@ ANSWERING = {
     Pieces: lambda: outbreak("trigger", "kink"),
 }
 # Their answers are only starts, or a diagnosis.
-STARTING = Smoothing, SmoothedDates, Logarithms, Elastic
+STARTING = Shares, Smoothing, SmoothedDates, Logarithms, Elastic
 
 
 def is_caught(p, options):
@@ -161,6 +162,7 @@ def late_impulse():
     ("kind", "build"),
     [
         (Smoothing, lambda: outbreaks.declared(["trigger"])),
+        (Shares, lambda: outbreaks.declared(["choices"])),
         (SmoothedDates, late_impulse),
         (Logarithms, tr.problems.epidemics.miclo),
     ],

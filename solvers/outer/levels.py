@@ -15,24 +15,27 @@ from transcribe.modelling.case import Case
 from transcribe.modelling.timeline import Timeline
 from transcribe.results.solution import Solution
 from transcribe.solvers.outcome import Outcome, amended, restored
-from transcribe.solvers.outer.stage import Solve, local
+from transcribe.solvers.outer.stage import Solve, local, through
 from transcribe.solvers.rounding.exchange import CLOSE, Exchange
 from transcribe.solvers.rounding.grids import Grid, as_given, grids_of
 from transcribe.solvers.rounding.trials import Choice
 from transcribe.solvers.settings import Settings
 from transcribe.solvers.starts.reuse import recorded_variables
 from transcribe.transforms.levels import APART, SWITCHES, Runs, Switches, undated_switches
+from transcribe.transforms.shares import Shares
 
 # With more free switches than this, they stay where rounding put them.
 _MOST_SWITCHES = 200
 # Up to this many of the best roundings are tried, until one keeps the constraints.
 _MOST_TRIED = 6
+# What is only going to be rounded is solved to this tolerance.
+_ROUGH_TOL = 1e-4
 
 
 def by_rounding(case: Case, settings: Settings, guess: Solution | None, solve: Solve) -> Outcome:
     names = listing(each.name for each in case.model.controls if each.levels)
     relaxed = solve(case, settings, guess and (guess.relaxed or guess))
-    rounding = _Rounding(case, settings, relaxed.solution, solve)
+    rounding = _Rounding(case, settings, _reachable(case, settings, relaxed.solution, solve), solve)
     outcomes = [each for each in rounding.outcomes(guess) if each]
     if not outcomes:
         advice = (
@@ -54,6 +57,17 @@ def by_rounding(case: Case, settings: Settings, guess: Solution | None, solve: S
         with contextlib.suppress(SolveError):
             relaxed = solve(case, settings, Solution(best._record))
     return Outcome(amended(best, iterations=settings.monitor.iterations), doubt, relaxed)
+
+
+def _reachable(case: Case, settings: Settings, relaxed: Solution, solve: Solve) -> Solution:
+    """The best that ever faster switching could do. Where the levels act in proportion, that is
+    the relaxed optimum. Elsewhere it costs more, and mostly rests on a level already."""
+    if Shares.accepts(case) and not settings.monitor.out_of_time:
+        rough = local(settings.rough(_ROUGH_TOL, settings.max_intervals))
+        with contextlib.suppress(SolveError):
+            found = through(Shares(case), rough, Solution(relaxed._record), solve).solution
+            return found if found.error < CLOSE else relaxed
+    return relaxed
 
 
 class _Rounding:

@@ -7,10 +7,10 @@ integer programme then picks a few of those changes, and another simulation judg
 from __future__ import annotations
 
 import dataclasses
+import functools
 from collections.abc import Iterator
 
 import numpy as np
-from scipy import sparse
 from scipy.interpolate import make_interp_spline
 
 from transcribe.arrays import TINY, Array
@@ -20,7 +20,7 @@ from transcribe.results.record import Record
 from transcribe.solvers.monitor import Monitor
 from transcribe.solvers.rounding.grids import Grid
 from transcribe.solvers.rounding.nearest import nearest
-from transcribe.solvers.rounding.programmes import choose
+from transcribe.solvers.rounding.programmes import Rules, choose
 from transcribe.solvers.rounding.trials import NO_EXCESS, PRICE, Choice, Simulator, Trial
 
 # A gain under this share of the cost is the integrator's error.
@@ -114,6 +114,10 @@ class Exchange:
             self._trials[key] = self._simulate(choice)
         return self._trials[key]
 
+    @functools.cached_property
+    def _rules(self) -> Rules:
+        return Rules.of(self._grids)
+
     def _merit(self, choice: Choice) -> float:
         return trial.merit if (trial := self.trial(choice)) else np.inf
 
@@ -189,13 +193,12 @@ class Exchange:
         # In units of a typical change, for the solver's absolute tolerances.
         unit = np.abs(costs).max() + TINY
         return choose(
-            self._grids,
+            self._rules,
             np.append(costs[0], PRICE) / unit,
-            [
-                (sparse.csr_array(limits), NO_EXCESS - here.residuals[may_bind]),
-                (sparse.csr_array(marks), np.full(len(marks), cells - 1)),
-                (sparse.csr_array(-marks[:1]), np.array([most - cells])),
-            ],
+            np.vstack([limits, marks, -marks[:1]]),
+            np.hstack(
+                [NO_EXCESS - here.residuals[may_bind], [cells - 1] * len(marks), most - cells]
+            ),
             is_allowed,
             self._monitor,
         )

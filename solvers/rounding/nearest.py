@@ -75,9 +75,8 @@ def _with_dwell(grid: Grid, misses: Array, is_allowed: Array, toll: float) -> Ar
         )
         ahead = np.maximum(free, cell + 1) * count + level
         kept = _promising(ahead, total, worst + _IN_THE_CELL * sizes)
-        level, free, total, worst, sizes = (
-            each[kept] for each in (level, free, total, worst, sizes)
-        )
+        carried: list[Array] = [level, free, total, worst, sizes]
+        level, free, total, worst, sizes = (each[kept] for each in carried)
         trail.append((parent[kept], level))
     chosen, sequence = np.zeros(cells, dtype=int), np.argmin(worst + _IN_THE_CELL * sizes)
     for cell, (parents, levels) in reversed(list(enumerate(trail))):

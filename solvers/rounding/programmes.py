@@ -6,7 +6,7 @@ The first unknowns mark the choice in each cell, and as many more mark where a r
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -22,22 +22,34 @@ from transcribe.solvers.rounding.grids import SAME, Grid
 _OPTIONS = {"output_flag": False, "mip_max_nodes": 50, "mip_rel_gap": 0.05}
 
 
+class Rules(NamedTuple):
+    """The rows that make the unknowns a choice on the `grids`, and both bounds of each."""
+
+    grids: Sequence[Grid]
+    matrix: Any
+    sides: Array
+
+    @classmethod
+    def of(cls, grids: Sequence[Grid]) -> Rules:
+        choices, starts, sides = zip(*map(_rules, grids), strict=True)
+        marks = sparse.block_diag(choices)
+        parts = [marks, sparse.csr_array((marks.shape[0], 1)), sparse.block_diag(starts)]
+        return cls(grids, sparse.hstack(parts, format="csr"), np.hstack(sides))
+
+
 def choose(
-    grids: Sequence[Grid],
+    rules: Rules,
     costs: Array,
-    limits: Sequence[tuple[Any, Array]],
+    limits: Array,
+    upper: Array,
     is_allowed: Array,
     monitor: Monitor,
 ) -> list[Array] | None:
     """`costs` has an entry for each choice in each cell of each grid, and a last one for an unknown
-    that is any positive number. So has each row of the `limits`, which come with upper bounds."""
-    count, blocks = len(is_allowed), [_rules(each) for each in grids]
-    choices, starts = (sparse.block_diag([each[part] for each in blocks]) for part in (0, 1))
-    rows = [sparse.hstack([choices, sparse.csr_array((choices.shape[0], 1)), starts])]
-    sides = [each[2] for each in blocks]
-    for matrix, upper in limits:
-        rows.append(sparse.hstack([matrix, sparse.csr_array((len(upper), count))]))
-        sides.append(np.array([np.full(len(upper), -np.inf), upper]))
+    that is any positive number. So has each row of the `limits`, which have `upper` bounds."""
+    count, grids = len(is_allowed), rules.grids
+    rows = [rules.matrix, sparse.csr_array(np.pad(limits, [(0, 0), (0, count)]))]
+    sides = [rules.sides, np.array([np.full(len(upper), -np.inf), upper])]
     found = _minimum(
         np.append(costs, np.zeros(count)),
         count,

@@ -26,8 +26,10 @@ def of_record(record: Record) -> tuple[str, Rows]:
         method += f", {record.iterations} iterations"
     rows.append(("time", f"{start:.6g} to {end:.6g}  ({method})"))
     if (relaxed := record.relaxed) is not None:
+        # A share of a cost that is all but zero says nothing.
+        has_share = abs(record.cost) < _MOST_TIMES * abs(relaxed.cost)
         price = (
-            f"  (the levels cost {abs(record.cost / relaxed.cost - 1):.2%})" if relaxed.cost else ""
+            f"  (the levels cost {abs(record.cost / relaxed.cost - 1):.2%})" if has_share else ""
         )
         rows.append(("relaxed", f"{relaxed.cost:.10g}{price}"))
     rows += _of_futures(record)
@@ -46,6 +48,10 @@ def of_record(record: Record) -> tuple[str, Rows]:
             values = series(record.edges, *record.mesh_times())
             rows.append((name, f"between {values.min():.4g} and {values.max():.4g}"))
     return f"Solution of {record.name!r}: {record.status}", rows
+
+
+# The price of levels is shown as a share only up to this many times the relaxed cost.
+_MOST_TIMES = 100
 
 
 def _of_futures(record: Record) -> list[tuple[str, str]]:
