@@ -21,6 +21,7 @@ from transcribe.replay import COST_GAP, replay
 from transcribe.results.outputs import finished
 from transcribe.results.question import Futures, Question
 from transcribe.results.solution import Solution
+from transcribe.simulation.pulses import forcing_of
 from transcribe.solvers.diagnosis import doubts
 from transcribe.solvers.monitor import Monitor
 from transcribe.solvers.outcome import Outcome, amended
@@ -139,7 +140,7 @@ def _replayed(
     outcome, model = solve(settings, guess), question.case.model
     solved = outcome.solution._trajectory.model
     is_rewritten = solved.statement is not model.statement or end_parameter(question.case)
-    is_rough = model.has_calls or model.steps
+    is_rough = model.has_calls or model.steps or forcing_of(model)
     has_free_switch = model.events.free[model.events.switches].any()
     if outcome.doubt or not (is_rewritten or is_rough or has_free_switch or model.statement.slacks):
         return outcome, outcome.doubt

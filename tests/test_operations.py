@@ -153,3 +153,59 @@ def test_kinks_and_switches_inside_a_table():
     p.dynamics(x=TABLE(ca.if_else(p.t > start, 1.5, 0.5)))
     p.minimize((p.final(x) - 12) ** 2 + 0.1 * start)
     is_right(p, 0.05**2 + 0.295)
+
+
+PULSES = {
+    "table": lambda t, w: ca.interpolant("spike", "linear", [[-9, -w, 0, w, 9]], [0, 0, 1, 0, 0])(
+        t
+    ),
+    "bell": lambda t, w: ca.exp(-np.pi * (t / w) ** 2),
+    "hat": lambda t, w: ca.fmax(0, 1 - ca.fabs(t) / w),
+    "two fronts": lambda t, w: (ca.tanh(10 * t / w) - ca.tanh(10 * t / w - 10)) / 2,
+}
+
+
+@pytest.mark.parametrize("width", [5e-3, 3e-4])
+@pytest.mark.parametrize("shape", PULSES)
+def test_a_brief_pulse_in_time_is_not_stepped_over(shape, width):
+    """Each has the area of its width, so the control is left 11 to make up."""
+    p = tr.Problem()
+    x, u = p.state("x", initial=0), p.control("u")
+    p.horizon(10)
+    p.dynamics(x=u + PULSES[shape](p.t - p.parameter("when", 3.337), width) / width)
+    p.minimize(p.integral(u**2) + (p.final(x) - 12) ** 2 / 10)
+    for when in (3.337, 7.1):
+        assert tr.simulate(p, {"u": 1}, parameters={"when": when})("x", 10) == pytest.approx(11)
+    solution = tr.solve(p)
+    assert solution.cost == pytest.approx(11**2 / 20, rel=1e-6) and tr.check(solution).ok
+
+
+def test_a_brief_dip_in_a_limit_binds():
+    """The state climbs to 1 at the dip, and on to 3, each at a steady pace."""
+    p = tr.Problem()
+    x, u = p.state("x", initial=0, final=3), p.control("u")
+    p.horizon(10)
+    p.dynamics(x=u)
+    p.subject_to(x <= 5 - 4 * PULSES["hat"](p.t - 6.67, 1e-3))
+    p.minimize(p.integral(u**2))
+    assert tr.solve(p).cost == pytest.approx(1 / 6.67 + 4 / 3.33, rel=1e-5)
+    assert not tr.check(tr.simulate(p, {"u": 0.3})).findings["constraints"].ok
+
+
+@pytest.mark.parametrize("when", [5.5, 6.503, 7.001])
+@pytest.mark.parametrize("written", ["table", "signal", "kink"])
+def test_a_limit_binds_at_its_corner(written, when):
+    """The state climbs to 1 at the corner, and on to 3, each at a steady pace."""
+    p = tr.Problem()
+    x, u = p.state("x", initial=0, final=3), p.control("u")
+    p.horizon(10)
+    p.dynamics(x=u)
+    times, values = [0, when, 10], [1 + when, 1, 11 - when]
+    room = {
+        "table": lambda: ca.interpolant("room", "linear", [times], values)(p.t),
+        "signal": lambda: p.signal("room", times, values, hold="linear"),
+        "kink": lambda: 1 + ca.fabs(p.t - when),
+    }
+    p.subject_to(x <= room[written]())
+    p.minimize(p.integral(u**2))
+    is_right(p, 1 / when + 4 / (10 - when))

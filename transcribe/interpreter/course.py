@@ -40,6 +40,7 @@ from transcribe.modelling.statement import Reading
 from transcribe.results.cut import is_to_come
 from transcribe.results.past import Past
 from transcribe.simulation.delay_line import DelayLine, declared_histories
+from transcribe.simulation.pulses import pulse_times
 from transcribe.trajectory.crossings import SAME_TIME
 from transcribe.trajectory.curves import Curve
 
@@ -269,11 +270,13 @@ class _Run:
     def _declared_stops(self) -> Array:
         signals = [each.times for each in self._case.model.statement.signals]
         stops = np.array([self._start, self._end])
+        constants = np.append(_declared(self._case, self._policy.variables), self._case.p)
         for times in (
             [*self._to_act.values()],
             [*self._to_read.values()],
             self._times.others,
             *signals,
+            pulse_times(self._case.model, constants, self._start, self._end),
         ):
             stops = np.union1d(stops, self._clear_of(stops, np.unique(times), self._rounding))
         return stops

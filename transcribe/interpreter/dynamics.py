@@ -13,7 +13,14 @@ from transcribe.arrays import Array, Batch, depends, finite, remembered, rows, s
 from transcribe.modelling.algebraic import algebraic_places
 from transcribe.modelling.components import placed, symbols_of
 from transcribe.modelling.model import Model
-from transcribe.modelling.operations import COMPARISONS, rebuilt, rough_operations, spelt_out
+from transcribe.modelling.operations import (
+    COMPARISONS,
+    is_linear,
+    operations_in,
+    rebuilt,
+    rough_operations,
+    spelt_out,
+)
 from transcribe.modelling.penalties import tight
 from transcribe.modelling.windows import confined
 from transcribe.simulation.integrator import Integrator
@@ -25,7 +32,8 @@ class Dynamics:
     are the variables, parameters and `readings`. What is *fixed* on a stretch is the signals'
     intercepts and slopes, the constants, and the sides.
 
-    The `margins` that depend on the states are marked in `is_steered`.
+    The `margins` that depend on the states are marked in `is_steered`. If it `is_linear_in_time`,
+    all the others are straight lines, as those of windows and weekdays are.
 
     `law` gives each control from the others' inputs; without it, each is its own input. Unless it
     `locates_kinks`, those are left to the integrator.
@@ -67,10 +75,9 @@ class Dynamics:
         self._roots = Newton(equations, point, fixed, roots) if len(roots) else None
         self._live_roots = Newton(flowing[1], point, known, roots) if len(roots) else None
         self.integrator = Integrator(rates, point, fixed, model.nx, self._roots)
-        # A smooth pulse in time, or in a table, could be stepped over.
-        self.may_hide_pulse = ca.OP_CALL in rough or bool(
-            depends(ca.substitute(rates, lines[:, 1], 0 * lines[:, 1]), t).any()
-        )
+        # A pulse in time or in a table could be stepped over.
+        timed = ca.substitute(_undiscounted(rates, t), lines[:, 1], 0 * lines[:, 1])
+        self.may_hide_pulse = ca.OP_CALL in rough or bool(depends(timed, t).any())
         self._values = Batch([point], fixed, [values])
         self._live = Batch([point], known, [flowing[2], sides.live])
         moving = stack([model.x, model.u])
@@ -79,6 +86,8 @@ class Dynamics:
         self.is_steered = depends(
             sides.margins, stack([model.x, rows(model.u, algebraic_places(model))])
         )
+        timed = rows(sides.margins, np.flatnonzero(~self.is_steered))
+        self.is_linear_in_time = not depends(timed, model.u).any() and is_linear(timed, t)
 
     def values(self, points: Array, fixed: Array) -> Array:
         """The states, the controls in effect, the signals and the delays' sources. The algebraic
@@ -96,6 +105,16 @@ class Dynamics:
 
 
 open_loop = remembered(Dynamics)
+
+
+def _undiscounted(rates: ca.SX, t: ca.SX) -> ca.SX:
+    """Without the exponentials of straight lines in time, which hide no pulse."""
+
+    def plain(node: ca.SX, operands: list[ca.SX]) -> ca.SX | None:
+        return ca.SX(1) if node.is_op(ca.OP_EXP) and is_linear(operands[0], t) else None
+
+    is_discounted = ca.OP_EXP in operations_in(rates) and ca.depends_on(rates, t)
+    return rebuilt(rates, plain) if is_discounted else rates
 
 
 def _in_effect(model: Model, law: ca.SX) -> ca.SX:

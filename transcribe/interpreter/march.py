@@ -21,6 +21,8 @@ from transcribe.trajectory.curves import Curve, interpolation
 from transcribe.trajectory.trajectory import Samples, flat
 
 _FRACTIONS = lobatto_points(6)
+_THETA = np.array(_FRACTIONS)
+_TOP_DIFFERENCE = np.diff(np.eye(len(_FRACTIONS)), len(_FRACTIONS) - 1)[:, 0]
 # The highest difference of a quintic's coefficients is about this many times its error.
 _TOP_TO_ERROR = 5e3
 # An interval is cut into at most this many parts at a time.
@@ -38,11 +40,15 @@ _NO_TIME = 1e-9
 # Beyond a crossing the old side's equations may blow up. So a stretch that fails is tried shorter,
 # this many times.
 _MOST_FAILURES = 6
+# Of a budget of stops, this share may be used ahead of its even pace.
+_HEAD_START = 0.1
+# A search for the next crossing looks this many times further each time.
+_FURTHER = 4
 
 
 class Precision(NamedTuple):
     """The integrator's relative `tolerance`; the `intervals` that the horizon has at least; and the
-    relative error of `interpolation` within one. Beyond `most_stops` it is not worth going on."""
+    relative error of `interpolation` within one. It is left if its pace would pass `most_stops`."""
 
     tolerance: float
     intervals: int
@@ -83,7 +89,7 @@ class March:
         self._watch = Watch(self.dynamics, precision.tolerance)
         self._reach, self._roots = count, algebraic_places(case.model)
         self._last_roots: Array | None = None
-        self._earlier = span[0]
+        self._earlier, self._last_wait = span[0], self._length
 
     def path(self) -> Curve:
         edges = np.concatenate([*(edges[:-1] for edges, _ in self._kept), [self.time]])
@@ -152,11 +158,13 @@ class March:
 
     def _first_edges(self, stop: float) -> Array:
         """Evenly between the policy's corners."""
+        anchors = np.concatenate([[self.time], self._corners(self.time, stop), [stop]])
+        counts = np.ceil((anchors[1:] - anchors[:-1]) / self._width * (1 - 1e-6)).cumsum()
+        return np.interp(np.arange(counts[-1] + 1), np.concatenate([[0], counts]), anchors)
+
+    def _corners(self, start: float, end: float) -> Array:
         corners, margin = self._policy.corners, _NO_TIME * self._length
-        inner = corners[(corners > self.time + margin) & (corners < stop - margin)]
-        anchors = np.concatenate([[self.time], inner, [stop]])
-        counts = np.append(0, np.cumsum(np.ceil(np.diff(anchors) / self._width * (1 - 1e-6))))
-        return np.interp(np.arange(counts[-1] + 1), counts, anchors)
+        return corners[(corners > start + margin) & (corners < end - margin)]
 
     def _arrive(self, time: float, stop: float, has_crossed: bool) -> None:
         is_stalled = has_crossed and time - self.stops[-1] < _NO_TIME * self._length
@@ -168,7 +176,8 @@ class March:
                 "on the threshold, as with casadi.tanh.",
                 reason="sliding",
             )
-        if len(self.stops) > self._precision.most_stops:
+        passed = (time - self.stops[0]) / self._length
+        if len(self.stops) > self._precision.most_stops * (_HEAD_START + passed):
             raise SolveError(
                 f"The simulation was left at t={time:.4g}, after {len(self.stops)} stops.",
                 reason="unsettled",
@@ -223,7 +232,7 @@ class March:
 
     def _integrated(self, edges: Array, inputs: Inputs, fixed: Array) -> Array:
         points, times = self._points(edges, inputs), _times(edges)
-        corners = np.isin(edges[1:], self._policy.corners)[:, None] & np.equal(_FRACTIONS, 1)
+        corners = self._corners(edges[0], edges[-1])
         path = self.dynamics.integrator.advance(
             points[0, 0, : self._size].copy(),
             np.maximum.accumulate(times.ravel()),
@@ -231,7 +240,7 @@ class March:
             fixed,
             self._precision.tolerance,
             self._width / 4 * self._is_watchful,
-            corners.ravel(),
+            corners[corners <= edges[-2]],
         )
         points[..., : self._size] = path.reshape(*times.shape, -1)
         return points
@@ -240,13 +249,20 @@ class March:
         """One that the states play no part in is known before they are."""
         if self.dynamics.is_steered.all():
             return None
-        curve = Curve.through(edges, _FRACTIONS, self._points(edges, inputs))
-        found = self._watch.first_crossing(curve, fixed, is_steered=False)
-        return (
-            None
-            if found is None
-            else max(float(tidied(np.array([found]))[0]), np.nextafter(edges[0], np.inf))
-        )
+        if self.dynamics.is_linear_in_time:
+            edges, inputs = edges[[0, -1]], np.zeros(self._case.model.nu)
+        # Among many crossings the next is about as far as the last was, so the search starts near.
+        ahead = np.inf if self.dynamics.is_linear_in_time else self._last_wait
+        found, end = None, edges[0]
+        while found is None and end < edges[-1]:
+            ahead *= _FURTHER
+            near = _until(edges, end := min(edges[0] + ahead, edges[-1]))
+            curve = Curve.through(near, _FRACTIONS, self._points(near, inputs))
+            found = self._watch.first_crossing(curve, fixed, is_steered=False)
+        if found is None:
+            return None
+        self._last_wait = max(found - edges[0], self._last_wait / _FURTHER)
+        return max(float(tidied(np.array([found]))[0]), np.nextafter(edges[0], np.inf))
 
     def _parts(self, edges: Array, values: Array, curve: Curve, ends_in_crossing: bool) -> Array:
         """Into how many each interval must be cut, for its polynomials to follow the true
@@ -263,11 +279,12 @@ class March:
             local = _AT_A_CROSSING * tolerance * np.abs(y).max(axis=1) + TINY
             local[:, : self._nx] += NOISE * sizes[: self._nx]
             shortfall[-1] = max(shortfall[-1], np.max(_errors(y) / local))
-        parts = np.clip(np.ceil(shortfall**0.2), 1, _MOST_PARTS).astype(int)
-        return np.where(np.diff(edges) > _SHORTEST * self._length, parts, 1)
+        parts = np.ceil(shortfall**0.2).clip(1, _MOST_PARTS).astype(int)
+        return np.where(edges[1:] - edges[:-1] > _SHORTEST * self._length, parts, 1)
 
     def _keep(self, edges: Array, points: Array, values: Array) -> None:
-        self.states, self.integrals = np.split(points[-1, -1, : self._size], [self._nx])
+        last = points[-1, -1]
+        self.states, self.integrals = last[: self._nx], last[self._nx : self._size]
         self._watch.accept()
         if len(self._roots):
             self._last_roots = values[-1, -1, self._nx + self._roots]
@@ -309,14 +326,14 @@ def _until(edges: Array, time: float) -> Array:
 
 def _times(edges: Array) -> Array:
     """Of each interval's points."""
-    theta = np.array(_FRACTIONS)
-    return edges[:-1, None] * (1 - theta) + edges[1:, None] * theta
+    return edges[:-1, None] * (1 - _THETA) + edges[1:, None] * _THETA
 
 
 def _inside(edges: Array) -> Array:
     """The same, with the first and the last just inside."""
-    return np.clip(_times(edges), *just_inside(edges[0], edges[-1]))
+    first, last = just_inside(edges[0], edges[-1])
+    return np.minimum(np.maximum(_times(edges), first), last)
 
 
 def _errors(coefficients: Array) -> Array:
-    return np.abs(np.diff(coefficients, len(_FRACTIONS) - 1, axis=1))[:, 0] / _TOP_TO_ERROR
+    return np.abs(_TOP_DIFFERENCE @ coefficients) / _TOP_TO_ERROR

@@ -7,7 +7,7 @@ import numpy as np
 from transcribe.arrays import Array, finite
 from transcribe.interpreter.dynamics import Dynamics
 from transcribe.simulation.integrator import just_inside
-from transcribe.trajectory.crossings import changes, probes
+from transcribe.trajectory.crossings import first_negative, probes
 from transcribe.trajectory.curves import Curve
 
 # Whatever is under this share of its own largest value is taken for noise.
@@ -32,12 +32,14 @@ class Watch:
 
         def margins(times: Array, left: Array | bool = False) -> tuple[Array, Array]:
             own = points(times, left)
-            own[:, dynamics.integrator.size] = np.clip(times, first, last)
+            own[:, dynamics.integrator.size] = np.minimum(np.maximum(times, first), last)
             values, terms = dynamics.margins(own, fixed)
             return values[:, chosen], finite(terms[:, chosen])
 
-        terms = margins(points.edges)[1].max(axis=0)
-        times = probes(lambda times, left: margins(times, left)[0], points.edges, terms=terms)
+        times = points.edges
+        if is_steered or not dynamics.is_linear_in_time:
+            terms = margins(times)[1].max(axis=0)
+            times = probes(lambda times, left: margins(times, left)[0], times, terms=terms)
         values, terms = margins(times)
         largest = np.maximum(self._largest if is_steered else 0.0, np.maximum.accumulate(terms))
         noise = (
@@ -49,15 +51,16 @@ class Watch:
             self._largest_if_accepted = largest[wrong[0] - 1 if len(wrong) else -1]
         if not len(wrong):
             return None
-        early, late = times[wrong[:1] - 1], times[wrong[:1]]
+        bracket, crossed = slice(wrong[0] - 1, wrong[0] + 1), is_wrong[wrong[0]]
         # One that starts just below zero, by rounding, would cross again and again on the spot.
         level = 0.0 if is_steered else np.where(values[wrong[0] - 1] < 0, -noise[0], 0.0)
 
-        def has_crossed(moments: Array) -> Array:
-            is_negative = (margins(moments)[0] < level)[:, is_wrong[wrong[0]]]
-            return 1 * (is_negative.any(axis=1) & (moments > early))
+        def least(values: Array) -> Array:
+            return np.fmin.reduce((values - level)[:, crossed], axis=1)
 
-        return float(np.append(changes(has_crossed, early, late, most=1), late)[0])
+        return first_negative(
+            lambda times: least(margins(times)[0]), times[bracket], least(values[bracket])
+        )
 
     def accept(self) -> None:
         """The last stretch is kept, as far as its crossing."""

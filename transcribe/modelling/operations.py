@@ -112,6 +112,14 @@ def constant_slope(expression: ca.SX, symbol: ca.SX) -> float | None:
     return None if are_rough(symbol, expression).any() else float(slope)
 
 
+def is_linear(expression: ca.SX, symbol: ca.SX) -> bool:
+    """Whether it is known to be a straight line in a scalar, whatever its slope."""
+    if not depends(expression, symbol).any():
+        return True
+    slopes = stack([ca.jacobian(expression, symbol)])
+    return not (depends(slopes, symbol).any() or are_rough(symbol, expression).any())
+
+
 def are_rough(symbols: ca.SX, expression: ca.SX) -> Array:
     """For each of the `symbols`, whether it is inside an operation that is not known to be
     smooth."""

@@ -11,10 +11,11 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from transcribe.arrays import Array
+from transcribe.arrays import Array, depends, remembered, rows, used
 from transcribe.errors import ModelError
 from transcribe.modelling.boundary import END, START
 from transcribe.modelling.case import Case
+from transcribe.modelling.model import Model
 
 _SAME_TIME = 1e-12
 _TOUCHING = 1e-5
@@ -22,7 +23,7 @@ _TOUCHING = 1e-5
 
 @dataclass
 class Knot:
-    """`signal_time` is the signal breakpoint here, if any; `is_step` if a signal jumps at it."""
+    """`signal_time` is a signal's breakpoint here, if any; controls may jump if it `is_step`."""
 
     time: float
     events: list[int] = field(default_factory=list)
@@ -157,10 +158,12 @@ def _ordered_knots(case: Case, times: Array) -> list[Knot]:
     events = case.model.events
     marks = [Knot(times[event], [event]) for event in np.flatnonzero(~events.free).tolist()]
     for signal in case.model.statement.signals:
-        is_step = signal.hold == "step"
         changed = np.any(np.diff(signal.values, axis=0, prepend=np.nan) != 0, axis=1)
+        if signal.hold == "linear":
+            # A state that meets a limit at its corner may leave at another speed.
+            changed[:] = signal.name in _signals_in_limits(case.model)
         marks += [
-            Knot(time, signal_time=time, is_step=is_step and bool(change))
+            Knot(time, signal_time=time, is_step=bool(change))
             for time, change in zip(signal.times.tolist(), changed, strict=True)
         ]
 
@@ -193,6 +196,13 @@ def _ordered_knots(case: Case, times: Array) -> list[Knot]:
         return knot.time, 1.5 if is_early else 3
 
     return sorted(knots, key=position)
+
+
+@remembered
+def _signals_in_limits(model: Model) -> set[str]:
+    """Those in a constraint on the states alone."""
+    on_states = rows(model.path, np.flatnonzero(~depends(model.path, model.u)))
+    return {each.name for each in model.statement.signals if used(each.symbol, on_states).any()}
 
 
 def _admissible_times(case: Case, event_times: Array) -> Array:

@@ -9,12 +9,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from transcribe.arrays import (
-    NEAR_ZERO,
-    Array,
-    finite,
-    stack,
-)
+from transcribe.arrays import NEAR_ZERO, Array, finite, stack
 from transcribe.simulation.chatter import Chatter
 from transcribe.simulation.lsoda import lsoda
 from transcribe.simulation.newton import Newton
@@ -39,6 +34,7 @@ _UNDERFLOW = 1e-250
 _LEAST_TOLERANCE = 1e20 * _UNDERFLOW
 # An integration with a looser tolerance than this is only for a start, and is not tried as hard.
 _ROUGH = 1e-6
+_NO_CORNERS = np.zeros(0)
 
 
 def just_inside(start: Any, end: Any) -> tuple[Any, Any]:
@@ -118,10 +114,10 @@ class Integrator:
         fixed: Array,
         accuracy: float,
         longest_step: float = 0.0,
-        corners: Array | None = None,
+        corners: Array = _NO_CORNERS,
     ) -> Array:
         """y at each of the sorted `times`, from `start` at the first of them. No step passes those
-        that are marked as `corners`."""
+        that are `corners`."""
         span = times[-1] - times[0]
         if span <= 1e-13 * abs(times[-1]):
             return np.tile(start, (len(times), 1))
@@ -143,32 +139,26 @@ class Integrator:
                 args=(times[0],),
                 rtol=accuracy,
                 atol=np.maximum(tolerances, floor),
-                tcrit=elapsed[-1:]
-                if corners is None
-                else np.union1d(elapsed[corners], elapsed[-1]),
+                tcrit=np.concatenate([corners - times[0], elapsed[-1:]]),
                 hmax=longest_step,
                 mxstep=int(30 / accuracy**0.3),
             )
             if isinstance(rates, Chatter) and rates.time is not None:
                 raise IntegrationFailure(rates.time, start, slides=True)
-            arrived = np.append(True, info["tcur"] >= elapsed[1:] - 1e-9 * span)
-            good = np.logical_and.accumulate(arrived & np.isfinite(path).all(axis=1))
-            has_arrived, is_first = good[-1] and not has_failed, number == 0 and accuracy <= _ROUGH
-            states = path[:, : self._states]
-            is_lost = is_first and _comes_back(states, tolerances)
-            if has_arrived and is_first and not is_lost and _ends_lost(states, tolerances):
-                # It may yet come back after this span.
-                shallow = path
-            elif not has_arrived and shallow is not None:
-                return shallow
-            elif has_arrived and not is_lost:
-                self.steps += int(info["nst"][-1])
-                if not np.isfinite(first).all() and _depends_on_the_offset(
-                    rates, path[-1], times[-1]
-                ):
-                    raise IntegrationFailure(times[0], np.where(start == NEAR_ZERO, 0.0, start))
-                return path
-        last = max(int(good[:-1].sum()) - 1, 0)
+            is_good = np.asarray(np.isfinite(path).all(axis=1))
+            is_good[1:] &= info["tcur"] >= elapsed[1:] - 1e-9 * span
+            if has_failed or not is_good.all():
+                if shallow is None:
+                    continue
+                path, info = shallow
+            elif number == 0 and accuracy <= _ROUGH and _is_lost(path, tolerances, self._states):
+                shallow = path, info
+                continue
+            self.steps += int(info["nst"][-1])
+            if not np.isfinite(first).all() and _depends_on_the_offset(rates, path[-1], times[-1]):
+                raise IntegrationFailure(times[0], np.where(start == NEAR_ZERO, 0.0, start))
+            return path
+        last = max(int(np.logical_and.accumulate(is_good)[:-1].sum()) - 1, 0)
         raise IntegrationFailure(times[last], path[last])
 
     def _flicker(self, inputs: Inputs, fixed: Array, start: Array, times: Array) -> Array | float:
@@ -210,18 +200,10 @@ def _absolute_tolerances(
             yield np.maximum(size * _BETWEEN_WAVES, rounding + _LEAST_TOLERANCE)
 
 
-def _comes_back(states: Array, tolerances: Array) -> bool:
-    """Whether one falls to where its digits are lost, and then grows from there."""
-    values, lost = np.abs(states), _LOST * tolerances[: states.shape[1]]
-    is_large = values > _LOST * lost
-    has_fallen = np.logical_or.accumulate((values < lost) & np.logical_or.accumulate(is_large))
-    return bool(np.any(has_fallen & is_large))
-
-
-def _ends_lost(states: Array, tolerances: Array) -> bool:
-    """Whether a positive one falls to where its digits are lost."""
-    lost = _LOST * tolerances[: states.shape[1]]
-    return bool(np.any((states[0] > _LOST * lost) & (np.abs(states[-1]) < lost)))
+def _is_lost(path: Array, tolerances: Array, states: int) -> bool:
+    """Whether a state falls to where it has no digits left. It may yet grow again from there."""
+    values, lost = np.abs(path[:, :states]), _LOST * tolerances[:states]
+    return bool(((values < lost) & np.logical_or.accumulate(values > _LOST * lost)).any())
 
 
 @functools.cache

@@ -7,7 +7,7 @@ from collections.abc import Callable
 import numpy as np
 from numpy.polynomial import Chebyshev
 
-from transcribe.arrays import Array, lobatto_points
+from transcribe.arrays import Array, finite, lobatto_points
 from transcribe.trajectory.curves import basis
 from transcribe.trajectory.following import Evaluate, following
 
@@ -17,6 +17,9 @@ SAME_TIME = 1e-12
 _PARTS = 32
 # That many cuts take any bracket down to neighbouring floats.
 _CUTS = 13
+# A smooth level is also tried at these shares of its bracket from where a straight line crosses.
+_BESIDE = np.outer([-1, 1], 4.0 ** -np.arange(1, 27)).ravel()
+_EVEN = np.linspace(0, 1, _PARTS + 1)
 # A level that rests on its threshold is followed as if it had this share of its terms' size.
 _LEAST_SHARE = 1e-4
 
@@ -53,6 +56,24 @@ def changes(values: Callable[[Array], Array], early: Array, late: Array, most: i
         is_new = np.abs(np.diff(found, axis=1)) > 0
         early, late = times[:, :-1][is_new][:most], times[:, 1:][is_new][:most]
     return late
+
+
+def first_negative(level: Callable[[Array], Array], times: Array, values: Array) -> float:
+    """The first instant after `times[0]` at which a smooth level is negative. It has these `values`
+    at the two `times`, and is negative at the later."""
+    for _ in range(_CUTS):
+        if np.nextafter(times[0], np.inf) >= times[1]:
+            break
+        straight = finite(values[0] / (values[0] - values[1]))
+        shares = np.sort(np.append(_EVEN, straight + _BESIDE)).clip(0, 1)
+        trials = np.minimum(times[0] + (times[1] - times[0]) * shares, times[1])
+        trials[-1] = times[1]
+        found = level(trials)
+        is_negative = (found < 0) & (trials > times[0])
+        if not (after := int(is_negative.argmax())):
+            break
+        times, values = trials[after - 1 : after + 1], found[after - 1 : after + 1]
+    return float(times[1])
 
 
 def tidied(times: Array) -> Array:

@@ -17,11 +17,21 @@ _JUMP = 1e-6
 
 
 @functools.cache
+def _binomials(degree: int) -> tuple[Array, Array]:
+    """The powers from zero to `degree`, and the binomial coefficient of each."""
+    return np.arange(degree + 1.0), np.array([math.comb(degree, k) for k in range(degree + 1)])
+
+
+def _bernstein(degree: int, theta: Array) -> Array:
+    """The polynomials of `degree` at fractions of an interval, along a new last axis."""
+    (powers, binomials), theta = _binomials(degree), theta[..., None]
+    return binomials * theta**powers * (1 - theta) ** powers[::-1]
+
+
+@functools.cache
 def basis(degree: int, fractions: tuple[float, ...]) -> Array:
     """The Bernstein polynomials of `degree`, one row for each fraction of an interval."""
-    theta, powers = np.array(fractions)[:, None], np.arange(degree + 1)
-    binomials = np.array([math.comb(degree, power) for power in powers])
-    return binomials * theta**powers * (1 - theta) ** (degree - powers)
+    return _bernstein(degree, np.array(fractions))
 
 
 @functools.cache
@@ -102,13 +112,8 @@ class Curve:
         # From the first, so that a constant does not flicker in its last digit.
         first, width = self.coefficients[interval, 0], end - start
         terms = _to_powers(self.coefficients.shape[1] - 1) @ (self.coefficients[interval] - first)
-        terms[0], powers = first, range(len(terms))
-
-        def at(time: float) -> Array:
-            theta = (time - start) / width
-            return np.dot([theta**power for power in powers], terms)
-
-        return at
+        terms[0], powers = first, _binomials(len(terms) - 1)[0]
+        return lambda time: (((time - start) / width) ** powers).dot(terms)
 
     def pieces(self) -> Callable[[float], Array]:
         """The whole curve at one place at a time, for an integrator to call."""
@@ -124,16 +129,10 @@ class Curve:
     def __call__(self, places: Array, left: Array | bool = False) -> Array:
         """Values at `places`, from the left where `left` is true."""
         edges, degree = self.edges, self.coefficients.shape[1] - 1
-        places = np.clip(np.where(left, np.nextafter(places, -np.inf), places), edges[0], edges[-1])
-        interval = np.searchsorted(edges[1:-1], places, side="right")
+        if left is not False:
+            places = np.where(left, np.nextafter(places, -np.inf), places)
+        places = np.minimum(np.maximum(places, edges[0]), edges[-1])
+        interval = edges[1:-1].searchsorted(places, side="right")
         start, width = edges[interval], edges[interval + 1] - edges[interval]
-        theta = ((places - start) / np.where(width > 0, width, 1.0))[..., None]
-        return np.asarray(
-            sum(
-                math.comb(degree, power)
-                * theta**power
-                * (1 - theta) ** (degree - power)
-                * self.coefficients[interval, power]
-                for power in range(degree + 1)
-            )
-        )
+        weights = _bernstein(degree, np.asarray((places - start) / (width + (width <= 0))))
+        return np.einsum("...p,...pc->...c", weights, self.coefficients[interval])

@@ -1,4 +1,7 @@
-"""Jumps that depend on time alone, such as fmod(p.t, 7) < 5, are located and become signals."""
+"""Jumps that depend on time alone, such as fmod(p.t, 7) < 5, are located and become signals.
+
+Such a signal also has the times of any pulse or corner, which puts mesh points there.
+"""
 
 from __future__ import annotations
 
@@ -18,6 +21,7 @@ from transcribe.modelling.statement import Signal
 from transcribe.modelling.switches import slope_in_time
 from transcribe.results.record import Record
 from transcribe.results.solution import Solution
+from transcribe.simulation.pulses import pulse_times
 from transcribe.trajectory.crossings import SAME_TIME, changes, probes, tidied
 from transcribe.transforms.transform import Transform, without_sensitivities
 
@@ -25,6 +29,8 @@ from transcribe.transforms.transform import Transform, without_sensitivities
 _MOST_JUMPS = 20_000
 # The search starts from this many even pieces, and cuts those in which a level bends.
 _PIECES = 64
+# A corner within this share of the horizon from a jump or a date needs no mesh point of its own.
+_SLIVER = 1e-8
 _NAME = "the jumps in time"
 
 
@@ -52,12 +58,18 @@ def _has_timed_steps(model: Model) -> bool:
     return bool(terms and timed_steps(model, stack(terms)))
 
 
+def _pulses(case: Case) -> Array:
+    unknown = np.full(symbols_of(case.model.statement.variables).numel(), np.nan)
+    span = case.time_ranges.lower[START], case.time_ranges.upper[END]
+    return pulse_times(case.model, np.append(unknown, case.p), *span)
+
+
 class TimedJumps(Transform):
     @staticmethod
     def accepts(case: Case) -> bool:
         """Over a horizon that may have any length, there is no end to the jumps."""
         span = case.time_ranges.upper[END] - case.time_ranges.lower[START]
-        return _has_timed_steps(case.model) and bool(np.isfinite(span))
+        return bool(np.isfinite(span) and (_has_timed_steps(case.model) or len(_pulses(case))))
 
     def apply(self) -> Case:
         case, statement = self.original, self.original.model.statement.bare()
@@ -117,9 +129,14 @@ def _as_signal(case: Case, steps: list[ca.SX]) -> Signal | None:
         jumps = np.union1d(jumps, changes(values, times[:-1], times[1:], _MOST_JUMPS + 1))
         if len(jumps) > _MOST_JUMPS:
             return None
-    times = np.append(start, tidied(jumps[1:-1]))
+    pulses, dates = _pulses(case), case.time_ranges.lower[~case.model.events.free]
+    gaps = np.abs(pulses[:, None] - np.append(jumps, dates)).min(axis=1)
+    pulses = pulses[gaps > _SLIVER * (end - start)]
+    times = np.append(start, np.union1d(tidied(jumps[1:-1]), pulses))
     times = times[np.diff(times, append=end) > SAME_TIME * (end - start)]
     times[0] = start
     table = on_times(stack(steps))((times + np.append(times[1:], end)) / 2, False)
-    symbol = ca.SX.sym(_NAME, len(steps))
-    return Signal(_NAME, symbol, (_NAME,) * len(steps), times, finite(table), "step")
+    # A last component changes at each pulse and corner, so that controls may jump there too.
+    table = np.column_stack([finite(table), np.searchsorted(pulses, times, side="right")])
+    symbol = ca.SX.sym(_NAME, len(steps) + 1)
+    return Signal(_NAME, symbol, (_NAME,) * symbol.numel(), times, table, "step")
