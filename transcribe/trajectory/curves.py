@@ -135,4 +135,4 @@ class Curve:
         interval = edges[1:-1].searchsorted(places, side="right")
         start, width = edges[interval], edges[interval + 1] - edges[interval]
         weights = _bernstein(degree, np.asarray((places - start) / (width + (width <= 0))))
-        return np.einsum("...p,...pc->...c", weights, self.coefficients[interval])
+        return (weights[..., None] * self.coefficients.take(interval, axis=0)).sum(axis=-2)
