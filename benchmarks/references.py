@@ -71,6 +71,7 @@ HARDER_CLASSICS = {
         (classics.betts_biehn_campbell, 312.2657235001562, 1e-9),
         (classics.semiconductor_laser, 5.6894e-11, 1e-4),
         (classics.staged_rocket, 390.2373201069, 1e-10),
+        (classics.luus_reactor, 0.133094, 2e-5),
         (classics.delayed_product, 2 + math.tanh(1), 0.0),
     )
 }

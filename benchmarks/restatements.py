@@ -239,6 +239,12 @@ def longer_horizon(old: Statement, _: tr.Solution) -> Statement:
     return replace(old, horizon=(start, start + 3 * (end - start)))
 
 
+def no_guess(old: Statement, _: tr.Solution) -> Statement | None:
+    if all(each.guess is None for each in (*old.states, *old.controls, *old.variables)):
+        return None
+    return _with_unknowns(old, lambda item: replace(item, guess=None))
+
+
 RESTATEMENTS: dict[str, Restatement] = {
     "as stated": lambda statement, _: statement,
     "time in seconds": partial(other_clock, unit=86400, origin=0),
@@ -255,6 +261,7 @@ RESTATEMENTS: dict[str, Restatement] = {
     "conservation <=": partial(conservation_law, equal=False),
     "integrals as states": integrals_as_states,
     "longer horizon": longer_horizon,
+    "no guess": no_guess,
 }
 
 

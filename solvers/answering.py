@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 import dataclasses
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from transcribe.arrays import finite
 from transcribe.errors import SolveError
 from transcribe.evidence.conditions import Finding
 from transcribe.evidence.verdict import FIXED_MESH_ERROR, status_of
+from transcribe.hints import Search
 from transcribe.host import guest
 from transcribe.modelling.case import Case
 from transcribe.modelling.endless import end_parameter
@@ -20,6 +21,7 @@ from transcribe.modelling.model import Model
 from transcribe.replay import COST_GAP, replay
 from transcribe.results.outputs import finished
 from transcribe.results.question import Futures, Question
+from transcribe.results.record import Scope
 from transcribe.results.solution import Solution
 from transcribe.simulation.pulses import forcing_of
 from transcribe.solvers.diagnosis import doubts
@@ -29,6 +31,7 @@ from transcribe.solvers.outer.chain import solve_case
 from transcribe.solvers.outer.stage import Solve, local, through
 from transcribe.solvers.settings import Settings
 from transcribe.solvers.starts.shifting import from_today
+from transcribe.solvers.wide.optima import widely
 from transcribe.transforms.combinations import refuse_combinations
 from transcribe.transforms.rates import Rates
 from transcribe.transforms.remainder import Remainder
@@ -62,22 +65,37 @@ def answer(
         )
         with settings.monitor:
             try:
+                search: Search = "wide" if settings.is_wide(guess is not None) else "local"
+                settings = dataclasses.replace(settings, search=search)
                 solve = functools.partial(_solved, question, transforms)
-                return judged(question, *_replayed(question, solve, settings, guess))
+                outcome = solve(settings, guess)
+                each = (_replayed(question, solve, settings, x) for x in outcome.others)
+                others = tuple(other for other, doubt in each if not doubt)
+                best, doubt = _replayed(question, solve, settings, outcome)
+                return judged(question, best._replace(others=others, scope=outcome.scope), doubt)
             except SolveError as error:
                 raise _finished_failure(question, error) from None
 
 
 def judged(question: Question, outcome: Outcome, doubt: str | None) -> tuple[Solution, str | None]:
     """The solution that the user sees."""
-    (found, _, relaxed), model = outcome, question.case.model
+    found, relaxed, model = outcome.solution, outcome.relaxed, question.case.model
     record, origin = found._record, found._origin
     if relaxed is not None:
         bound = judged(question, relaxed, relaxed.doubt)[0]
         record = dataclasses.replace(record, relaxed=bound._record)
         origin = origin and origin._replace(relaxed=bound._origin)
     status = status_of("solved" if relaxed is None else "rounded", doubt)
-    return Solution(finished(record, model, status), origin, question), doubt
+    best = Solution(finished(record, model, status), origin, question)
+    others = [judged(question, each, None)[0] for each in outcome.others]
+    return heading(best, others, "local" if doubt else outcome.scope), doubt
+
+
+def heading(best: Solution, others: Sequence[Solution], scope: Scope) -> Solution:
+    """With the `others` as its runners-up, in a search of that `scope`."""
+    record = dataclasses.replace(best._record, scope=scope, runners_up=[x._record for x in others])
+    origin = best._origin and best._origin._replace(runners_up=tuple(x._origin for x in others))
+    return Solution(record, origin, best._question)
 
 
 def _for_today_and_futures(question: Question) -> list[Transform]:
@@ -102,9 +120,8 @@ def _solved(
         rest: list[Transform], case: Case, settings: Settings, guess: Solution | None
     ) -> Outcome:
         if not rest:
-            return solve_case(
-                case, settings, from_today(guess, case) if guess and question.pasts else guess
-            )
+            guess = from_today(guess, case) if guess and question.pasts else guess
+            return widely(case, settings, guess, solve_case)
         inner, first = functools.partial(solve, rest[1:]), rest[0]
         if isinstance(first, Scenarios) and first.has_risk:
             first, guess = _sized(first, settings, guess, inner)
@@ -119,7 +136,7 @@ def _sized(
     """A risk is solved for in units of the costs, and from a rough plan for the mean."""
     case, outlook, values = stack.original, stack.outlook, stack.values
     rough = dataclasses.replace(
-        settings.rough(_ROUGH, settings.max_intervals), suspects_conflict=True
+        settings.rough(_ROUGH, settings.max_intervals), suspects_conflict=True, search="local"
     )
     mean = through(
         Scenarios(case, outlook._replace(risk=0.0), values), rough, guess, solve
@@ -133,11 +150,11 @@ def _replayed(
     question: Question,
     solve: Callable[[Settings, Solution | None], Outcome],
     settings: Settings,
-    guess: Solution | None,
+    outcome: Outcome,
 ) -> tuple[Outcome, str | None]:
     """The core's verdict is on the problem that it was given. Unless that is plainly the declared
     one, the answer must also stand up to a replay."""
-    outcome, model = solve(settings, guess), question.case.model
+    model = question.case.model
     solved = outcome.solution._trajectory.model
     is_rewritten = solved.statement is not model.statement or end_parameter(question.case)
     is_rough = model.has_calls or model.steps or forcing_of(model)

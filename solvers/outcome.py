@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from transcribe.results.describe import describe
+from transcribe.results.record import Scope
 from transcribe.results.solution import Origin, Solution
 from transcribe.solvers.refinement.records import Pass
 from transcribe.solvers.settings import Settings
@@ -17,11 +18,14 @@ from transcribe.transforms.transform import Transform
 
 class Outcome(NamedTuple):
     """`doubt` is the reason for calling the solution inaccurate, if there is one. One that is
-    rounded to levels has the `relaxed` optimum."""
+    rounded to levels has the `relaxed` optimum. `others` are the runners-up in a search of that
+    `scope`."""
 
     solution: Solution
     doubt: str | None = None
     relaxed: Outcome | None = None
+    others: tuple[Outcome, ...] = ()
+    scope: Scope = "local"
 
 
 def as_solution(found: Pass, settings: Settings) -> Solution:

@@ -19,9 +19,9 @@ from transcribe.solvers.starts.leads import Lead, across_events
 # After this many starts have converged and then stalled, the fault is the problem's.
 _MOST_STALLS = 3
 # An answer within this factor of the tolerance is in the right basin, and another start is no help.
-_NEAR_MISS = 30
+NEAR_MISS = 30
 # Errors and violations under this leave a cost that means something.
-_TRUSTED = 0.05
+TRUSTED = 0.05
 _CONCLUSIVE = (
     Stop.OPTIMAL,
     Stop.BEATEN,
@@ -113,7 +113,7 @@ class Search:
             min(earlier, default=np.inf) < last.best.lowest or self.rival.beats(last.best)
         ):
             return False
-        return last.stop in _CONCLUSIVE or last.best.verdict.shortfall < _NEAR_MISS
+        return last.stop in _CONCLUSIVE or last.best.verdict.shortfall < NEAR_MISS
 
 
 def is_feasible(answer: Answer) -> bool:
@@ -121,5 +121,5 @@ def is_feasible(answer: Answer) -> bool:
     estimate = answer.best.verdict.estimate
     return (
         answer.best.verdict.crossing is None
-        and max(estimate.error, estimate.violation.max()) < _TRUSTED
+        and max(estimate.error, estimate.violation.max()) < TRUSTED
     )

@@ -5,14 +5,15 @@ from __future__ import annotations
 import dataclasses
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, get_args
 
 from transcribe import memory
 from transcribe.arrays import remembered, stack, used
 from transcribe.collocation.lifted import couplings, is_densely_coupled
 from transcribe.collocation.schemes import HERMITE_SIMPSON, RUNGE_KUTTA, Scheme, scheme_named
-from transcribe.errors import ModelError, listing
+from transcribe.errors import ModelError, listing, unknown_name
 from transcribe.evidence.verdict import DEFAULT_TOL
+from transcribe.hints import Search
 from transcribe.modelling.components import slices
 from transcribe.modelling.model import Model
 from transcribe.modelling.values import as_count, as_limit, as_positive
@@ -48,7 +49,8 @@ class Settings:
     to another scheme where this one fails. `barrier_share` is the part of `tol` that the NLP
     solver's own inexactness may use. With `distrust_guess`, a start from scratch competes with the
     guess. With `suspects_conflict`, one is looked for as soon as a start fails. A solve that
-    `is_local` only improves its guess."""
+    `is_local` only improves its guess. Whether other strategies are tried too is up to `search`; if
+    that is None, they are unless there is a guess or the mesh is fixed."""
 
     scheme: Scheme
     may_switch: bool
@@ -62,11 +64,17 @@ class Settings:
     distrust_guess: bool = False
     suspects_conflict: bool = False
     is_local: bool = False
+    search: Search | None = None
 
     @property
     def accuracy(self) -> float:
         """What a last pass is solved to, at best."""
         return self.barrier_share * self.tol if self.adaptive else _ALL_DIGITS
+
+    def is_wide(self, has_guess: bool) -> bool:
+        if self.search is None:
+            return self.adaptive and not self.is_local and not has_guess
+        return self.search == "wide" and not self.is_local
 
     def rough(self, tol: float, max_intervals: int) -> Settings:
         """For a solve that only serves as a start or as a diagnosis."""
@@ -91,10 +99,13 @@ def make_settings(
     time_limit: float | None = None,
     solver: str = "ipopt",
     options: Mapping[str, Any] | None = None,
+    search: Search | None = None,
     progress: bool | None = None,
 ) -> Settings:
     """Check the arguments of `solve`, and refuse at once what is too large."""
     check_solvable(model)
+    if search is not None and (not isinstance(search, str) or search not in get_args(Search)):
+        raise unknown_name("search", search, get_args(Search))
     if len(model.optional) > MOST_OPTIONAL_IMPULSES:
         raise ModelError(
             f"The problem has {len(model.optional)} optional impulses, and the limit is "
@@ -131,6 +142,7 @@ def make_settings(
         backend=Ipopt(options) if solver == "ipopt" else Plugin(solver, options),
         monitor=Monitor(model.statement.name, time_limit, progress),
         barrier_share=min(_SHARE_EACH * max(model.nu, 1), _LARGEST_SHARE),
+        search=search,
     )
 
 

@@ -11,6 +11,7 @@ from transcribe.hints import (
     Numbers,
     Risk,
     SchemeName,
+    Search,
     Time,
 )
 from transcribe.host import guest, warn
@@ -38,6 +39,7 @@ def solve(
     intervals: int | None = None,
     parameters: Mapping[str, Numbers] | None = None,
     guess: Solution | None = None,
+    search: Search | None = None,
     max_intervals: int | None = None,
     time_limit: float | None = None,
     solver: str = "ipopt",
@@ -48,7 +50,7 @@ def solve(
     learn_at: Time | None = None,
     since: tuple[Time, Mapping[str, Numbers] | pd.Series | Solution] | None = None,
 ) -> Solution:
-    """Find a local optimum, refining the mesh until the cost's relative error is under `tol`.
+    """Search for the best policy, refining the mesh until the cost's error is under `tol`.
 
     Parameters
     ----------
@@ -66,6 +68,10 @@ def solve(
     guess : Solution, optional
         An earlier solution or simulation, matched by name. If it is feasible, the result is
         never worse.
+    search : {"wide", "local"}, optional
+        "wide" also tries structurally different strategies, and keeps the runners-up in
+        `Solution.optima`. It is the default, but with a `guess` or a fixed mesh that is "local",
+        which takes the nearest optimum. `Solution.scope` says how far the search reached.
     max_intervals : int, optional
         The budget in intervals: 20,000, or less for a large model.
     time_limit : float, optional
@@ -125,7 +131,7 @@ def solve(
         futures = read_futures(case, scenarios, risk, learn_at)
         start = None if guess is None else reuse.fitted(case, guess)
         today = None if since is None else read_since(case, since, guess)
-        arguments = tol, scheme, intervals, max_intervals, time_limit, solver, options
+        arguments = tol, scheme, intervals, max_intervals, time_limit, solver, options, search
         question = Question.of(case, futures, today)
         solution, doubt = answer(
             question, lambda model: make_settings(model, *arguments), start, monitor

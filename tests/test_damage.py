@@ -66,7 +66,9 @@ def plan_for_scenarios():
     return tr.solve(p, scenarios={"gain": [1, 1.1]})
 
 
-@pytest.mark.parametrize("sample", [None, "format-3", "format-2-plans", "format-2-levels"])
+@pytest.mark.parametrize(
+    "sample", [None, "format-4-optima", "format-3", "format-2-plans", "format-2-levels"]
+)
 def test_damage_anywhere_shows_at_load_or_does_no_harm(sample, tmp_path):
     (tr.load(SAMPLES / f"{sample}.solution") if sample else plan_for_scenarios()).save(
         path := tmp_path / "file"
@@ -112,5 +114,5 @@ def test_an_infinite_error_is_saved_as_json(tmp_path):
     assert json.loads(text, parse_constant=pytest.fail)["record"]["error"] == "Infinity"
     assert tr.load(path).error == math.inf
 
-    as_before = text.replace('"Infinity"', "Infinity").replace('"version": 3', '"version": 2')
+    as_before = text.replace('"Infinity"', "Infinity").replace('"version": 4', '"version": 2')
     assert tr.load(save(members_of(path) | {"record.json": as_before}, path)).error == math.inf

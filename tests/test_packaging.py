@@ -92,6 +92,7 @@ LAYERS = [
     "solvers.conclusion",
     "solvers.rounding",
     "solvers.outer",
+    "solvers.wide",
     "solvers.planning",
     "solvers.answering",
     "solvers.solve",

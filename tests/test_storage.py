@@ -32,7 +32,7 @@ def sample_problem():
     return p
 
 
-@pytest.mark.parametrize("version", [1, 2, 3])
+@pytest.mark.parametrize("version", [1, 2, 3, 4])
 def test_each_format_opens_whole(version):
     loaded = tr.load(SAMPLES / f"format-{version}.solution")
     assert (loaded.status, loaded.impulses) == ("optimal", {"boost": 1, "waste": None})
@@ -50,7 +50,16 @@ def test_each_format_opens_whole(version):
     assert found == pytest.approx([7, 2, 2, 3, 2, 2, 2, 3, 2], rel=1e-4)
     assert loaded.arcs("u") == [[("constrained", 0, 2)], [("lower", 0, 2)]]
     assert tr.solve(sample_problem(), guess=loaded).cost == pytest.approx(7, rel=1e-6)
-    assert len(loaded.plot()) == {1: 2, 2: 4, 3: 4}[version]
+    assert len(loaded.plot()) == (2 if version == 1 else 4)
+    assert (loaded.scope, loaded.optima) == ("local" if version < 4 else "wide", (loaded,))
+
+
+def test_format_4_has_the_runners_up():
+    """Moving to y costs y²/2 + (y² - 1)² + 0.3·y, which has two wells."""
+    cost = np.polynomial.Polynomial([1, 0.3, -1.5, 0, 1])
+    wells = np.sort(cost(cost.deriv().roots().real))[:2]
+    loaded = tr.load(SAMPLES / "format-4-optima.solution")
+    assert [each.cost for each in loaded.optima] == pytest.approx(wells, rel=1e-5)
 
 
 def test_a_control_that_only_uses_up_the_supply_does_not_spoil_the_scales():
@@ -108,7 +117,7 @@ def rewritten(change):
 
 
 def newer(members):
-    members["record.json"] = json.dumps(json.loads(members["record.json"]) | {"version": 4})
+    members["record.json"] = json.dumps(json.loads(members["record.json"]) | {"version": 5})
 
 
 def with_a_pickle(members):
@@ -132,7 +141,7 @@ def claiming_too_much(members):
         (lambda: rewritten(lambda members: members.pop("3.npy")), "damaged"),
         (lambda: rewritten(with_a_pickle), "damaged"),
         (lambda: rewritten(claiming_too_much), "damaged"),
-        (lambda: rewritten(newer), "version 4.*Upgrade"),
+        (lambda: rewritten(newer), "version 5.*Upgrade"),
     ],
 )
 def test_bad_files(tmp_path, content, message):

@@ -186,7 +186,7 @@ def test_resumed_solutions_do_all_that_fresh_ones_do(tmp_path, monkeypatch):
         assert again("both", 0, side="left") == pytest.approx(1 + y0)
 
 
-@pytest.mark.parametrize("version", [1, 2, 3])
+@pytest.mark.parametrize("version", [1, 2, 3, 4])
 def test_each_format_of_folder_resumes(tmp_path, monkeypatch, request, version):
     if request.config.getoption("jitter") is not None:
         pytest.skip("a changed problem rightly starts afresh")
@@ -197,6 +197,7 @@ def test_each_format_of_folder_resumes(tmp_path, monkeypatch, request, version):
     table = tr.sweep(p, {"goal": [1.5, 9]}, folder=folder)
     assert "infeasible" in table["reason"][1]
     best = table["solution"][0]
+    assert best.scope == ("local" if version < 4 else "convex")
     assert [best.cost, best(p.integral(p["u"])), tr.check(best).cost] == pytest.approx(
         [2.25, 1.5, 2.25]
     )

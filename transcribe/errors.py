@@ -72,7 +72,8 @@ class SolveError(RuntimeError):
     reason : str, optional
         Kept as the attribute of that name, for programs to test in place of the message:
 
-        - "infeasible": the constraints cannot all hold;
+        - "infeasible": no policy was found that keeps the constraints. The message says so if it is
+          proved that there is none;
         - "unbounded": the cost improves for ever;
         - "undefined": the model is NaN or infinite where it is needed, or a state blows up;
         - "sliding": each side of a trigger drives the simulation to the other;

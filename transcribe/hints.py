@@ -35,6 +35,7 @@ SchemeName: TypeAlias = Literal[
 # The values of each parameter, of which every combination is a case.
 Cases: TypeAlias = Mapping[str, Iterable[Numbers] | float]
 NoiseName: TypeAlias = Literal["normal", "lognormal", "poisson", "negative-binomial"]
+Search: TypeAlias = Literal["wide", "local"]
 Risk: TypeAlias = Literal["mean", "worst"] | float
 
 # A float for one component at one time, and else an array. Which it is depends on the name that was
@@ -52,5 +53,6 @@ class SolveOptions(TypedDict, total=False):
     intervals: int | None
     max_intervals: int | None
     time_limit: float | None
+    search: Search | None
     solver: str
     options: Mapping[str, object] | None

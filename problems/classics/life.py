@@ -31,6 +31,32 @@ def catalyst_mixing() -> Problem:
     return p
 
 
+def luus_reactor() -> Problem:
+    """A stirred tank with two optima, from Luus, "Iterative Dynamic Programming".
+
+    Returns
+    -------
+    Problem
+        A new one, which may be added to.
+
+    Examples
+    --------
+    >>> import transcribe as tr
+    >>> round(tr.solve(tr.problems.classics.luus_reactor()).cost, 4)
+    0.1331
+    """
+    p = Problem("luus_reactor")
+    heat, amount = p.state("temperature", initial=0.09), p.state("concentration", initial=0.09)
+    u = p.control("u")
+    p.horizon(0.78)
+    reaction = (amount + 0.5) * ca.exp(25 * heat / (heat + 2))
+    p.dynamics(
+        temperature=reaction - (2 + u) * (heat + 0.25), concentration=0.5 - amount - reaction
+    )
+    p.minimize(p.integral(heat**2 + amount**2 + 0.1 * u**2))
+    return p
+
+
 def tumour_antiangiogenesis() -> Problem:
     """The smallest tumour for a limited dose of an inhibitor, as in pycollo's tests.
 

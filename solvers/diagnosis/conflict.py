@@ -8,6 +8,7 @@ import numpy as np
 
 from transcribe.arrays import Array
 from transcribe.collocation.magnitudes import condition_sizes, limit_sizes, magnitudes
+from transcribe.evidence.convexity import is_convex
 from transcribe.evidence.junctions import LOWER, UPPER, junctions_of
 from transcribe.modelling.components import labels_of, slices
 from transcribe.modelling.hamiltonian import hamiltonian
@@ -78,10 +79,13 @@ def find_conflict(start: Trajectory, settings: Settings) -> Conflict | None:
             partners.append(demand.names[int(np.argmax(weights))])
     partners += _binding_bounds(found, declared)
     against = f" It is held back by {', '.join(partners[:_MOST_NAMED])}." if partners else ""
-    message = (
-        f"The problem is infeasible. At best, {'; and '.join(broken[:_MOST_NAMED])}.{against} "
-        "Relax one of these."
+    # Only in a convex problem is the least violation that was found the least there is.
+    opening = (
+        "The problem is infeasible. At best"
+        if is_convex(found.trajectory)
+        else "No feasible policy was found, so the problem may be infeasible. In the nearest"
     )
+    message = f"{opening}, {'; and '.join(broken[:_MOST_NAMED])}.{against} Relax one of these."
     return Conflict(message, nearest)
 
 

@@ -96,7 +96,7 @@ def to_no_end(case: Case, settings: Settings, guess: Solution | None, solve: Sol
     if guess is None or name not in guess._record.constants:
         free = dataclasses.replace(settings, adaptive=True, intervals=None)
         guess = _Search(case, name, free, solve).result(guess).solution
-    found, doubt, _ = solve(cut_at(case, guess.t[-1]), settings, guess)
+    found, doubt, *_ = solve(cut_at(case, guess.t[-1]), settings, guess)
     return doubted(found, doubt, found.error + guess.error)
 
 

@@ -50,7 +50,7 @@ def by_rounding(case: Case, settings: Settings, guess: Solution | None, solve: S
             "levels",
         )
     sense = case.model.statement.sense
-    best, doubt, _ = min(outcomes, key=lambda each: (bool(each.doubt), sense * each.solution.cost))
+    best, doubt, *_ = min(outcomes, key=lambda each: (bool(each.doubt), sense * each.solution.cost))
     bound = relaxed.solution
     if sense * (bound.cost - best.cost) > (bound.error + best.error) * abs(best.cost):
         # The relaxed optimum was only a local one.
@@ -135,7 +135,7 @@ class _Rounding:
         switches = Switches(self._case, plan, self._movable(plan) if is_free else np.zeros(0))
         start = Solution(switches.lift(guess._record))
         try:
-            found, doubt, _ = self._solve(switches.case, local(self._settings), start)
+            found, doubt, *_ = self._solve(switches.case, local(self._settings), start)
         except SolveError:
             return None
         fewer = _without_slivers(plan, switches.free, found) if len(switches.free) else None

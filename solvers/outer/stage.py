@@ -34,9 +34,12 @@ def lifted(transform: Transform, guess: Solution | None) -> Solution | None:
 
 
 def restored_outcome(transform: Transform, outcome: Outcome) -> Outcome:
-    found, doubt, relaxed = outcome
-    relaxed = relaxed and restored_outcome(transform, relaxed)
-    return Outcome(restored(transform, found), doubt and doubt + transform.aside, relaxed)
+    return outcome._replace(
+        solution=restored(transform, outcome.solution),
+        doubt=outcome.doubt and outcome.doubt + transform.aside,
+        relaxed=outcome.relaxed and restored_outcome(transform, outcome.relaxed),
+        others=tuple(restored_outcome(transform, each) for each in outcome.others),
+    )
 
 
 @contextlib.contextmanager

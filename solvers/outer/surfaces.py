@@ -172,7 +172,7 @@ class _Search:
         self._smoothing = Smoothing(self._case, widths := share * self._survey.sizes)
         with restoring(self._smoothing):
             try:
-                found, doubt, _ = self._solve(self._smoothing.case, settings, guess)
+                found, doubt, *_ = self._solve(self._smoothing.case, settings, guess)
             except SolveError as error:
                 if error.reason == "infeasible" or not self._is_resized(error.solution):
                     raise
@@ -204,7 +204,7 @@ class _Search:
         for _ in range(1 + _MOST_RAISES + is_trial):
             try:
                 with restoring(pieces := Pieces(case, attempt.structure, prices)):
-                    found, doubt, _ = self._solve(
+                    found, doubt, *_ = self._solve(
                         pieces.case, trial if is_trial else settings, lifted(pieces, guess)
                     )
             except SolveError as error:

@@ -88,7 +88,11 @@ def escape(found: Pass, history: History, settings: Settings) -> Offer | None:
         return None
     controls = trajectory.controls.coefficients.copy()
     controls[estimate.is_trapped] = estimate.better_controls[estimate.is_trapped, None]
-    guess = dataclasses.replace(trajectory, controls=Curve(trajectory.mesh.edges, controls))
+    # With the cost that is expected there, or the solve would be given up as having strayed.
+    cost = trajectory.cost - estimate.gap[estimate.is_trapped].sum()
+    guess = dataclasses.replace(
+        trajectory, controls=Curve(trajectory.mesh.edges, controls), cost=cost
+    )
     start = start._replace(guess=guess, launch=Launch.WARM, distance=_SLIGHT_ERROR)
     return Offer([start], _lower_than(found, _ESCAPE_GAIN * min(found.error, 1.0)))
 

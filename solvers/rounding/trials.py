@@ -108,12 +108,8 @@ class Simulator:
 
     def allowed(self, earlier: Choice) -> Array:
         """For the next grid after those that are chosen, the levels in each cell that the limits on
-        controls allow, at the relaxed states. The controls still open are relaxed, or at rest."""
-        grid, model, rest = (
-            self._grids[len(earlier)],
-            self._case.model,
-            self._case.controls.clip(0.0),
-        )
+        controls allow, at the relaxed states. The controls still open may be anywhere."""
+        grid, model = self._grids[len(earlier)], self._case.model
         is_open = ~np.isin(
             np.arange(model.nu), [each.component for each in self._grids[: len(earlier)]]
         )
@@ -127,20 +123,21 @@ class Simulator:
         s = timeline.signals(
             np.repeat(np.searchsorted(timeline.times[1:-1], self._middles), 2), ends
         )
-        u, is_allowed = np.repeat(self._controls(earlier), 2, axis=0), np.array(False)
+        u = np.repeat(self._controls(earlier), 2, axis=0)
         flows, constants = hamiltonian(model).flows, np.append(self._policy.variables, self._case.p)
-        for others in (u, np.where(is_open, rest, u)):
-            is_own = np.arange(model.nu) == grid.component
-            limits = np.array(
-                [
-                    flows(x, np.where(is_own, each, others), t, s, constants).limits
-                    for each in grid.choices
-                ]
-            )
-            limits = finite(limits[..., ~model.limits.equal])
-            # A limit that no level keeps is for something else to mend.
-            ceiling = np.maximum(limits.min(axis=0), 0) + _TOUCHING * np.ptp(limits, axis=0)
-            is_allowed = is_allowed | (limits <= ceiling).all(axis=2)
+        is_own, is_equal = np.arange(model.nu) == grid.component, model.limits.equal
+
+        def excess(others: Array, level: float) -> Array:
+            limits = finite(flows(x, np.where(is_own, level, others), t, s, constants).limits)
+            return np.hstack([limits, -limits[:, is_equal]])
+
+        bounds = self._case.controls
+        extremes = [np.where(is_open & np.isfinite(z), z, u) for z in (bounds.clip(0.0), *bounds)]
+        limits = np.array([[excess(z, level) for level in grid.choices] for z in (u, *extremes)])
+        limits = limits.min(axis=0)
+        # A limit that no level keeps is for something else to mend.
+        ceiling = np.maximum(limits.min(axis=0), 0) + _TOUCHING * np.ptp(limits, axis=0)
+        is_allowed = (limits <= ceiling).all(axis=2)
         firsts = 2 * np.searchsorted(self._middles, grid.edges[:-1])
         found = np.logical_and.reduceat(is_allowed.T, np.minimum(firsts, len(u) - 1))
         return found | ~found.any(axis=1, keepdims=True)

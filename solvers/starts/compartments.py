@@ -57,10 +57,22 @@ def find_compartments(trajectory: Trajectory) -> Array:
             for part in (extremes[turn % 4], samples.t[row], samples.s[row])
         )
         states = states * ~is_emptied
+        if len(model.equations):
+            u = _at_roots(trajectory, states, u, t, s)
         results = [flows(states, u, t, s, trajectory.constants).rates]
         results += [jump(states, t, s, trajectory.constants)[0] for jump in jump_maps(model)]
         is_kept &= ~np.any([each[group, np.arange(nx)] < 0 for each in results], axis=0)
     return is_kept | has_pole
+
+
+def _at_roots(trajectory: Trajectory, x: Array, u: Array, t: Array, s: Array) -> Array:
+    """A flow that is an algebraic variable dries up with its compartment, like any other. Where no
+    root is found, the variables stay at their extremes."""
+    roots = hamiltonian(trajectory.model).rooted_controls
+    (first,) = roots(x, u, t, s, trajectory.constants)
+    (second,) = roots(x, first, t, s, trajectory.constants)
+    is_root = np.abs(second - first) <= _TRACE * np.abs(u)
+    return np.where(is_root.all(axis=1, keepdims=True), second, u)
 
 
 def _groups(count: int, turn: int) -> tuple[Array, Array]:

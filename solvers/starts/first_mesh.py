@@ -124,7 +124,7 @@ def fitted_guess(
     if (
         raw is not None
         and most
-        and (needed := min(_growth(raw), _LARGEST // 2, most)) > 1.5 * mesh.intervals
+        and (needed := min(growth(raw), _LARGEST // 2, most)) > 1.5 * mesh.intervals
     ):
         raw = on(first_mesh(timeline, settings, round(needed / mesh.intervals)))
     for _ in range(_MOST_ROUNDS):
@@ -143,7 +143,7 @@ def fitted_guess(
     return guess
 
 
-def _growth(guess: Trajectory) -> float:
+def growth(guess: Trajectory) -> float:
     """How many times over the horizon a small change could grow by e, or turn by a radian, with
     the controls at either bound. A start that suppresses an outbreak does not show its pace."""
     model, jacobian = guess.model, node_slopes(guess.model)

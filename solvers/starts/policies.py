@@ -8,7 +8,7 @@ import numpy as np
 from scipy.interpolate import make_interp_spline
 
 from transcribe.arrays import Array, finite
-from transcribe.collocation.reach import control_reach
+from transcribe.collocation.reach import control_reach, curved_reach
 from transcribe.modelling.angles import periods
 from transcribe.modelling.case import Bounds, Case
 from transcribe.modelling.components import placed, spread
@@ -104,8 +104,10 @@ def shaped(shape: Array) -> Controls:
     return controls
 
 
-def useful_range(resting: Trajectory) -> Bounds:
-    """The bounds, narrowed to what could matter and to what the mixed constraints allow."""
+def useful_range(resting: Trajectory, budget: float | None = None) -> Bounds:
+    """The bounds, narrowed to what could matter and to what the mixed constraints allow. With a
+    `budget` for the cost, it takes in other strategies too: bounds count in full, and a control
+    without them goes as far as the budget pays for."""
     model, bounds = resting.model, resting.case.controls
     if not model.nu:
         return bounds
@@ -117,6 +119,12 @@ def useful_range(resting: Trajectory) -> Bounds:
         for multiple in (_WITHIN_BOUNDS, _WITHOUT_BOUNDS)
     )
     is_bounded = np.isfinite(rooms) & (rooms <= _FAR * near)
+    if budget is not None:
+        near, far = (
+            np.full(model.nu, np.inf),
+            np.fmax(finite(far), finite(curved_reach(resting, budget))),
+        )
+        far = np.where(far > 0, far, np.inf)
     rooms = np.minimum(
         rooms, np.where(is_bounded, near, np.where(np.isfinite(far), far, _WITHOUT_BOUNDS))
     )
@@ -139,5 +147,6 @@ def _allowance(resting: Trajectory) -> Array:
         slopes = np.maximum(finite(steering.evaluate(*arguments)[0][0]), 0)
         total = np.bincount(steering.limits, slopes)[steering.limits]
         binding = (slopes > 0) & (slack > 0) & model.limits.imposed[steering.limits]
+        binding &= ~np.isin(steering.limits, model.equations)
         np.minimum.at(allowance, steering.controls[binding], slack[binding] / total[binding])
     return allowance

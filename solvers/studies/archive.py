@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import dataclasses
 import functools
 import hashlib
 import json
@@ -100,7 +101,8 @@ class Archive:
             solution = Solution(record, question=question, whole=again)
             return Finished(solution, reason) if has_outputs else None
         # Outputs do not change the optimum, so they may have been added since.
-        record = finished(record, model, record.status)
+        others = [finished(each, model, each.status) for each in record.runners_up]
+        record = finished(dataclasses.replace(record, runners_up=others), model, record.status)
         if origin := origins.read(path.with_suffix(".origin"), model, parameters):
             return Finished(Solution(record, origin, question), reason)
         again = functools.partial(_solved_again, question, self._options, record)

@@ -9,9 +9,8 @@ from typing import Unpack
 
 import numpy as np
 
-from transcribe.arrays import TINY, Array
+from transcribe.arrays import Array
 from transcribe.errors import SolveError
-from transcribe.evidence.cost_size import cost_size
 from transcribe.hints import (
     Numbers,
     SolveOptions,
@@ -23,7 +22,7 @@ from transcribe.modelling.problem import Problem, compiled
 from transcribe.modelling.values import as_count
 from transcribe.results.question import Question
 from transcribe.results.solution import Solution
-from transcribe.solvers.answering import answer, judged
+from transcribe.solvers.answering import answer, heading, judged
 from transcribe.solvers.backends.interface import Launch
 from transcribe.solvers.outcome import Outcome, as_solution
 from transcribe.solvers.outer.chain import needs_rewriting
@@ -40,6 +39,7 @@ from transcribe.solvers.starts.horizon import horizon_choices
 from transcribe.solvers.starts.policies import shaped
 from transcribe.solvers.starts.scan import search_box
 from transcribe.solvers.studies.options import quiet_settings
+from transcribe.solvers.wide.optima import ranked
 from transcribe.trajectory.curves import Curve
 from transcribe.trajectory.trajectory import Trajectory
 
@@ -54,10 +54,6 @@ _BENT = 0.8
 _SPREAD = 0.7
 # The range of shares of the horizon over which it bends.
 _BENDING = (0.1, 0.4)
-# Optima are one if their costs are within this many errors.
-_SAME_COST = 10
-# And their states within this share.
-_SAME_STATE = 0.02
 
 
 @guest
@@ -72,8 +68,8 @@ def multistart(
 ) -> list[Solution]:
     """Look for other local optima.
 
-    The first start is that of `solve`, and the others are random policies. Finding no better
-    optimum is evidence, not proof.
+    The first start is a whole `solve`, with its wide search, and the others are random policies.
+    Finding no better optimum is evidence, not proof.
 
     Parameters
     ----------
@@ -89,8 +85,8 @@ def multistart(
         Whether to show progress. By default it shows after two seconds, in a terminal or a
         notebook.
     **options
-        `tol`, `scheme`, `intervals`, `max_intervals`, `time_limit`, `solver` and `options`, as
-        for `solve`. They apply to each solve, so `time_limit` is not for the whole call.
+        `tol`, `scheme`, `intervals`, `search`, `max_intervals`, `time_limit`, `solver` and
+        `options`, as for `solve`. They apply to each solve, and `time_limit` is not for them all.
 
     Returns
     -------
@@ -111,31 +107,25 @@ def multistart(
     """
     model, starts = compiled(problem), as_count(starts, "starts")
     case, generator = bind(model, parameters), np.random.default_rng(seed)
-    optima: list[Solution] = []
+    found: list[Solution] = []
     failure = SolveError(f"None of the {starts} starts led to an optimal solution.")
     with progress_bar(problem.name, "start", starts, progress) as bar:
         for number in range(starts):
             settings = quiet_settings(model, options)
             try:
-                found = (
-                    _from_random_start(case, settings, generator)
-                    if number
-                    else answer(
-                        Question(case), functools.partial(quiet_settings, options=options), None
-                    )[0]
-                )
+                if number:
+                    found += filter(None, [_from_random_start(case, settings, generator)])
+                else:
+                    settings_for = functools.partial(quiet_settings, options=options)
+                    found += answer(Question(case), settings_for, None)[0].optima
             except SolveError as error:
-                found, failure = None, error
-            if (
-                found
-                and found._record.keeps_constraints
-                and not any(_is_same(found, each, settings.tol) for each in optima)
-            ):
-                optima.append(found)
+                failure = error
             bar.update()
-    if not optima:
+    if not (sure := [Outcome(each) for each in found if each._record.keeps_constraints]):
         raise failure
-    return sorted(optima, key=lambda each: model.statement.sense * each.cost)
+    optima = ranked(sure, model.statement.sense, settings.tol)
+    best, *others = (heading(each.solution, [], "local") for each in optima)
+    return list(heading(best, others, found[0]._record.scope).optima)
 
 
 def _from_random_start(
@@ -195,24 +185,3 @@ def _random_variables(case: Case, generator: np.random.Generator) -> Array:
     within = lower + generator.random(len(usual)) * (upper - lower)
     nearby = case.variables.clip(usual * generator.lognormal(-0.5, 1.0, len(usual)))
     return np.where(upper > lower, within, nearby)
-
-
-def _is_same(first: Solution, second: Solution, tol: float) -> bool:
-    """Mirror images have the same cost, so the states are compared too."""
-    if [time is None for time in first.impulses.values()] != [
-        time is None for time in second.impulses.values()
-    ]:
-        return False
-    size = cost_size(first._trajectory, abs(first.cost))
-    if abs(first.cost - second.cost) > _SAME_COST * (tol + first.error + second.error) * size:
-        return False
-    fractions = np.linspace(0, 1, 101)
-    for name, series in first._record.series.items():
-        if series.kind == "state":
-            one, other = (
-                each(name, np.interp(fractions, [0, 1], each.t[[0, -1]]))
-                for each in (first, second)
-            )
-            if np.abs(one - other).mean() > _SAME_STATE * np.abs(one).max() + TINY:
-                return False
-    return True

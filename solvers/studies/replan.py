@@ -96,8 +96,8 @@ def replan(
         Whether to show progress. By default it shows after two seconds, in a terminal or a
         notebook.
     **options
-        `tol`, `scheme`, `intervals`, `max_intervals`, `time_limit`, `solver` and `options`, as
-        for `solve`. They apply to each solve, so `time_limit` is not for the whole call.
+        `tol`, `scheme`, `intervals`, `search`, `max_intervals`, `time_limit`, `solver` and
+        `options`, as for `solve`. They apply to each solve, and `time_limit` is not for them all.
 
     Returns
     -------

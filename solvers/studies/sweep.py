@@ -18,6 +18,7 @@ from transcribe.errors import ModelError, SolveError
 from transcribe.hints import (
     Cases,
     Numbers,
+    Search,
     SolveOptions,
 )
 from transcribe.host import guest
@@ -85,8 +86,8 @@ def sweep(
     policy : Solution, optional
         A plan to simulate in each case, instead of solving.
     **options
-        `tol`, `scheme`, `intervals`, `max_intervals`, `time_limit`, `solver` and `options`, as
-        for `solve`. They apply to each solve, so `time_limit` is not for the whole call.
+        `tol`, `scheme`, `intervals`, `search`, `max_intervals`, `time_limit`, `solver` and
+        `options`, as for `solve`. They apply to each solve, and `time_limit` is not for them all.
 
     Returns
     -------
@@ -247,7 +248,10 @@ def _solve_one(
     is_far: bool,
     options: Mapping[str, Any],
 ) -> list[tuple[int, Finished]]:
-    settings = dataclasses.replace(quiet_settings(model, options), distrust_guess=is_far)
+    settings = quiet_settings(model, options)
+    # A neighbour's optimum is only a head start, and another strategy may have overtaken it.
+    search: Search = "wide" if settings.is_wide(has_guess=False) else "local"
+    settings = dataclasses.replace(settings, distrust_guess=is_far, search=search)
     try:
         solution, doubt = answer(Question(Case(model, parameters)), lambda _: settings, guess)
     except (ModelError, SolveError) as error:

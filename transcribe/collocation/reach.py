@@ -110,7 +110,7 @@ def _linear_reach(trajectory: Trajectory) -> tuple[Array, Array]:
         if np.isfinite(reach).all():
             break
         terms = _term_totals(trajectory) if other_terms else np.zeros(0)
-        most = _curved_reach(trajectory, terms[0]) if other_terms else np.inf
+        most = curved_reach(trajectory, DEAREST * terms[0]) if other_terms else np.inf
         for _ in range(_LONGEST_CHAIN):
             found = reach_among(trajectory, np.append(states, terms))
             states = np.where(states > 0, states, finite(found[:nx]))
@@ -128,13 +128,14 @@ def _most_driven(trajectory: Trajectory) -> Array:
     return most / damping
 
 
-def _curved_reach(trajectory: Trajectory, cost: float) -> Array:
-    """At the bottom of its own cost a control has no slope, but cannot go far for all that."""
+def curved_reach(trajectory: Trajectory, cost: float) -> Array:
+    """The move that adds about this `cost` by a control's own curvature. At the bottom of its cost
+    a control has no slope, but cannot go far for all that."""
     model, samples = trajectory.model, trajectory.sample((0.5,))
     none = (np.zeros((len(samples.t), size)) for size in (model.nx, len(model.limits.equal)))
     constants = np.append(trajectory.constants, np.ones(model.nq))
     curvature = hamiltonian(model).in_controls(*samples, *none, constants).curvature
-    reach = np.sqrt(DEAREST * cost / (trajectory.steps @ finite(np.abs(curvature))))
+    reach = np.sqrt(cost / (trajectory.steps @ finite(np.abs(curvature))))
     return np.where(reach > 0, reach, np.inf)
 
 

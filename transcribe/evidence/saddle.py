@@ -26,9 +26,9 @@ from transcribe.evidence.linear_systems import solved
 from transcribe.modelling.redundancy import conserved
 from transcribe.trajectory.trajectory import Trajectory
 
-# Each control is changed by this many cosines.
+# Each control is changed by at least this many cosines, and by more if the controls are few.
 _WAVES = 6
-# But no more directions than this are tried in all.
+# No more directions than this are tried in all.
 _MOST_DIRECTIONS = 24
 # A bound or inequality within this share of its scale is held, as if it were active.
 _NEAR = 1e-2
@@ -142,7 +142,9 @@ def _step_length(
     if moves[controls] @ np.abs(scaled[controls]) >= _NEAR * moves[controls].sum():
         return length
     allowed = np.min(room[moves > 0] / moves[moves > 0])
-    return max(length, min(allowed if np.isfinite(allowed) else _FROM_REST * length, enough))
+    # A state that only they move has no scale of its own either.
+    furthest = _FROM_REST * _STEP / moves[controls].max()
+    return max(length, min(allowed if np.isfinite(allowed) else furthest, enough))
 
 
 def _held_rows(program: Transcription, w: Array, scaling: Scales) -> Array:
@@ -187,15 +189,16 @@ def _smooth_changes(program: Transcription) -> Array:
     are too many of those, random mixtures of them."""
     layout, model = program.layout, program.case.model
     singles = np.append(layout.variables, layout.boundary_states[0, np.isnan(program.case.initial)])
-    count = _WAVES * model.nu + len(singles)
+    each = max(_WAVES, (_MOST_DIRECTIONS - len(singles)) // max(model.nu, 1))
+    count = each * model.nu + len(singles)
     mixes = np.eye(count)
     if count > _MOST_DIRECTIONS:
         mixes = np.random.default_rng(0).normal(size=(count, _MOST_DIRECTIONS))
     passed = (
         np.arange(layout.mesh.intervals)[:, None] + layout.scheme.points
     ) / layout.mesh.intervals
-    waves = np.cos(np.pi * passed[..., None] * np.arange(_WAVES))
-    on_controls = mixes[len(singles) :].reshape(model.nu, _WAVES, mixes.shape[1])
+    waves = np.cos(np.pi * passed[..., None] * np.arange(each))
+    on_controls = mixes[len(singles) :].reshape(model.nu, each, mixes.shape[1])
     changes = np.zeros((layout.size + 1, mixes.shape[1]))
     changes[layout.controls] = np.einsum("isw,cwm->iscm", waves, on_controls)
     changes[singles] = mixes[: len(singles)]

@@ -16,6 +16,10 @@ from transcribe.modelling.terms import Terms
 _PROBES = 3
 # It is singular if, with rows and columns of one size, its condition number is above this.
 _SINGULAR = 1e13
+# From a start of the right size, this many of Newton's steps come near a root.
+_NEWTON_STEPS = 6
+# A Jacobian with more entries than this takes too long to factor in symbols.
+_MOST_ENTRIES = 1000
 
 
 def algebraic_places(model: Terms) -> Array:
@@ -44,6 +48,19 @@ def defining_rows(model: Terms) -> Array:
     if _is_singular(ca.jacobian(rows(model.path, candidates[matched]), unknowns)):
         raise _undetermined(labels, "their equations cannot be solved for them")
     return candidates[matched]
+
+
+def with_roots(model: Terms, equations: ca.SX) -> ca.SX:
+    """The controls, with each algebraic variable moved by Newton's steps. It then is the root if
+    the equations are linear in those, and near one otherwise."""
+    places = algebraic_places(model)
+    jacobian = ca.jacobian(equations, unknowns := rows(model.u, places))
+    if not 0 < jacobian.nnz() <= _MOST_ENTRIES:
+        return model.u
+    step, roots = unknowns - ca.solve(jacobian, equations), unknowns
+    for _ in range(_NEWTON_STEPS if ca.depends_on(jacobian, unknowns) else 1):
+        roots = ca.substitute(step, unknowns, roots)
+    return ca.substitute(model.u, unknowns, roots)
 
 
 def _undetermined(labels: Array, reason: str) -> ModelError:

@@ -80,6 +80,10 @@ class Hamiltonian:
         return Batch(self._point, self._constants, [self._model.tight_controls])
 
     @cached_property
+    def rooted_controls(self) -> Batch:
+        return Batch(self._point, self._constants, [self._model.rooted_controls])
+
+    @cached_property
     def adjoint(self) -> Batch:
         """`in_time` has the slope in t itself, then in each signal."""
         model = self._model

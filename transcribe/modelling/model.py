@@ -15,7 +15,7 @@ from typing import Any
 import casadi as ca
 
 from transcribe.arrays import Array, Batch, rows, stack, used
-from transcribe.modelling.algebraic import defining_rows
+from transcribe.modelling.algebraic import defining_rows, with_roots
 from transcribe.modelling.boundary import Boundary, Events
 from transcribe.modelling.components import slices, symbols_of
 from transcribe.modelling.limits import Limits
@@ -70,6 +70,11 @@ class Model(Terms):
     def declared_equations(self) -> ca.SX:
         """The `equations` as they were written."""
         return rows(stack([each.residual for each in self.path_constraints]), self.equations)
+
+    @functools.cached_property
+    def rooted_controls(self) -> ca.SX:
+        """`u`, with the algebraic variables at or near the root of the `equations`."""
+        return with_roots(self, rows(self.path, self.equations)) if len(self.equations) else self.u
 
     @functools.cached_property
     def declared_readings(self) -> list[Reading]:

@@ -12,7 +12,7 @@ import numpy as np
 
 from transcribe.arrays import Array
 from transcribe.data.dates import Calendar
-from transcribe.results.record import STATUSES, Arc, Constant, Limit, Record, Series
+from transcribe.results.record import SCOPES, STATUSES, Arc, Constant, Limit, Record, Series
 
 Decode = Callable[[Any], Any]
 
@@ -22,7 +22,7 @@ _SERIES_KINDS = ("state", "control", "algebraic", "rate", "delayed", "signal", "
 
 
 def decoded(data: Any, read_array: Callable[[str], Array]) -> Record:
-    """Version 1 lacks the fields that have defaults."""
+    """Earlier versions lack some of the fields that have defaults."""
 
     def array(kind: str) -> Decode:
         def decode(name: Any) -> Array:
@@ -78,6 +78,8 @@ def decoded(data: Any, read_array: Callable[[str], Array]) -> Record:
         weights=_each(_number),
         plans=_each(record),
         relaxed=_optional(record),
+        scope=_text,
+        runners_up=_each(record),
     )
     return record(data)
 
@@ -127,7 +129,7 @@ def _built(build: Callable[..., Any], **fields: Decode) -> Decode:
 
 
 def _consistent(record: Record) -> Record:
-    _require(record.status in STATUSES and record.series)
+    _require(record.status in STATUSES and record.scope in SCOPES and record.series)
     _require(record.jumps.shape == record.edges.shape)
     _require(all(each.kind in _SERIES_KINDS for each in record.series.values()))
     functions: list[Series | None] = [*record.series.values(), *record.costates.values()]

@@ -7,7 +7,7 @@ import functools
 import itertools
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple, get_args
+from typing import Any, Literal, NamedTuple, get_args
 
 import numpy as np
 
@@ -18,6 +18,8 @@ from transcribe.evidence.verdict import Status
 from transcribe.trajectory.curves import Curve
 from transcribe.trajectory.following import Evaluate, following
 
+Scope = Literal["convex", "wide", "local"]
+SCOPES = get_args(Scope)
 STATUSES = get_args(Status)
 # Of a record that is still inside the solver.
 UNJUDGED = "unjudged"
@@ -134,7 +136,8 @@ class Record:
     `excess` has the constraints that are reached, each with how far it is passed at worst; an
     optimum has only its soft ones. A record with `scenarios` is their mean by `weights`, and
     one with `plans` is what came of following them in turn. One that is rounded to
-    levels has the `relaxed` optimum.
+    levels has the `relaxed` optimum. `runners_up` are the other optima that a search of this
+    `scope` found.
     """
 
     name: str
@@ -160,6 +163,8 @@ class Record:
     weights: list[float] = field(default_factory=list)
     plans: list[Record] = field(default_factory=list)
     relaxed: Record | None = None
+    scope: Scope = "local"
+    runners_up: list[Record] = field(default_factory=list)
 
     @property
     def keeps_constraints(self) -> bool:

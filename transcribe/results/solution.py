@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import itertools
 import os
 from collections.abc import Callable, Sequence
 from functools import cached_property
@@ -40,6 +41,7 @@ class Origin(NamedTuple):
     scheme: Scheme
     tol: float
     relaxed: Origin | None = None
+    runners_up: tuple[Origin | None, ...] = ()
 
 
 class Solution:
@@ -227,6 +229,40 @@ class Solution:
         """
         record, origin = self._record.relaxed, self._origin and self._origin.relaxed
         return None if record is None else Solution(record, origin, self._question)
+
+    @property
+    def scope(self) -> str:
+        """How far its claim to be the best reaches.
+
+        It is "convex" if the problem is proved to have no better policy; "wide" if structurally
+        different strategies were tried, which is evidence but no proof; and else "local", the best
+        among its neighbours only.
+
+        Examples
+        --------
+        >>> import transcribe as tr
+        >>> p = tr.problems.two_control_sir()
+        >>> tr.solve(p).scope, tr.solve(p, search="local").scope
+        ('wide', 'local')
+        """
+        return self._record.scope
+
+    @property
+    def optima(self) -> tuple[Solution, ...]:
+        """The distinct local optima that were found, best first. The first is this solution.
+
+        A result that is not "optimal" or "rounded" is no optimum, and is left out.
+
+        Examples
+        --------
+        >>> import transcribe as tr
+        >>> [round(each.cost, 3) for each in tr.solve(tr.problems.classics.luus_reactor()).optima]
+        [0.133, 0.244]
+        """
+        origins = self._origin.runners_up if self._origin else ()
+        pairs = itertools.zip_longest(self._record.runners_up, origins)
+        others = [Solution(record, origin, self._question) for record, origin in pairs if record]
+        return (*[self] * self._record.keeps_constraints, *others)
 
     def __getitem__(self, name: str) -> Values:
         """A quantity that varies, at the mesh times; or the value of one that does not.

@@ -25,7 +25,7 @@ from transcribe.results.decoding import NON_FINITE, decoded
 from transcribe.results.record import Record
 
 FORMAT = "transcribe solution"
-VERSION = 3
+VERSION = 4
 # The largest solve makes a file that unpacks to under half of this.
 MOST_BYTES = 2_000_000_000
 _INDEX = "record.json"

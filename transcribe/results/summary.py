@@ -14,6 +14,13 @@ from transcribe.results.record import Arc, Record
 Rows = Sequence[Sequence[str]]
 
 _MOST_SHOWN = 6
+# The price of levels is shown as a share only up to this many times the relaxed cost.
+_MOST_TIMES = 100
+_SCOPES = {
+    "convex": "no policy is better",
+    "wide": "the best of the strategies tried",
+    "local": "other strategies may be better",
+}
 
 
 @quiet
@@ -32,6 +39,10 @@ def of_record(record: Record) -> tuple[str, Rows]:
             f"  (the levels cost {abs(record.cost / relaxed.cost - 1):.2%})" if has_share else ""
         )
         rows.append(("relaxed", f"{relaxed.cost:.10g}{price}"))
+    if record.keeps_constraints:
+        rows.append(("scope", f"{record.scope}: {_SCOPES[record.scope]}"))
+    if record.runners_up:
+        rows.append(("other optima", numbers(np.array([x.cost for x in record.runners_up]))))
     rows += _of_futures(record)
     for name, constant in record.constants.items():
         if constant.kind != "parameter" and not np.isnan(constant.value).all():
@@ -48,10 +59,6 @@ def of_record(record: Record) -> tuple[str, Rows]:
             values = series(record.edges, *record.mesh_times())
             rows.append((name, f"between {values.min():.4g} and {values.max():.4g}"))
     return f"Solution of {record.name!r}: {record.status}", rows
-
-
-# The price of levels is shown as a share only up to this many times the relaxed cost.
-_MOST_TIMES = 100
 
 
 def _of_futures(record: Record) -> list[tuple[str, str]]:

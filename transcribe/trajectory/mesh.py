@@ -66,10 +66,10 @@ class Mesh:
         return self.edges[:-1, None] * (1 - theta) + self.edges[1:, None] * theta
 
 
-def even_mesh(timeline: Timeline, intervals: int, least: int = 1) -> Mesh:
+def even_mesh(timeline: Timeline, intervals: int, least: int | Array = 1) -> Mesh:
     """`intervals` shared among the segments by duration, with at least `least` for each."""
     durations = np.diff(timeline.times)
-    spare = max(intervals - least * timeline.segments, 0)
+    spare = max(intervals - np.broadcast_to(least, durations.shape).sum(), 0)
     wanted = np.maximum(intervals * durations / max(durations.sum(), 1e-300) - least, 1e-9)
     counts = least + np.diff(np.round(np.cumsum([0, *wanted]) * spare / wanted.sum())).astype(int)
     knots = np.arange(timeline.segments + 1.0)

@@ -1,0 +1,1 @@
+"""Look beyond the nearest optimum, for other strategies."""
