@@ -1,4 +1,4 @@
-"""Feasible policies whose cost a solve must not exceed: the user's guess, and simulated starts."""
+"""Feasible policies whose cost a solve must not exceed: a guess, starts, and failed iterates."""
 
 from __future__ import annotations
 
@@ -12,6 +12,7 @@ from transcribe.errors import ModelError
 from transcribe.evidence.feasibility import worst_violation
 from transcribe.evidence.verdict import allowed_violation
 from transcribe.modelling.case import Case
+from transcribe.results.describe import describe
 from transcribe.results.solution import Solution
 from transcribe.simulation.integrator import IntegrationFailure
 from transcribe.simulation.rollout import roll_out
@@ -29,6 +30,11 @@ _ACCURACY = 1e-11
 _FRACTIONS = lobatto_points(9)
 
 
+def _as_policy(start: Trajectory) -> Trajectory:
+    """An iterate's free times have left those of its timeline."""
+    return start if start.duals is None else reuse.as_trajectory(start.case, describe(start))
+
+
 class Rival:
     """Policies are integrated accurately only once they seem to beat an answer, which is rare.
     `best` is the cheapest that then proved feasible, and `is_guess` says that it is the user's."""
@@ -43,6 +49,11 @@ class Rival:
         if start.duals is None and np.isfinite(start.cost):
             self._starts.append(start)
 
+    def consider_failed(self, found: Pass) -> None:
+        """IPOPT may have failed on a policy that is better than any that it finishes."""
+        if not found.converged and np.isfinite(found.trajectory.cost):
+            self._starts.append(found.trajectory)
+
     def beats(self, found: Pass) -> bool:
         """Whether some feasible policy is cheaper than the answer, beyond its error."""
         cost, size = found.trajectory.cost, found.verdict.estimate.cost_size
@@ -52,7 +63,8 @@ class Rival:
         for start in [each for each in self._starts if each.cost < floor - _ROUGH * size]:
             self._starts.remove(start)
             if worst_violation(start, (0.0, 0.5, 1.0), _ROUGH).ok:
-                self._confirm(start, is_guess=False)
+                with contextlib.suppress(ModelError):
+                    self._confirm(_as_policy(start), is_guess=False)
         if self._guess is not None and not (
             found.converged and found.verdict.is_optimal and self._resembles_guess(found.trajectory)
         ):

@@ -49,6 +49,7 @@ class Search:
             while (start := self._next(starts, tried or self.answers)) is not None:
                 self.rival.consider(start.guess)
                 tried.append(refine(start, self.settings, self._to_beat()))
+                self.rival.consider_failed(tried[-1].best)
                 if self.settings.monitor.out_of_time or self._is_exhausted(tried):
                     break
             self.answers += tried
@@ -103,7 +104,8 @@ class Search:
         last, converged = tried[-1], [each for each in tried if each.best.converged]
         if not last.best.converged:
             if self.settings.suspects_conflict:
-                return True
+                # Unless it failed on a feasible policy, which is better than the best so far.
+                return self.best is None or not self.rival.beats(self.best.best)
             # With the states eliminated no start is far from another, and each one is dear.
             return last.start.scheme.is_explicit and last.best.result.status is Status.INFEASIBLE
         if len(converged) >= _MOST_STALLS:

@@ -1,5 +1,6 @@
 """Impulses, signals and controls that change on given dates."""
 
+import casadi as ca
 import numpy as np
 import pandas as pd
 import pytest
@@ -9,6 +10,7 @@ from hypothesis import strategies as st
 import transcribe as tr
 from tests import known
 from transcribe import problems
+from transcribe.solvers.starts import leads
 
 
 def clock(p, horizon=10):
@@ -70,6 +72,35 @@ def test_a_free_end_crosses_a_fixed_date():
     p.dynamics(x=p.signal("speed", [0, 5], [1, 2]))
     p.minimize((p.final(x) - 11) ** 2 + 0.4 * end)
     assert tr.solve(p)["end"] == pytest.approx(7.95, abs=1e-4)
+
+
+def heating():
+    """x rises at a chosen rate from a chosen time on, to follow a parabola that begins at 1.2."""
+    p = tr.Problem()
+    x, start, power = p.state("x", initial=0), p.variable("start", (0, 4)), p.variable("power")
+    p.horizon(4)
+    p.dynamics(x=ca.if_else(p.t > start, power, 0))
+    p.minimize(p.integral((x - ca.fmax(p.t - 1.2, 0) ** 2) ** 2))
+    # With the best rate for each start, by least squares.
+    waits = np.linspace(0, 2, 200_001)
+    overlaps = (2.8**4 - waits**4) / 4 - waits * (2.8**3 - waits**3) / 3
+    return p, np.min(2.8**5 / 5 - 3 * overlaps**2 / (2.8 - waits) ** 3)
+
+
+def test_a_switch_passes_a_corner_of_the_cost():
+    p, cost = heating()
+    assert tr.solve(p, search="local").cost == pytest.approx(cost, rel=2e-6)
+
+
+def test_a_solve_that_fails_on_a_better_policy_casts_doubt(monkeypatch):
+    """Beyond the corner, the solver gets too few iterations to finish."""
+    whole = leads._in_order
+    monkeypatch.setattr(
+        leads, "_in_order", lambda *given: (x._replace(iterations=3) for x in whole(*given))
+    )
+    p, cost = heating()
+    with pytest.warns(tr.AccuracyWarning):
+        assert cost < tr.solve(p).cost < 2
 
 
 def test_a_free_end_passes_many_dates_at_once():

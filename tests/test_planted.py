@@ -12,6 +12,7 @@ from tests.test_declared import doubled
 from tests.test_surfaces import mover
 from transcribe.modelling.case import Case
 from transcribe.modelling.model import Model
+from transcribe.solvers.wide.lags import Lags
 from transcribe.transforms.branches import Branches
 from transcribe.transforms.chosen_impulses import ChosenImpulses
 from transcribe.transforms.delays import Delays
@@ -94,7 +95,7 @@ ANSWERING = {
     Pieces: lambda: outbreak("trigger", "kink"),
 }
 # Their answers are only starts, or a diagnosis.
-STARTING = Shares, Smoothing, SmoothedDates, Logarithms, Elastic
+STARTING = Shares, Smoothing, SmoothedDates, Logarithms, Elastic, Lags
 
 
 def is_caught(p, options):

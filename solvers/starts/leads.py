@@ -28,7 +28,7 @@ from transcribe.solvers.refinement.records import Start
 from transcribe.solvers.settings import Settings
 from transcribe.solvers.starts import reuse
 from transcribe.solvers.starts.first_mesh import first_mesh, first_start, mesh_like
-from transcribe.solvers.starts.guesses import at_rest
+from transcribe.solvers.starts.guesses import at_rest, simulated
 from transcribe.solvers.starts.ladder import Ladder
 from transcribe.solvers.starts.policies import plain_variables
 from transcribe.solvers.starts.scan import promising_variables
@@ -96,7 +96,23 @@ def across_events(solved: Trajectory, settings: Settings, visited: set) -> Itera
     for timeline in reorderings(case, solved.timeline, case.event_times(variables)):
         if (key := (case.model.skipped, timeline.order)) not in visited:
             visited.add(key)
-            yield _by_name(case, timeline, variables, describe(solved), settings)
+            yield _in_order(timeline, solved, settings)
+
+
+def _in_order(timeline: Timeline, solved: Trajectory, settings: Settings) -> Iterator[Start]:
+    """The states as they were, and then as the same policy makes them in this order. See
+    test_a_switch_passes_a_corner_of_the_cost."""
+    case, variables, record = solved.case, solved.variables, describe(solved)
+    yield from _by_name(case, timeline, variables, record, settings)
+    mesh = mesh_like(record, timeline, settings)
+    copied = reuse.sampled(case, timeline, mesh, variables, record)
+
+    def policy(time: float) -> Array:
+        knots = np.arange(len(solved.knot_times))
+        return solved.controls(np.interp([time], solved.knot_times, knots), False)[0]
+
+    if guess := simulated(copied, lambda _: policy):
+        yield first_start(guess, settings, Launch.NEAR)
 
 
 def _from_guess(case: Case, settings: Settings, guess: Solution) -> Iterator[Start]:

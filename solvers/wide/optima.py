@@ -8,6 +8,8 @@ import dataclasses
 import numpy as np
 
 from transcribe.arrays import TINY
+from transcribe.collocation.schemes import RADAU
+from transcribe.collocation.stiffness import is_stiff
 from transcribe.errors import SolveError
 from transcribe.evidence.convexity import is_convex
 from transcribe.evidence.cost_size import CAUTION
@@ -22,8 +24,7 @@ from transcribe.solvers.outer.stage import Solve, as_guess, local
 from transcribe.solvers.search import NEAR_MISS, TRUSTED
 from transcribe.solvers.settings import Settings
 from transcribe.solvers.starts import reuse
-from transcribe.solvers.starts.first_mesh import fitted_guess, mesh_like
-from transcribe.solvers.starts.policies import constant_effort
+from transcribe.solvers.starts.first_mesh import mesh_like
 from transcribe.solvers.wide.lags import Lags
 from transcribe.solvers.wide.screening import screened
 from transcribe.trajectory.trajectory import Trajectory
@@ -35,10 +36,10 @@ _OPERATIONS = 1.5e9
 _BESIDE_REDUCED = 0.2
 # At most this many other basins are solved for.
 _MOST_OTHERS = 3
-# Where strategies cannot be screened, two constant efforts are solved from: this close to each end.
-_OFF_THE_END = 0.03
-# But only if a mesh of the first answer holds no more than this many values of states.
-_SMALL = 2000
+# Each may use this many times the intervals of the first answer, until it proves the cheaper.
+_LARGER = 5
+# Or this many, if that is more.
+_ROOM = 1000
 # Optima are one if their costs are within this many errors.
 _SAME_COST = 10
 # And their states within this share.
@@ -61,27 +62,42 @@ def widely(case: Case, settings: Settings, guess: Solution | None, solve: Solve)
     with contextlib.suppress(Overdue), leaving_when(settings.monitor.is_stopping):
         has_failed = bool(first.doubt) and first.solution.error > NEAR_MISS * settings.tol
         starts = screened(found, first.solution._cost_size, budget, has_failed)
-    is_screened = starts is not None
-    if starts is None and not (starts := _plain_starts(found, first.solution, settings)):
+    if starts is None:
         return first
     outcomes, sense, optima = [first], case.model.statement.sense, [first] * (not first.doubt)
     for number, start in enumerate(starts[:_MOST_OTHERS]):
         # Once a start has led nowhere new, only one that is cheaper already is worth a solve.
-        is_in_vain = is_screened and 0 < len(optima) <= number
+        is_in_vain = 0 < len(optima) <= number
         if settings.monitor.out_of_time or (
             is_in_vain and start.cost > sense * optima[0].solution.cost
         ):
             break
         with contextlib.suppress(SolveError):
-            outcomes.append(solve(case, local(settings), as_guess(start)))
+            outcomes.append(_rival(case, settings, as_guess(start), first, solve))
         optima = ranked([each for each in outcomes if not each.doubt], sense, settings.tol)
     cheaper = [each for each in outcomes if optima and _outdoes(each, optima[0], sense)]
     best = min(cheaper or optima or [first], key=lambda each: sense * each.solution.cost)
     return best._replace(
         solution=amended(best.solution, iterations=settings.monitor.iterations),
         others=tuple(each for each in optima if each is not best),
-        scope="wide" if is_screened and not settings.monitor.out_of_time else "local",
+        scope="wide" if not settings.monitor.out_of_time else "local",
     )
+
+
+def _rival(
+    case: Case, settings: Settings, start: Solution, first: Outcome, solve: Solve
+) -> Outcome:
+    """With bounded effort, unless it proves better. A rough start resolves no fast decay."""
+    origin, settings = first.solution._origin, local(settings)
+    assert origin is not None
+    if settings.may_switch and not settings.scheme.is_explicit and is_stiff(origin.trajectory):
+        settings = dataclasses.replace(settings, scheme=RADAU)
+    most = min(settings.max_intervals, max(_ROOM, _LARGER * origin.trajectory.mesh.intervals))
+    found = solve(case, dataclasses.replace(settings, max_intervals=most), start)
+    if most < settings.max_intervals and _outdoes(found, first, case.model.statement.sense):
+        with contextlib.suppress(SolveError):
+            return solve(case, settings, found.solution)
+    return found
 
 
 def _outdoes(doubted: Outcome, other: Outcome, sense: int) -> bool:
@@ -128,15 +144,3 @@ def _as_trajectory(case: Case, settings: Settings, solution: Solution) -> Trajec
     timeline = Timeline.at(case, variables)
     found = reuse.sampled(case, timeline, mesh_like(record, timeline, settings), variables, record)
     return dataclasses.replace(found, cost=case.model.statement.sense * solution.cost)
-
-
-def _plain_starts(found: Trajectory, first: Solution, settings: Settings) -> list[Trajectory]:
-    values = first._trajectory.mesh.intervals * first._trajectory.model.nx
-    if values > _SMALL or settings.monitor.out_of_time:
-        return []
-    bounds, most = found.case.controls, 1 - _OFF_THE_END
-    is_two_sided = ((bounds.lower < 0) & (bounds.upper > 0)).all()
-    efforts = map(constant_effort, (-most if is_two_sided else _OFF_THE_END, most))
-    return list(
-        filter(None, (fitted_guess(found.case, found.variables, x, settings) for x in efforts))
-    )

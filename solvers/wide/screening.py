@@ -67,8 +67,8 @@ _CUTS = np.linspace(0, 1, 21)[1:-1, None]
 _SPLICES = 4
 # The copy is to be trusted where a simulation confirms its cost to this share.
 _FAITHFUL = 0.1
-# A copy on which the known optimum is dearer by this many costs is too coarse to judge the others.
-_TOO_COARSE = 1.0
+# A copy on which the known optimum is dearer by this share is too coarse to judge the others.
+_TOO_COARSE = 0.5
 
 
 def screened(
