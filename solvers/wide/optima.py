@@ -8,8 +8,6 @@ import dataclasses
 import numpy as np
 
 from transcribe.arrays import TINY
-from transcribe.collocation.schemes import RADAU
-from transcribe.collocation.stiffness import is_stiff
 from transcribe.errors import SolveError
 from transcribe.evidence.convexity import is_convex
 from transcribe.evidence.cost_size import CAUTION
@@ -36,7 +34,7 @@ _OPERATIONS = 1.5e9
 _BESIDE_REDUCED = 0.2
 # At most this many other basins are solved for.
 _MOST_OTHERS = 3
-# Each may use this many times the intervals of the first answer, until it proves the cheaper.
+# Each may use this many times the intervals of the first answer, until it shows promise.
 _LARGER = 5
 # Or this many, if that is more.
 _ROOM = 1000
@@ -87,14 +85,16 @@ def widely(case: Case, settings: Settings, guess: Solution | None, solve: Solve)
 def _rival(
     case: Case, settings: Settings, start: Solution, first: Outcome, solve: Solve
 ) -> Outcome:
-    """With bounded effort, unless it proves better. A rough start resolves no fast decay."""
+    """By the scheme that the first answer needed, and on bounded meshes until it shows promise."""
     origin, settings = first.solution._origin, local(settings)
     assert origin is not None
-    if settings.may_switch and not settings.scheme.is_explicit and is_stiff(origin.trajectory):
-        settings = dataclasses.replace(settings, scheme=RADAU)
+    if settings.may_switch and origin.scheme.is_damped:
+        settings = dataclasses.replace(settings, scheme=origin.scheme)
     most = min(settings.max_intervals, max(_ROOM, _LARGER * origin.trajectory.mesh.intervals))
     found = solve(case, dataclasses.replace(settings, max_intervals=most), start)
-    if most < settings.max_intervals and _outdoes(found, first, case.model.statement.sense):
+    is_all_but_done = bool(found.doubt) and found.solution.error <= settings.tol
+    is_promising = is_all_but_done or _outdoes(found, first, case.model.statement.sense)
+    if is_promising and most < settings.max_intervals:
         with contextlib.suppress(SolveError):
             return solve(case, settings, found.solution)
     return found
