@@ -46,7 +46,9 @@ RACES = {
 
 
 def run_race(table: Table, name: str, race: Race, python: Path | None, limit: float) -> None:
-    seconds, solution = fastest(lambda: tr.solve(race.build(), tol=race.accuracy))
+    """The peers search locally, so their ratios are to our local search."""
+    seconds, solution = fastest(lambda: tr.solve(race.build(), tol=race.accuracy, search="local"))
+    wide, _ = fastest(lambda: tr.solve(race.build(), tol=race.accuracy))
     memory, report = peak_megabytes(), tr.check(solution)
     reference = race.reference
     note = f"{solution.status}; check {'passed' if report.ok else 'FAILED'}; {memory:.0f} MB"
@@ -62,6 +64,7 @@ def run_race(table: Table, name: str, race: Race, python: Path | None, limit: fl
         error=abs(solution.cost / reference - 1),
         note=note,
     )
+    table.add(problem=name, tool="and widely", seconds=wide, ratio=wide / seconds)
     for peer in PEERS if python else ():
         command = [python, "-m", "benchmarks.peers", peer, name, reference, race.accuracy, limit]
         run = subprocess.run(list(map(str, command)), cwd=_ROOT, capture_output=True, text=True)
@@ -122,11 +125,12 @@ def main() -> None:
     for name in options.problems or RACES:
         run_race(table, name, RACES[name], python, options.limit)
     table.write(options.csv)
+    peers = [row for row in table.rows if row["tool"] in PEERS]
     for column in ("ratio", "unaided") if python else ():
         ratios = [
             min(found)
             for name in options.problems or RACES
-            if (found := [r[column] for r in table.rows if r["problem"] == name and r.get(column)])
+            if (found := [r[column] for r in peers if r["problem"] == name and r.get(column)])
         ]
         print(f"Geometric mean of the least {column!r}: {statistics.geometric_mean(ratios):.2f}")
 

@@ -10,6 +10,7 @@ import pytest
 import transcribe as tr
 from benchmarks.references import EPIDEMICS
 from tests import known
+from tests.test_events import heating
 
 
 def budgeted(**control):
@@ -91,16 +92,6 @@ def lowest_peak():
     return p
 
 
-def switch():
-    """Heat from a chosen time on, at a chosen power."""
-    p = tr.Problem()
-    x, start, power = p.state("x", initial=0), p.variable("start", (0, 4)), p.variable("power")
-    p.horizon(4)
-    p.dynamics(x=ca.if_else(p.t > start, power, 0))
-    p.minimize(p.integral((x - ca.fmax(p.t - 1.2, 0) ** 2) ** 2))
-    return p
-
-
 @pytest.mark.parametrize(
     ("build", "every"),
     [
@@ -108,7 +99,7 @@ def switch():
         (budgeted, 0.5),
         (lambda: budgeted(changes_at=[0.6, 1.2]), 0.4),
         (lowest_peak, 0.7),
-        (switch, 1),
+        (lambda: heating()[0], 1),
         (tr.problems.minimum_time_sir, 10),
         (lambda: tr.problems.impulse_isolation(T=100), 3),
         (tr.problems.multigroup_impulse, 5),

@@ -9,6 +9,7 @@ import pytest
 import transcribe as tr
 from benchmarks import strategies
 from tests.test_surfaces import is_right, mover
+from transcribe.solvers.wide import optima
 
 LOCKDOWNS = strategies.lockdowns()
 # A local search mitigates in each of these, where suppression is 5% to 36% cheaper.
@@ -102,6 +103,15 @@ def test_a_runner_up_is_a_whole_solution(tmp_path):
     assert len(tr.compare({"suppress": loaded, "mitigate": loaded.optima[1]}).plot("I")) == 1
 
 
+def test_a_cheaper_strategy_that_cannot_be_solved_limits_the_claim(monkeypatch):
+    def failing(*_):
+        raise tr.SolveError("It failed.")
+
+    monkeypatch.setattr(optima, "_rival", failing)
+    solution = tr.solve(LOCKDOWNS["lockdown 8"].build())
+    assert solution.cost > LOCKDOWNS["lockdown 8"].cost and solution.scope == "local"
+
+
 def test_it_is_repeatable():
     p, solution = suppressed()
     assert [x.cost for x in tr.solve(p).optima] == [x.cost for x in solution.optima]
@@ -173,6 +183,21 @@ def test_with_a_delay_scenarios_and_from_today(tilt):
     assert [len(each.scenarios) for each in plan.optima] == [2, 2]
 
 
+@pytest.mark.parametrize("tilt", [0.3, -0.3])
+def test_a_free_initial_state_finds_the_deeper_well(tilt):
+    p, x, u = mover(1, initial=None, bounds=(-3, 3))
+    p.dynamics(x=u)
+    p.minimize(p.integral(u**2 / 2) + p.final((x**2 - 1) ** 2 + tilt * x))
+    is_right(p, depths(tilt, effort=0)[0])
+
+
+def test_with_no_end_both_wells_are_found():
+    p, x, u = mover(np.inf, initial=0, bounds=(-3, 3))
+    p.dynamics(x=u)
+    p.minimize(p.integral(ca.exp(-p.t) * (u**2 / 20 + (x**2 - 1) ** 2 + 0.2 * x)))
+    assert [np.sign(each("x", 3)) for each in tr.solve(p).optima[:2]] == [-1, 1]
+
+
 def test_the_studies_search_too():
     plain(*(problem := wells()))
     p, tilts = problem[0], [0.02, 0.01, -0.01, -0.0105, 0.0105]
@@ -212,6 +237,7 @@ def regulator(change):
         (lambda p, x, u: p.subject_to(p.integral(u**2) == 0.1) and None, False),
         (lambda p, x, u: p.subject_to(p.final(x) ** 2 >= 0.8) and None, False),
         (lambda p, x, u: (p.delayed(x**2, 0.5) + u, 0), False),
+        (lambda p, x, u: (p.delayed(x, 2, history=p.variable("past", (1, 2)) ** 2) + u, 0), False),
         (lambda p, x, u: p.impulse(at=0.5, jump={"x": x**2}) and None, False),
         (lambda p, x, u: p.impulse(at=0.5, jump={"x": 0}, cost=1, optional=True) and None, False),
     ],

@@ -63,6 +63,7 @@ def widely(case: Case, settings: Settings, guess: Solution | None, solve: Solve)
     if starts is None:
         return first
     outcomes, sense, optima = [first], case.model.statement.sense, [first] * (not first.doubt)
+    unsolved = [np.inf]
     for number, start in enumerate(starts[:_MOST_OTHERS]):
         # Once a start has led nowhere new, only one that is cheaper already is worth a solve.
         is_in_vain = 0 < len(optima) <= number
@@ -70,15 +71,20 @@ def widely(case: Case, settings: Settings, guess: Solution | None, solve: Solve)
             is_in_vain and start.cost > sense * optima[0].solution.cost
         ):
             break
-        with contextlib.suppress(SolveError):
+        try:
             outcomes.append(_rival(case, settings, as_guess(start), first, solve))
+        except SolveError:
+            unsolved.append(start.cost)
+        else:
+            unsolved += [start.cost] * bool(outcomes[-1].doubt)
         optima = ranked([each for each in outcomes if not each.doubt], sense, settings.tol)
     cheaper = [each for each in outcomes if optima and _outdoes(each, optima[0], sense)]
     best = min(cheaper or optima or [first], key=lambda each: sense * each.solution.cost)
+    is_open = settings.monitor.out_of_time or min(unsolved) < sense * best.solution.cost
     return best._replace(
         solution=amended(best.solution, iterations=settings.monitor.iterations),
         others=tuple(each for each in optima if each is not best),
-        scope="wide" if not settings.monitor.out_of_time else "local",
+        scope="local" if is_open else "wide",
     )
 
 

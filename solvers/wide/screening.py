@@ -151,9 +151,14 @@ def _basins(shooting: Shooting, ends: Ends) -> list[int]:
 
 
 def _strategies(shooting: Shooting, controls: int) -> list[Array]:
-    """The variables and any free initial states start from where they were."""
+    """The variables and any free initial states start from where they were. If there are any, two
+    more strategies move only them, to each end of their range or else to their size."""
     efforts = [np.outer(each, np.ones(controls)) for each in _STRATEGIES]
     efforts += list(np.random.default_rng(0).random((_RANDOM, _STRETCHES, controls)))
     (lowest, highest), rest = shooting.useful, shooting.own[len(shooting.passed) :]
     shares = (x[(len(x) * shooting.passed).astype(int), shooting.components] for x in efforts)
-    return [np.append(lowest + each * (highest - lowest), rest) for each in shares]
+    policies = [np.append(lowest + each * (highest - lowest), rest) for each in shares]
+    for sign, side in zip((-1, 1), shooting.bounds if len(rest) else (), strict=False):
+        ends = np.where(np.isfinite(side), side, sign)[len(lowest) :]
+        policies.append(np.append(shooting.own[: len(lowest)], ends))
+    return policies

@@ -18,7 +18,8 @@ def is_convex(found: Trajectory) -> bool:
     Coefficients that vary with time are read at the points of `found`."""
     model, boundary = found.model, found.model.boundary
     running, ends = stack([model.x, model.u, model.v]), boundary.inputs
-    sources = stack([delay.of for _, delay in model.statement.delays])
+    pasts = [x for _, delay in model.statement.delays for x in (delay.of, delay.history)]
+    sources = stack([each for each in pasts if isinstance(each, ca.SX)])
     if model.optional or model.events.free.any() or any(each.levels for each in model.controls):
         return False
     if _curved(stack([model.rates, sources]), running).any():
