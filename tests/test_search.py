@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import transcribe as tr
-from benchmarks import strategies
+from benchmarks import robustness, strategies
 from tests.test_surfaces import is_right, mover
 from transcribe.solvers.wide import optima
 
@@ -48,6 +48,10 @@ def test_published_global_optima(name):
     build, cost, resolution = strategies.PUBLISHED[name]
     solution = tr.solve(build())
     assert solution.cost == pytest.approx(cost, rel=resolution) and tr.check(solution).ok
+
+
+def test_a_cost_that_is_summed_in_a_state():
+    assert robustness.measure("luus_reactor", "integrals as states")["verdict"] == robustness.RIGHT
 
 
 def with_a_limit_on_the_rate(p, infections):

@@ -104,10 +104,12 @@ def shaped(shape: Array) -> Controls:
     return controls
 
 
-def useful_range(resting: Trajectory, budget: float | None = None) -> Bounds:
+def useful_range(
+    resting: Trajectory, budget: float | None = None, prices: Array | float = 0.0
+) -> Bounds:
     """The bounds, narrowed to what could matter and to what the mixed constraints allow. With a
     `budget` for the cost, it takes in other strategies too: bounds count in full, and a control
-    without them goes as far as the budget pays for."""
+    without them goes as far as the budget pays for, at these `prices` of the states."""
     model, bounds = resting.model, resting.case.controls
     if not model.nu:
         return bounds
@@ -122,7 +124,7 @@ def useful_range(resting: Trajectory, budget: float | None = None) -> Bounds:
     if budget is not None:
         near, far = (
             np.full(model.nu, np.inf),
-            np.fmax(finite(far), finite(curved_reach(resting, budget))),
+            np.fmax(finite(far), finite(curved_reach(resting, budget, prices))),
         )
         far = np.where(far > 0, far, np.inf)
     rooms = np.minimum(

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import casadi as ca
 import numpy as np
 
-from transcribe.arrays import Array, Batch, finite, stack
+from transcribe.arrays import Array, Batch, finite, stack, used
 from transcribe.collocation.kernels import boundary_kernel
 from transcribe.collocation.magnitudes import condition_sizes, limit_sizes, magnitudes
 from transcribe.evidence.feasibility import state_sizes
@@ -75,7 +75,9 @@ class Shooting:
             return np.concatenate([controls[self.components], variables, states[self._is_free]])
 
         resting = at_rest(case, like.timeline, like.mesh, like.variables)
-        useful = useful_range(resting, _DEAREST_START * cost_size)
+        # A state that only counts may be where the cost is summed.
+        prices = ~used(model.x, model.running_terms) * cost_size / state_sizes(like)
+        useful = useful_range(resting, _DEAREST_START * cost_size, prices)
         widths = np.where(useful.upper > useful.lower, useful.upper - useful.lower, sizes.controls)
         self._sizes = joined(widths, sizes.variables, sizes.states)
         self.useful = Bounds(*((each / widths)[self.components] for each in useful))

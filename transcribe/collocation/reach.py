@@ -128,13 +128,15 @@ def _most_driven(trajectory: Trajectory) -> Array:
     return most / damping
 
 
-def curved_reach(trajectory: Trajectory, cost: float) -> Array:
+def curved_reach(trajectory: Trajectory, cost: float, prices: Array | float = 0.0) -> Array:
     """The move that adds about this `cost` by a control's own curvature. At the bottom of its cost
-    a control has no slope, but cannot go far for all that."""
+    a control has no slope, but cannot go far for all that. States have these `prices`."""
     model, samples = trajectory.model, trajectory.sample((0.5,))
-    none = (np.zeros((len(samples.t), size)) for size in (model.nx, len(model.limits.equal)))
+    costates, none = (np.zeros((len(samples.t), n)) for n in (model.nx, len(model.limits.equal)))
     constants = np.append(trajectory.constants, np.ones(model.nq))
-    curvature = hamiltonian(model).in_controls(*samples, *none, constants).curvature
+    curvature = (
+        hamiltonian(model).in_controls(*samples, costates + prices, none, constants).curvature
+    )
     reach = np.sqrt(cost / (trajectory.steps @ finite(np.abs(curvature))))
     return np.where(reach > 0, reach, np.inf)
 
