@@ -99,7 +99,7 @@ def solving_again() -> None:
         for _ in range(7):
             started = time.process_time()
             problem = build()
-            earlier = tr.solve(problem)
+            earlier = tr.solve(problem, search="local")
             middle = time.process_time()
             tr.solve(problem, guess=earlier, parameters={name: 1.03 * earlier[name]})
             firsts.append(middle - started)

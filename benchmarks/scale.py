@@ -44,7 +44,7 @@ def measure(name: str) -> dict[str, Any]:
     # Loading the solver's library is not part of any timing.
     tr.solve(tr.problems.two_control_sir())
     started = time.process_time()
-    solution = tr.solve(size.build(), tol=size.tol, progress=False)
+    solution = tr.solve(size.build(), tol=size.tol, search="local", progress=False)
     seconds, memory = time.process_time() - started, peak_megabytes()
     report, error, allowed = tr.check(solution), None, size.tol
     if size.reference:

@@ -27,8 +27,8 @@ from transcribe.solvers.wide.lags import Lags
 from transcribe.solvers.wide.screening import screened
 from transcribe.trajectory.trajectory import Trajectory
 
-# The screening's budget in arithmetic operations, which is a few seconds. Unlike a budget in time,
-# it gives the same answer on every machine.
+# The screening's budget in arithmetic operations, which is ten seconds or so. Unlike a budget in
+# time, it gives the same answer on every machine.
 _OPERATIONS = 1.5e9
 # The reduced form is quick for its size, so beside it the screening gets only this share of that.
 _BESIDE_REDUCED = 0.2

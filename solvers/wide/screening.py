@@ -51,6 +51,8 @@ _LOW_PRICE = 30.0
 _BRIEF = 0.4
 # A policy that pays more than this share of the cost for its violations is not worth solving from.
 _FEASIBLE = 0.05
+# Under a penalty a policy may cost this share less than the optimum in its basin.
+_CHEATED = 0.01
 # Two policies are in one basin unless the cost rises at one of these shares of the way between.
 _BETWEEN = np.linspace(0, 1, 10)[1:-1, None]
 # A lower ridge than this share of the cost is the roughness of the copy.
@@ -138,14 +140,17 @@ def _basins(shooting: Shooting, ends: Ends) -> list[int]:
     policies, values, kept = ends.policies, ends.merits.value, [0]
     merit = functools.partial(shooting, price=_PRICE)
     is_promising = ends.are_distinct & (ends.merits.penalty < _FEASIBLE)
-    is_promising &= values < values[0] + np.where(ends.has_settled, _HOPELESS, _WITHIN_REACH)
+    # Where the first has not shed its violations, the true optimum sets the standard.
+    own = values[0] if values[0] < shooting.to_beat + _FAITHFUL else shooting.to_beat - _CHEATED
+    is_promising &= values < own + np.where(ends.has_settled, _HOPELESS, _WITHIN_REACH)
     for number in sorted(1 + np.flatnonzero(is_promising[1:]), key=values.__getitem__):
         ridges = (
             merit(policies[number] + _BETWEEN * (policies[other] - policies[number])).value.max()
             - max(values[number], values[other])
             for other in kept
         )
-        if values[number] < values[kept].min() - _RIDGE or all(each > _RIDGE for each in ridges):
+        is_best = values[number] < values[kept].min(initial=own) - _RIDGE
+        if is_best or all(each > _RIDGE for each in ridges):
             kept.append(int(number))
     return kept
 

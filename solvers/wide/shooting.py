@@ -55,7 +55,7 @@ class Merits(NamedTuple):
 class Shooting:
     """A *policy* is a vector: the controls on their cells, the variables, and any free initial
     states, each over its size. The trajectory `like` gives the order of events and all sizes, and
-    `own` is its policy.
+    `own` is its policy, whose true cost is `to_beat` times the cost's size.
 
     For each value of a control, `passed` has the share of the horizon before it, `components` which
     control it is, and `useful` the range that could matter. If it `is_stiff`, its steps are
@@ -94,6 +94,7 @@ class Shooting:
         for side in self.bounds:
             fixed = np.flatnonzero(np.isin(self.components, algebraic_places(model)))
             side[fixed] = self.own[fixed]
+        self.to_beat = like.cost / cost_size
         self._splits = np.cumsum([0, len(first), model.nv, self._is_free.sum()]).tolist()
         self._merits = self._built(cost_size)
 

@@ -22,7 +22,9 @@ def is_convex(found: Trajectory) -> bool:
     sources = stack([each for each in pasts if isinstance(each, ca.SX)])
     if model.optional or model.events.free.any() or any(each.levels for each in model.controls):
         return False
-    if _curved(stack([model.rates, sources]), running).any():
+    # The first test is quick, and spares a large nonlinear model its Jacobian.
+    flows = stack([model.rates, sources])
+    if not ca.is_linear(flows, running) or _curved(flows, running).any():
         return False
     # An integral of a curved term must only ever count against the cost or a limit.
     curved = rows(model.q, np.flatnonzero(_curved(model.integrands, running)))
