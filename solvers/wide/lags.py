@@ -8,7 +8,7 @@ import casadi as ca
 import numpy as np
 
 from transcribe.modelling.case import Case
-from transcribe.modelling.statement import Pinned, State, Unknown
+from transcribe.modelling.statement import Pinned, State
 from transcribe.results.record import Record
 from transcribe.transforms.transform import Transform
 
@@ -24,11 +24,8 @@ class Lags(Transform):
     def apply(self) -> Case:
         statement, followers, rates = self.original.model.statement.bare(), [], {}
         for delayed, delay in statement.delays:
-            fields = {x.name: getattr(delayed, x.name) for x in dataclasses.fields(Unknown)}
             first = ca.SX(ca.DM(self._record.series[delayed.name].coefficients[0, 0]))
-            is_given = np.ones(delayed.size, dtype=bool)
-            initial, final = Pinned(first, is_given), Pinned(first, ~is_given)
-            followers.append(State(**fields, initial=initial, final=final))
+            followers.append(State.of(delayed, Pinned(first, np.ones(delayed.size, dtype=bool))))
             rates[delayed.name] = (delay.of - delayed.symbol) / delay.lag
         return self.rewritten(
             dataclasses.replace(

@@ -103,6 +103,13 @@ class State(Unknown):
     initial: Pinned
     final: Pinned
 
+    @classmethod
+    def of(cls, item: Unknown, initial: Pinned | None) -> Self:
+        """`item` as a state with a free end, for a rewrite to add."""
+        free = Pinned(ca.SX.zeros(item.size), np.zeros(item.size, dtype=bool))
+        fields = {each.name: getattr(item, each.name) for each in dataclasses.fields(Unknown)}
+        return cls(**fields, initial=initial or free, final=free)
+
 
 @dataclass(frozen=True, eq=False)
 class Rate:

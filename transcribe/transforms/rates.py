@@ -94,16 +94,16 @@ def _rewritten(model: Model, dates: dict[str, tuple[int, ...]], common_start: bo
     sources: dict[str, TiedRate | None] = {}
     for control, rate in statement.paced:
         if control.name in dates:
-            line = _as_state(Unknown.free(f"line through {control.name}", control.size), None)
+            line = State.of(Unknown.free(f"line through {control.name}", control.size), None)
             times = [model.events.times[event] for event in dates[control.name]]
             constraints.append(_through_its_values(statement, control, rate, line, times))
             sources[rate.name] = TiedRate(control.symbol)
         else:
-            line, sources[rate.name] = _as_state(control, control.initial), None
+            line, sources[rate.name] = State.of(control, control.initial), None
         if common_start and control.name not in dates and not line.initial.given.all():
             starts.append(first := Unknown.free(f"the start of {line.name}", line.size))
             value = ca.if_else(ca.DM(1.0 * line.initial.given), line.initial.value, first.symbol)
-            line = _as_state(line, Pinned(value, np.ones(line.size, dtype=bool)))
+            line = State.of(line, Pinned(value, np.ones(line.size, dtype=bool)))
         states.append(line)
         rates[line.name] = rate.symbol
     controls = [each for each in statement.controls if each.name not in rates]
@@ -128,12 +128,6 @@ def _rewritten(model: Model, dates: dict[str, tuple[int, ...]], common_start: bo
             constraints=(*statement.constraints, *constraints),
         )
     )
-
-
-def _as_state(item: Unknown, initial: Pinned | None) -> State:
-    free = Pinned(ca.SX.zeros(item.size), np.zeros(item.size, dtype=bool))
-    fields = {each.name: getattr(item, each.name) for each in dataclasses.fields(Unknown)}
-    return State(**fields, initial=initial or free, final=free)
 
 
 def _through_its_values(
