@@ -15,7 +15,7 @@ import transcribe as tr
 MODULES = (tr, tr.problems, tr.problems.classics, tr.problems.epidemics, tr.solvers.indirect)
 SPECIAL = ("__call__", "__getitem__")
 # Users get these from calls, and never make one.
-RETURNED = {"Solution", "Report", "Finding", "Comparison", "Fit", "Arc", "Isolation"}
+RETURNED = {"Solution", "Feedback", "Report", "Finding", "Comparison", "Fit", "Arc", "Isolation"}
 
 
 def function_of(member):

@@ -10,10 +10,13 @@ from transcribe import problems, solvers
 from transcribe.checking import check
 from transcribe.data.tables import read_table
 from transcribe.errors import AccuracyWarning, DataError, ModelError, SolveError
+from transcribe.laws.feedback import Feedback
+from transcribe.loading import load
 from transcribe.modelling.problem import Problem
 from transcribe.results.compare import compare
-from transcribe.results.solution import Solution, load
+from transcribe.results.solution import Solution
 from transcribe.simulating import simulate
+from transcribe.solvers.bellman.feedback import feedback
 from transcribe.solvers.solve import solve
 from transcribe.solvers.studies.fit import fit
 from transcribe.solvers.studies.multistart import multistart
@@ -25,12 +28,14 @@ __version__ = "0.1.0"
 __all__ = [
     "AccuracyWarning",
     "DataError",
+    "Feedback",
     "ModelError",
     "Problem",
     "Solution",
     "SolveError",
     "check",
     "compare",
+    "feedback",
     "fit",
     "load",
     "multistart",

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Collection, Mapping
+from types import MappingProxyType
 from typing import Any
 
 import numpy as np
@@ -17,12 +18,15 @@ from transcribe.hints import (
 )
 from transcribe.host import guest
 from transcribe.interpreter.arguments import given_initial_state, given_policy, given_variables
+from transcribe.interpreter.closed_loop import left_to, policy_of
 from transcribe.interpreter.course import run, span_of
 from transcribe.interpreter.plans import under
 from transcribe.interpreter.policy import Policy
 from transcribe.interpreter.rates import refuse_jumps
 from transcribe.interpreter.recording import ERROR, recorded, sketch
 from transcribe.interpreter.settling import settled
+from transcribe.laws.feedback import Feedback
+from transcribe.laws.law import Law
 from transcribe.modelling.boundary import START
 from transcribe.modelling.case import Case, as_mapping, bind
 from transcribe.modelling.components import slices
@@ -36,11 +40,19 @@ from transcribe.results.record import Record
 from transcribe.results.solution import Solution
 from transcribe.results.today import Today, continued
 
+# A policy of any kind, without its public wrapping.
+Plan = Record | Law | dict[str, Any]
+
+_NONE: Mapping[str, Any] = MappingProxyType({})
+# An endless run under a feedback stops once its cost has settled to this share. A law is read at
+# every step, and is itself no more accurate.
+_SETTLED_LAW = 1e-4
+
 
 @guest
 def simulate(
     problem: Problem,
-    controls: Mapping[str, Expression | OfTime] | Solution | None = None,
+    controls: Mapping[str, Expression | OfTime] | Solution | Feedback | None = None,
     variables: Mapping[str, Numbers] | None = None,
     *,
     parameters: Mapping[str, Numbers] | None = None,
@@ -53,10 +65,11 @@ def simulate(
     ----------
     problem : Problem
         It needs no objective.
-    controls : dict or Solution, optional
+    controls : dict, Solution or Feedback, optional
         For each control: a constant, a function of time, an expression in the problem's symbols
         (a feedback law), or with ``changes_at`` one value a period. A `Solution` is a whole
-        policy, with its variables and impulses, from the time at which it starts.
+        policy, with its variables and impulses, from the time at which it starts. So is a
+        `Feedback`, which is read at each of its steps and held until the next.
     variables : dict, optional
         A value for each variable.
     parameters : dict, optional
@@ -74,7 +87,7 @@ def simulate(
     Raises
     ------
     ModelError
-        If the policy is incomplete or faulty.
+        If the policy is incomplete or faulty, or the states leave what a `Feedback` covers.
     SolveError
         If the integration breaks down.
 
@@ -99,12 +112,16 @@ def simulate(
         raise unknown_name("optional impulse", name, model.optional)
     case = bind(model, parameters)
     given = as_mapping(variables, "variables"), as_mapping(initial, "initial")
-    if isinstance(controls, Solution):
-        return follow(case, controls._record, *given, skipped)
-    return simulate_case(case, as_mapping(controls, "controls"), *given, skipped=skipped)
+    return simulate_case(case, as_plan(controls, "controls"), *given, skipped=skipped)
 
 
-def follow(case: Case, plan: Record, *given: Any) -> Solution:
+def as_plan(policy: Any, argument: str) -> Plan:
+    if isinstance(policy, Solution):
+        return policy._record
+    return policy._law if isinstance(policy, Feedback) else as_mapping(policy, argument)
+
+
+def _follow(case: Case, plan: Record, *given: Any) -> Solution:
     """One that starts late is followed from its own states."""
     is_late = TODAY in plan.constants and plan.edges[0] > case.time_ranges.lower[START]
     today = continued(case, plan, float(plan.edges[0])) if is_late else None
@@ -113,42 +130,53 @@ def follow(case: Case, plan: Record, *given: Any) -> Solution:
 
 def simulate_case(
     case: Case,
-    controls: dict[str, Any],
-    variables: dict[str, Any],
-    initial: dict[str, Any],
+    plan: Plan,
+    variables: Mapping[str, Any] = _NONE,
+    initial: Mapping[str, Any] = _NONE,
     until: float = np.inf,
     skipped: frozenset[str] = frozenset(),
 ) -> Solution:
     """Where it can, it stops at `until`."""
+    if isinstance(plan, Record):
+        return _follow(case, plan, variables, initial, skipped)
+    is_law = isinstance(plan, Law)
+    variables = left_to(plan, case, variables) if isinstance(plan, Law) else variables
     values = given_variables(case.skipping(skipped), variables)
     state, jumps = given_initial_state(case, values, initial), np.zeros(0)
 
     def policy_for(case: Case, past: Past | None = None) -> Policy:
         """A search for jumps over a long horizon alone might miss those of a shorter one."""
         nonlocal jumps
-        policy = given_policy(case, controls, values, state, span_of(case, values, past), jumps)
+        span = span_of(case, values, past)
+        if isinstance(plan, Law):
+            return policy_of(case, plan, values, state, span)._replace(skipped=skipped)
+        policy = given_policy(case, plan, values, state, span, jumps)
         jumps = np.union1d(jumps, policy.breaks)
         return policy._replace(skipped=skipped)
 
+    error = ERROR
     if name := end_parameter(case):
+        error = _SETTLED_LAW if is_law else ERROR
         start, last = dated_span(case, values)
         end, endless = last + max(last - start, 1.0), case
 
         def run_until(end: float) -> Record:
             return sketch(cut := cut_at(endless, end), policy_for(cut))
 
-        end = max(end, until) if until < np.inf else settled(run_until, end, last, ERROR / 2, name)
+        end = max(end, until) if until < np.inf else settled(run_until, end, last, error / 2, name)
         case = cut_at(case, end)
     (first, last), past = span_of(case, values, None), None
     if first < until < last and not case.model.auxiliaries:
         given = {name: values[part] for name, part in slices(case.model.variables).items()}
         past = recall(case, Today(first, given, None, until))
-    solution = simulated(case, policy_for(case, past), past)
+    solution = simulated(case, policy_for(case, past), past, error)
     refuse_jumps(case.model, solution._record)
     return solution
 
 
-def simulated(case: Case, policy: Policy, past: Past | None = None) -> Solution:
-    record = dataclasses.replace(recorded(run(case, policy, past)), iterations=0)
+def simulated(
+    case: Case, policy: Policy, past: Past | None = None, error: float = ERROR
+) -> Solution:
+    record = dataclasses.replace(recorded(run(case, policy, past)), iterations=0, error=error)
     record = finished(record, case.model, status_of("simulated"))
     return Solution(record, question=Question(case, pasts=(past,) if past else ()))

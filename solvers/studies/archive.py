@@ -21,6 +21,7 @@ from transcribe.arrays import Array, stack
 from transcribe.errors import DataError, ModelError
 from transcribe.evidence.cost_size import CAUTION, cost_size
 from transcribe.evidence.verdict import DEFAULT_TOL
+from transcribe.laws.law import Law
 from transcribe.modelling.boundary import END, START
 from transcribe.modelling.case import Case
 from transcribe.modelling.derived import history_at
@@ -32,7 +33,7 @@ from transcribe.results.outputs import finished
 from transcribe.results.question import Question
 from transcribe.results.record import Record
 from transcribe.results.solution import Solution
-from transcribe.simulating import follow
+from transcribe.simulating import Plan, simulate_case
 from transcribe.solvers.answering import answer
 from transcribe.solvers.outer.endless import first_end
 from transcribe.solvers.starts.policies import plain_variables
@@ -63,7 +64,7 @@ class Archive:
         folder: str | os.PathLike[str],
         model: Model,
         options: Mapping[str, Any],
-        plan: Record | None,
+        plan: Plan | None,
     ) -> None:
         self._plan = plan
         self._folder, self._model, self._options = Path(folder).expanduser(), model, options
@@ -97,7 +98,7 @@ class Archive:
         if self._plan is not None:
             known = record.series | record.constants
             has_outputs = all(each.name in known for each in model.statement.outputs)
-            again = functools.partial(follow, question.case, self._plan)
+            again = functools.partial(simulate_case, question.case, self._plan)
             solution = Solution(record, question=question, whole=again)
             return Finished(solution, reason) if has_outputs else None
         # Outputs do not change the optimum, so they may have been added since.
@@ -167,8 +168,13 @@ def _histories(model: Model, parameters: Array) -> bytes:
     return b"".join(values)
 
 
-def _decisions(plan: Record) -> bytes:
+def _decisions(plan: Plan) -> bytes:
     """And what a plan that starts late starts from."""
+    if isinstance(plan, Law):
+        tables = [plan.times, plan.region, plan.controls.table, *(x.nodes for x in plan.axes)]
+        tables += [table for each in plan.actions for table in (each.gains, each.sizes.table)]
+        return b"".join(hashlib.sha256(each.tobytes()).digest() for each in tables)
+    assert isinstance(plan, Record)
     arrays = [
         plan.edges,
         *(each.value for each in plan.constants.values() if each.kind != "output"),

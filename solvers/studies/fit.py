@@ -22,6 +22,7 @@ from transcribe.hints import (
     Unit,
 )
 from transcribe.host import guest, warn
+from transcribe.laws.feedback import Feedback
 from transcribe.modelling.arguments import pair
 from transcribe.modelling.case import Bounds, Case, as_mapping
 from transcribe.modelling.components import slices
@@ -32,7 +33,7 @@ from transcribe.modelling.statement import Side
 from transcribe.modelling.values import as_numbers
 from transcribe.results.question import Question
 from transcribe.results.solution import Solution
-from transcribe.simulating import follow, simulate_case
+from transcribe.simulating import as_plan, simulate_case
 from transcribe.solvers.answering import answer
 from transcribe.solvers.progress import progress_bar
 from transcribe.solvers.studies.fit_result import Fit, result_at
@@ -57,7 +58,7 @@ def fit(
     data: pd.DataFrame | pd.Series,
     parameters: Mapping[str, Limits],
     *,
-    controls: Mapping[str, Expression | OfTime] | Solution | None = None,
+    controls: Mapping[str, Expression | OfTime] | Solution | Feedback | None = None,
     variables: Mapping[str, Numbers] | None = None,
     origin: Time | None = None,
     unit: Unit | None = None,
@@ -81,7 +82,7 @@ def fit(
     parameters : dict
         ``(lower, upper)`` for each one to estimate. The search starts at the declared values,
         and also from the best of a few spread over the bounds.
-    controls : dict or Solution, optional
+    controls : dict, Solution or Feedback, optional
         A known policy, as for `simulate`.
     variables : dict, optional
         The values of the variables under that policy.
@@ -153,16 +154,9 @@ def fit(
 
     def run(case: Case, guess: Solution | None, same_mesh: bool, until: float) -> Solution:
         bar.update()
-        if isinstance(controls, Solution):
-            return follow(case, controls._record, as_mapping(variables, "variables"))
         if is_known:
-            return simulate_case(
-                case,
-                as_mapping(controls, "controls"),
-                as_mapping(variables, "variables"),
-                {},
-                until,
-            )
+            plan = as_plan(controls, "controls")
+            return simulate_case(case, plan, as_mapping(variables, "variables"), until=until)
         settings = quiet_settings(model, options)
         settings = dataclasses.replace(settings, adaptive=False) if same_mesh else settings
         return answer(Question(case), lambda _: settings, guess)[0]

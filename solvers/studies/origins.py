@@ -18,7 +18,7 @@ from transcribe.modelling.endless import end_parameter
 from transcribe.modelling.model import Model
 from transcribe.modelling.timeline import Timeline
 from transcribe.results import storage
-from transcribe.results.decoding import NON_FINITE
+from transcribe.results.decoders import NON_FINITE
 from transcribe.results.solution import Origin, Solution
 from transcribe.trajectory.curves import Curve
 from transcribe.trajectory.mesh import Mesh

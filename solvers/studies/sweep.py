@@ -22,14 +22,14 @@ from transcribe.hints import (
     SolveOptions,
 )
 from transcribe.host import guest
+from transcribe.laws.feedback import Feedback
 from transcribe.modelling.case import Case, parameter_values
 from transcribe.modelling.model import Model
 from transcribe.modelling.problem import Problem, compiled
 from transcribe.results.compare import EXCESS, variable_columns
 from transcribe.results.question import Question
-from transcribe.results.record import Record
 from transcribe.results.solution import Solution
-from transcribe.simulating import follow
+from transcribe.simulating import Plan, as_plan, simulate_case
 from transcribe.solvers.answering import answer
 from transcribe.solvers.planning.futures import table_of_cases, weights_of
 from transcribe.solvers.progress import progress_bar
@@ -60,7 +60,7 @@ def sweep(
     n_jobs: int | None = None,
     parameters: Mapping[str, Numbers] | None = None,
     progress: bool | None = None,
-    policy: Solution | None = None,
+    policy: Solution | Feedback | None = None,
     **options: Unpack[SolveOptions],
 ) -> pd.DataFrame:
     """Solve every case, each from the nearest finished one; or try one policy in every case.
@@ -83,8 +83,8 @@ def sweep(
     progress : bool, optional
         Whether to show progress. By default it shows after two seconds, in a terminal or a
         notebook.
-    policy : Solution, optional
-        A plan to simulate in each case, instead of solving.
+    policy : Solution or Feedback, optional
+        A plan or a law to simulate in each case, instead of solving.
     **options
         `tol`, `scheme`, `intervals`, `search`, `max_intervals`, `time_limit`, `solver` and
         `options`, as for `solve`. They apply to each solve, and `time_limit` is not for them all.
@@ -131,7 +131,7 @@ def sweep(
         except ModelError as error:
             finished[number] = Finished(None, str(error))
 
-    plan = policy._record if policy else None
+    plan = as_plan(policy, "policy") if policy else None
     archive = None if folder is None else Archive(folder, model, options, plan)
     for number in range(len(table)):
         if archive and number not in finished and (kept := archive.get(vectors[number])):
@@ -150,10 +150,10 @@ def sweep(
 
 
 def _check_policy(policy: Any, options: Mapping[str, Any]) -> None:
-    if not isinstance(policy, Solution):
+    if not isinstance(policy, Solution | Feedback):
         raise ModelError(
-            f"policy= takes a Solution, but got {type(policy).__name__}. Make one with tr.solve or "
-            "tr.simulate."
+            f"policy= takes a Solution or a Feedback, but got {type(policy).__name__}. Make one "
+            "with tr.solve, tr.simulate or tr.feedback."
         )
     for name in options:
         raise ModelError(f"A sweep under a policy solves nothing, so {name}= has no use.")
@@ -168,7 +168,7 @@ class _Runner:
         vectors: Array,
         finished: dict[int, Finished],
         options: Mapping[str, Any],
-        plan: Record | None,
+        plan: Plan | None,
     ) -> None:
         self._plan = plan
         self._model, self._vectors, self._options = model, vectors, options
@@ -261,12 +261,12 @@ def _solve_one(
 
 @guest
 def _simulate_some(
-    numbers: list[int], model: Model, vectors: Array, plan: Record
+    numbers: list[int], model: Model, vectors: Array, plan: Plan
 ) -> list[tuple[int, Finished]]:
     found = []
     for number, parameters in zip(numbers, vectors, strict=True):
         try:
-            found.append((number, Finished(follow(Case(model, parameters), plan), "")))
+            found.append((number, Finished(simulate_case(Case(model, parameters), plan), "")))
         except (ModelError, SolveError) as error:
             found.append((number, Finished(None, str(error))))
     return found

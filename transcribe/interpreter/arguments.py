@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import inspect
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -28,7 +28,7 @@ from transcribe.simulation.tables import one_by_one, with_jumps
 from transcribe.trajectory.curves import Curve
 
 
-def given_variables(case: Case, given: dict[str, Any]) -> Array:
+def given_variables(case: Case, given: Mapping[str, Any]) -> Array:
     model = case.model
     declared = slices(model.statement.variables)
     values, is_known = (
@@ -55,7 +55,7 @@ def given_variables(case: Case, given: dict[str, Any]) -> Array:
 
 
 def given_initial_state(
-    case: Case, variables: Array, given: dict[str, Any], past: Past | None = None
+    case: Case, variables: Array, given: Mapping[str, Any], past: Past | None = None
 ) -> Array:
     values, declared = case.initial_values(variables), slices(case.model.states)
     for name, part in declared.items() if past is not None and past.cut.measured else ():

@@ -18,6 +18,7 @@ from scipy.optimize import root
 
 from transcribe.arrays import Array, Batch, gauss_rule, remembered, stack
 from transcribe.errors import ModelError, SolveError
+from transcribe.interpreter.closed_loop import ClosedLoop
 from transcribe.interpreter.dynamics import open_loop
 from transcribe.interpreter.march import FINE, March, Precision
 from transcribe.interpreter.policy import Policy
@@ -180,6 +181,8 @@ class _Run:
         precision: Precision,
         on_arrival: Callable[[float, Array], Array] | None,
     ) -> None:
+        self._loop = ClosedLoop(case, policy, policy.law) if policy.law else None
+        policy = self._loop.policy if self._loop else policy
         self._case, self._policy, self._past, self._on_arrival = case, policy, past, on_arrival
         model, self._instants = case.model, _instants(case.model)
         self._times = self._instants.times.once(_declared(case, policy.variables), case.p)
@@ -220,7 +223,7 @@ class _Run:
         readings, cost = self._totals()
         return Course(
             case=self._case,
-            policy=self._policy,
+            policy=self._policy._replace(skipped=self._policy.skipped.difference(self._impulses)),
             past=self._past,
             path=march.path(),
             ends=np.array([ends[0], last[1]]),
@@ -293,6 +296,9 @@ class _Run:
     def _at_a_stop(self, following: float | None) -> tuple[Array, Array]:
         """The values before and after the impulses, if anything needs them."""
         march, model, late = self._march, self._case.model, self._march.time + 2 * self._rounding
+        if self._loop:
+            acting = self._loop.decide(march.time, march.states, self._after_impulse(following))
+            self._to_act = dict(sorted((self._to_act | dict.fromkeys(acting, march.time)).items()))
         impulses, readings = (
             [number for number, time in pending.items() if time <= late]
             for pending in (self._to_act, self._to_read)
@@ -316,6 +322,18 @@ class _Run:
             self._found[reading] = self._instants.read[number].once(point, self._constants)[0]
             del self._to_read[number]
         return before, after
+
+    def _after_impulse(self, following: float | None) -> Callable[[int, Array], Array]:
+        """What an impulse would make of some states now, with the variables that a law has set."""
+
+        def after(number: int, states: Array) -> Array:
+            variables = _declared(self._case, self._policy.variables)
+            self._constants[: len(variables)] = variables
+            point = np.append(self._march.values(following), self._march.time)
+            point[: len(states)] = states
+            return self._instants.jump[number].once(point, self._constants)[0]
+
+        return after
 
     def _totals(self) -> tuple[dict[Reading, Array], float]:
         """The readings over the whole horizon, and the cost that is to come."""

@@ -10,6 +10,7 @@ import numpy as np
 
 from transcribe.arrays import Array
 from transcribe.interpreter.dynamics import Dynamics
+from transcribe.laws.law import Law
 from transcribe.trajectory.curves import Curve
 
 
@@ -17,7 +18,8 @@ class Policy(NamedTuple):
     """`dynamics` holds any feedback laws. `controls` has their inputs over time, which jump only at
     the `breaks`, and are smooth between the `corners` unless they `may_hide_pulse`. `skipped` names
     the optional impulses that do not happen. `first_rates` has the rate of each control with dates,
-    over the period that was open at the start."""
+    over the period that was open at the start. A `law` fills in the controls, and takes its impulses,
+    as the run goes."""
 
     dynamics: Dynamics
     controls: Curve
@@ -28,3 +30,4 @@ class Policy(NamedTuple):
     corners: Array = np.zeros(0)
     may_hide_pulse: bool = False
     first_rates: Mapping[str, Array] = MappingProxyType({})
+    law: Law | None = None

@@ -16,7 +16,7 @@ from transcribe.arrays import TINY, Array
 from transcribe.errors import ModelError, unknown_name
 from transcribe.evidence.estimate import estimate
 from transcribe.hints import Panels, Times, Values
-from transcribe.host import guest, quiet
+from transcribe.host import quiet
 from transcribe.modelling.arguments import check_side, is_symbolic
 from transcribe.modelling.statement import Side
 from transcribe.modelling.values import as_numbers
@@ -671,42 +671,6 @@ class Solution:
         if self._record.hamiltonian is None:
             raise ModelError(f"A {self.status} trajectory has no {what}; tr.solve gives them.")
         return self._record.hamiltonian
-
-
-@guest
-def load(path: str | os.PathLike[str]) -> Solution:
-    """Read a solution that `Solution.save` wrote, in this release or any earlier one.
-
-    Nothing in the file is executed. It does not carry the equations, so `check` needs a solve from
-    it first.
-
-    Parameters
-    ----------
-    path : str or path-like
-        The file.
-
-    Returns
-    -------
-    Solution
-        It evaluates, plots and tabulates, and serves as a guess or a policy.
-
-    Raises
-    ------
-    DataError
-        If the file is damaged anywhere, is no solution, or is from a later release.
-
-    Examples
-    --------
-    >>> import tempfile
-    >>> import transcribe as tr
-    >>> p = tr.problems.two_control_sir()
-    >>> with tempfile.TemporaryDirectory() as folder:
-    ...     tr.solve(p).save(f"{folder}/sir.solution")
-    ...     loaded = tr.load(f"{folder}/sir.solution")
-    >>> round(tr.simulate(p, loaded).cost, 2)
-    305.05
-    """
-    return Solution(storage.read(path))
 
 
 def _shaped(values: Array, shape: tuple[int, ...]) -> Any:

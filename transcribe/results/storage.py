@@ -1,4 +1,4 @@
-"""The solution file: a zip of `record.json` and the numpy arrays that it points to."""
+"""The file of a solution or a feedback: a zip of `record.json` and the numpy arrays that it points to."""
 
 from __future__ import annotations
 
@@ -14,15 +14,16 @@ import secrets
 import stat
 import zipfile
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, Any, NamedTuple
 
 import numpy as np
 
+from transcribe.arrays import Array
 from transcribe.errors import DataError
-from transcribe.results.decoding import NON_FINITE, decoded
-from transcribe.results.record import Record
+from transcribe.results.decoders import NON_FINITE
+from transcribe.results.decoding import decoded
 
 FORMAT = "transcribe solution"
 VERSION = 4
@@ -74,7 +75,7 @@ def write_archive(index: dict[str, Any], path: str | os.PathLike[str]) -> None:
 
         def encode(value: Any) -> Any:
             if dataclasses.is_dataclass(value):
-                return encode(vars(value))
+                return {x.name: encode(getattr(value, x.name)) for x in dataclasses.fields(value)}
             if isinstance(value, dict):
                 return {key: encode(each) for key, each in value.items()}
             if isinstance(value, list | tuple):
@@ -121,25 +122,36 @@ class Reader:
             return member.read(size)
 
 
-def write(record: Record, path: str | os.PathLike[str]) -> None:
-    write_archive({"format": FORMAT, "version": VERSION, "record": record}, path)
+class Format(NamedTuple):
+    """A kind of file, with its latest `version`. `decode` takes the JSON and a reader of arrays."""
+
+    name: str
+    version: int
+    decode: Callable[[Any, Callable[[str], Array]], Any]
 
 
-def read(path: str | os.PathLike[str]) -> Record:
+SOLUTION = Format(FORMAT, VERSION, decoded)
+
+
+def write(record: Any, path: str | os.PathLike[str], kind: Format = SOLUTION) -> None:
+    write_archive({"format": kind.name, "version": kind.version, "record": record}, path)
+
+
+def read(path: str | os.PathLike[str], kinds: Sequence[Format] = (SOLUTION,)) -> Any:
     with Path(path).expanduser().open("rb") as file:
         looks_like_zip = file.read(2) == b"PK"
         try:
             with zipfile.ZipFile(file) as archive:
                 reader = Reader(archive)
-                if (index := reader.index()) and index.get("format") == FORMAT:
-                    if index["version"] <= VERSION:
-                        return decoded(index["record"], reader.array)
+                index = reader.index() or {}
+                problem = "is not a solution file; expected one written by Solution.save"
+                for kind in (each for each in kinds if each.name == index.get("format")):
+                    if index["version"] <= kind.version:
+                        return kind.decode(index["record"], reader.array)
                     problem = (
-                        f"has format version {index['version']}, which is newer than the {VERSION} "
-                        "that this release reads. Upgrade transcribe-ocp"
+                        f"has format version {index['version']}, which is newer than the "
+                        f"{kind.version} that this release reads. Upgrade transcribe-ocp"
                     )
-                else:
-                    problem = "is not a solution file; expected one written by Solution.save"
         except DAMAGE:
             problem = (
                 "is truncated or damaged. Save it again, or restore a copy"

@@ -1,0 +1,56 @@
+"""One discretisation of a system: its grid, its steps and its lattices of decisions."""
+
+from __future__ import annotations
+
+import functools
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from transcribe.arrays import Array
+from transcribe.laws.grid import Grid
+from transcribe.modelling.case import Bounds
+from transcribe.solvers.bellman.moves import Lattice
+from transcribe.solvers.bellman.spacing import Spacing
+from transcribe.solvers.bellman.survey import FEWEST_VALUES, Survey
+
+# The fewest nodes on an axis.
+_FEWEST_NODES = 8
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    """`counts` has the nodes on each axis, the steps in a `span` of time, and the gaps between the
+    values of a decision. They need not be whole. The integrator's steps are at most the
+    `longest`."""
+
+    survey: Survey
+    spacings: tuple[Spacing, ...]
+    ranges: tuple[Bounds, ...]
+    span: float
+    longest: float
+    counts: Array
+
+    @property
+    def shape(self) -> list[int]:
+        return [max(round(each), _FEWEST_NODES) for each in self.counts[:-2]]
+
+    @functools.cached_property
+    def grid(self) -> Grid:
+        return Grid([x.axis(count) for x, count in zip(self.spacings, self.shape, strict=True)])
+
+    @property
+    def step(self) -> float:
+        return self.span / math.ceil(self.counts[-2])
+
+    @functools.cached_property
+    def lattices(self) -> list[Lattice]:
+        """Of the controls, and then of each impulse's sizes."""
+        count = max(1 + round(self.counts[-1]), FEWEST_VALUES)
+        pairs = zip(self.survey.inputs, self.ranges, strict=True)
+        return [Lattice(inputs, ranges, count) for inputs, ranges in pairs]
+
+    def scaled(self, factors: Array | float) -> Design:
+        counts = np.asarray(self.counts * factors)
+        return Design(self.survey, self.spacings, self.ranges, self.span, self.longest, counts)

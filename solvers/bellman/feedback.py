@@ -1,0 +1,148 @@
+"""The best policy from every state of a region, by dynamic programming."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from transcribe.errors import AccuracyWarning, ModelError, listing
+from transcribe.hints import Limits, Numbers
+from transcribe.host import guest, warn
+from transcribe.laws.feedback import Feedback
+from transcribe.laws.law import Law
+from transcribe.laws.reading import by_label
+from transcribe.modelling.arguments import pair
+from transcribe.modelling.case import Bounds, Case, as_mapping, bind
+from transcribe.modelling.components import labels_of
+from transcribe.modelling.problem import Problem, compiled
+from transcribe.simulating import simulate_case
+from transcribe.solvers.bellman.refinement import refined
+from transcribe.solvers.bellman.survey import Survey
+from transcribe.solvers.bellman.system import System
+from transcribe.solvers.progress import progress_bar
+from transcribe.solvers.settings import check_solvable
+
+# A larger estimated error gets a warning. So do paths that pass a limit by this share of its range.
+_ACCURATE = 0.01
+# A bound that the grid does not watch counts as kept to this share of the state's size.
+_KEPT = 1e-6
+
+
+@guest
+def feedback(
+    problem: Problem,
+    region: Mapping[str, Limits],
+    *,
+    parameters: Mapping[str, Numbers] | None = None,
+    progress: bool | None = None,
+) -> Feedback:
+    """Find the best decision at every time and state, by dynamic programming on a grid.
+
+    Up to three states may matter. One that only adds to the cost, or affects nothing, does not
+    count. The grid reaches beyond the region, to wherever the best paths from it go.
+
+    Parameters
+    ----------
+    problem : Problem
+        Its horizon is fixed or endless, and its final states are free or have inequalities.
+    region : dict
+        ``(lower, upper)`` for each state that matters: where the law is to be known.
+    parameters : dict, optional
+        Values that replace the declared ones, by name.
+    progress : bool, optional
+        Whether to show progress. By default it shows after two seconds, in a terminal or a
+        notebook.
+
+    Returns
+    -------
+    Feedback
+        The law, its values and its estimated error.
+
+    Raises
+    ------
+    ModelError
+        At once, if too many states matter or the problem has something that a grid cannot cover.
+    SolveError
+        If no state in the region is feasible, or an endless cost never settles.
+
+    Warns
+    -----
+    AccuracyWarning
+        If the estimated error is over 1%.
+
+    Examples
+    --------
+    >>> import transcribe as tr
+    >>> p = tr.problems.impulse_isolation()
+    >>> law = tr.feedback(p, {"x": (0, 1.5), "y": (0, 30)})
+    >>> law("isolation", 0, {"x": 1, "y": [0.05, 5, 12]}).tolist()
+    [False, True, False]
+    >>> round(law.value(0, {"x": 1, "y": 12}), 2)
+    0.68
+    """
+    model = compiled(problem)
+    check_solvable(model)
+    case = bind(model, parameters)
+    lower, upper = _ends(case, as_mapping(region, "region"))
+    system = System(case, lower)
+    if missing := [label for label in system.labels if label not in lower]:
+        raise ModelError(
+            f"The best policy depends on {listing(missing)}, so the region needs a range for each, "
+            f"as in {{{missing[0]!r}: (0, 1)}}."
+        )
+    ends = Bounds(*(np.array([each[label] for label in system.labels]) for each in (lower, upper)))
+    survey = Survey(system, ends)
+    with progress_bar(problem.name, "grid", None, progress) as bar:
+        law, _, violation = refined(survey, bar.update)
+    _check_unwatched(survey, law)
+    if not law.error <= _ACCURATE:
+        message = f"The feedback's estimated error is {law.error:.1%}. A smaller region lessens it."
+        warn(message, AccuracyWarning)
+    elif violation > _ACCURATE:
+        warn(f"The feedback passes a limit by {violation:.1%} of its range.", AccuracyWarning)
+    return Feedback(law)
+
+
+def _ends(case: Case, region: dict[str, Any]) -> tuple[dict[str, float], dict[str, float]]:
+    owners = {each.name: list(each.labels) for each in case.model.states}
+    pairs = {name: pair(ends, f"region of {name!r}") for name, ends in region.items()}
+    lower, upper = (
+        by_label(owners, {name: each[side] for name, each in pairs.items()}, "the region")
+        for side in (0, 1)
+    )
+    for label in lower.keys() | upper.keys():
+        ends = lower.get(label, np.zeros(0)), upper.get(label, np.zeros(0))
+        if ends[0].ndim or ends[1].ndim or not ends[0] < ends[1]:
+            raise ModelError(
+                f"The region of {label!r} must be two numbers (lower, upper) with lower < upper, but "
+                f"is ({ends[0]}, {ends[1]})."
+            )
+    return {x: float(lower[x]) for x in lower}, {x: float(upper[x]) for x in upper}
+
+
+def _check_unwatched(survey: Survey, law: Law) -> None:
+    """A state that only has bounds is left off the grid, as the recovered usually can be. The
+    closed loop from the initial state must bear that out."""
+    system, case = survey.system, survey.system.case
+    if not len(system.unwatched):
+        return
+    labels, doubtful = labels_of(case.model.states), system.unwatched
+    if np.isfinite(case.initial[doubtful]).all():
+        start = np.nan_to_num(case.initial)
+        start[system.kept] = survey.probes[0 if survey.has_start else 1]
+        parts = np.split(start, np.cumsum([each.size for each in case.model.states]))
+        initial = {each.name: part for each, part in zip(case.model.states, parts, strict=False)}
+        run = simulate_case(case, law, initial=initial)
+        paths = np.array([run(labels[index], run.t) for index in doubtful]).T
+        lower, upper = np.array(case.states)[:, doubtful] + _KEPT * np.abs(paths).max(axis=0) * [
+            [-1],
+            [1],
+        ]
+        doubtful = doubtful[((paths < lower) | (paths > upper)).any(axis=0)]
+    for index in doubtful[:1]:
+        raise ModelError(
+            f"The bounds of {labels[index]!r} may bind, so the best policy depends on it. Give it a "
+            "range in the region."
+        )

@@ -1,0 +1,167 @@
+"""Many paths side by side: under extreme decisions to see how far they go, or under a law."""
+
+from __future__ import annotations
+
+import itertools
+from typing import NamedTuple
+
+import numpy as np
+
+from transcribe.arrays import TINY, Array, finite
+from transcribe.laws.law import Law
+from transcribe.modelling.case import Bounds
+from transcribe.solvers.bellman.coverage import refusal
+from transcribe.solvers.bellman.design import Design
+from transcribe.solvers.bellman.moves import through
+from transcribe.solvers.bellman.survey import Survey
+from transcribe.solvers.bellman.system import CLEAR
+
+# The integrator's step is short enough if halving it changes a move by less than this share.
+_STEP_ERROR = 1e-3
+# For this share of the moves. The rest may cross a kink, which no step resolves.
+_MOST = 0.95
+# A move of less than this share of the region needs no relative accuracy.
+_SHORT_MOVE = 1e-3
+# A model that needs more steps than this in a span is too stiff.
+_MOST_STEPS = 4096
+# How far paths can go is seen at this many times.
+_LOOKS = 32
+# A law is followed from these shares of its horizon on.
+STARTS = (0.0, 1 / 3, 2 / 3)
+
+
+def longest_step(survey: Survey, points: Array, span: float) -> float:
+    """The longest step of the integrator that is accurate from these states."""
+    system, (starts, controls) = survey.system, survey.paired(points)
+    times = survey.times()
+    origins = survey.coordinates(starts)
+
+    def is_accurate(time: float, width: float) -> bool:
+        whole = survey.moment(time)
+        whole[1] = width
+        halves = [whole.copy(), whole.copy()]
+        halves[0][1] = halves[1][1] = width / 2
+        halves[1][0] += width / 2
+        rough, fine = (through(system.step, each)(starts, controls) for each in ([whole], halves))
+        first, second = survey.coordinates(rough.after), survey.coordinates(fine.after)
+        moves = np.abs(second - origins).max(axis=1) + _SHORT_MOVE
+        errors = np.abs(first - second).max(axis=1) / moves
+        size = np.abs(fine.cost) + _SHORT_MOVE * np.abs(finite(fine.cost)).mean() + TINY
+        is_close = np.maximum(errors, np.abs(rough.cost - fine.cost) / size) <= _STEP_ERROR
+        slopes = system.slopes(starts, controls, whole)
+        is_defined = np.isfinite(slopes.rates.sum(axis=1) + slopes.cost[:, 0])
+        return bool(np.mean(is_close | ~is_defined) >= _MOST)
+
+    width = span / 8
+    for time in times:
+        while not is_accurate(time, width):
+            if (width := width / 1.5) < span / _MOST_STEPS:
+                raise refusal(f"a model this stiff: it needs over {_MOST_STEPS:,} explicit steps")
+    return width
+
+
+def reach(survey: Survey, span: float, longest: float) -> Bounds:
+    """The least and the greatest states under extreme decisions. Each changes once, at random."""
+    system, generator = survey.system, np.random.default_rng(0)
+    corners = np.array(list(itertools.product(*np.transpose(survey.box))))
+    points, controls = survey.paired(np.vstack([corners, survey.probes[::4]]))
+    later, switches = (
+        generator.permutation(controls),
+        generator.integers(2 * _LOOKS, size=len(points)),
+    )
+    edges, seen = system.schedule.start + np.linspace(0, span, _LOOKS + 1), [points]
+    for look, (first, last) in enumerate(itertools.pairwise(edges)):
+        for which, jump in enumerate(system.jumps, 1):
+            if jump.earliest <= last and first <= jump.latest:
+                sizes = generator.permutation(survey.paired(points, which)[1])[: len(points)]
+                after = through(jump.effect, [survey.moment(max(first, jump.earliest))])(
+                    points, sizes
+                )
+                seen.append(after.after)
+                acts = (
+                    switches % _LOOKS == look if jump.earliest < jump.latest else switches % 2 > 0
+                )
+                points = np.where(acts[:, None], after.after, points)
+        advance = through(system.step, survey.moments(first, last - first, longest))
+        points = advance(points, np.where(switches[:, None] <= look, later, controls)).after
+        seen.append(points)
+    states = np.vstack(seen)
+    states[~np.isfinite(states) | (survey.is_log & (states <= 0))] = np.nan
+    return Bounds(np.nanmin(states, axis=0), np.nanmax(states, axis=0))
+
+
+class Paths(NamedTuple):
+    """By step and path: the `states` and `modes` after any impulses, and whether a path `is_under_way`.
+    By path: the cost that was `promised` and that was `paid`, and the worst violation. `decisions`
+    has the rows of controls that were applied, and then of each impulse's sizes."""
+
+    steps: Array
+    states: Array
+    modes: Array
+    is_under_way: Array
+    promised: Array
+    paid: Array
+    violations: Array
+    decisions: list[Array]
+
+
+def starting_steps(law: Law) -> list[int]:
+    """An endless law is the same from all later times."""
+    times = law.times[0] + np.array(STARTS) * np.ptp(law.times)
+    steps = np.searchsorted(law.times, law.times[np.searchsorted(law.times, times)])
+    return sorted({int(x) for x in steps if law.every or not x or law.times[x] < law.end})
+
+
+def followed(design: Design, law: Law, sweeps: int) -> Paths:
+    """From each probe that is feasible, at each of the starting times. An endless law is followed
+    for as many steps as it took to settle, and then taken at its word."""
+    survey, system, grid = design.survey, design.survey.system, law.grid
+    starts = starting_steps(law)
+    firsts, points = np.repeat(starts, len(survey.probes)), np.tile(survey.probes, (len(starts), 1))
+    promised, is_feasible = (
+        np.concatenate([read(law.times[step], 0, survey.probes) for step in starts])
+        for read in (law.cost_to_go, law.is_feasible)
+    )
+    times = np.append(law.times, law.times[-1] + design.step * np.arange(1, sweeps + 1))
+    steps = np.minimum(np.arange(len(times)), len(law.times) - 1)
+    modes, paid, worst = (
+        np.zeros(len(points), int),
+        np.zeros(len(points)),
+        np.full(len(points), CLEAR),
+    )
+    history, decisions = [], [[np.zeros((0, len(each.labels)))] for each in survey.inputs]
+    for number, (step, time) in enumerate(zip(steps.tolist(), times, strict=True)):
+        is_under_way = is_feasible & (firsts <= step) & np.isfinite(points.sum(axis=1) + paid)
+        rows = np.flatnonzero(is_under_way)
+        for which, (action, jump) in enumerate(zip(law.actions, system.jumps, strict=True), 1):
+            if len(acting := rows[action.acts(grid, step, modes[rows], points[rows])]):
+                sizes = action.sizes.at(grid, step - action.first, modes[acting], points[acting])
+                effect = through(jump.effect, [survey.moment(time)])(points[acting], sizes)
+                points[acting], modes[acting] = (
+                    effect.after,
+                    np.take(action.leads_to, modes[acting]),
+                )
+                paid[acting] += effect.cost
+                decisions[which].append(sizes)
+        history.append((points.copy(), modes.copy(), is_under_way))
+        if number + 1 < len(times) and (width := times[number + 1] - time) > 0:
+            controls = law.controls.at(grid, step, modes[rows], points[rows])
+            advance = through(system.step, survey.moments(time, width, design.longest))
+            points[rows], cost, mixed, violation = advance(points[rows], controls)
+            paid[rows] += cost
+            worst[rows] = np.maximum(worst[rows], np.maximum(mixed, violation))
+            decisions[0].append(controls)
+    if system.is_endless:
+        for mode in np.unique(modes):
+            paid[modes == mode] += law.cost_to_go(times[-1], mode, points[modes == mode])
+    else:
+        cost, conditions = system.final(points, survey.moment(times[-1]))
+        paid += cost[:, 0]
+        worst = np.maximum(
+            worst, (conditions * survey.condition_weights).max(axis=1, initial=CLEAR)
+        )
+    states, all_modes, under_way = map(np.array, zip(*history, strict=True))
+    promised[~is_feasible] = np.nan
+    return Paths(
+        steps, states, all_modes, under_way, promised, paid, worst, list(map(np.vstack, decisions))
+    )

@@ -1,0 +1,154 @@
+"""Follow a tabulated law: read it at each of its steps, and hold what it says until the next."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+
+from transcribe.arrays import Array
+from transcribe.errors import ModelError, listing
+from transcribe.interpreter.arguments import idle_inputs
+from transcribe.interpreter.dynamics import open_loop
+from transcribe.interpreter.policy import Policy
+from transcribe.laws.law import Law
+from transcribe.modelling.case import Case
+from transcribe.modelling.components import labels_of, placed
+from transcribe.trajectory.curves import Curve
+
+# A path may pass the end of a law's grid by this share of its length, where the last node serves.
+_BEYOND = 0.02
+
+
+def left_to(law: Law, case: Case, variables: Mapping[str, Any]) -> dict[str, Any]:
+    """The `variables`, with stand-ins for those that the law decides."""
+    own = {label for each in law.actions for label in (each.clock, *each.sizes.labels)}
+    decided = {
+        variable.name: case.variables.clip(0.0)[part]
+        for variable, part in placed(case.model.statement.variables)
+        if own.intersection(variable.labels)
+    }
+    for name in decided.keys() & variables.keys():
+        raise ModelError(f"The feedback decides {name!r}, so variables= cannot give it.")
+    return decided | dict(variables)
+
+
+def policy_of(
+    case: Case, law: Law, variables: Array, initial: Array, span: tuple[float, float]
+) -> Policy:
+    _check_fits(case, law, variables, span)
+    times = np.concatenate([law.reading_times(span[1]), *_dates(case, variables).values()])
+    inner = np.unique(times[(times > span[0] + law.rounding) & (times < span[1] - law.rounding)])
+    inner = inner[np.diff(inner, prepend=-np.inf) > law.rounding]
+    idle = np.tile(idle_inputs(case), (len(inner) + 1, 1, 1))
+    table = Curve(np.array([span[0], *inner, span[1]]), idle)
+    return Policy(open_loop(case.model), table, inner, initial, variables, law=law)
+
+
+def _dates(case: Case, variables: Array) -> dict[str, Array]:
+    times = case.event_times(variables)
+    return {name: times[events] for name, events in case.model.events.changes.items()}
+
+
+def _check_fits(case: Case, law: Law, variables: Array, span: tuple[float, float]) -> None:
+    """The problem may be another than the law was made for, if it has the same names."""
+    model, what = case.model, f"The feedback for {law.name!r}"
+    if span[0] < law.times[0] - law.rounding or span[1] > law.end + law.rounding:
+        raise ModelError(
+            f"{what} covers [{law.times[0]:g}, {law.end:g}], but the horizon is "
+            f"[{span[0]:g}, {span[1]:g}]."
+        )
+    for control, _ in model.statement.paced:
+        raise ModelError(f"{what} moves {control.name!r} in steps, which have no p.rate.")
+    decided = labels_of([x for x in model.controls if x.name in model.statement.decisions])
+    if missing := [label for label in decided if label not in law.controls.labels]:
+        raise ModelError(f"{what} has no control {listing(missing)}.")
+    known = {
+        *labels_of(model.states),
+        *labels_of(model.variables),
+        *(x.name for x in model.impulses),
+    }
+    needed = [x for each in law.actions for x in (each.name, each.clock, *each.sizes.labels) if x]
+    if missing := [label for label in (*law.labels, *needed) if label not in known]:
+        raise ModelError(f"{what} needs {listing(missing)}, which this problem does not have.")
+    times = case.event_times(variables)[model.events.impulses]
+    dates = dict(zip((each.name for each in model.impulses), times, strict=True))
+    for action in law.actions:
+        date = law.times[action.first]
+        if not action.clock and abs(dates[action.name] - date) > law.rounding:
+            raise ModelError(
+                f"{what} decides {action.name!r} at t={date:g}, but here that is at "
+                f"t={dates[action.name]:g}."
+            )
+
+
+class ClosedLoop:
+    """One run. Its `policy` has tables of its own, which it fills in. An impulse of the law counts
+    as skipped until it happens."""
+
+    def __init__(self, case: Case, policy: Policy, law: Law) -> None:
+        model, self._law, self._banned = case.model, law, policy.skipped
+        self.policy = policy._replace(
+            controls=Curve(policy.controls.edges, policy.controls.coefficients.copy()),
+            variables=policy.variables.copy(),
+            skipped=policy.skipped.union(each.name for each in law.actions),
+        )
+        self._states = [labels_of(model.states).index(label) for label in law.labels]
+        self._variables = {label: n for n, label in enumerate(labels_of(model.variables))}
+        self._impulses = {each.name: number for number, each in enumerate(model.impulses)}
+        dates, edges = _dates(case, policy.variables), policy.controls.edges
+        # Each control's place here and in the law, and the steps at which it may change.
+        self._controls = []
+        for control, part in placed(model.controls):
+            if control.name in model.statement.decisions:
+                own = np.append(dates.get(control.name, edges), edges[0])
+                steps = np.searchsorted(edges, own[own >= edges[0]] - law.rounding)
+                columns = [law.controls.labels.index(label) for label in control.labels]
+                self._controls.append((part, columns, set(steps.tolist())))
+        self._next, self._mode = 0, np.zeros(1, dtype=int)
+
+    def decide(self, time: float, states: Array, after: Callable[[int, Array], Array]) -> list[int]:
+        """Set the controls that hold from now on, and give the numbers of the impulses that act now.
+        `after` gives the states after one."""
+        law, number = self._law, self._next
+        edges, table = self.policy.controls.edges, self.policy.controls.coefficients
+        if number == len(edges) or time < edges[number] - 2 * law.rounding:
+            return []
+        self._next, acting = number + 1, []
+        if not number:
+            law.check_inside(states[None, self._states])
+        step, share = law.step_at(edges[number])
+        for action in law.actions if not share else ():
+            point = self._point(time, states)
+            if (
+                action.name not in self._banned
+                and action.acts(law.grid, step, self._mode, point)[0]
+            ):
+                (sizes,) = action.sizes.at(law.grid, step - action.first, self._mode, point)
+                chosen = dict(zip(action.sizes.labels, sizes, strict=True))
+                for label, value in (
+                    chosen | ({action.clock: time} if action.clock else {})
+                ).items():
+                    self.policy.variables[self._variables[label]] = value
+                acting.append(self._impulses[action.name])
+                states, self._mode = after(acting[-1], states), np.take(action.leads_to, self._mode)
+        if number < len(table) and self._controls:
+            (values,) = law.controls_at(edges[number], self._mode, self._point(time, states))
+            for part, columns, steps in self._controls:
+                table[number, 0, part] = (
+                    values[columns] if number in steps else table[number - 1, 0, part]
+                )
+        return acting
+
+    def _point(self, time: float, states: Array) -> Array:
+        law, point = self._law, states[self._states]
+        for label, axis, value in zip(law.labels, law.axes, point, strict=True):
+            first, last = axis.nodes[[0, -1]]
+            if not first - _BEYOND * (last - first) <= value <= last + _BEYOND * (last - first):
+                raise ModelError(
+                    f"At t={time:.4g}, {label!r} is {value:.4g}. That is outside the feedback's region, "
+                    f"and beyond the {first:.4g} to {last:.4g} that it was computed for. Give "
+                    "tr.feedback a wider region."
+                )
+        return point[None]

@@ -1,0 +1,1 @@
+"""Feedback laws as tables on a grid: how they are read, drawn and kept."""
