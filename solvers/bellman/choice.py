@@ -47,7 +47,7 @@ def chosen(grid: Grid, moves: Moves, weight: float, after: Outlook) -> tuple[Out
         allowed = np.maximum(_TIED * least, 0)
         best = np.where(violations <= allowed[:, None], costs, np.inf).argmin(axis=1)
         room = allowed - violations[nodes, best]
-        least = None if least.max() <= CLEAR else np.minimum(least, -CLEAR)
+        least = None if least.max() < 0 else np.minimum(least, -CLEAR)
     values, decisions = _between(moves, costs, best, violations, room)
     return Outlook(values, least), decisions
 
@@ -69,7 +69,12 @@ def _between(
         first = here + stride * (np.clip(place - is_down - 1, 0, last - 3) - place)
         four = first + stride * np.arange(4)[:, None]
         # The lesser of two second differences, since a kink in one is no bend.
-        bend = np.maximum(np.diff(costs[four], 2, axis=0).min(axis=0), 0)
+        bends = np.maximum(np.diff(costs[four], 2, axis=0), 0)
+        bend, outer = bends.min(axis=0), np.where(place == 0, bends[1], bends[0])
+        # At an end both lie to one side. If they fall towards it, so does the bend there.
+        bend *= np.divide(
+            bend, outer, out=np.ones(len(own)), where=(place % last == 0) & (outer > 0)
+        )
         rise, furthest = costs[here + shift] - own, 1.0
         for earlier, share in taken:
             rise += share * (

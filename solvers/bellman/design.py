@@ -11,7 +11,7 @@ import numpy as np
 from transcribe.arrays import Array
 from transcribe.laws.grid import Grid
 from transcribe.modelling.case import Bounds
-from transcribe.solvers.bellman.moves import Lattice
+from transcribe.solvers.bellman.lattice import Lattice
 from transcribe.solvers.bellman.spacing import Spacing
 from transcribe.solvers.bellman.survey import FEWEST_VALUES, Survey
 

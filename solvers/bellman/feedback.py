@@ -95,8 +95,8 @@ def feedback(
     ends = Bounds(*(np.array([each[label] for label in system.labels]) for each in (lower, upper)))
     survey = Survey(system, ends)
     with progress_bar(problem.name, "grid", None, progress) as bar:
-        law, _, violation = refined(survey, bar.update)
-    _check_unwatched(survey, law)
+        law, _, violation, lasts = refined(survey, bar.update)
+    _check_unwatched(survey, law, lasts)
     if not law.error <= _ACCURATE:
         message = f"The feedback's estimated error is {law.error:.1%}. A smaller region lessens it."
         warn(message, AccuracyWarning)
@@ -122,7 +122,7 @@ def _ends(case: Case, region: dict[str, Any]) -> tuple[dict[str, float], dict[st
     return {x: float(lower[x]) for x in lower}, {x: float(upper[x]) for x in upper}
 
 
-def _check_unwatched(survey: Survey, law: Law) -> None:
+def _check_unwatched(survey: Survey, law: Law, lasts: float) -> None:
     """A state that only has bounds is left off the grid, as the recovered usually can be. The
     closed loop from the initial state must bear that out."""
     system, case = survey.system, survey.system.case
@@ -134,7 +134,7 @@ def _check_unwatched(survey: Survey, law: Law) -> None:
         start[system.kept] = survey.probes[0 if survey.has_start else 1]
         parts = np.split(start, np.cumsum([each.size for each in case.model.states]))
         initial = {each.name: part for each, part in zip(case.model.states, parts, strict=False)}
-        run = simulate_case(case, law, initial=initial)
+        run = simulate_case(case, law, initial=initial, until=lasts)
         paths = np.array([run(labels[index], run.t) for index in doubtful]).T
         lower, upper = np.array(case.states)[:, doubtful] + _KEPT * np.abs(paths).max(axis=0) * [
             [-1],

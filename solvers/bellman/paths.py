@@ -17,7 +17,7 @@ from transcribe.solvers.bellman.survey import Survey
 from transcribe.solvers.bellman.system import CLEAR
 
 # The integrator's step is short enough if halving it changes a move by less than this share.
-_STEP_ERROR = 1e-3
+_STEP_ERROR = 3e-3
 # For this share of the moves. The rest may cross a kink, which no step resolves.
 _MOST = 0.95
 # A move of less than this share of the region needs no relative accuracy.
@@ -147,7 +147,7 @@ def followed(design: Design, law: Law, sweeps: int) -> Paths:
         if number + 1 < len(times) and (width := times[number + 1] - time) > 0:
             controls = law.controls.at(grid, step, modes[rows], points[rows])
             advance = through(system.step, survey.moments(time, width, design.longest))
-            points[rows], cost, mixed, violation = advance(points[rows], controls)
+            points[rows], cost, mixed, violation, _ = advance(points[rows], controls)
             paid[rows] += cost
             worst[rows] = np.maximum(worst[rows], np.maximum(mixed, violation))
             decisions[0].append(controls)

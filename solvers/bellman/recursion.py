@@ -14,7 +14,8 @@ from transcribe.laws.law import FEASIBLE, Action, Decisions, Law
 from transcribe.modelling.components import labels_of
 from transcribe.solvers.bellman.choice import Outlook, chosen
 from transcribe.solvers.bellman.design import Design
-from transcribe.solvers.bellman.moves import Lattice, Moves, moves_on, through
+from transcribe.solvers.bellman.lattice import Lattice
+from transcribe.solvers.bellman.moves import Moves, moves_on, through
 from transcribe.solvers.bellman.survey import Survey
 from transcribe.solvers.bellman.system import CLEAR
 
@@ -66,6 +67,7 @@ class Recursion:
         self._controls = _blank(self._lattice, self._shape)
         self._actions = [self._blank_action(number) for number in range(len(self._leads))]
         self._kept: dict[int | None, tuple[Hashable, float, Moves]] = {}
+        self._asked: dict[int | None, tuple[float, float]] = {}
 
     def solved(self, most_sweeps: int) -> Solved:
         times, last = self._times, len(self._times) - 1
@@ -127,6 +129,13 @@ class Recursion:
 
     def _moves(self, jump: int | None, time: float, width: float) -> tuple[Moves, float]:
         """And the weight of their costs. The last ones serve again if only the discount differs."""
+        if self._asked.get(jump) != (time, width):
+            self._asked[jump] = time, width
+            self._renew(jump, time, width)
+        _, then, moves = self._kept[jump]
+        return moves, math.exp(self._survey.discount * (then - time))
+
+    def _renew(self, jump: int | None, time: float, width: float) -> None:
         survey, system = self._survey, self._system
         moments = (
             survey.moments(time, width, self._design.longest) if width else [survey.moment(time)]
@@ -143,8 +152,6 @@ class Recursion:
                 advance = through(system.jumps[jump].effect, moments)
                 moves = moves_on(self._grid, self._sizes[jump], advance, False, False, False)
             self._kept[jump] = key, time, moves
-        _, then, moves = self._kept[jump]
-        return moves, math.exp(survey.discount * (then - time))
 
     def _flowed(self, step: int, width: float, outlooks: list[Outlook]) -> list[Outlook]:
         system, time, earlier = self._system, self._times[step], []
@@ -166,6 +173,8 @@ class Recursion:
         if not self._survey.has_limits:
             return outlook
         (now,) = self._system.violation(self._points, self._survey.moment(time))
+        if outlook.violations is None and now.max() <= 0:
+            return outlook
         later = CLEAR if outlook.violations is None else outlook.violations
         return outlook._replace(violations=np.fmin(np.maximum(now[:, 0], later), -CLEAR))
 

@@ -36,7 +36,7 @@ _TRIAL = 0.05
 # No grid takes more bytes than this.
 _MOST_BYTES = 1.1e9
 # The error that each count aims at, where the work allows.
-_AIM = 1e-4
+_AIM = 2e-4
 # No count grows by more than this factor from the trial grid to the last.
 _MOST_GROWTH = 8.0
 # The error is that against a grid with this many times fewer of everything.
@@ -76,11 +76,12 @@ class Trial(NamedTuple):
 
 class Refined(NamedTuple):
     """`start_error` is the absolute error of the cost from the initial state. `violation` is how far
-    the paths pass a limit, as a share of its range."""
+    the paths pass a limit, as a share of its range. By the time `lasts` they have ended or settled."""
 
     law: Law
     start_error: float
     violation: float
+    lasts: float
 
 
 def refined(survey: Survey, report: Callable[[], object]) -> Refined:
@@ -122,14 +123,17 @@ def refined(survey: Survey, report: Callable[[], object]) -> Refined:
     del trial
     coarser = tried(design.scaled(1 / _COARSER), scout).values
     last = tried(design, scout)
-    paths = followed(design, last.law, last.sweeps)
+    # With shorter steps of the integrator, so that its error shows too.
+    closer = dataclasses.replace(design, longest=min(design.longest, design.step) / 2)
+    paths = followed(closer, last.law, last.sweeps)
     _check_feasible(paths)
     _check_ranges(design, paths)
     gaps = _gap(survey, coarser, last.values), _gap(survey, paths.paid, paths.promised)
     log.debug("gaps: %s", gaps)
     start_error = max(abs(coarser[0] - last.values[0]), abs(paths.paid[0] - paths.promised[0]))
     violation = np.quantile(paths.violations[np.isfinite(paths.promised)], _MOST)
-    return Refined(dataclasses.replace(last.law, error=max(gaps)), start_error, violation)
+    lasts = last.law.times[-1] + last.sweeps * design.step
+    return Refined(dataclasses.replace(last.law, error=max(gaps)), start_error, violation, lasts)
 
 
 def _at_probes(survey: Survey, law: Law) -> Array:

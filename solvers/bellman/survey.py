@@ -12,7 +12,8 @@ from transcribe.arrays import NEAR_ZERO, TINY, Array, finite
 from transcribe.errors import ModelError
 from transcribe.modelling.case import Bounds
 from transcribe.solvers.bellman.coverage import refusal
-from transcribe.solvers.bellman.moves import Lattice, through
+from transcribe.solvers.bellman.lattice import Lattice
+from transcribe.solvers.bellman.moves import through
 from transcribe.solvers.bellman.system import Inputs, Slopes, System
 
 # A law is judged from this many states in its region.

@@ -17,6 +17,7 @@ from transcribe.modelling.components import labels_of, spread, symbols_of
 from transcribe.modelling.operations import are_rough
 from transcribe.modelling.penalties import tight
 from transcribe.modelling.statement import Impulse
+from transcribe.simulation.vectorised import Vectorised
 from transcribe.solvers.bellman.coverage import check_covered, refusal
 from transcribe.solvers.bellman.schedule import Schedule
 
@@ -30,12 +31,13 @@ _EQUAL = 1e-9
 
 class Effect(NamedTuple):
     """Of a step or an impulse: the states `after` it and its `cost`; and the worst violation of the
-    limits that involve a control, and of those that do not."""
+    limits that involve a control, and of those that do not; and of the latter `before` it."""
 
     after: Any
     cost: Any
     mixed: Any
     violation: Any
+    before: Any
 
 
 class Slopes(NamedTuple):
@@ -81,7 +83,8 @@ class System:
     kept if it is among the `named`, and is else `unwatched`.
 
     A *moment* is the time, a step's width, the signals' lines, and a weight for each limit. That is
-    zero while it is not in force.
+    zero while it is not in force. `step` takes states, controls and a moment. It gives the parts of an
+    `Effect`, and then how many of the fastest state's time constants the step holds.
     """
 
     def __init__(self, case: Case, named: Collection[str]) -> None:
@@ -219,8 +222,15 @@ class System:
         then = later(now, after, moment.width)
         mixed, pure = np.flatnonzero(self.is_mixed), np.flatnonzero(~self.is_mixed)
         worst = _worst(stack([rows(now, mixed), rows(then, mixed)])), _worst(rows(then, pure))
-        self.step = Batch([x, u], moment.all, Effect(*ca.cse([after, change[size], *worst])))
-        self.violation = Batch([x], moment.all, [_worst(rows(now, pure))])
+        before = _worst(rows(now, pure))
+        decays = stack([ca.diag(ca.jacobian(flows[:size, 0], x))])
+        stiffness = moment.width * ca.mmax(
+            ca.fabs(stack([decays, later(decays, after, moment.width)]))
+        )
+        self.step = Vectorised(
+            [x, u], moment.all, ca.cse([after, change[size], *worst, before, stiffness])
+        )
+        self.violation = Batch([x], moment.all, [before])
 
     def _is_timed(self, terms: ca.SX, cost: ca.SX) -> bool:
         """Whether the terms change with time, or the cost has a step or kink in time, while the
@@ -249,7 +259,7 @@ class System:
             impulse.optional,
             *self.schedule.windows[number],
             _inputs(model.variables, case.variables, chosen),
-            Batch(inputs, self._moment.all, Effect(after, cost, ca.SX(CLEAR), ca.SX(CLEAR))),
+            Batch(inputs, self._moment.all, [after, cost, *[ca.SX(CLEAR)] * 3, ca.SX(0)]),
             Batch(inputs, self._moment.all, [cost, ca.jacobian(cost, model.t)]),
             self._is_timed(after, cost),
         )

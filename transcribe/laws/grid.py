@@ -48,6 +48,12 @@ class Axis:
     def coordinates(self) -> Array:
         return self.coordinate(self.nodes)
 
+    @functools.cached_property
+    def per_width(self) -> tuple[Array, Array]:
+        """One over the width of each cell, and of each two in a row, as columns."""
+        widths = np.diff(self.coordinates)[:, None]
+        return 1 / widths, 1 / (widths[:-1] + widths[1:])
+
     def coordinate(self, states: Array) -> Array:
         if not self.is_log:
             return np.fmin(np.fmax(states, self.nodes[0]), self.nodes[-1])
@@ -120,18 +126,25 @@ class Grid:
 
     def with_bends(self, table: Array) -> Array:
         """A row for each node: its value, and its limited second difference along each axis."""
-        result = np.empty((*self.shape, 1 + len(self.axes)))
-        result[..., 0] = values = table.reshape(self.shape).astype(float, copy=False)
+        result, table = np.empty((self.size, 1 + len(self.axes))), table.astype(float, copy=False)
+        result[:, 0] = table
         for number, axis in enumerate(self.axes):
-            along = np.moveaxis(values, number, 0)
-            widths = np.diff(axis.coordinates).reshape(-1, *[1] * (len(self.axes) - 1))
-            bends = np.diff(np.diff(along, axis=0) / widths, axis=0) / (widths[:-1] + widths[1:])
-            most = _STEEPEST * np.concatenate([bends[:1], bends, bends[-1:]])
-            bends = np.minimum(bends, np.maximum(np.minimum(most[:-2], most[2:]), 0))
-            bends = np.maximum(bends, np.minimum(np.maximum(most[:-2], most[2:]), 0))
-            target = np.moveaxis(result[..., 1 + number], number, 0)
-            target[0], target[1:-1], target[-1] = bends[0], bends, bends[-1]
-        return result.reshape(self.size, -1)
+            shape = -1, self.shape[number], math.prod(self.shape[number + 1 :])
+            values, target = (
+                table.reshape(shape),
+                result.reshape(*shape, len(result.T))[..., 1 + number],
+            )
+            slopes = (values[:, 1:] - values[:, :-1]) * axis.per_width[0]
+            bends = (slopes[:, 1:] - slopes[:, :-1]) * axis.per_width[1]
+            most = _STEEPEST * np.concatenate([bends[:, :1], bends, bends[:, -1:]], axis=1)
+            upper, lower = (
+                np.minimum(most[:, :-2], most[:, 2:]),
+                np.maximum(most[:, :-2], most[:, 2:]),
+            )
+            np.minimum(bends, np.maximum(upper, 0, out=upper), out=bends)
+            np.maximum(bends, np.minimum(lower, 0, out=lower), out=bends)
+            target[:, 0], target[:, 1:-1], target[:, -1] = bends[:, 0], bends, bends[:, -1]
+        return result
 
     def at(self, table: Array, points: Array) -> Array:
         return self.interpolation(points) @ self.with_bends(table).ravel()
@@ -140,5 +153,6 @@ class Grid:
 def _products(factors: list[Array]) -> Array:
     """Of one of the two rows of each factor, in every way."""
     return functools.reduce(
-        lambda so_far, factor: (so_far[:, None] * factor).reshape(-1, factor.shape[1]), factors
+        lambda so_far, factor: (so_far[:, None] * factor).reshape(2 * len(so_far), factor.shape[1]),
+        factors,
     )
