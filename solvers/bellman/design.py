@@ -51,6 +51,11 @@ class Design:
         pairs = zip(self.survey.inputs, self.ranges, strict=True)
         return [Lattice(inputs, ranges, count) for inputs, ranges in pairs]
 
+    @property
+    def counts_matter(self) -> list[bool]:
+        has_range = any(each.strides for each in self.lattices)
+        return [*[True] * len(self.spacings), not self.survey.system.schedule.is_held, has_range]
+
     def scaled(self, factors: Array | float) -> Design:
         counts = np.asarray(self.counts * factors)
         return Design(self.survey, self.spacings, self.ranges, self.span, self.longest, counts)

@@ -24,8 +24,6 @@ from transcribe.solvers.bellman.system import System
 from transcribe.solvers.progress import progress_bar
 from transcribe.solvers.settings import check_solvable
 
-# A larger estimated error gets a warning. So do paths that pass a limit by this share of its range.
-_ACCURATE = 0.01
 # A bound that the grid does not watch counts as kept to this share of the state's size.
 _KEPT = 1e-6
 
@@ -95,13 +93,10 @@ def feedback(
     ends = Bounds(*(np.array([each[label] for label in system.labels]) for each in (lower, upper)))
     survey = Survey(system, ends)
     with progress_bar(problem.name, "grid", None, progress) as bar:
-        law, _, violation, lasts = refined(survey, bar.update)
+        law, _, lasts, doubt = refined(survey, bar.update)
     _check_unwatched(survey, law, lasts)
-    if not law.error <= _ACCURATE:
-        message = f"The feedback's estimated error is {law.error:.1%}. A smaller region lessens it."
-        warn(message, AccuracyWarning)
-    elif violation > _ACCURATE:
-        warn(f"The feedback passes a limit by {violation:.1%} of its range.", AccuracyWarning)
+    if doubt:
+        warn(doubt, AccuracyWarning)
     return Feedback(law)
 
 

@@ -23,6 +23,9 @@ from transcribe.solvers.bellman.system import CLEAR
 _BLOCK = 8
 # It has settled once as many steps again, at its present pace, would change it by this share.
 _SETTLED = 3e-4
+# Where decisions tie, it may flicker for ever. So it has also settled if its later half has changed
+# the usual probe by that share, and none by more than this.
+_RESTLESS = 1e-2
 # An impulse must gain this share of the cost to go, or it is only rounding.
 _WORTH_ACTING = 1e-9
 # The largest number that a table holds.
@@ -103,6 +106,7 @@ class Recursion:
         survey, last, width = self._survey, len(self._times) - 1, self._design.step
         fading, probes = math.exp(-survey.discount * width), self._grid.interpolation(survey.probes)
         before = probes @ self._grid.with_bends(outlooks[0].values).ravel()
+        history = [before]
         for sweeps in range(_BLOCK, most_sweeps + _BLOCK, _BLOCK):
             for _ in range(_BLOCK):
                 outlooks = [each._replace(values=fading * each.values) for each in outlooks]
@@ -116,10 +120,14 @@ class Recursion:
                 rest = np.median((now - before)[counts]) / (fading**-_BLOCK - 1)
                 outlooks = [each._replace(values=each.values + rest) for each in outlooks]
                 now += rest
-            change = np.abs(now - before)[counts] / survey.sizes(now[counts])
-            if change.max() * sweeps / _BLOCK <= _SETTLED:
+            lately, since_half = (
+                np.abs(now - each)[counts] / survey.sizes(now[counts])
+                for each in (before, history[len(history) // 2])
+            )
+            is_steady = np.all(np.quantile(since_half, [0.5, 1]) <= [_SETTLED, _RESTLESS])
+            if lately.max() * len(history) <= _SETTLED or is_steady:
                 return outlooks, sweeps
-            before = now
+            history.append(before := now)
         raise SolveError(
             f"The cost to go has not settled by t={self._times[-1] + sweeps * width:.4g}. A cost "
             "that goes on for ever needs a discount, such as casadi.exp(-0.03 * p.t). Or give the "

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy.integrate import cumulative_trapezoid, trapezoid
@@ -23,12 +24,14 @@ _PLACES = 150
 
 @dataclass(frozen=True, eq=False)
 class Spacing:
-    """The axis covers its `extent`, which has the `box` in it. `need` has coordinates, and the
+    """The axis covers its `extent`, which has the `box` in it. A node lies on each of the state's
+    `bounds`, where the cost to go has a kink. `need` has coordinates, and the
     density of nodes that a law on an earlier grid has asked for there."""
 
     is_log: bool
     box: tuple[float, float]
     extent: tuple[float, float]
+    bounds: tuple[float, float]
     need: tuple[Array, Array] | None = None
 
     def axis(self, count: int) -> Axis:
@@ -37,14 +40,22 @@ class Spacing:
         widths = trapezoid(density, places) / (count * density)
         widths = (widths + _GROWTH * np.abs(places[:, None] - places)).min(axis=1)
         passed = cumulative_trapezoid(1 / widths, places, initial=0)
-        nodes = np.interp(np.linspace(0, passed[-1], count), passed, places)
+        pins = {0: self.extent[0], count - 1: self.extent[1]}
+        for bound in (x for x in self.bounds if self.extent[0] < x < self.extent[1]):
+            share = np.interp(self._coordinates(bound), places, passed) / passed[-1]
+            pins.setdefault(round(share * (count - 1)), bound)
+        numbers = sorted(pins)
+        marks = np.interp(self._coordinates([pins[n] for n in numbers]), places, passed)
+        nodes = np.interp(np.interp(np.arange(count), numbers, marks), passed, places)
         nodes = np.exp(nodes) if self.is_log else nodes
-        nodes[[0, -1]] = self.extent
+        nodes[list(pins)] = list(pins.values())
         return Axis(np.append(0.0, nodes) if self.is_log else nodes, self.is_log)
 
+    def _coordinates(self, states: Any) -> Array:
+        return np.log(states) if self.is_log else np.asarray(states)
+
     def _density(self) -> tuple[Array, Array]:
-        ends = np.array([self.box, self.extent])
-        (lower, upper), (first, last) = np.log(ends) if self.is_log else ends
+        (lower, upper), (first, last) = self._coordinates([self.box, self.extent])
         width = upper - lower
         away = (
             _FADING * width * (np.geomspace(1, 1 + (last - first) / (_FADING * width), _PLACES) - 1)

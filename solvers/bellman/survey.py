@@ -51,7 +51,7 @@ class Survey:
         for each in self.inputs:
             _check_count(each)
         self.weights = np.ones(len(system.limits))
-        bounds = Bounds(*(each[system.kept] for each in system.case.states))
+        self.bounds = bounds = Bounds(*(each[system.kept] for each in system.case.states))
         self.box = box = Bounds(bounds.clip(region.lower), bounds.clip(region.upper))
         for index in np.flatnonzero(box.lower >= box.upper)[:1]:
             raise ModelError(f"The region of {system.labels[index]!r} is outside its bounds.")

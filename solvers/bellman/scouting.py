@@ -1,0 +1,161 @@
+"""A first design from a survey, and a better one from where a law's own paths go."""
+
+from __future__ import annotations
+
+import dataclasses
+
+import numpy as np
+
+from transcribe.arrays import Array, finite
+from transcribe.laws.grid import EXTINCT
+from transcribe.laws.law import Law
+from transcribe.modelling.case import Bounds
+from transcribe.solvers.bellman.design import Design
+from transcribe.solvers.bellman.lattice import Lattice
+from transcribe.solvers.bellman.paths import Paths, longest_step, reach
+from transcribe.solvers.bellman.spacing import Spacing
+from transcribe.solvers.bellman.survey import Survey
+
+# By the number of states, the nodes on each axis of the first grid.
+_FIRST_NODES = {1: 48, 2: 28, 3: 18}
+# It has this many steps in a span.
+_FIRST_STEPS = 24
+# And this many gaps between the values of a decision.
+_FIRST_GAPS = 4
+# Without an end, the span is the time in which a path of this quantile of speed crosses the region.
+_BRISK = 0.75
+# And paths are followed for this many spans, to see how far they go.
+_ENDLESS_SPANS = 4
+# A grid goes at most this many widths beyond its region, or beyond the grid before.
+_BEYOND = 4.0
+# A logarithmic axis goes this factor further down at most, from where no outbreak returns in time.
+_DEEPEST = 1e-20
+# But it stays clear of what counts as zero.
+_LOWEST = 1e3 * EXTINCT
+# At first it goes at most this factor further up.
+_HIGHEST = 100.0
+# A path has left a grid if it is beyond it by this share of the region.
+_LEFT = 0.01
+# A decision is at the end of its range if it is within this share.
+_AT_THE_END = 0.02
+# The range is too narrow if more than this share of the decisions are.
+_PRESSED = 0.002
+# It is then made this many times as wide.
+_WIDER = 3.0
+# A range is narrowed if the decisions use under this share of it.
+_UNUSED = 0.3
+# It then has this share of what they use to spare, on each side.
+_SPARE = 0.3
+# But at least this share of the old range, in which a coarse lattice may have missed something.
+_LEAST_SPARE = 0.03
+# The bends along the paths are looked up in this many of a law's tables.
+_LOOKS = 16
+# The path from the initial state counts for this share of all the others.
+_OWN_PATH = 0.3
+
+
+def first_design(survey: Survey) -> Design:
+    span, (lower, upper), is_log = _span(survey), survey.box, survey.is_log
+    longest = longest_step(survey, survey.probes, span)
+    reached = reach(survey, span * (_ENDLESS_SPANS if survey.system.is_endless else 1), longest)
+    beyond = _BEYOND * (upper - lower)
+    lowest = np.where(is_log, np.maximum(_DEEPEST * lower, _LOWEST), lower - beyond)
+    highest = np.where(is_log, _HIGHEST * upper, upper + beyond)
+    extent = (
+        np.minimum(np.maximum(reached.lower, lowest), lower),
+        np.minimum(reached.upper, highest),
+    )
+    ends = np.transpose([survey.box, extent, survey.bounds], (2, 0, 1)).tolist()
+    spacings = [Spacing(bool(x), *map(tuple, own)) for x, own in zip(is_log, ends, strict=True)]
+    counts = np.array([*[_FIRST_NODES[len(is_log)]] * len(is_log), _FIRST_STEPS, _FIRST_GAPS])
+    return Design(survey, tuple(spacings), tuple(survey.ranges), span, longest, counts)
+
+
+def _span(survey: Survey) -> float:
+    schedule = survey.system.schedule
+    if not survey.system.is_endless:
+        return schedule.end - schedule.start
+    points, (lower, upper) = survey.paired(survey.probes)[0], survey.box
+    rates = survey.slopes(survey.probes).rates.reshape(-1, *points.shape)
+    decades = np.log(np.divide(upper, lower, out=np.ones(len(lower)), where=survey.is_log))
+    speeds = np.abs(finite(rates / np.where(survey.is_log, points * decades, upper - lower)))
+    return 1 / (max(np.quantile(speeds.max(axis=2), _BRISK), survey.discount) or 1.0)
+
+
+def adapted(design: Design, law: Law, paths: Paths) -> tuple[Design, bool]:
+    """And whether its ranges or its extent have moved."""
+    survey, states = design.survey, paths.states[paths.is_under_way]
+    if not len(states):
+        return design, False
+    survey.ranges = list(map(_range, design.lattices, paths.decisions))
+    has_moved, spacings = not all(map(np.array_equal, survey.ranges, design.ranges)), []
+    for spacing, axis, bends, visited in zip(
+        design.spacings, law.axes, _bends(survey, law, paths), states.T, strict=True
+    ):
+        extent = _extent(spacing, visited)
+        has_moved |= extent != spacing.extent
+        spacings.append(dataclasses.replace(spacing.needing(axis, bends), extent=extent))
+    span, sample = _span(survey), survey.generator.choice(states, len(survey.probes))
+    longest = longest_step(survey, np.vstack([survey.probes, sample]), span)
+    return Design(
+        survey, tuple(spacings), tuple(survey.ranges), span, longest, design.counts
+    ), has_moved
+
+
+def pressed(lattice: Lattice, used: Array) -> Array:
+    """For each end of each range, whether the decisions reach it although it is no bound."""
+    ends = np.array(lattice.ranges)
+    is_near = np.abs(used[:, None] - ends) <= _AT_THE_END * np.ptp(ends, axis=0)
+    is_open = (ends != np.array(lattice.inputs.bounds)) & ~lattice.is_discrete
+    return (is_near.sum(axis=0) > _PRESSED * len(used)) & is_open
+
+
+def _range(lattice: Lattice, used: Array) -> Bounds:
+    if not len(used):
+        return lattice.ranges
+    ends, is_pressed = np.array(lattice.ranges), pressed(lattice, used)
+    width, least, most = np.ptp(ends, axis=0), used.min(axis=0), used.max(axis=0)
+    wider = ends + (_WIDER - 1) / 2 * width * is_pressed * [[-1], [1]]
+    spare = np.maximum(_SPARE * (most - least), _LEAST_SPARE * width)
+    is_loose = (most - least < _UNUSED * width) & (most > least) & ~is_pressed.any(axis=0)
+    narrower = np.clip([least - spare, most + spare], *ends)
+    return Bounds(
+        *lattice.inputs.bounds.clip(np.where(is_loose & ~lattice.is_discrete, narrower, wider))
+    )
+
+
+def _extent(spacing: Spacing, visited: Array) -> tuple[float, float]:
+    """On each side on which paths have left it, twice as far as they went."""
+    (lower, upper), slack = spacing.extent, _LEFT * np.ptp(spacing.box)
+    furthest = _BEYOND * (upper - lower)
+    if visited.max() > upper + slack:
+        upper += min(2 * (visited.max() - upper), furthest)
+    if spacing.is_log:
+        least = visited[visited > EXTINCT].min(initial=lower)
+        if least < lower / 2:
+            lower = min(lower, max(least**2 / lower, _DEEPEST * spacing.box[0], _LOWEST))
+    elif visited.min() < lower - slack:
+        lower -= min(2 * (lower - visited.min()), furthest)
+    return lower, upper
+
+
+def _bends(survey: Survey, law: Law, paths: Paths) -> list[Array]:
+    """For each cell of each axis, the relative second differences that the paths met in it."""
+    grid, weights, is_feasible = (
+        law.grid,
+        np.zeros(len(paths.promised)),
+        np.isfinite(paths.promised),
+    )
+    weights[is_feasible] = 1 / survey.sizes(paths.promised[is_feasible])
+    weights[: survey.has_start] *= _OWN_PATH * is_feasible.sum()
+    totals = [np.zeros(count - 1) for count in grid.shape]
+    for looks in np.array_split(np.arange(len(paths.steps)), min(_LOOKS, len(paths.steps))):
+        for mode in np.unique(paths.modes[looks]):
+            times, rows = np.nonzero(paths.is_under_way[looks] & (paths.modes[looks] == mode))
+            points = paths.states[looks[times], rows]
+            table = law.values[paths.steps[looks[len(looks) // 2]], mode]
+            nodes, shares = grid.around(points)
+            bends = np.einsum("cp,cpk->kp", shares, np.abs(grid.with_bends(table)[nodes, 1:]))
+            for total, place, own in zip(totals, grid.places(points), bends, strict=True):
+                total += np.bincount(place.cell, weights[rows] * own, len(total))
+    return totals
