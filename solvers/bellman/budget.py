@@ -24,6 +24,9 @@ _WEIGHT, _MOVE = 1.2, 8
 _NEW_WEIGHT, _OPERATION = 12, 1.2
 # Fitting a lattice to limits takes about this many more passes of the integrator, for each kind.
 _FITTING = 1.5
+# For each corner, in a sweep without an end: its share of making the matrix that carries a change
+# on, and of using that for each step in a span.
+_ONWARDS, _CARRY = 30, 3
 # Bytes for each weight, and for the rest of a move.
 _WEIGHT_BYTES, _MOVE_BYTES = 12, 130
 # This many steps are looked at, to tell what share of them need moves of their own.
@@ -32,21 +35,19 @@ _SAMPLES = 12
 _EFFORTS = 41
 
 
-def afforded(
-    design: Design, settling: float, work: float, growth: Callable[[float], Array]
-) -> Design:
+def afforded(design: Design, sweeps: int, work: float, growth: Callable[[float], Array]) -> Design:
     """With the `growth` of its counts at the greatest effort, from zero to one, that is within the
     `work` and the memory."""
     for effort in np.linspace(1, 0, _EFFORTS):
         scaled = design.scaled(growth(effort))
-        needed, size = price(scaled, settling)
+        needed, size = price(scaled, sweeps)
         if needed <= work and size <= _MOST_BYTES:
             break
     return scaled
 
 
-def price(design: Design, settling: float) -> tuple[float, float]:
-    """The work and the bytes of a recursion. An endless one takes this `settling` time."""
+def price(design: Design, sweeps: int) -> tuple[float, float]:
+    """The work and the bytes of a recursion. An endless one takes this many `sweeps` to settle."""
     survey, system = design.survey, design.survey.system
     nodes, states = math.prod(design.shape), len(design.shape)
     weights, tables = 2**states * (1 + states), 1 + (survey.has_limits or system.has_conditions)
@@ -55,10 +56,10 @@ def price(design: Design, settling: float) -> tuple[float, float]:
     steps += [(times[-1], design.step)] * system.is_endless
     fresh, parts = _sampled(design, steps)
     passes = parts * (1 + _FITTING * (survey.has_mixed + survey.has_limits / 2))
-    work = size = 0.0
+    work, size = sweeps * modes * nodes * (_ONWARDS + _CARRY * design.counts[-2]) * 2**states, 0.0
     for lattice, jump in zip(design.lattices, [None, *system.jumps], strict=True):
         is_dated = jump is not None and jump.earliest == jump.latest
-        count = 1 if is_dated else len(steps) + settling / design.step
+        count = 1 if is_dated else len(steps) + sweeps
         choice = tables * (lattice.size * (_WEIGHT * weights + _MOVE) + _BEND * states)
         choice += _SEARCH * len(lattice.strides)
         operations = 0 if jump else passes * system.step.function.n_instructions()

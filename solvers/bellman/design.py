@@ -17,6 +17,8 @@ from transcribe.solvers.bellman.survey import FEWEST_VALUES, Survey
 
 # The fewest nodes on an axis.
 _FEWEST_NODES = 8
+# Without an end, paths are followed for this many spans after the last date.
+_ENDLESS_SPANS = 5
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,6 +45,12 @@ class Design:
     @property
     def step(self) -> float:
         return self.span / math.ceil(self.counts[-2])
+
+    @property
+    def lasts(self) -> float:
+        """Until when paths are followed."""
+        system = self.survey.system
+        return float(system.schedule.dates[-1]) + system.is_endless * _ENDLESS_SPANS * self.span
 
     @functools.cached_property
     def lattices(self) -> list[Lattice]:

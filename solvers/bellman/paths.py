@@ -14,7 +14,7 @@ from transcribe.solvers.bellman.coverage import refusal
 from transcribe.solvers.bellman.design import Design
 from transcribe.solvers.bellman.moves import through
 from transcribe.solvers.bellman.survey import Survey
-from transcribe.solvers.bellman.system import CLEAR
+from transcribe.solvers.bellman.system import CLEAR, Effect
 
 # The integrator's step is short enough if halving it changes a move by less than this share.
 _STEP_ERROR = 3e-3
@@ -60,11 +60,10 @@ def longest_step(survey: Survey, points: Array, span: float) -> float:
     return width
 
 
-def reach(survey: Survey, span: float, longest: float) -> Bounds:
+def reach(survey: Survey, starts: Array, span: float, longest: float) -> Bounds:
     """The least and the greatest states under extreme decisions. Each changes once, at random."""
     system, generator = survey.system, np.random.default_rng(0)
-    corners = np.array(list(itertools.product(*np.transpose(survey.box))))
-    points, controls = survey.paired(np.vstack([corners, survey.probes[::4]]))
+    points, controls = survey.paired(starts)
     later, switches = (
         generator.permutation(controls),
         generator.integers(2 * _LOOKS, size=len(points)),
@@ -91,9 +90,10 @@ def reach(survey: Survey, span: float, longest: float) -> Bounds:
 
 
 class Paths(NamedTuple):
-    """By step and path: the `states` and `modes` after any impulses, and whether a path `is_under_way`.
-    By path: the cost that was `promised` and that was `paid`, and the worst violation. `decisions`
-    has the rows of controls that were applied, and then of each impulse's sizes."""
+    """By step and path: the `states` and `modes` after any impulses, and whether a path
+    `is_under_way`. By path: the cost that was `promised`, or NaN if none was feasible; what was
+    `paid`; and the worst violation. `decisions` has the rows of controls that were applied, and
+    then of each impulse's sizes."""
 
     steps: Array
     states: Array
@@ -105,53 +105,45 @@ class Paths(NamedTuple):
     decisions: list[Array]
 
 
-def starting_steps(law: Law) -> list[int]:
+def _starting_steps(law: Law) -> list[int]:
     """An endless law is the same from all later times."""
     times = law.times[0] + np.array(STARTS) * np.ptp(law.times)
     steps = np.searchsorted(law.times, law.times[np.searchsorted(law.times, times)])
     return sorted({int(x) for x in steps if law.every or not x or law.times[x] < law.end})
 
 
-def followed(design: Design, law: Law, sweeps: int) -> Paths:
-    """From each probe that is feasible, at each of the starting times. An endless law is followed
-    for as many steps as it took to settle, and then taken at its word."""
-    survey, system, grid = design.survey, design.survey.system, law.grid
-    starts = starting_steps(law)
+def followed(design: Design, law: Law) -> Paths:
+    """From each probe that is feasible, at each of the starting times."""
+    survey, system, starts = design.survey, design.survey.system, _starting_steps(law)
     firsts, points = np.repeat(starts, len(survey.probes)), np.tile(survey.probes, (len(starts), 1))
-    promised, is_feasible = (
-        np.concatenate([read(law.times[step], 0, survey.probes) for step in starts])
-        for read in (law.cost_to_go, law.is_feasible)
+    promised = np.concatenate(
+        [feasible_values(law, law.times[step], survey.probes) for step in starts]
     )
-    times = np.append(law.times, law.times[-1] + design.step * np.arange(1, sweeps + 1))
+    times = np.append(law.times, np.arange(law.times[-1], design.lasts, design.step)[1:])
     steps = np.minimum(np.arange(len(times)), len(law.times) - 1)
     modes, paid, worst = (
         np.zeros(len(points), int),
         np.zeros(len(points)),
         np.full(len(points), CLEAR),
     )
-    history, decisions = [], [[np.zeros((0, len(each.labels)))] for each in survey.inputs]
-    for number, (step, time) in enumerate(zip(steps.tolist(), times, strict=True)):
-        is_under_way = is_feasible & (firsts <= step) & np.isfinite(points.sum(axis=1) + paid)
-        rows = np.flatnonzero(is_under_way)
-        for which, (action, jump) in enumerate(zip(law.actions, system.jumps, strict=True), 1):
-            if len(acting := rows[action.acts(grid, step, modes[rows], points[rows])]):
-                sizes = action.sizes.at(grid, step - action.first, modes[acting], points[acting])
-                effect = through(jump.effect, [survey.moment(time)])(points[acting], sizes)
-                points[acting], modes[acting] = (
-                    effect.after,
-                    np.take(action.leads_to, modes[acting]),
-                )
-                paid[acting] += effect.cost
-                decisions[which].append(sizes)
+    history, decisions = [], []
+    for step, time, width in zip(
+        steps.tolist(), times, np.diff(times, append=times[-1]), strict=True
+    ):
+        is_under_way = (firsts <= step) & np.isfinite(points.sum(axis=1) + paid + promised)
+        rows, controls = np.flatnonzero(is_under_way), np.zeros((0, len(law.controls.labels)))
+        points[rows], modes[rows], cost, sizes = acted(
+            design, law, step, time, points[rows], modes[rows]
+        )
+        paid[rows] += cost
         history.append((points.copy(), modes.copy(), is_under_way))
-        if number + 1 < len(times) and (width := times[number + 1] - time) > 0:
-            controls = law.controls.at(grid, step, modes[rows], points[rows])
-            advance = through(system.step, survey.moments(time, width, design.longest))
-            points[rows], cost, mixed, violation, _ = advance(points[rows], controls)
-            paid[rows] += cost
-            worst[rows] = np.maximum(worst[rows], np.maximum(mixed, violation))
-            decisions[0].append(controls)
+        if width:
+            effect, controls = flowed(design, law, step, time, width, points[rows], modes[rows])
+            points[rows], paid[rows] = effect.after, paid[rows] + effect.cost
+            worst[rows] = np.maximum(worst[rows], np.maximum(effect.mixed, effect.violation))
+        decisions.append([controls, *sizes])
     if system.is_endless:
+        # From here on the law is taken at its word.
         for mode in np.unique(modes):
             paid[modes == mode] += law.cost_to_go(times[-1], mode, points[modes == mode])
     else:
@@ -161,7 +153,36 @@ def followed(design: Design, law: Law, sweeps: int) -> Paths:
             worst, (conditions * survey.condition_weights).max(axis=1, initial=CLEAR)
         )
     states, all_modes, under_way = map(np.array, zip(*history, strict=True))
-    promised[~is_feasible] = np.nan
-    return Paths(
-        steps, states, all_modes, under_way, promised, paid, worst, list(map(np.vstack, decisions))
-    )
+    applied = list(map(np.vstack, zip(*decisions, strict=True)))
+    return Paths(steps, states, all_modes, under_way, promised, paid, worst, applied)
+
+
+def feasible_values(law: Law, time: float, points: Array) -> Array:
+    """NaN where they are infeasible."""
+    return np.where(law.is_feasible(time, 0, points), law.cost_to_go(time, 0, points), np.nan)
+
+
+def acted(
+    design: Design, law: Law, step: int, time: float, points: Array, modes: Array
+) -> tuple[Array, Array, Array, list[Array]]:
+    """The states and modes after the impulses of a step, their cost, and each one's sizes."""
+    survey, costs, chosen = design.survey, np.zeros(len(points)), []
+    points, modes = points.copy(), modes.copy()
+    for action, jump in zip(law.actions, survey.system.jumps, strict=True):
+        sizes = np.zeros((0, len(action.sizes.labels)))
+        if len(rows := np.flatnonzero(action.acts(law.grid, step, modes, points))):
+            sizes = action.sizes.at(law.grid, step - action.first, modes[rows], points[rows])
+            effect = through(jump.effect, [survey.moment(time)])(points[rows], sizes)
+            points[rows], modes[rows] = effect.after, np.take(action.leads_to, modes[rows])
+            costs[rows] += effect.cost
+        chosen.append(sizes)
+    return points, modes, costs, chosen
+
+
+def flowed(
+    design: Design, law: Law, step: int, time: float, width: float, points: Array, modes: Array
+) -> tuple[Effect, Array]:
+    """With the controls that were held."""
+    survey, controls = design.survey, law.controls.at(law.grid, step, modes, points)
+    advance = through(survey.system.step, survey.moments(time, width, design.longest))
+    return advance(points, controls), controls

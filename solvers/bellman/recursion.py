@@ -9,23 +9,16 @@ from typing import NamedTuple
 import numpy as np
 
 from transcribe.arrays import TINY, Array
-from transcribe.errors import SolveError
-from transcribe.laws.law import FEASIBLE, Action, Decisions, Law
+from transcribe.laws.law import Action, Decisions, Law
 from transcribe.modelling.components import labels_of
 from transcribe.solvers.bellman.choice import Outlook, chosen
 from transcribe.solvers.bellman.design import Design
+from transcribe.solvers.bellman.endless import settled
 from transcribe.solvers.bellman.lattice import Lattice
 from transcribe.solvers.bellman.moves import Moves, moves_on, through
 from transcribe.solvers.bellman.survey import Survey
 from transcribe.solvers.bellman.system import CLEAR
 
-# An endless recursion is looked at after each this many steps.
-_BLOCK = 8
-# It has settled once as many steps again, at its present pace, would change it by this share.
-_SETTLED = 3e-4
-# Where decisions tie, it may flicker for ever. So it has also settled if its later half has changed
-# the usual probe by that share, and none by more than this.
-_RESTLESS = 1e-2
 # An impulse must gain this share of the cost to go, or it is only rounding.
 _WORTH_ACTING = 1e-9
 # The largest number that a table holds.
@@ -72,11 +65,16 @@ class Recursion:
         self._kept: dict[int | None, tuple[Hashable, float, Moves]] = {}
         self._asked: dict[int | None, tuple[float, float]] = {}
 
-    def solved(self, most_sweeps: int) -> Solved:
+    def solved(self) -> Solved:
         times, last = self._times, len(self._times) - 1
         outlooks, sweeps = [self._at_the_end()] * self._shape[1], 0
         if self._system.is_endless:
-            outlooks, sweeps = self._settled(outlooks, most_sweeps)
+            outlooks, sweeps = settled(
+                self._design,
+                self._law(),
+                outlooks,
+                lambda after: self._acted(last, self._flowed(last, self._design.step, after)),
+            )
         self._keep(last, outlooks)
         for step in reversed(range(last)):
             if (width := times[step + 1] - times[step]) > 0:
@@ -98,42 +96,6 @@ class Recursion:
         violations = np.where(is_defined, np.minimum(violations, -CLEAR), -CLEAR)
         values = np.where(is_defined, costs[:, 0], costs[is_defined].max(initial=0))
         return Outlook(values, violations if violations.max() > CLEAR else None)
-
-    def _settled(self, outlooks: list[Outlook], most_sweeps: int) -> tuple[list[Outlook], int]:
-        """The limit of longer and longer horizons. Under a discount, what all nodes gain alike is
-        summed as a geometric series, as in MacQueen, "A modified dynamic programming method for
-        Markovian decision problems"."""
-        survey, last, width = self._survey, len(self._times) - 1, self._design.step
-        fading, probes = math.exp(-survey.discount * width), self._grid.interpolation(survey.probes)
-        before = probes @ self._grid.with_bends(outlooks[0].values).ravel()
-        history = [before]
-        for sweeps in range(_BLOCK, most_sweeps + _BLOCK, _BLOCK):
-            for _ in range(_BLOCK):
-                outlooks = [each._replace(values=fading * each.values) for each in outlooks]
-                outlooks = self._acted(last, self._flowed(last, width, outlooks))
-            now, counts = probes @ self._grid.with_bends(outlooks[0].values).ravel(), slice(None)
-            if outlooks[0].violations is not None:
-                counts = probes @ self._grid.with_bends(outlooks[0].violations).ravel() <= FEASIBLE
-                if not counts.any():
-                    return outlooks, sweeps
-            if fading < 1:
-                rest = np.median((now - before)[counts]) / (fading**-_BLOCK - 1)
-                outlooks = [each._replace(values=each.values + rest) for each in outlooks]
-                now += rest
-            lately, since_half = (
-                np.abs(now - each)[counts] / survey.sizes(now[counts])
-                for each in (before, history[len(history) // 2])
-            )
-            is_steady = np.all(np.quantile(since_half, [0.5, 1]) <= [_SETTLED, _RESTLESS])
-            if lately.max() * len(history) <= _SETTLED or is_steady:
-                return outlooks, sweeps
-            history.append(before := now)
-        raise SolveError(
-            f"The cost to go has not settled by t={self._times[-1] + sweeps * width:.4g}. A cost "
-            "that goes on for ever needs a discount, such as casadi.exp(-0.03 * p.t). Or give the "
-            "horizon an end.",
-            reason="unsettled",
-        )
 
     def _moves(self, jump: int | None, time: float, width: float) -> tuple[Moves, float]:
         """And the weight of their costs. The last ones serve again if only the discount differs."""

@@ -14,7 +14,7 @@ from transcribe.errors import SolveError
 from transcribe.laws.law import Law
 from transcribe.solvers.bellman.budget import afforded, price
 from transcribe.solvers.bellman.design import Design
-from transcribe.solvers.bellman.paths import STARTS, Paths, followed
+from transcribe.solvers.bellman.paths import STARTS, Paths, feasible_values, followed
 from transcribe.solvers.bellman.recursion import Recursion
 from transcribe.solvers.bellman.scouting import adapted, first_design, pressed
 from transcribe.solvers.bellman.survey import Survey
@@ -37,18 +37,18 @@ _AIM = 2e-4
 _MOST_GROWTH = 8.0
 # An error is measured against a grid with this many times fewer.
 _COARSER = 1.5
-# It is the one that this share of the probes is within. The rest may sit on a kink.
+# It is the one that this share of the states is within.
 _MOST = 0.9
+# Where the cost to go jumps, no grid agrees with another. A difference counts up to this.
+_AT_A_JUMP = 0.03
 # Scouting ends after this many grids, if the ranges and the extent have not settled by then.
 _MOST_SCOUTS = 10
-# An endless recursion gives up after this many spans.
-_MOST_SPANS = 160
 # A larger estimated error is a doubt. So are paths that pass a limit by this share of its range.
 _ACCURATE = 0.01
 
 
 class Trial(NamedTuple):
-    """`values` has the cost to go from each probe at each starting time, or NaN if infeasible. An
+    """`values` has the cost to go from each sample at each starting time, or NaN if infeasible. An
     endless law took this many `sweeps`."""
 
     design: Design
@@ -56,12 +56,8 @@ class Trial(NamedTuple):
     sweeps: int
     values: Array
 
-    @property
-    def settling(self) -> float:
-        return self.sweeps * self.design.step
-
     def adapted(self) -> tuple[Design, bool]:
-        return adapted(self.design, self.law, followed(self.design, self.law, self.sweeps))
+        return adapted(self.design, self.law, followed(self.design, self.law))
 
 
 class Refined(NamedTuple):
@@ -80,11 +76,9 @@ def refined(survey: Survey, report: Callable[[], object]) -> Refined:
 
     def tried(design: Design) -> Trial:
         nonlocal left
-        law, sweeps = Recursion(survey, design).solved(
-            round(_MOST_SPANS * design.span / design.step)
-        )
-        trial = Trial(design, law, sweeps, _at_probes(survey, law))
-        left -= price(design, trial.settling)[0]
+        law, sweeps = Recursion(survey, design).solved()
+        trial = Trial(design, law, sweeps, _sampled(survey, law))
+        left -= price(design, trial.sweeps)[0]
         log.debug("grid of %s, with %s steps and gaps", design.shape, design.counts[-2:].round())
         report()
         return trial
@@ -99,7 +93,7 @@ def refined(survey: Survey, report: Callable[[], object]) -> Refined:
     # More values of a decision bring less than more nodes or steps.
     powers = np.append(np.ones(len(design.counts) - 1), 0.5)
     trial = tried(
-        afforded(design, trial.settling, _TRIAL * work, lambda x: _TRIAL_GROWTH ** (x * powers))
+        afforded(design, trial.sweeps, _TRIAL * work, lambda x: _TRIAL_GROWTH ** (x * powers))
     )
     errors = np.zeros(len(design.counts))
     for which in np.flatnonzero(design.counts_matter):
@@ -113,7 +107,7 @@ def refined(survey: Survey, report: Callable[[], object]) -> Refined:
         return np.clip(np.sqrt(errors / aim), 1, _MOST_GROWTH)
 
     design = afforded(
-        trial.adapted()[0], trial.settling, _LAST * max(left, _LEAST_LEFT * work), growth
+        trial.adapted()[0], trial.sweeps, _LAST * max(left, _LEAST_LEFT * work), growth
     )
     coarser = tried(design.scaled(1 / _COARSER)).values
     return _judged(tried(design), coarser)
@@ -124,7 +118,7 @@ def _judged(last: Trial, coarser: Array) -> Refined:
     shorter steps of the integrator, so that its error shows too."""
     design, survey = last.design, last.design.survey
     closer = dataclasses.replace(design, longest=min(design.longest, design.step) / 2)
-    paths = followed(closer, last.law, last.sweeps)
+    paths = followed(closer, last.law)
     if not np.isfinite(paths.promised).any():
         raise SolveError(
             "No policy was found that keeps the constraints and keeps the model defined, from any "
@@ -134,7 +128,7 @@ def _judged(last: Trial, coarser: Array) -> Refined:
     pairs = (coarser, last.values), (paths.paid, paths.promised)
     law = dataclasses.replace(last.law, error=max(_gap(survey, *each) for each in pairs))
     start_error = float(np.max([abs(other[0] - values[0]) for other, values in pairs]))
-    return Refined(law, start_error, law.times[-1] + last.settling, _doubt(design, law, paths))
+    return Refined(law, start_error, design.lasts, _doubt(design, law, paths))
 
 
 def _doubt(design: Design, law: Law, paths: Paths) -> str | None:
@@ -152,21 +146,19 @@ def _doubt(design: Design, law: Law, paths: Paths) -> str | None:
     return None
 
 
-def _at_probes(survey: Survey, law: Law) -> Array:
+def _sampled(survey: Survey, law: Law) -> Array:
     times = np.unique(law.times[0] + np.array(STARTS) * np.ptp(law.times))
     if law.is_held:
         times = law.times[np.searchsorted(law.times, times, side="right") - 1]
-    rows = [
-        np.where(law.is_feasible(t, 0, survey.probes), law.cost_to_go(t, 0, survey.probes), np.nan)
-        for t in times
-    ]
-    return np.concatenate(rows)
+    return np.concatenate([feasible_values(law, each, survey.samples) for each in times])
 
 
 def _gap(survey: Survey, other: Array, values: Array) -> float:
-    """The relative difference at most probes, or at the initial state if that is larger."""
+    """The relative difference: at most states, in the mean square, or at the initial state,
+    whichever is largest."""
     counts = np.isfinite(values) & np.isfinite(other)
     if not counts.any():
         return 1.0
     gaps = np.abs(other - values)[counts] / survey.sizes(values[counts])
-    return float(max(np.quantile(gaps, _MOST), gaps[0] * (survey.has_start and counts[0])))
+    spread = np.sqrt(np.mean(np.minimum(gaps, _AT_A_JUMP) ** 2))
+    return float(max(np.quantile(gaps, _MOST), spread, gaps[0] * (survey.has_start and counts[0])))

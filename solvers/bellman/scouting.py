@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import itertools
 
 import numpy as np
 
@@ -26,6 +27,8 @@ _FIRST_GAPS = 4
 _BRISK = 0.75
 # And paths are followed for this many spans, to see how far they go.
 _ENDLESS_SPANS = 4
+# They start from the corners, and from one in this many probes.
+_EVERY = 4
 # A grid goes at most this many widths beyond its region, or beyond the grid before.
 _BEYOND = 4.0
 # A logarithmic axis goes this factor further down at most, from where no outbreak returns in time.
@@ -44,6 +47,8 @@ _PRESSED = 0.002
 _WIDER = 3.0
 # A range is narrowed if the decisions use under this share of it.
 _UNUSED = 0.3
+# Or this share, if it is the declared bounds: a finer grid may find a strategy that needs them.
+_UNUSED_BOUNDS = 0.03
 # It then has this share of what they use to spare, on each side.
 _SPARE = 0.3
 # But at least this share of the old range, in which a coarse lattice may have missed something.
@@ -57,7 +62,14 @@ _OWN_PATH = 0.3
 def first_design(survey: Survey) -> Design:
     span, (lower, upper), is_log = _span(survey), survey.box, survey.is_log
     longest = longest_step(survey, survey.probes, span)
-    reached = reach(survey, span * (_ENDLESS_SPANS if survey.system.is_endless else 1), longest)
+    corners = np.array(list(itertools.product(*np.transpose(survey.box))))
+    starts = np.vstack([corners, survey.probes[::_EVERY]])
+    reached = reach(
+        survey, starts, span * (_ENDLESS_SPANS if survey.system.is_endless else 1), longest
+    )
+    if survey.system.is_endless:
+        # What falls goes on falling, and at the end of an axis it would go on costing.
+        reached.lower[is_log & (reached.lower < lower)] = 0.0
     beyond = _BEYOND * (upper - lower)
     lowest = np.where(is_log, np.maximum(_DEEPEST * lower, _LOWEST), lower - beyond)
     highest = np.where(is_log, _HIGHEST * upper, upper + beyond)
@@ -75,11 +87,11 @@ def _span(survey: Survey) -> float:
     schedule = survey.system.schedule
     if not survey.system.is_endless:
         return schedule.end - schedule.start
-    points, (lower, upper) = survey.paired(survey.probes)[0], survey.box
-    rates = survey.slopes(survey.probes).rates.reshape(-1, *points.shape)
-    decades = np.log(np.divide(upper, lower, out=np.ones(len(lower)), where=survey.is_log))
-    speeds = np.abs(finite(rates / np.where(survey.is_log, points * decades, upper - lower)))
-    return 1 / (max(np.quantile(speeds.max(axis=2), _BRISK), survey.discount) or 1.0)
+    slopes, (lower, upper) = survey.slopes(survey.probes), survey.box
+    decades = np.log(np.divide(upper, lower, out=np.full(len(lower), np.inf), where=survey.is_log))
+    speeds = np.abs(finite(slopes.rates)) / (upper - lower)
+    speeds += np.abs(finite(slopes.by_states[:, :: len(lower) + 1])) / decades
+    return 1 / (max(np.quantile(speeds.max(axis=1), _BRISK), survey.discount) or 1.0)
 
 
 def adapted(design: Design, law: Law, paths: Paths) -> tuple[Design, bool]:
@@ -117,7 +129,10 @@ def _range(lattice: Lattice, used: Array) -> Bounds:
     width, least, most = np.ptp(ends, axis=0), used.min(axis=0), used.max(axis=0)
     wider = ends + (_WIDER - 1) / 2 * width * is_pressed * [[-1], [1]]
     spare = np.maximum(_SPARE * (most - least), _LEAST_SPARE * width)
-    is_loose = (most - least < _UNUSED * width) & (most > least) & ~is_pressed.any(axis=0)
+    unused = np.where(
+        (ends == np.array(lattice.inputs.bounds)).all(axis=0), _UNUSED_BOUNDS, _UNUSED
+    )
+    is_loose = (most - least < unused * width) & (most > least) & ~is_pressed.any(axis=0)
     narrower = np.clip([least - spare, most + spare], *ends)
     return Bounds(
         *lattice.inputs.bounds.clip(np.where(is_loose & ~lattice.is_discrete, narrower, wider))

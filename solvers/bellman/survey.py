@@ -16,8 +16,10 @@ from transcribe.solvers.bellman.lattice import Lattice
 from transcribe.solvers.bellman.moves import through
 from transcribe.solvers.bellman.system import Inputs, Slopes, System
 
-# A law is judged from this many states in its region.
+# A law is followed from this many states in its region.
 _PROBES = 128
+# Its values are compared at this many, of which some will lie near any kink.
+_SAMPLES = 1024
 # A positive state whose range spans this ratio gets a logarithmic axis.
 _WIDE = 30.0
 # A range that starts at zero is resolved down to this share of its top.
@@ -37,7 +39,7 @@ FEWEST_VALUES = 4
 
 
 class Survey:
-    """`probes` are states in the `region`; the first is the initial one if it `has_start`. `box` is
+    """`samples` are states in the `region`, and `probes` the first few. The very first is the initial one if it `has_start`. `box` is
     the part of the region that is within the states' bounds, and is above zero where it `is_log`.
 
     `weights` scale the limits by their ranges, and are zero for bounds that the dynamics keep
@@ -60,14 +62,15 @@ class Survey:
         self.generator = np.random.default_rng(0)
         last = schedule.dates[-1]
         self._last = last + max(last - schedule.start, 1.0) if system.is_endless else last
-        self.probes = self._spread((box.lower > 0) & (box.upper > _WIDE * box.lower))
+        self.probes = self._spread((box.lower > 0) & (box.upper > _WIDE * box.lower))[:_PROBES]
         self.ranges = [_first_range(each, np.ones(len(each.labels))) for each in self.inputs]
         self.ranges[0] = _first_range(system.controls, self._reach())
         self.is_log = self._logarithmic()
         lowest = np.fmin(_LOWEST * box.upper, np.where(start > 0, start, np.nan))
         self.box = Bounds(np.where(self.is_log & (box.lower == 0), lowest, box.lower), box.upper)
-        self.probes = self._spread(self.is_log)
-        self.probes[: self.has_start] = start
+        self.samples = self._spread(self.is_log)
+        self.samples[: self.has_start] = start
+        self.probes = self.samples[:_PROBES]
         self._weigh_limits()
         self._find_discount()
 
@@ -75,7 +78,7 @@ class Survey:
         """On a logarithmic axis, half are even in the logarithm and half in the state."""
         from scipy.stats import qmc
 
-        shares = qmc.Sobol(len(is_log), scramble=False).random(_PROBES) + 0.5 / _PROBES
+        shares = qmc.Sobol(len(is_log), scramble=False).random(_SAMPLES) + 0.5 / _SAMPLES
         lower, upper = self.box
         ratios = np.divide(upper, lower, out=np.ones(len(lower)), where=is_log)
         is_spread = is_log & (self.generator.random(shares.shape) < 0.5)
@@ -153,7 +156,7 @@ class Survey:
 
     def _logarithmic(self) -> Array:
         """States that stay positive, and either span decades or can grow from next to nothing, as
-        the infected do."""
+        the infected do. A model that is 0/0 where they all vanish changes fast near there too."""
         (lower, upper), size = self.box, len(self.system.kept)
         is_positive = [lower[n] >= 0 and self._keeps(n, 0.0, -1) for n in range(size)]
         is_log = is_positive & (lower > 0) & (upper > _WIDE * lower)
@@ -172,6 +175,8 @@ class Survey:
                 ):
                     grows.update(states)
         is_log[list(grows)] = True
+        if np.isnan(self.slopes(self._on_edge(list(np.flatnonzero(is_positive)), 0.0)).rates).any():
+            is_log |= is_positive & (lower == 0)
         return is_log
 
     def _weigh_limits(self) -> None:

@@ -89,7 +89,7 @@ class Grid:
     def points(self) -> Array:
         """A row for each node. Zero is approached from above, where a model may only have a
         limit."""
-        nodes = [np.maximum(x.nodes, NEAR_ZERO) if x.is_log else x.nodes for x in self.axes]
+        nodes = [np.where(x.nodes == 0, NEAR_ZERO, x.nodes) for x in self.axes]
         return np.stack(np.meshgrid(*nodes, indexing="ij"), axis=-1).reshape(self.size, -1)
 
     def places(self, points: Array) -> list[Place]:
