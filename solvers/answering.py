@@ -24,13 +24,15 @@ from transcribe.results.question import Futures, Question
 from transcribe.results.record import Scope
 from transcribe.results.solution import Solution
 from transcribe.simulation.pulses import forcing_of
+from transcribe.solvers.bellman.coverage import refusal
 from transcribe.solvers.diagnosis import doubts
 from transcribe.solvers.monitor import Monitor
 from transcribe.solvers.outcome import Outcome, amended
-from transcribe.solvers.outer.chain import solve_case
+from transcribe.solvers.outer.chain import Stage, solve_case
 from transcribe.solvers.outer.stage import Solve, local, through
 from transcribe.solvers.settings import Settings
 from transcribe.solvers.starts.shifting import from_today
+from transcribe.solvers.wide.grid import with_a_grid
 from transcribe.solvers.wide.optima import widely
 from transcribe.transforms.combinations import refuse_combinations
 from transcribe.transforms.rates import Rates
@@ -38,6 +40,11 @@ from transcribe.transforms.remainder import Remainder
 from transcribe.transforms.scenarios import Scenarios
 from transcribe.transforms.transform import Transform
 
+_SEARCHES: dict[Search, Stage] = {
+    "local": lambda case, settings, guess, solve: solve(case, settings, guess),
+    "wide": widely,
+    "grid": with_a_grid,
+}
 _MOST_NAMED = 20
 # The tolerance of the plan for the mean, which gives another risk its start and its unit.
 _ROUGH = 1e-3
@@ -65,8 +72,10 @@ def answer(
         )
         with settings.monitor:
             try:
-                search: Search = "wide" if settings.is_wide(guess is not None) else "local"
+                search = settings.search_for(guess is not None)
                 settings = dataclasses.replace(settings, search=search)
+                if search == "grid" and transforms:
+                    raise refusal("scenarios= or since=. tr.feedback gives a law for any time")
                 solve = functools.partial(_solved, question, transforms)
                 outcome = solve(settings, guess)
                 each = (_replayed(question, solve, settings, x) for x in outcome.others)
@@ -121,7 +130,9 @@ def _solved(
     ) -> Outcome:
         if not rest:
             guess = from_today(guess, case) if guess and question.pasts else guess
-            return widely(case, settings, guess, solve_case)
+            return _SEARCHES[settings.search_for(guess is not None)](
+                case, settings, guess, solve_case
+            )
         inner, first = functools.partial(solve, rest[1:]), rest[0]
         if isinstance(first, Scenarios) and first.has_risk:
             first, guess = _sized(first, settings, guess, inner)

@@ -71,10 +71,10 @@ class Settings:
         """What a last pass is solved to, at best."""
         return self.barrier_share * self.tol if self.adaptive else _ALL_DIGITS
 
-    def is_wide(self, has_guess: bool) -> bool:
-        if self.search is None:
-            return self.adaptive and not self.is_local and not has_guess
-        return self.search == "wide" and not self.is_local
+    def search_for(self, has_guess: bool) -> Search:
+        if self.is_local:
+            return "local"
+        return self.search or ("wide" if self.adaptive and not has_guess else "local")
 
     def rough(self, tol: float, max_intervals: int) -> Settings:
         """For a solve that only serves as a start or as a diagnosis."""

@@ -68,10 +68,12 @@ def solve(
     guess : Solution, optional
         An earlier solution or simulation, matched by name. If it is feasible, the result is
         never worse.
-    search : {"wide", "local"}, optional
+    search : {"wide", "local", "grid"}, optional
         "wide" also tries structurally different strategies, and keeps the runners-up in
         `Solution.optima`. It is the default, but with a `guess` or a fixed mesh that is "local",
-        which takes the nearest optimum. `Solution.scope` says how far the search reached.
+        which takes the nearest optimum. "grid" is "wide" with one more start, from `feedback` on a
+        region of its own; the summary gives the gap to that value. `Solution.scope` says how far
+        the search reached.
     max_intervals : int, optional
         The budget in intervals: 20,000, or less for a large model.
     time_limit : float, optional

@@ -35,7 +35,7 @@ SchemeName: TypeAlias = Literal[
 # The values of each parameter, of which every combination is a case.
 Cases: TypeAlias = Mapping[str, Iterable[Numbers] | float]
 NoiseName: TypeAlias = Literal["normal", "lognormal", "poisson", "negative-binomial"]
-Search: TypeAlias = Literal["wide", "local"]
+Search: TypeAlias = Literal["wide", "local", "grid"]
 Risk: TypeAlias = Literal["mean", "worst"] | float
 
 # A float for one component at one time, and else an array. Which it is depends on the name that was

@@ -28,7 +28,8 @@ def load(path: str | os.PathLike[str]) -> Solution | Any:
     Returns
     -------
     Solution or Feedback
-        It evaluates, plots and serves as a policy. A solution also tabulates, and serves as a guess.
+        It evaluates, plots and serves as a policy. A solution also tabulates, and serves as a
+        guess.
 
     Raises
     ------

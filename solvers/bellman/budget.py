@@ -72,7 +72,8 @@ def price(design: Design, sweeps: int) -> tuple[float, float]:
 
 
 def _sampled(design: Design, steps: list[tuple[float, float]]) -> tuple[float, float]:
-    """The share of the steps that differ from the one before, and the integrator's steps in each."""
+    """The share of the steps that differ from the one before, and the integrator's steps in
+    each."""
     survey, fresh, parts = design.survey, [], []
     for number in np.unique(np.linspace(0, len(steps) - 1, _SAMPLES).astype(int)):
         own, before = (

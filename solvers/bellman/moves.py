@@ -93,7 +93,8 @@ def _stable(
 def moves_on(
     grid: Grid, lattice: Lattice, advance: Advance, has_mixed: bool, has_limits: bool, flows: bool
 ) -> Moves:
-    """A state that `flows` cannot reach zero on a logarithmic axis, whatever the integrator says."""
+    """A state that `flows` cannot reach zero on a logarithmic axis, whatever the integrator
+    says."""
     shape = grid.size, lattice.size
     points = np.repeat(grid.points(), len(lattice.combinations), axis=0)
     trials = Trials(lattice, points, advance)

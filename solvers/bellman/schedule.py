@@ -18,9 +18,9 @@ _ROUNDING = 1e-9
 
 
 class Schedule:
-    """`windows` has each impulse's earliest and latest time, and `earlier` the impulses that cannot follow it. The model is smooth between the
-    `knots`. Steps end at the `dates`, of which the last is the `end` if there is one. If it
-    `is_held`, they end nowhere else."""
+    """`windows` has each impulse's earliest and latest time, and `earlier` the impulses that cannot
+    follow it. The model is smooth between the `knots`. Steps end at the `dates`, of which the last
+    is the `end` if there is one. If it `is_held`, they end nowhere else."""
 
     def __init__(self, case: Case) -> None:
         model, variables = case.model, case.variables.clip(0.0)

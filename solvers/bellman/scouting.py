@@ -60,7 +60,7 @@ _OWN_PATH = 0.3
 
 
 def first_design(survey: Survey) -> Design:
-    span, (lower, upper), is_log = _span(survey), survey.box, survey.is_log
+    span, (lower, upper), is_log = span_of(survey), survey.box, survey.is_log
     longest = longest_step(survey, survey.probes, span)
     corners = np.array(list(itertools.product(*np.transpose(survey.box))))
     starts = np.vstack([corners, survey.probes[::_EVERY]])
@@ -83,7 +83,7 @@ def first_design(survey: Survey) -> Design:
     return Design(survey, tuple(spacings), tuple(survey.ranges), span, longest, counts)
 
 
-def _span(survey: Survey) -> float:
+def span_of(survey: Survey) -> float:
     schedule = survey.system.schedule
     if not survey.system.is_endless:
         return schedule.end - schedule.start
@@ -107,7 +107,7 @@ def adapted(design: Design, law: Law, paths: Paths) -> tuple[Design, bool]:
         extent = _extent(spacing, visited)
         has_moved |= extent != spacing.extent
         spacings.append(dataclasses.replace(spacing.needing(axis, bends), extent=extent))
-    span, sample = _span(survey), survey.generator.choice(states, len(survey.probes))
+    span, sample = span_of(survey), survey.generator.choice(states, len(survey.probes))
     longest = longest_step(survey, np.vstack([survey.probes, sample]), span)
     return Design(
         survey, tuple(spacings), tuple(survey.ranges), span, longest, design.counts

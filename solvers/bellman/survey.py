@@ -28,7 +28,8 @@ _LOWEST = 1e-6
 _SMALL = 0.1
 # Rates of discount are one if they agree to this.
 _SAME_RATE = 1e-9
-# An inflow is an import of cases, and no part of an outbreak, if under this share of the usual rate.
+# An inflow is an import of cases, and no part of an outbreak, if under this share of the usual
+# rate.
 _TRICKLE = 1e-3
 # The rates are sampled at this many times.
 _TIMES = 8
@@ -39,8 +40,9 @@ FEWEST_VALUES = 4
 
 
 class Survey:
-    """`samples` are states in the `region`, and `probes` the first few. The very first is the initial one if it `has_start`. `box` is
-    the part of the region that is within the states' bounds, and is above zero where it `is_log`.
+    """`samples` are states in the `region`, and `probes` the first few. The very first is the
+    initial one if it `has_start`. `box` is the part of the region that is within the states'
+    bounds, and is above zero where it `is_log`.
 
     `weights` scale the limits by their ranges, and are zero for bounds that the dynamics keep
     anyway. The costs fall at the rate `discount`; if it `is_timed`, time matters in other ways too.

@@ -83,8 +83,8 @@ class System:
     kept if it is among the `named`, and is else `unwatched`.
 
     A *moment* is the time, a step's width, the signals' lines, and a weight for each limit. That is
-    zero while it is not in force. `step` takes states, controls and a moment. It gives the parts of an
-    `Effect`, and then how many of the fastest state's time constants the step holds.
+    zero while it is not in force. `step` takes states, controls and a moment. It gives the parts of
+    an `Effect`, and then how many of the fastest state's time constants the step holds.
     """
 
     def __init__(self, case: Case, named: Collection[str]) -> None:

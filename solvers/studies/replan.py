@@ -122,7 +122,8 @@ def replan(
     (4, 305.05)
     """
     model, every = compiled(problem), as_positive(every, "every")
-    quiet_settings(model, options)
+    if quiet_settings(model, options).search == "grid":
+        raise ModelError('search="grid" is for one plan. tr.feedback gives all later ones too.')
     case = bind(model, parameters)
     world, futures = _world(case, truth), read_futures(case, scenarios, risk, None)
     reach = _reach(case, every, window := as_limit(window))

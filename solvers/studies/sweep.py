@@ -18,7 +18,6 @@ from transcribe.errors import ModelError, SolveError
 from transcribe.hints import (
     Cases,
     Numbers,
-    Search,
     SolveOptions,
 )
 from transcribe.host import guest
@@ -250,7 +249,7 @@ def _solve_one(
 ) -> list[tuple[int, Finished]]:
     settings = quiet_settings(model, options)
     # A neighbour's optimum is only a head start, and another strategy may have overtaken it.
-    search: Search = "wide" if settings.is_wide(has_guess=False) else "local"
+    search = settings.search_for(has_guess=False)
     settings = dataclasses.replace(settings, distrust_guess=is_far, search=search)
     try:
         solution, doubt = answer(Question(Case(model, parameters)), lambda _: settings, guess)

@@ -46,7 +46,7 @@ _SAME_STATE = 0.02
 
 def widely(case: Case, settings: Settings, guess: Solution | None, solve: Solve) -> Outcome:
     first = solve(case, settings, guess)
-    if not settings.is_wide(guess is not None) or settings.monitor.out_of_time:
+    if settings.monitor.out_of_time:
         return first
     found = _as_trajectory(case, settings, first.solution)
     if is_convex(found):
@@ -78,13 +78,19 @@ def widely(case: Case, settings: Settings, guess: Solution | None, solve: Solve)
         else:
             unsolved += [start.cost] * bool(outcomes[-1].doubt)
         optima = ranked([each for each in outcomes if not each.doubt], sense, settings.tol)
-    cheaper = [each for each in outcomes if optima and _outdoes(each, optima[0], sense)]
-    best = min(cheaper or optima or [first], key=lambda each: sense * each.solution.cost)
+    best = best_of(outcomes, sense, settings)
     is_open = settings.monitor.out_of_time or min(unsolved) < sense * best.solution.cost
+    return best._replace(scope="local" if is_open else "wide")
+
+
+def best_of(outcomes: list[Outcome], sense: int, settings: Settings) -> Outcome:
+    """With the other optima as its runners-up. If all are in doubt, it is the first."""
+    optima = ranked([each for each in outcomes if not each.doubt], sense, settings.tol)
+    cheaper = [each for each in outcomes if optima and _outdoes(each, optima[0], sense)]
+    best = min(cheaper or optima or outcomes[:1], key=lambda each: sense * each.solution.cost)
     return best._replace(
         solution=amended(best.solution, iterations=settings.monitor.iterations),
-        others=tuple(each for each in optima if each is not best),
-        scope="local" if is_open else "wide",
+        others=tuple(each._replace(others=()) for each in optima if each is not best),
     )
 
 

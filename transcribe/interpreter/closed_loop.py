@@ -109,8 +109,8 @@ class ClosedLoop:
         self._next, self._mode = 0, np.zeros(1, dtype=int)
 
     def decide(self, time: float, states: Array, after: Callable[[int, Array], Array]) -> list[int]:
-        """Set the controls that hold from now on, and give the numbers of the impulses that act now.
-        `after` gives the states after one."""
+        """Set the controls that hold from now on, and give the numbers of the impulses that act
+        now. `after` gives the states after one."""
         law, number = self._law, self._next
         edges, table = self.policy.controls.edges, self.policy.controls.coefficients
         if number == len(edges) or time < edges[number] - 2 * law.rounding:

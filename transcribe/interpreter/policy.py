@@ -18,8 +18,8 @@ class Policy(NamedTuple):
     """`dynamics` holds any feedback laws. `controls` has their inputs over time, which jump only at
     the `breaks`, and are smooth between the `corners` unless they `may_hide_pulse`. `skipped` names
     the optional impulses that do not happen. `first_rates` has the rate of each control with dates,
-    over the period that was open at the start. A `law` fills in the controls, and takes its impulses,
-    as the run goes."""
+    over the period that was open at the start. A `law` fills in the controls, and takes its
+    impulses, as the run goes."""
 
     dynamics: Dynamics
     controls: Curve

@@ -25,7 +25,16 @@ from transcribe.results.decoders import (
     require,
     text,
 )
-from transcribe.results.record import SCOPES, STATUSES, Arc, Constant, Limit, Record, Series
+from transcribe.results.record import (
+    SCOPES,
+    STATUSES,
+    Arc,
+    Constant,
+    GridValue,
+    Limit,
+    Record,
+    Series,
+)
 
 _SERIES_KINDS = ("state", "control", "algebraic", "rate", "delayed", "signal", "output")
 
@@ -79,6 +88,7 @@ def decoded(data: Any, read_array: Callable[[str], Array]) -> Record:
         relaxed=optional(record),
         scope=text,
         runners_up=list_of(record),
+        grid=optional(built(GridValue, value=number, error=number)),
     )
     return record(data)
 

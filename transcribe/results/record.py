@@ -18,7 +18,7 @@ from transcribe.evidence.verdict import Status
 from transcribe.trajectory.curves import Curve
 from transcribe.trajectory.following import Evaluate, following
 
-Scope = Literal["convex", "wide", "local"]
+Scope = Literal["convex", "grid", "wide", "local"]
 SCOPES = get_args(Scope)
 STATUSES = get_args(Status)
 # Of a record that is still inside the solver.
@@ -129,6 +129,14 @@ class Limit:
     is_soft: bool = False
 
 
+@dataclass(frozen=True)
+class GridValue:
+    """The best cost by dynamic programming, and its estimated absolute `error`."""
+
+    value: float
+    error: float
+
+
 @dataclass(frozen=True, eq=False)
 class Record:
     """`jumps` marks the edges at which something jumps. `arcs` has a list for each component.
@@ -137,7 +145,7 @@ class Record:
     optimum has only its soft ones. A record with `scenarios` is their mean by `weights`, and
     one with `plans` is what came of following them in turn. One that is rounded to
     levels has the `relaxed` optimum. `runners_up` are the other optima that a search of this
-    `scope` found.
+    `scope` found, and `grid` is from a search on one.
     """
 
     name: str
@@ -165,6 +173,7 @@ class Record:
     relaxed: Record | None = None
     scope: Scope = "local"
     runners_up: list[Record] = field(default_factory=list)
+    grid: GridValue | None = None
 
     @property
     def keeps_constraints(self) -> bool:

@@ -234,9 +234,9 @@ class Solution:
     def scope(self) -> str:
         """How far its claim to be the best reaches.
 
-        It is "convex" if the problem is proved to have no better policy; "wide" if structurally
-        different strategies were tried, which is evidence but no proof; and else "local", the best
-        among its neighbours only.
+        It is "convex" if the problem is proved to have no better policy; "grid" if dynamic
+        programming gives the same cost; "wide" if structurally different strategies were tried; and
+        else "local", the best among its neighbours only. "grid" and "wide" are evidence, not proof.
 
         Examples
         --------

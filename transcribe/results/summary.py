@@ -18,6 +18,7 @@ _MOST_SHOWN = 6
 _MOST_TIMES = 100
 _SCOPES = {
     "convex": "no policy is better",
+    "grid": "no policy on a grid of the states is clearly better",
     "wide": "the best of the strategies tried",
     "local": "other strategies may be better",
 }
@@ -41,6 +42,12 @@ def of_record(record: Record) -> tuple[str, Rows]:
         rows.append(("relaxed", f"{relaxed.cost:.10g}{price}"))
     if record.keeps_constraints:
         rows.append(("scope", f"{record.scope}: {_SCOPES[record.scope]}"))
+    if (grid := record.grid) is not None:
+        gap = record.cost - grid.value
+        share = f"{gap / abs(grid.value):+.2%}" if abs(gap) < abs(grid.value) else f"{gap:+.3g}"
+        rows.append(
+            ("grid", f"{grid.value:.6g} ± {grid.error:.2g}  (the cost's gap to it is {share})")
+        )
     if record.runners_up:
         rows.append(("other optima", numbers(np.array([x.cost for x in record.runners_up]))))
     rows += _of_futures(record)
