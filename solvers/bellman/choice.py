@@ -39,7 +39,7 @@ def chosen(grid: Grid, moves: Moves, weight: float, after: Outlook) -> tuple[Out
     if after.violations is not None:
         later = at_the_ends(after.violations)
         violations = later if violations is None else np.maximum(later, violations, out=later)
-    nodes, least, room = np.arange(grid.size), None, None
+    nodes, least, room = np.arange(grid.size), None, np.zeros(grid.size)
     if violations is None:
         best = costs.argmin(axis=1)
     else:
@@ -53,7 +53,7 @@ def chosen(grid: Grid, moves: Moves, weight: float, after: Outlook) -> tuple[Out
 
 
 def _between(
-    moves: Moves, costs: Array, best: Array, violations: Array | None, room: Array | None
+    moves: Moves, costs: Array, best: Array, violations: Array | None, room: Array
 ) -> tuple[Array, Array]:
     """Along each component in turn, go towards the cheaper neighbour: to the bottom of a parabola,
     or until the `room` under the limits is used up."""
@@ -75,7 +75,7 @@ def _between(
         bend *= np.divide(
             bend, outer, out=np.ones(len(own)), where=(place % last == 0) & (outer > 0)
         )
-        rise, furthest = costs[here + shift] - own, 1.0
+        rise, furthest = costs[here + shift] - own, np.ones(len(own))
         for earlier, share in taken:
             rise += share * (
                 costs[here + earlier + shift] - costs[here + earlier] - (costs[here + shift] - own)
@@ -83,7 +83,7 @@ def _between(
         if violations is not None:
             limits = violations.ravel()
             worse = limits[here + shift] - limits[here]
-            furthest = np.divide(room, worse, out=np.ones(len(own)), where=worse > room)
+            np.divide(room, worse, out=furthest, where=worse > room)
             is_barred = limits[four] >= BARRED
             bend[is_barred.any(axis=0)], furthest[limits[here + shift] >= BARRED] = 0.0, 0.0
         bottom = np.divide(bend / 2 - rise, bend, out=1.0 * (rise < 0), where=bend > 0)

@@ -131,10 +131,10 @@ def _anchored(design: Design, law: Law, outlooks: list[Outlook], starts: Array) 
     shares = np.bincount(nodes.ravel(), weights.ravel() / len(starts), backwards.shape[0])
     for _ in range(round(_TO_REST * design.span / design.step)):
         shares = backwards @ shares
-    mode, *places = np.unravel_index(np.arange(len(shares)), (len(outlooks), *grid.shape))
+    modes, *places = np.unravel_index(np.arange(len(shares)), (len(outlooks), *grid.shape))
     if any(np.cov(each, aweights=shares, ddof=0) > _AT_REST**2 for each in places):
         return outlooks
-    mode, rest = round(shares @ mode), shares @ np.tile(grid.points(), (len(outlooks), 1))
+    mode, rest = round(float(shares @ modes)), shares @ np.tile(grid.points(), (len(outlooks), 1))
     final_cost = survey.system.final.once(rest, survey.moment(law.times[-1]))[0]
     offset = grid.at(outlooks[mode].values, rest[None]) - final_cost
     return [each._replace(values=each.values - offset) for each in outlooks]

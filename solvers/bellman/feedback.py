@@ -111,8 +111,8 @@ def _ends(case: Case, region: dict[str, Any]) -> tuple[dict[str, float], dict[st
         ends = lower.get(label, np.zeros(0)), upper.get(label, np.zeros(0))
         if ends[0].ndim or ends[1].ndim or not ends[0] < ends[1]:
             raise ModelError(
-                f"The region of {label!r} must be two numbers (lower, upper) with lower < upper, but "
-                f"is ({ends[0]}, {ends[1]})."
+                f"The region of {label!r} must be two numbers (lower, upper) with lower < upper, "
+                f"but is ({ends[0]}, {ends[1]})."
             )
     return {x: float(lower[x]) for x in lower}, {x: float(upper[x]) for x in upper}
 
@@ -138,6 +138,6 @@ def _check_unwatched(survey: Survey, law: Law, lasts: float) -> None:
         doubtful = doubtful[((paths < lower) | (paths > upper)).any(axis=0)]
     for index in doubtful[:1]:
         raise ModelError(
-            f"The bounds of {labels[index]!r} may bind, so the best policy depends on it. Give it a "
-            "range in the region."
+            f"The bounds of {labels[index]!r} may bind, so the best policy depends on it. Give it "
+            "a range in the region."
         )

@@ -154,10 +154,10 @@ class Trials:
         if len(self._lattice.strides) == 1:
             is_out[:, 1:-1] = False
             trials[:, 1:-1] = inner[:, None]
-        own, places = np.nonzero(is_out)
+        own, places = np.argwhere(is_out).T
         inner, outer = inner[own], trials[own, places]
         below, above = np.minimum(least[own], 0), excesses[own, places]
-        was_kept = np.full(len(own), -1)
+        was_kept: Array = np.full(len(own), -1)
         for _ in range(_MOST_ROUNDS):
             if not len(own):
                 break
@@ -173,9 +173,8 @@ class Trials:
             )
             trials[own, places] = inner
             is_open = (found > KEPT) | (found < -_NEAR)
-            own, places, inner, outer, below, above, was_kept = (
-                each[is_open] for each in (own, places, inner, outer, below, above, is_kept)
-            )
+            own, places, was_kept = own[is_open], places[is_open], is_kept[is_open]
+            inner, outer, below, above = (each[is_open] for each in (inner, outer, below, above))
         return trials
 
 

@@ -134,9 +134,10 @@ def _judged(last: Trial, coarser: Array) -> Refined:
 def _doubt(design: Design, law: Law, paths: Paths) -> str | None:
     for lattice, used in zip(design.lattices, paths.decisions, strict=True):
         for side, index in np.argwhere(pressed(lattice, used))[:1]:
+            label, end = lattice.inputs.labels[index], lattice.ranges[side][index]
             return (
-                f"The feedback takes {lattice.inputs.labels[index]!r} to {lattice.ranges[side][index]:.4g}, "
-                "which is the furthest that was tried. Further may be better; give it bounds."
+                f"The feedback takes {label!r} to {end:.4g}, which is the furthest that was tried. "
+                "Further may be better; give it bounds."
             )
     if not law.error <= _ACCURATE:
         return f"The feedback's estimated error is {law.error:.1%}. A smaller region may lessen it."

@@ -161,10 +161,11 @@ class Survey:
         the infected do. A model that is 0/0 where they all vanish changes fast near there too."""
         (lower, upper), size = self.box, len(self.system.kept)
         is_positive = [lower[n] >= 0 and self._keeps(n, 0.0, -1) for n in range(size)]
+        positive = np.flatnonzero(is_positive).tolist()
         is_log = is_positive & (lower > 0) & (upper > _WIDE * lower)
         usual, grows = np.abs(finite(self.slopes(self.probes).rates)).mean(axis=0), set[int]()
         for count in range(1, size + 1):
-            for states in map(list, itertools.combinations(np.flatnonzero(is_positive), count)):
+            for states in map(list, itertools.combinations(positive, count)):
                 slopes = self.slopes(self._on_edge(states, NEAR_ZERO))
                 is_shut = np.all(
                     np.abs(finite(slopes.rates[:, states])) <= _TRICKLE * usual[states]
@@ -177,7 +178,7 @@ class Survey:
                 ):
                     grows.update(states)
         is_log[list(grows)] = True
-        if np.isnan(self.slopes(self._on_edge(list(np.flatnonzero(is_positive)), 0.0)).rates).any():
+        if np.isnan(self.slopes(self._on_edge(positive, 0.0)).rates).any():
             is_log |= is_positive & (lower == 0)
         return is_log
 
@@ -186,7 +187,7 @@ class Survey:
         ranges = np.abs(finite(self.slopes(self.probes).residuals)).max(axis=0, initial=0)
         self.weights = 1 / np.where(ranges > 0, ranges, 1.0)
         for side, bounded in enumerate((limits.lower_states, limits.upper_states)):
-            for number, state in enumerate(system.kept):
+            for number, state in enumerate(system.kept.tolist()):
                 bound = system.case.states[side][state]
                 if state in bounded and (
                     np.isinf(bound) or self._keeps(number, bound, 2 * side - 1)

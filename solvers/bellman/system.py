@@ -19,6 +19,7 @@ from transcribe.modelling.penalties import tight
 from transcribe.modelling.statement import Impulse
 from transcribe.simulation.vectorised import Vectorised
 from transcribe.solvers.bellman.coverage import check_covered, refusal
+from transcribe.solvers.bellman.relevance import prices_of, that_matter
 from transcribe.solvers.bellman.schedule import Schedule
 
 # A fourth state would leave under twenty nodes an axis, in the memory of a laptop.
@@ -104,26 +105,17 @@ class System:
         is_soft = spread(model.path_constraints, lambda each: each.is_soft, bool)
         paths = np.flatnonzero(model.limits.imposed[: len(is_soft)] & ~is_soft)
 
-        prices = stack([ca.gradient(final_cost, model.x)])
-        is_priced = ~depends(prices, stack([model.x, model.s, model.t]))
-        is_priced &= ~are_rough(model.x, final_cost)
+        prices = prices_of(model.x, final_cost, stack([model.x, model.s, model.t]))
         direct = [cost, rows(residuals, paths), conditions]
         direct += [self._plain(each.cost) for each in model.impulses]
         labels = labels_of(model.states)
         bounded = np.append(model.limits.lower_states, model.limits.upper_states).astype(int)
-        matters = used(model.x, stack(direct)) | ~is_priced
-        matters[bounded] |= np.isin(labels, list(named))[bounded]
-        matters[bounded] |= not matters.any()
-        self.prices = np.zeros(model.nx)
-        self.prices[is_priced] = ca.evalf(rows(prices, np.flatnonzero(is_priced))).full().ravel()
-        for _ in range(model.nx + 1):
-            moving = np.flatnonzero(matters | (self.prices != 0))
-            before = matters
-            matters = matters | used(model.x, stack([rows(rates, moving)]))
-            matters |= _used_by_changes(model.x, changes, moving)
-            if np.array_equal(before, matters):
-                break
-        self.kept, self.prices[matters] = np.flatnonzero(matters), 0.0
+        is_bounded = np.isin(np.arange(model.nx), bounded)
+        needed = used(model.x, stack(direct)) | (is_bounded & np.isin(labels, list(named)))
+        matters = that_matter(model.x, needed, prices, rates, changes)
+        if not matters.any():
+            matters = that_matter(model.x, is_bounded, prices, rates, changes)
+        self.kept, self.prices = np.flatnonzero(matters), np.where(matters, 0.0, prices)
         self.labels = [labels[index] for index in self.kept]
         self.unwatched = np.setdiff1d(bounded, self.kept)
         self._check_size()
@@ -287,18 +279,6 @@ class _Moment:
         """With the signals on their lines."""
         model = self._model
         return stack([ca.substitute(expression, model.s, self.lines @ ca.vertcat(1, model.t))])
-
-
-def _used_by_changes(x: ca.SX, changes: list[ca.SX], moving: Array) -> Array:
-    """The states that the impulses' changes to the `moving` ones depend on. In (x + c) - x, the x
-    cancels only in the derivative."""
-    is_used = np.zeros(x.numel(), dtype=bool)
-    for change in changes:
-        own = rows(change, moving)
-        slopes = ca.sparsify(ca.jacobian(own, x))
-        is_used[slopes.sparsity().get_triplet()[1]] = True
-        is_used |= are_rough(x, own)
-    return is_used
 
 
 def _worst(violations: ca.SX) -> ca.SX:

@@ -1,4 +1,4 @@
-"""The search that also starts from the best policy on a grid, and compares with that grid's value."""
+"""The search that also starts from the best policy on a grid, and compares with its value."""
 
 from __future__ import annotations
 
@@ -42,12 +42,12 @@ def with_a_grid(case: Case, settings: Settings, guess: Solution | None, solve: S
         raise refusal("a free initial state in a search. tr.feedback gives the value of each")
     outcomes, failure = list[Outcome](), None
     try:
-        outcomes += [first := widely(case, settings, guess, solve), *first.others]
+        first = widely(case, settings, guess, solve)
+        outcomes, known = [first, *first.others], [x.solution for x in (first, *first.others)]
     except SolveError as error:
         if error.solution is None or error.reason in ("unbounded", "unsettled"):
             raise
-        failure = error
-    known = [each.solution for each in outcomes] or [failure and failure.solution]
+        failure, known = error, [error.solution]
     value = None
     with contextlib.suppress(Overdue, SolveError), leaving_when(settings.monitor.is_stopping):
         settings.monitor.stage = "on a grid"

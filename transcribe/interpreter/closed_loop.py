@@ -147,8 +147,8 @@ class ClosedLoop:
             first, last = axis.nodes[[0, -1]]
             if not first - _BEYOND * (last - first) <= value <= last + _BEYOND * (last - first):
                 raise ModelError(
-                    f"At t={time:.4g}, {label!r} is {value:.4g}. That is outside the feedback's region, "
-                    f"and beyond the {first:.4g} to {last:.4g} that it was computed for. Give "
-                    "tr.feedback a wider region."
+                    f"At t={time:.4g}, {label!r} is {value:.4g}. That is outside the feedback's "
+                    f"region, and beyond the {first:.4g} to {last:.4g} that it was computed for. "
+                    "Give tr.feedback a wider region."
                 )
         return point[None]

@@ -140,8 +140,9 @@ class Law:
         lower, upper = self.region + _ROUNDING * np.abs(self.region) * [[-1], [1]]
         for row, state in np.argwhere((points < lower) | (points > upper))[:1]:
             raise ModelError(
-                f"{self.labels[state]!r} is {points[row, state]:g}, which is outside the feedback's "
-                f"region, {lower[state]:g} to {upper[state]:g}. Give tr.feedback a wider region."
+                f"{self.labels[state]!r} is {points[row, state]:g}, which is outside the "
+                f"feedback's region, {lower[state]:g} to {upper[state]:g}. Give tr.feedback a "
+                "wider region."
             )
 
     def cost_to_go(self, time: float, mode: int, points: Array) -> Array:

@@ -94,16 +94,16 @@ def _sides(law: Law, t: Any, at: Any) -> tuple[list[Side], dict[Any, Any]]:
         values = (np.geomspace if is_log else np.linspace)(lower, upper, _POINTS)
         sides += [Side(label, values, is_log)] * (label not in fixed)
     if len(sides) == 3:
-        label, values, _ = sides.pop(1)
-        start = law.initial[str(label)]
-        fixed[str(label)] = np.array(
-            start if values[0] <= start <= values[-1] else np.median(values)
-        )
+        label, values = law.labels[1], sides.pop(1).values
+        start = law.initial[label]
+        fixed[label] = np.array(start if values[0] <= start <= values[-1] else np.median(values))
     if not sides:
         raise ModelError("at= holds every state, which leaves nothing to map.")
     if len(sides) == 1 and t is None and np.ptp(law.times):
         dates = [law.times[each.first] for each in law.actions]
-        sides.insert(0, Side(None, np.union1d(np.linspace(*law.times[[0, -1]], _POINTS), dates)))
+        sides.insert(
+            0, Side(None, np.union1d(np.linspace(law.times[0], law.times[-1], _POINTS), dates))
+        )
     return sides, fixed
 
 

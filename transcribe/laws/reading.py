@@ -17,7 +17,7 @@ from transcribe.modelling.values import as_numbers
 def by_label(owners: Mapping[str, list[str]], given: Any, argument: str) -> dict[str, Array]:
     """Values of states, which may be given by name or by the labels of components. A vector has its
     components along the last axis, or by their labels."""
-    labels, found = [label for each in owners.values() for label in each], {}
+    labels, found = [label for each in owners.values() for label in each], dict[str, Array]()
     for name, value in as_mapping(given, argument).items():
         if name not in owners and name not in labels:
             raise unknown_name("state", name, owners if "[" not in str(name) else labels)

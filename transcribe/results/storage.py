@@ -1,4 +1,4 @@
-"""The file of a solution or a feedback: a zip of `record.json` and the numpy arrays that it points to."""
+"""The file of a solution or a feedback: a zip of `record.json` and the arrays that it names."""
 
 from __future__ import annotations
 
