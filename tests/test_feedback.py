@@ -159,6 +159,67 @@ def test_the_grid_goes_where_paths_from_a_narrow_region_go():
     agrees(p, -math.tanh(2), {"x": (0.9, 1.1)}, t=1)
 
 
+@pytest.mark.parametrize(
+    ("end", "growth", "price", "gain"),
+    [(50, 0, 1, 1), (5, 0, 0.01, 0.1), (5, 5, 1, 5 + math.sqrt(26))],
+    ids=["long", "cheap", "unstable"],
+)
+def test_a_control_without_bounds_goes_as_far_as_it_needs(end, growth, price, gain):
+    p = tr.Problem()
+    x, u = p.state("x", initial=2), p.control("u")
+    p.horizon(end)
+    p.dynamics(x=growth * x + u)
+    p.minimize(p.integral(x**2 + price * u**2))
+    agrees(p, 4 * gain, start={"x": 2})
+
+
+def test_a_late_start_may_need_more_than_any_early_one():
+    p, x, u = mover()
+    p.subject_to(p.final(x) >= 3)
+    p.minimize(p.integral(u**2))
+    law, _ = agrees(p, 4, {"x": (-1, 1)})
+    assert law.value(0.9, {"x": 0}) == pytest.approx(90, rel=1e-2)
+
+
+def test_a_prize_far_outside_the_region_is_seen():
+    p, x, u = mover(bounds=(0, 30))
+    p.maximize(p.final(20 * ca.fmax(x - 7, 0)) - p.integral(u**2 / 2))
+    agrees(p, 80, {"x": (0, 1)})
+
+
+def test_an_unbounded_cost_is_not_given_a_value_in_silence():
+    p, x, u = mover(2)
+    p.minimize(p.integral(u**2 - x**2))
+    with pytest.warns(tr.AccuracyWarning):
+        tr.feedback(p, LINE)
+
+
+def test_a_concave_cost_is_not_paid_for_a_blend_of_two_bounds():
+    p, x, u = mover(2, bounds=(-1, 0))
+    p.minimize(p.integral(ca.sqrt(-u)) + p.final(x**2))
+    agrees(p, 0.75, {"x": (0, 2)})
+
+
+def test_a_tank_that_runs_dry():
+    p = tr.Problem()
+    x = p.state("x", initial=1, bounds=(0, None))
+    p.horizon(3)
+    p.dynamics(x=-ca.sqrt(x))
+    p.minimize(p.integral(x + 1))
+    assert tr.feedback(p, {"x": (0, 2)}).value(0, {"x": 1}) == pytest.approx(3 + 2 / 3, rel=2e-3)
+
+
+def test_an_extinct_stock_is_worth_nothing():
+    p = tr.Problem()
+    x, u = p.state("x", initial=0.25), p.control("u", bounds=(0, 1))
+    p.horizon(math.inf)
+    p.dynamics(x=x * (1 - x) - u * x)
+    p.maximize(p.integral(ca.exp(-p.t / 2) * u * x))
+    # The best stock to keep is (1 - discount) / 2, which is the initial one.
+    law, _ = agrees(p, 0.375, {"x": (0, 1)}, {"x": 0.25})
+    assert law.value(0, {"x": 0}) == pytest.approx(0, abs=1e-6)
+
+
 def test_each_side_of_a_ridge_goes_to_its_own_well():
     p, x, u = mover(bounds=(-3, 3))
     p.minimize(p.integral(u**2) + p.final(100 * ca.fmin((x - 1) ** 2, (x + 1) ** 2)))
@@ -260,6 +321,33 @@ def test_an_impulse_that_must_happen_waits_until_the_last_moment():
     p, x = drifter()
     p.impulse(at=p.variable("when", bounds=(0, 0.6)), jump={"x": 2 * x}, name="push")
     assert agrees(p, 0.6 + 0.4 * 4)[1]["when"] == pytest.approx(0.6)
+
+
+def test_an_impulse_at_either_end_may_mend_a_limit():
+    for when, optimum in {0: 0.25 + 1, 1: 1 + 1}.items():
+        p, x = drifter()
+        p.subject_to(p.final(x) <= 0.5 if when else x <= 0.5)
+        p.impulse(at=when, jump={"x": x / 2}, cost=1, optional=True, name="cut")
+        assert agrees(p, optimum)[1].impulses == {"cut": when}
+
+
+def test_a_bound_that_binds_only_far_from_the_start_is_noticed():
+    p, x, u = mover(3, initial=0.1, bounds=(-1, 1))
+    p.state("used", initial=0, bounds=(None, 0.3))
+    p.dynamics(used=u**2)
+    p.minimize(p.integral(x**2 + u**2))
+    with pytest.raises(tr.ModelError, match="bounds of 'used'"):
+        tr.feedback(p, LINE)
+
+
+def test_the_recovered_of_a_closed_population_do_not_count():
+    p = tr.Problem()
+    S, R = (p.state(name, initial=x, bounds=(0, 1)) for name, x in {"S": 0.5, "R": 0.5}.items())
+    u = p.control("u", bounds=(0, 5))
+    p.horizon(1)
+    p.dynamics(S=-u * S, R=u * S)
+    p.minimize(p.integral(9 * S + u**2))
+    agrees(p, tr.solve(p).cost, {"S": (0, 1)}, {"S": 0.5})
 
 
 def test_outside_its_region_it_says_so():

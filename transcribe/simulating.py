@@ -18,7 +18,7 @@ from transcribe.hints import (
 )
 from transcribe.host import guest
 from transcribe.interpreter.arguments import given_initial_state, given_policy, given_variables
-from transcribe.interpreter.closed_loop import left_to, policy_of
+from transcribe.interpreter.closed_loop import SETTLED, left_to, policy_of, settled_under
 from transcribe.interpreter.course import run, span_of
 from transcribe.interpreter.plans import under
 from transcribe.interpreter.policy import Policy
@@ -44,9 +44,6 @@ from transcribe.results.today import Today, continued
 Plan = Record | Law | dict[str, Any]
 
 _NONE: Mapping[str, Any] = MappingProxyType({})
-# An endless run under a feedback stops once its cost has settled to this share. A law is read at
-# every step, and is itself no more accurate.
-_SETTLED_LAW = 1e-4
 
 
 @guest
@@ -118,6 +115,11 @@ def simulate(
 def as_plan(policy: Any, argument: str) -> Plan:
     if isinstance(policy, Solution):
         return policy._record
+    for name, value in policy.items() if isinstance(policy, Mapping) else ():
+        if isinstance(value, Feedback):
+            raise ModelError(
+                f"A Feedback is a whole policy. Give it alone, not as that of {name!r}."
+            )
     return policy._law if isinstance(policy, Feedback) else as_mapping(policy, argument)
 
 
@@ -139,7 +141,6 @@ def simulate_case(
     """Where it can, it stops at `until`."""
     if isinstance(plan, Record):
         return _follow(case, plan, variables, initial, skipped)
-    is_law = isinstance(plan, Law)
     variables = left_to(plan, case, variables) if isinstance(plan, Law) else variables
     values = given_variables(case.skipping(skipped), variables)
     state, jumps = given_initial_state(case, values, initial), np.zeros(0)
@@ -156,14 +157,19 @@ def simulate_case(
 
     error = ERROR
     if name := end_parameter(case):
-        error = _SETTLED_LAW if is_law else ERROR
+        error = SETTLED if isinstance(plan, Law) else ERROR
         start, last = dated_span(case, values)
         end, endless = last + max(last - start, 1.0), case
 
         def run_until(end: float) -> Record:
             return sketch(cut := cut_at(endless, end), policy_for(cut))
 
-        end = max(end, until) if until < np.inf else settled(run_until, end, last, error / 2, name)
+        if until < np.inf:
+            end = max(end, until)
+        elif isinstance(plan, Law):
+            end = settled_under(plan, run_until, end, last, name)
+        else:
+            end = settled(run_until, end, last, ERROR / 2, name)
         case = cut_at(case, end)
     (first, last), past = span_of(case, values, None), None
     if first < until < last and not case.model.auxiliaries:

@@ -56,7 +56,10 @@ def price(design: Design, sweeps: int) -> tuple[float, float]:
     steps += [(times[-1], design.step)] * system.is_endless
     fresh, parts = _sampled(design, steps)
     passes = parts * (1 + _FITTING * (survey.has_mixed + survey.has_limits / 2))
-    work, size = sweeps * modes * nodes * (_ONWARDS + _CARRY * design.counts[-2]) * 2**states, 0.0
+    work, size = (
+        sweeps * modes * nodes * (_ONWARDS + _CARRY * design.span / design.step) * 2**states,
+        0.0,
+    )
     for lattice, jump in zip(design.lattices, [None, *system.jumps], strict=True):
         is_dated = jump is not None and jump.earliest == jump.latest
         count = 1 if is_dated else len(steps) + sweeps

@@ -49,6 +49,9 @@ def chosen(grid: Grid, moves: Moves, weight: float, after: Outlook) -> tuple[Out
         room = allowed - violations[nodes, best]
         least = None if least.max() < 0 else np.minimum(least, -CLEAR)
     values, decisions = _between(moves, costs, best, violations, room)
+    if values.min() < 0 <= min(after.values.min(), moves.costs.min()):
+        # Costs that are all positive have no negative sum. A dip below zero would feed on itself.
+        np.maximum(values, 0, out=values)
     return Outlook(values, least), decisions
 
 

@@ -19,6 +19,11 @@ from transcribe.solvers.bellman.survey import FEWEST_VALUES, Survey
 _FEWEST_NODES = 8
 # Without an end, paths are followed for this many spans after the last date.
 _ENDLESS_SPANS = 5
+# A simulation must read an endless law at each step. So there are at most this many in the time in
+# which a discount falls by a factor e.
+_STEPS_A_FADE = 500
+# That limit is kept between these numbers of steps in a span.
+_ENDLESS_STEPS = (12, 100)
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,7 +49,15 @@ class Design:
 
     @property
     def step(self) -> float:
-        return self.span / math.ceil(self.counts[-2])
+        count, discount = self.counts[-2], self.survey.discount
+        if self.survey.system.is_endless:
+            most = (
+                max(_STEPS_A_FADE * discount * self.span, _ENDLESS_STEPS[0])
+                if discount
+                else math.inf
+            )
+            count = min(count, most, _ENDLESS_STEPS[1])
+        return self.span / math.ceil(count)
 
     @property
     def lasts(self) -> float:

@@ -17,6 +17,7 @@ from scipy.sparse import csr_array
 
 from transcribe.arrays import Array
 from transcribe.errors import SolveError
+from transcribe.laws.grid import EXTINCT
 from transcribe.laws.law import FEASIBLE, Law
 from transcribe.solvers.bellman.choice import Outlook
 from transcribe.solvers.bellman.design import Design
@@ -45,6 +46,8 @@ _MOST = 0.99
 _TO_REST = 30
 # They have if they are spread over no more than this many cells.
 _AT_REST = 2.0
+# But a slow drift one way is followed for this many rounds.
+_DRIFTING_ROUNDS = 60
 # It gives up after this many rounds.
 _MOST_ROUNDS = 400
 
@@ -54,12 +57,17 @@ def settled(
     law: Law,
     outlooks: list[Outlook],
     sweep: Callable[[list[Outlook]], list[Outlook]],
-) -> tuple[list[Outlook], int]:
-    """And the number of sweeps. Each `sweep` rewrites the last decisions of the `law`."""
+) -> tuple[list[Outlook], int, bool]:
+    """With the number of sweeps, and whether it was still drifting one way. Each `sweep` rewrites
+    the last decisions of the `law`."""
     survey, grid, per_span = design.survey, design.grid, design.span / design.step
     fading, probes = math.exp(-survey.discount * design.step), grid.interpolation(survey.probes)
     points = grid.points()
     is_inside = np.all((points >= survey.box.lower) & (points <= survey.box.upper), axis=1)
+
+    # Where a state is extinct it stays so, and paths have another end.
+    extinct = (survey.is_log & (points < EXTINCT)) @ 2 ** np.arange(len(survey.is_log))
+    faces = [extinct == each for each in np.unique(extinct) if each]
 
     def at_probes(table: Array) -> Array:
         return probes @ grid.with_bends(table).ravel()
@@ -79,7 +87,7 @@ def settled(
             else at_probes(violations) <= FEASIBLE
         )
         if not counts.any():
-            return outlooks, sweeps
+            return outlooks, sweeps, False
         change = np.array([x.values - y.values for x, y in zip(outlooks, before, strict=True)])
         spans = _CARRIES[min(number, len(_CARRIES)) - 1] if is_carrying else count / per_span
         added, last = 0 * change, change
@@ -93,7 +101,10 @@ def settled(
             added, last = _carried(design, law, change, round(spans * per_span))
         if fading < 1:
             # All paths gain much the same in the end, and the rest is a geometric series.
-            added += np.median(at_probes(last[0])[counts]) * fading / (1 - fading)
+            gains = np.full(grid.size, np.median(at_probes(last[0])[counts]))
+            for face in faces:
+                gains[face] = np.median(last[0, face])
+            added += gains * fading / (1 - fading)
         outlooks = [x._replace(values=x.values + y) for x, y in zip(outlooks, added, strict=True)]
         history.append(now := at_probes(outlooks[0].values))
         for back in (1, _PATIENCE):
@@ -104,7 +115,17 @@ def settled(
                 if np.all(pace <= limits) and (
                     back > 1 or _are_alike(first.violations, violations)
                 ):
-                    return _anchored(design, law, outlooks, survey.probes[counts]), sweeps
+                    ways = np.sign(
+                        np.median(np.diff(history[-1 - back :], axis=0)[:, counts], axis=1)
+                    )
+                    is_drifting = bool(pace[0] > _SETTLED and abs(ways.sum()) == back)
+                    if is_drifting and number < _DRIFTING_ROUNDS:
+                        continue
+                    return (
+                        _anchored(design, law, outlooks, survey.probes[counts]),
+                        sweeps,
+                        is_drifting,
+                    )
     raise SolveError(
         "The cost to go never settles. A cost that goes on for ever needs a discount, such as "
         "casadi.exp(-0.03 * p.t). Or give the horizon an end.",

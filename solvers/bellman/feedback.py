@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Mapping
 from typing import Any
 
@@ -15,7 +16,7 @@ from transcribe.laws.law import Law
 from transcribe.laws.reading import by_label
 from transcribe.modelling.arguments import pair
 from transcribe.modelling.case import Bounds, Case, as_mapping, bind
-from transcribe.modelling.components import labels_of
+from transcribe.modelling.components import labels_of, slices
 from transcribe.modelling.problem import Problem, compiled
 from transcribe.simulating import simulate_case
 from transcribe.solvers.bellman.refinement import refined
@@ -118,26 +119,30 @@ def _ends(case: Case, region: dict[str, Any]) -> tuple[dict[str, float], dict[st
 
 
 def _check_unwatched(survey: Survey, law: Law, lasts: float) -> None:
-    """A state that only has bounds is left off the grid, as the recovered usually can be. The
-    closed loop from the initial state must bear that out."""
+    """A state that only has bounds is left off the grid, as the recovered usually can be. Closed
+    loops from the initial state and from the region's corners must bear that out."""
     system, case = survey.system, survey.system.case
-    if not len(system.unwatched):
+    if not len(unwatched := system.unwatched):
         return
-    labels, doubtful = labels_of(case.model.states), system.unwatched
-    if np.isfinite(case.initial[doubtful]).all():
-        start = np.nan_to_num(case.initial)
-        start[system.kept] = survey.probes[0 if survey.has_start else 1]
-        parts = np.split(start, np.cumsum([each.size for each in case.model.states]))
-        initial = {each.name: part for each, part in zip(case.model.states, parts, strict=False)}
-        run = simulate_case(case, law, initial=initial, until=lasts)
-        paths = np.array([run(labels[index], run.t) for index in doubtful]).T
-        lower, upper = np.array(case.states)[:, doubtful] + _KEPT * np.abs(paths).max(axis=0) * [
-            [-1],
-            [1],
-        ]
-        doubtful = doubtful[((paths < lower) | (paths > upper)).any(axis=0)]
-    for index in doubtful[:1]:
+    labels, is_broken = labels_of(case.model.states), np.isnan(case.initial[unwatched])
+    corners = itertools.product(*np.transpose(survey.box))
+    starts = np.array([survey.probes[0 if survey.has_start else 1], *corners])
+    initial, population = np.nan_to_num(case.initial), np.inf
+    for start in starts[law.is_feasible(law.times[0], 0, starts)]:
+        initial[system.kept] = start
+        if is_broken.any() or initial.sum() > population:
+            continue
+        given = {name: initial[part] for name, part in slices(case.model.states).items()}
+        run = simulate_case(case, law, initial=given, until=lasts)
+        paths = np.array([run(label, run.t) for label in labels]).T
+        room = _KEPT * np.abs(paths).max(axis=0)
+        is_beyond = (paths < case.states.lower - room) | (paths > case.states.upper + room)
+        is_broken |= is_beyond.any(axis=0)[unwatched]
+        if np.array_equal(initial, case.initial) and np.ptp(paths.sum(axis=1)) <= room.sum():
+            # In a closed population, a corner with more people than there are is no real state.
+            population = initial.sum() + room.sum()
+    for index in unwatched[is_broken][:1]:
         raise ModelError(
             f"The bounds of {labels[index]!r} may bind, so the best policy depends on it. Give it "
-            "a range in the region."
+            "a range in the region, or drop its bounds."
         )

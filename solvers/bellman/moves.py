@@ -20,8 +20,8 @@ _STABLE = 2.0
 _PARTS = 4
 # And those again, this many times in all.
 _MOST_SPLITS = 2
-# A move is none if it is under this share of the states.
-_AT_REST = 1e-9
+# The rates are read off a step that is this share as long.
+_BRIEF = 1e-6
 # This many rows are advanced at a time, which then fit in the processor's cache.
 _CHUNK = 8192
 
@@ -70,11 +70,14 @@ def _stable(
     if not len(rows):
         return result
     if depth == _MOST_SPLITS:
-        # A rate such as sqrt(x) is stiff at zero, but harmless there.
-        moves = np.abs(result.after[rows] - points[rows]).max(axis=1)
-        result.cost[
-            rows[~(moves <= _AT_REST * np.abs(points[rows]).max(axis=1) + EXTINCT**0.5)]
-        ] = np.nan
+        # A rate such as sqrt(x) is stiff near zero, but a step there does not blow up.
+        brief = moment.copy()
+        brief[1] *= _BRIEF
+        euler = (effect(points[rows], decisions[rows], brief)[0] - points[rows]) / _BRIEF
+        moves, expected = (
+            np.abs(x).max(axis=1) for x in (result.after[rows] - points[rows], euler)
+        )
+        result.cost[rows[~(moves <= _STABLE * expected)]] = np.nan
         return result
     after, cost, part = points[rows], np.zeros((len(rows), 1)), moment.copy()
     part[1] /= _PARTS
@@ -102,7 +105,8 @@ def moves_on(
     starts = np.repeat(points, len(lattice.shares), axis=0)
     after, costs, mixed, violations, _ = effects
     is_barred = ~np.isfinite(after.sum(axis=1) + costs) | ~(mixed <= KEPT)
-    after[is_barred], costs[is_barred], violations[is_barred] = starts[is_barred], 0.0, BARRED
+    usual = np.median(costs[~is_barred]) if is_barred.any() and not is_barred.all() else 0.0
+    after[is_barred], costs[is_barred], violations[is_barred] = starts[is_barred], usual, BARRED
     for number, axis in enumerate(grid.axes):
         if axis.is_log and flows:
             is_present = starts[:, number] > EXTINCT

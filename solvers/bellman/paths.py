@@ -27,7 +27,7 @@ _MOST_STEPS = 4096
 # How far paths can go is seen at this many times.
 _LOOKS = 32
 # A law is followed from these shares of its horizon on.
-STARTS = (0.0, 1 / 3, 2 / 3)
+STARTS = (0.0, 0.5, 0.95)
 
 
 def longest_step(survey: Survey, points: Array, span: float) -> float:
@@ -92,7 +92,7 @@ def reach(survey: Survey, starts: Array, span: float, longest: float) -> Bounds:
 class Paths(NamedTuple):
     """By step and path: the `states` and `modes` after any impulses, and whether a path
     `is_under_way`. By path: the cost that was `promised`, or NaN if none was feasible; what was
-    `paid`; and the worst violation. `decisions` has the rows of controls that were applied, and
+    `paid`; and the worst violation. `decisions` has, by step, the controls that were applied, and
     then of each impulse's sizes."""
 
     steps: Array
@@ -102,18 +102,18 @@ class Paths(NamedTuple):
     promised: Array
     paid: Array
     violations: Array
-    decisions: list[Array]
+    decisions: list[list[Array]]
 
 
 def _starting_steps(law: Law) -> list[int]:
     """An endless law is the same from all later times."""
     times = law.times[0] + np.array(STARTS) * np.ptp(law.times)
-    steps = np.searchsorted(law.times, law.times[np.searchsorted(law.times, times)])
-    return sorted({int(x) for x in steps if law.every or not x or law.times[x] < law.end})
+    steps = np.searchsorted(law.times, law.times[np.searchsorted(law.times, times, "right") - 1])
+    return sorted(set(steps.tolist()))
 
 
-def followed(design: Design, law: Law) -> Paths:
-    """From each probe that is feasible, at each of the starting times."""
+def followed(design: Design, law: Law, has_infeasible: bool = False) -> Paths:
+    """From each probe at each of the starting times, or by default from the feasible ones."""
     survey, system, starts = design.survey, design.survey.system, _starting_steps(law)
     firsts, points = np.repeat(starts, len(survey.probes)), np.tile(survey.probes, (len(starts), 1))
     promised = np.concatenate(
@@ -130,7 +130,8 @@ def followed(design: Design, law: Law) -> Paths:
     for step, time, width in zip(
         steps.tolist(), times, np.diff(times, append=times[-1]), strict=True
     ):
-        is_under_way = (firsts <= step) & np.isfinite(points.sum(axis=1) + paid + promised)
+        is_under_way = (firsts <= step) & np.isfinite(points.sum(axis=1) + paid)
+        is_under_way &= has_infeasible | np.isfinite(promised)
         rows, controls = np.flatnonzero(is_under_way), np.zeros((0, len(law.controls.labels)))
         points[rows], modes[rows], cost, sizes = acted(
             design, law, step, time, points[rows], modes[rows]
@@ -153,7 +154,7 @@ def followed(design: Design, law: Law) -> Paths:
             worst, (conditions * survey.condition_weights).max(axis=1, initial=CLEAR)
         )
     states, all_modes, under_way = map(np.array, zip(*history, strict=True))
-    applied = list(map(np.vstack, zip(*decisions, strict=True)))
+    applied = list(map(list, zip(*decisions, strict=True)))
     return Paths(steps, states, all_modes, under_way, promised, paid, worst, applied)
 
 

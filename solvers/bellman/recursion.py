@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from transcribe.arrays import TINY, Array
-from transcribe.laws.law import Action, Decisions, Law
+from transcribe.laws.law import FEASIBLE, Action, Decisions, Law
 from transcribe.modelling.components import labels_of
 from transcribe.solvers.bellman.choice import Outlook, chosen
 from transcribe.solvers.bellman.design import Design
@@ -26,10 +26,11 @@ _LARGEST = 1e37
 
 
 class Solved(NamedTuple):
-    """An endless law took this many `sweeps` to settle."""
+    """An endless law took this many `sweeps` to settle, and `is_drifting` if it has not quite."""
 
     law: Law
     sweeps: int
+    is_drifting: bool
 
 
 def modes_of(survey: Survey) -> list[list[int]]:
@@ -67,9 +68,9 @@ class Recursion:
 
     def solved(self) -> Solved:
         times, last = self._times, len(self._times) - 1
-        outlooks, sweeps = [self._at_the_end()] * self._shape[1], 0
+        outlooks, sweeps, is_drifting = [self._at_the_end()] * self._shape[1], 0, False
         if self._system.is_endless:
-            outlooks, sweeps = settled(
+            outlooks, sweeps, is_drifting = settled(
                 self._design,
                 self._law(),
                 outlooks,
@@ -85,7 +86,7 @@ class Recursion:
         if not self._system.is_endless:
             ending = np.searchsorted(times, times[-1])
             self._controls.table[ending:] = self._controls.table[ending - 1]
-        return Solved(self._law(), sweeps)
+        return Solved(self._law(), sweeps, is_drifting)
 
     def _at_the_end(self) -> Outlook:
         system = self._system
@@ -169,9 +170,12 @@ class Recursion:
         return outlooks
 
     def _keep(self, step: int, outlooks: list[Outlook]) -> list[Outlook]:
+        is_open = any(each.is_open(step) for each in self._actions) and len(self._times) > 1
         for mode, outlook in enumerate(outlooks):
             self._values[step, mode] = np.clip(outlook.values, -_LARGEST, _LARGEST)
-            if (violations := self._from_now(self._times[step], outlook).violations) is not None:
+            # At the start the limits hold only after the impulses, which have allowed for that.
+            now = self._from_now(self._times[step], outlook) if step or not is_open else outlook
+            if (violations := now.violations) is not None:
                 if self._violations is None:
                     self._violations = np.full(self._shape, CLEAR, np.float32)
                 self._violations[step, mode] = violations
@@ -219,12 +223,12 @@ def _blank(lattice: Lattice, shape: tuple[int, ...]) -> Decisions:
 
 def _gains(waiting: Outlook, acting: Outlook) -> Array:
     """Positive where acting is better: cheaper if both keep the limits, and else nearer to them."""
-    size = np.abs(waiting.values) + TINY
+    size = np.maximum(np.abs(waiting.values), np.abs(acting.values)) + TINY
     gains = waiting.values - acting.values - _WORTH_ACTING * size
     if waiting.violations is None and acting.violations is None:
         return gains
     late, soon = (CLEAR if x.violations is None else x.violations for x in (waiting, acting))
-    needed = np.maximum(gains, size * late)
+    needed = np.maximum(gains, size * (late - FEASIBLE))
     return np.where(soon > 0, size * (np.maximum(late, 0) - soon), needed)
 
 

@@ -15,8 +15,9 @@ from transcribe.laws.law import Law
 from transcribe.solvers.bellman.budget import afforded, price
 from transcribe.solvers.bellman.design import Design
 from transcribe.solvers.bellman.paths import STARTS, Paths, feasible_values, followed
+from transcribe.solvers.bellman.ranges import next_range, pressed
 from transcribe.solvers.bellman.recursion import Recursion
-from transcribe.solvers.bellman.scouting import adapted, first_design, pressed
+from transcribe.solvers.bellman.scouting import adapted, ends_reached, first_design
 from transcribe.solvers.bellman.survey import Survey
 
 log = logging.getLogger("transcribe")
@@ -34,7 +35,7 @@ _LEAST_LEFT = 0.3
 # The error that each count aims at, where the work allows.
 _AIM = 2e-4
 # No count grows by more than this factor from the trial grid to the last.
-_MOST_GROWTH = 8.0
+_MOST_GROWTH = 24.0
 # An error is measured against a grid with this many times fewer.
 _COARSER = 1.5
 # It is the one that this share of the states is within.
@@ -43,6 +44,10 @@ _MOST = 0.9
 _AT_A_JUMP = 0.03
 # Scouting ends after this many grids, if the ranges and the extent have not settled by then.
 _MOST_SCOUTS = 10
+# The last grid's ranges are widened at most this many times.
+_MOST_WIDENINGS = 3
+# A grid that is this many times as wide as its region should hold every path with room to spare.
+_FAR = 3.0
 # A larger estimated error is a doubt. So are paths that pass a limit by this share of its range.
 _ACCURATE = 0.01
 
@@ -54,10 +59,13 @@ class Trial(NamedTuple):
     design: Design
     law: Law
     sweeps: int
+    is_drifting: bool
     values: Array
 
     def adapted(self) -> tuple[Design, bool]:
-        return adapted(self.design, self.law, followed(self.design, self.law))
+        # A final condition may be out of reach only for want of a wider range or grid.
+        paths = followed(self.design, self.law, self.design.survey.system.has_conditions)
+        return adapted(self.design, self.law, paths)
 
 
 class Refined(NamedTuple):
@@ -76,8 +84,8 @@ def refined(survey: Survey, report: Callable[[], object]) -> Refined:
 
     def tried(design: Design) -> Trial:
         nonlocal left
-        law, sweeps = Recursion(survey, design).solved()
-        trial = Trial(design, law, sweeps, _sampled(survey, law))
+        law, sweeps, is_drifting = Recursion(survey, design).solved()
+        trial = Trial(design, law, sweeps, is_drifting, _sampled(survey, law))
         left -= price(design, trial.sweeps)[0]
         log.debug("grid of %s, with %s steps and gaps", design.shape, design.counts[-2:].round())
         report()
@@ -109,8 +117,18 @@ def refined(survey: Survey, report: Callable[[], object]) -> Refined:
     design = afforded(
         trial.adapted()[0], trial.sweeps, _LAST * max(left, _LEAST_LEFT * work), growth
     )
-    coarser = tried(design.scaled(1 / _COARSER)).values
-    return _judged(tried(design), coarser)
+    for _ in range(_MOST_WIDENINGS):
+        coarser = tried(design.scaled(1 / _COARSER))
+        # Shorter steps may ask for stronger decisions, which the last grid must have room for.
+        decisions = followed(coarser.design, coarser.law).decisions
+        if not any(each.any() for each in map(pressed, design.lattices, decisions)):
+            break
+        design = dataclasses.replace(
+            design, ranges=tuple(map(next_range, design.lattices, decisions))
+        )
+    values = coarser.values
+    del coarser, trial
+    return _judged(tried(design), values)
 
 
 def _judged(last: Trial, coarser: Array) -> Refined:
@@ -128,10 +146,16 @@ def _judged(last: Trial, coarser: Array) -> Refined:
     pairs = (coarser, last.values), (paths.paid, paths.promised)
     law = dataclasses.replace(last.law, error=max(_gap(survey, *each) for each in pairs))
     start_error = float(np.max([abs(other[0] - values[0]) for other, values in pairs]))
-    return Refined(law, start_error, design.lasts, _doubt(design, law, paths))
+    return Refined(law, start_error, design.lasts, _doubt(last._replace(law=law), paths))
 
 
-def _doubt(design: Design, law: Law, paths: Paths) -> str | None:
+def _doubt(last: Trial, paths: Paths) -> str | None:
+    design, law = last.design, last.law
+    if last.is_drifting:
+        return (
+            "The cost to go was still changing slowly as the horizon grew, so it may be far off or "
+            "infinite. Give the horizon an end, or the cost a discount."
+        )
     for lattice, used in zip(design.lattices, paths.decisions, strict=True):
         for side, index in np.argwhere(pressed(lattice, used))[:1]:
             label, end = lattice.inputs.labels[index], lattice.ranges[side][index]
@@ -139,9 +163,20 @@ def _doubt(design: Design, law: Law, paths: Paths) -> str | None:
                 f"The feedback takes {label!r} to {end:.4g}, which is the furthest that was tried. "
                 "Further may be better; give it bounds."
             )
+    for label, spacing, visited in zip(
+        law.labels, design.spacings, paths.states[paths.is_under_way].T, strict=True
+    ):
+        if np.ptp(spacing.extent) > _FAR * np.ptp(spacing.box) and any(
+            ends_reached(spacing, visited)
+        ):
+            return (
+                f"The best paths take {label!r} to the end of the grid, which is far outside the "
+                "region. The cost may be unbounded."
+            )
     if not law.error <= _ACCURATE:
         return f"The feedback's estimated error is {law.error:.1%}. A smaller region may lessen it."
-    violation = np.quantile(paths.violations[np.isfinite(paths.promised)], _MOST)
+    violations = paths.violations[np.isfinite(paths.promised)]
+    violation = max(np.quantile(violations, _MOST), violations[0])
     if violation > _ACCURATE:
         return f"Paths under the feedback pass a limit by {violation:.1%} of its range."
     return None

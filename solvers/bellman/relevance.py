@@ -20,8 +20,8 @@ def prices_of(x: ca.SX, final_cost: ca.SX, varying: ca.SX) -> Array:
 def that_matter(
     x: ca.SX, needed: Array, prices: Array, rates: ca.SX, changes: list[ca.SX]
 ) -> Array:
-    """Those that are `needed`, and all that move them or a state with a price: by the `rates`, or by
-    the `changes` that impulses make."""
+    """Those that are `needed`, and all that move them or a state with a price: by the `rates`, or
+    by the `changes` that impulses make."""
     matters = needed | np.isnan(prices)
     while True:
         moved = np.flatnonzero(matters | (prices != 0))

@@ -10,10 +10,9 @@ import numpy as np
 from transcribe.arrays import Array, finite
 from transcribe.laws.grid import EXTINCT
 from transcribe.laws.law import Law
-from transcribe.modelling.case import Bounds
 from transcribe.solvers.bellman.design import Design
-from transcribe.solvers.bellman.lattice import Lattice
 from transcribe.solvers.bellman.paths import Paths, longest_step, reach
+from transcribe.solvers.bellman.ranges import next_range, pressed
 from transcribe.solvers.bellman.spacing import Spacing
 from transcribe.solvers.bellman.survey import Survey
 
@@ -29,8 +28,10 @@ _BRISK = 0.75
 _ENDLESS_SPANS = 4
 # They start from the corners, and from one in this many probes.
 _EVERY = 4
-# A grid goes at most this many widths beyond its region, or beyond the grid before.
-_BEYOND = 4.0
+# The first grid goes at most this many widths beyond its region.
+_BEYOND = 50.0
+# A later one goes at most this many widths beyond the grid before.
+_FURTHER = 4.0
 # A logarithmic axis goes this factor further down at most, from where no outbreak returns in time.
 _DEEPEST = 1e-20
 # But it stays clear of what counts as zero.
@@ -39,20 +40,8 @@ _LOWEST = 1e3 * EXTINCT
 _HIGHEST = 100.0
 # A path has left a grid if it is beyond it by this share of the region.
 _LEFT = 0.01
-# A decision is at the end of its range if it is within this share.
-_AT_THE_END = 0.02
-# The range is too narrow if more than this share of the decisions are.
-_PRESSED = 0.002
-# It is then made this many times as wide.
-_WIDER = 3.0
-# A range is narrowed if the decisions use under this share of it.
-_UNUSED = 0.3
-# Or this share, if it is the declared bounds: a finer grid may find a strategy that needs them.
-_UNUSED_BOUNDS = 0.03
-# It then has this share of what they use to spare, on each side.
-_SPARE = 0.3
-# But at least this share of the old range, in which a coarse lattice may have missed something.
-_LEAST_SPARE = 0.03
+# They are near a far end if they go this share short of it.
+_NEAR = 0.3
 # The bends along the paths are looked up in this many of a law's tables.
 _LOOKS = 16
 # The path from the initial state counts for this share of all the others.
@@ -67,16 +56,13 @@ def first_design(survey: Survey) -> Design:
     reached = reach(
         survey, starts, span * (_ENDLESS_SPANS if survey.system.is_endless else 1), longest
     )
-    if survey.system.is_endless:
-        # What falls goes on falling, and at the end of an axis it would go on costing.
-        reached.lower[is_log & (reached.lower < lower)] = 0.0
+    # A region from zero has states of any smallness. Without an end, what falls goes on falling.
+    is_falling = survey.system.is_endless & (reached.lower < lower)
+    reached.lower[is_log & (is_falling | (survey.region.lower == 0))] = 0.0
     beyond = _BEYOND * (upper - lower)
     lowest = np.where(is_log, np.maximum(_DEEPEST * lower, _LOWEST), lower - beyond)
     highest = np.where(is_log, _HIGHEST * upper, upper + beyond)
-    extent = (
-        np.minimum(np.maximum(reached.lower, lowest), lower),
-        np.minimum(reached.upper, highest),
-    )
+    extent = (np.clip(reached.lower, lowest, lower), np.clip(reached.upper, upper, highest))
     ends = np.transpose([survey.box, extent, survey.bounds], (2, 0, 1)).tolist()
     spacings = [Spacing(bool(x), *map(tuple, own)) for x, own in zip(is_log, ends, strict=True)]
     counts = np.array([*[_FIRST_NODES[len(is_log)]] * len(is_log), _FIRST_STEPS, _FIRST_GAPS])
@@ -99,12 +85,14 @@ def adapted(design: Design, law: Law, paths: Paths) -> tuple[Design, bool]:
     survey, states = design.survey, paths.states[paths.is_under_way]
     if not len(states):
         return design, False
-    survey.ranges = list(map(_range, design.lattices, paths.decisions))
+    survey.ranges = list(map(next_range, design.lattices, paths.decisions))
     has_moved, spacings = not all(map(np.array_equal, survey.ranges, design.ranges)), []
+    # Paths may run away only for want of a wider range.
+    is_pressed = any(x.any() for x in map(pressed, design.lattices, paths.decisions))
     for spacing, axis, bends, visited in zip(
         design.spacings, law.axes, _bends(survey, law, paths), states.T, strict=True
     ):
-        extent = _extent(spacing, visited)
+        extent = spacing.extent if is_pressed else _extent(spacing, visited)
         has_moved |= extent != spacing.extent
         spacings.append(dataclasses.replace(spacing.needing(axis, bends), extent=extent))
     span, sample = span_of(survey), survey.generator.choice(states, len(survey.probes))
@@ -114,43 +102,29 @@ def adapted(design: Design, law: Law, paths: Paths) -> tuple[Design, bool]:
     ), has_moved
 
 
-def pressed(lattice: Lattice, used: Array) -> Array:
-    """For each end of each range, whether the decisions reach it although it is no bound."""
-    ends = np.array(lattice.ranges)
-    is_near = np.abs(used[:, None] - ends) <= _AT_THE_END * np.ptp(ends, axis=0)
-    is_open = (ends != np.array(lattice.inputs.bounds)) & ~lattice.is_discrete
-    return (is_near.sum(axis=0) > _PRESSED * len(used)) & is_open
-
-
-def _range(lattice: Lattice, used: Array) -> Bounds:
-    if not len(used):
-        return lattice.ranges
-    ends, is_pressed = np.array(lattice.ranges), pressed(lattice, used)
-    width, least, most = np.ptp(ends, axis=0), used.min(axis=0), used.max(axis=0)
-    wider = ends + (_WIDER - 1) / 2 * width * is_pressed * [[-1], [1]]
-    spare = np.maximum(_SPARE * (most - least), _LEAST_SPARE * width)
-    unused = np.where(
-        (ends == np.array(lattice.inputs.bounds)).all(axis=0), _UNUSED_BOUNDS, _UNUSED
+def ends_reached(spacing: Spacing, visited: Array) -> tuple[bool, bool]:
+    """Whether paths leave an axis at each end. Far from the region it is enough that they come
+    near: beyond the end nothing more can be gained, so that is where they stop."""
+    (lower, upper), (bottom, top) = spacing.extent, spacing.box
+    is_far = np.array([bottom - lower, upper - top]) > top - bottom
+    slack = np.where(
+        is_far, -_NEAR * np.array([bottom - lower, upper - top]), _LEFT * (top - bottom)
     )
-    is_loose = (most - least < unused * width) & (most > least) & ~is_pressed.any(axis=0)
-    narrower = np.clip([least - spare, most + spare], *ends)
-    return Bounds(
-        *lattice.inputs.bounds.clip(np.where(is_loose & ~lattice.is_discrete, narrower, wider))
+    return bool(not spacing.is_log and visited.min() < lower - slack[0]), bool(
+        visited.max() > upper + slack[1]
     )
 
 
 def _extent(spacing: Spacing, visited: Array) -> tuple[float, float]:
-    """On each side on which paths have left it, twice as far as they went."""
-    (lower, upper), slack = spacing.extent, _LEFT * np.ptp(spacing.box)
-    furthest = _BEYOND * (upper - lower)
-    if visited.max() > upper + slack:
-        upper += min(2 * (visited.max() - upper), furthest)
-    if spacing.is_log:
-        least = visited[visited > EXTINCT].min(initial=lower)
-        if least < lower / 2:
-            lower = min(lower, max(least**2 / lower, _DEEPEST * spacing.box[0], _LOWEST))
-    elif visited.min() < lower - slack:
-        lower -= min(2 * (lower - visited.min()), furthest)
+    """At each end that paths reach, twice as far from the region as they went."""
+    (lower, upper), (bottom, top) = spacing.extent, spacing.box
+    (is_low, is_high), furthest = ends_reached(spacing, visited), _FURTHER * (upper - lower)
+    if is_high:
+        upper = min(2 * visited.max() - top, upper + furthest)
+    if is_low:
+        lower = max(2 * visited.min() - bottom, lower - furthest)
+    if spacing.is_log and (least := visited[visited > EXTINCT].min(initial=lower)) < lower / 2:
+        lower = min(lower, max(least**2 / lower, _DEEPEST * bottom, _LOWEST))
     return lower, upper
 
 
@@ -161,7 +135,8 @@ def _bends(survey: Survey, law: Law, paths: Paths) -> list[Array]:
         np.zeros(len(paths.promised)),
         np.isfinite(paths.promised),
     )
-    weights[is_feasible] = 1 / survey.sizes(paths.promised[is_feasible])
+    if is_feasible.any():
+        weights[is_feasible] = 1 / survey.sizes(paths.promised[is_feasible])
     weights[: survey.has_start] *= _OWN_PATH * is_feasible.sum()
     totals = [np.zeros(count - 1) for count in grid.shape]
     for looks in np.array_split(np.arange(len(paths.steps)), min(_LOOKS, len(paths.steps))):

@@ -33,6 +33,10 @@ _SAME_RATE = 1e-9
 _TRICKLE = 1e-3
 # The rates are sampled at this many times.
 _TIMES = 8
+# A control without bounds is first tried up to what crosses the region this often in the horizon.
+_CROSSINGS = 10
+# Limits are looked at this often in a step, by whether it is a whole period of a held control.
+_CHECKS = {False: 2, True: 8}
 # A lattice with more decisions than this leaves too little room for a grid.
 _MOST_DECISIONS = 256
 # The fewest values of a control in a lattice, as two second differences need.
@@ -56,7 +60,12 @@ class Survey:
             _check_count(each)
         self.weights = np.ones(len(system.limits))
         self.bounds = bounds = Bounds(*(each[system.kept] for each in system.case.states))
-        self.box = box = Bounds(bounds.clip(region.lower), bounds.clip(region.upper))
+        # An impulse may bring back a state that starts beyond its bounds.
+        self.box = box = (
+            region
+            if any(x.earliest == schedule.start for x in system.jumps)
+            else Bounds(*bounds.clip(np.array(region)))
+        )
         for index in np.flatnonzero(box.lower >= box.upper)[:1]:
             raise ModelError(f"The region of {system.labels[index]!r} is outside its bounds.")
         start = system.case.initial[system.kept]
@@ -91,7 +100,11 @@ class Survey:
 
     def moments(self, time: float, width: float, longest: float) -> list[Array]:
         """The integrator's steps within one of the law's. Limits are looked at after each."""
-        longest = min(longest, width / 2) if self.has_limits else longest
+        longest = (
+            min(longest, width / _CHECKS[self.system.schedule.is_held])
+            if self.has_limits
+            else longest
+        )
         edges = self.system.schedule.pieces(time, time + width, longest)
         return [self.moment(first, last - first) for first, last in itertools.pairwise(edges)]
 
@@ -131,12 +144,13 @@ class Survey:
         return self.system.schedule.start + shares * (self._last - self.system.schedule.start)
 
     def _reach(self) -> Array:
-        """How much of each control would take a state across the region within the horizon."""
+        """How much of each control would hold the states against their drift, and also take them
+        briskly across the region."""
         widths, slopes = np.ptp(self.box, axis=0), self.slopes(self.probes)
-        by_controls = np.abs(finite(slopes.by_controls)).mean(axis=0).reshape(len(widths), -1)
-        pace = (by_controls / widths[:, None]).max(axis=0) * (
-            self._last - self.system.schedule.start
-        )
+        effects = np.abs(finite(slopes.by_controls)).mean(axis=0).reshape(len(widths), -1)
+        duration = self._last - self.system.schedule.start
+        needed = np.abs(finite(slopes.rates)).mean(axis=0) + _CROSSINGS * widths / duration
+        pace = (effects / needed[:, None]).max(axis=0)
         return np.divide(1, pace, out=np.ones(len(pace)), where=pace > 0)
 
     def _on_edge(self, states: list[int], values: Array | float) -> Array:
@@ -226,7 +240,10 @@ class Survey:
     def _check_steady(self) -> None:
         system, advice = self.system, "Give the horizon an end"
         if self.is_timed or self.discount < 0:
-            raise refusal(f"an endless horizon on which p.t is more than one discount. {advice}")
+            raise refusal(
+                "an endless horizon on which p.t is more than one discount on all the costs, "
+                f"penalties and impulses. {advice}"
+            )
         if self.discount and system.has_final_cost:
             raise refusal(f"a final cost beside a discount, on an endless horizon. {advice}")
         for jump in system.jumps:

@@ -188,6 +188,10 @@ class System:
         model, moment, x = self.case.model, self._moment, self.x
         u, size = rows(model.u, self.decided), self.x.numel()
         flows = moment.at(stack([rates, cost]))
+        if not model.is_defined_for_all_states:
+            # A stage of a step may overshoot a bound of zero, beyond which a root is undefined.
+            floors = np.where(self.case.states.lower[self.kept] == 0, 0.0, -np.inf)
+            flows = ca.substitute(flows, x, stack([ca.if_else(x < floors, 0, x)]))
         residuals = moment.at(residuals)
         slopes = Slopes(
             flows[:size, 0],

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -12,13 +13,25 @@ from transcribe.errors import ModelError, listing
 from transcribe.interpreter.arguments import idle_inputs
 from transcribe.interpreter.dynamics import open_loop
 from transcribe.interpreter.policy import Policy
+from transcribe.interpreter.settling import settled
 from transcribe.laws.law import Law
 from transcribe.modelling.case import Case
 from transcribe.modelling.components import labels_of, placed
+from transcribe.results.record import Record
 from transcribe.trajectory.curves import Curve
 
 # A path may pass the end of a law's grid by this share of its length, where the last node serves.
 _BEYOND = 0.02
+# An endless run stops once its cost has settled to this share. A law is no more accurate.
+SETTLED = 1e-4
+# Under a discount it goes straight to where that share is left, if that takes no more readings.
+_MOST_READINGS = 30_000
+# And if its cost by this share of the way is as close as the discount says.
+_EARLIER = 0.75
+# That is, if what is left is at most this many times the whole cost, before its discount.
+_TAIL = 20.0
+# Otherwise its end is searched for, with this many times the usual effort.
+_EFFORT = 4.0
 
 
 def left_to(law: Law, case: Case, variables: Mapping[str, Any]) -> dict[str, Any]:
@@ -44,6 +57,18 @@ def policy_of(
     idle = np.tile(idle_inputs(case), (len(inner) + 1, 1, 1))
     table = Curve(np.array([span[0], *inner, span[1]]), idle)
     return Policy(open_loop(case.model), table, inner, initial, variables, law=law)
+
+
+def settled_under(
+    law: Law, run: Callable[[float], Record], first: float, last_date: float, name: str
+) -> float:
+    """An end for an endless run. Every step is a stop, so a search for it is dear."""
+    fading = math.log(2 / SETTLED) / law.discount if law.discount else math.inf
+    if law.every and fading <= _MOST_READINGS * law.every:
+        early, late = (run(last_date + share * fading).cost for share in (_EARLIER**2, _EARLIER))
+        if abs(late - early) <= _TAIL * (SETTLED / 2) ** (_EARLIER**2) * abs(late):
+            return last_date + fading
+    return settled(run, first, last_date, SETTLED / 2, name, _EFFORT)
 
 
 def _dates(case: Case, variables: Array) -> dict[str, Array]:

@@ -41,7 +41,9 @@ class Decisions:
         for mark in self.marks:
             corners[corners == np.float32(mark)] = mark
         nearest = corners[weights.argmax(axis=0), np.arange(len(points))]
-        weights = weights * (corners == nearest)[..., self.discrete].all(axis=2)
+        # Between two bounds a blend may be far worse than either, as under a concave cost.
+        is_stepped = self.discrete | np.isin(corners, self.marks).all(axis=0)
+        weights = weights * ((corners == nearest) | ~is_stepped).all(axis=2)
         # Differences keep a value exact where all corners have it, as on a bound.
         change = np.einsum("cp,cpk->pk", weights / weights.sum(axis=0), corners - nearest)
         return nearest + change

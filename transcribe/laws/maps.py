@@ -15,6 +15,7 @@ from transcribe.arrays import Array
 from transcribe.errors import ModelError
 from transcribe.laws.law import Law
 from transcribe.laws.reading import by_label, names_of, read, times_of
+from transcribe.results.axes import finish_panel
 
 VALUE = "value"
 # Inches, for a panel with its colour bar.
@@ -43,7 +44,7 @@ def plot_law(
         raise ModelError(f"A map is for one time, but t has {np.size(times)}.")
     mesh = dict(zip((x.label for x in sides), np.meshgrid(*(x.values for x in sides)), strict=True))
     notes = [f"{label} = {value:.4g}" for label, value in fixed.items()]
-    notes += [f"t = {float(times):.4g}"] * (None not in mesh and len(set(law.times)) > 1)
+    notes += [_moment(law, float(times))] * (None not in mesh and len(set(law.times)) > 1)
     when, state = mesh.pop(None, times), fixed | mesh
     # Between the dates of a held control there is no value, and so no test of feasibility.
     dated = law.times[np.searchsorted(law.times, when + law.rounding) - 1] if law.is_held else when
@@ -60,6 +61,8 @@ def plot_law(
         found = np.moveaxis(read(law, name, when, state, after), -1, 0)
         labels = [name] if len(found) == 1 else _labels(law, name)
         layers += zip(labels, found, strict=True)
+    if not layers:
+        raise ModelError("names is empty, so there is nothing to draw.")
     panels = _new_panels(len(layers)) if ax is None else np.ravel(ax)
     if len(panels) < len(layers):
         raise ModelError(f"Got {len(panels)} axes for {len(layers)} panels; give one each.")
@@ -67,9 +70,19 @@ def plot_law(
         draw = _draw_line if len(sides) == 1 else _draw_map
         draw(panel, sides, np.ma.masked_where(np.isinf(values) | np.isnan(layer), layer), name)
         panel.set_title(", ".join([name, *notes]), parse_math=False, fontsize="medium")
-        panel.set_xlabel(sides[0].label or "time", parse_math=False)
         panel.set_xscale("log" if sides[0].is_log else "linear")
+        panel.set_xlabel(str(sides[0].label), parse_math=False)
+        if sides[0].label is None:
+            finish_panel(panel, str(sides[1].label), {}, law.calendar)
     return panels if ax is None else ax
+
+
+def _moment(law: Law, time: float) -> str:
+    return (
+        str(law.calendar.dates(np.array(time)).astype("datetime64[D]"))
+        if law.calendar
+        else f"t = {time:.4g}"
+    )
 
 
 def _known(law: Law) -> dict[str, float]:

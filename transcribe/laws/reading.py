@@ -46,7 +46,7 @@ def times_of(law: Law, t: Any) -> Array:
 
 def mode_after(law: Law, after: Any) -> int:
     """Once these impulses have happened."""
-    names, mode = {after} if isinstance(after, str) else set(after), 0
+    names, mode = {after} if isinstance(after, str) else set(after or ()), 0
     for name in names.difference(known := [each.name for each in law.actions]):
         raise unknown_name("impulse", name, known)
     for action in law.actions:
