@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from transcribe.errors import unknown_name
+from transcribe.errors import ModelError, unknown_name
 from transcribe.evidence.verdict import status_of
 from transcribe.hints import (
     Expression,

@@ -17,8 +17,10 @@ from transcribe.solvers.bellman.survey import FEWEST_VALUES, Survey
 
 # The fewest nodes on an axis.
 _FEWEST_NODES = 8
-# Without an end, paths are followed for this many spans after the last date.
-_ENDLESS_SPANS = 5
+# Without an end, paths are followed until a discount has fallen this many times by a factor e.
+_FADES = 2.0
+# But for a number of spans between these.
+_ENDLESS_SPANS = (8.0, 40.0)
 # A simulation must read an endless law at each step. So there are at most this many in the time in
 # which a discount falls by a factor e.
 _STEPS_A_FADE = 500
@@ -62,8 +64,11 @@ class Design:
     @property
     def lasts(self) -> float:
         """Until when paths are followed."""
-        system = self.survey.system
-        return float(system.schedule.dates[-1]) + system.is_endless * _ENDLESS_SPANS * self.span
+        survey, spans = self.survey, 0.0
+        if survey.system.is_endless:
+            fading = _FADES / (survey.discount * self.span) if survey.discount else 0.0
+            spans = float(np.clip(fading, *_ENDLESS_SPANS))
+        return float(survey.system.schedule.dates[-1]) + spans * self.span
 
     @functools.cached_property
     def lattices(self) -> list[Lattice]:

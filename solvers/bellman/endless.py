@@ -26,8 +26,8 @@ from transcribe.solvers.bellman.system import CLEAR
 
 # A change is carried on after this many sweeps.
 _SWEEPS = 4
-# For how many spans it is carried on, in the first rounds. The last holds from then on.
-_CARRIES = (0.25, 0.5, 1.0, 2.0, 4.0, 8.0)
+# At first for this many spans, and twice as far in each round, up to as long as paths are followed.
+_FIRST_CARRY = 0.25
 # From this round on, a carry that has made the changes grow is undone, and is the last.
 _FIRST_CHECKED = 5
 # They have grown if their sum is this many times its least. Less may be only flicker.
@@ -62,7 +62,7 @@ def settled(
     the last decisions of the `law`."""
     survey, grid, per_span = design.survey, design.grid, design.span / design.step
     fading, probes = math.exp(-survey.discount * design.step), grid.interpolation(survey.probes)
-    points = grid.points()
+    points, furthest = grid.points(), (design.lasts - law.times[-1]) / design.span
     is_inside = np.all((points >= survey.box.lower) & (points <= survey.box.upper), axis=1)
 
     # Where a state is extinct it stays so, and paths have another end.
@@ -89,7 +89,9 @@ def settled(
         if not counts.any():
             return outlooks, sweeps, False
         change = np.array([x.values - y.values for x, y in zip(outlooks, before, strict=True)])
-        spans = _CARRIES[min(number, len(_CARRIES)) - 1] if is_carrying else count / per_span
+        spans = (
+            min(_FIRST_CARRY * 2.0 ** (number - 1), furthest) if is_carrying else count / per_span
+        )
         added, last = 0 * change, change
         if is_carrying:
             watched = is_inside if violations is None else is_inside & (violations <= FEASIBLE)
@@ -108,9 +110,9 @@ def settled(
         outlooks = [x._replace(values=x.values + y) for x, y in zip(outlooks, added, strict=True)]
         history.append(now := at_probes(outlooks[0].values))
         for back in (1, _PATIENCE):
-            if len(history) > back and number >= len(_CARRIES):
+            if len(history) > back and _FIRST_CARRY * 2.0 ** (number - 1) >= furthest:
                 moved = np.abs(now - history[-1 - back])[counts] / survey.sizes(now[counts])
-                pace = np.quantile(moved, [0.5, 1.0]) * _CARRIES[-1] / (back * spans)
+                pace = np.quantile(moved, [0.5, 1.0]) * furthest / (back * spans)
                 limits = [_SETTLED, _RESTLESS] if back == 1 else [_RESTLESS, np.inf]
                 if np.all(pace <= limits) and (
                     back > 1 or _are_alike(first.violations, violations)
