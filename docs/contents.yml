@@ -5,6 +5,7 @@ subtrees:
       - file: docs/modelling
       - file: docs/features
       - file: docs/solving
+      - file: docs/feedback
       - file: docs/studies
       - file: docs/planning
       - file: docs/files
