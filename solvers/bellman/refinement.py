@@ -23,7 +23,7 @@ from transcribe.solvers.bellman.survey import Survey
 log = logging.getLogger("transcribe")
 
 # The work of all the grids, by the number of states. It is about their time in nanoseconds.
-_WORK = {1: 1.5e9, 2: 3e9, 3: 3e10}
+_WORK = {1: 1.5e9, 2: 3e9, 3: 5e10}
 # The grid on which each count is tried out gets this share of it.
 _TRIAL = 0.03
 # Its counts are at most this many times the first grid's.

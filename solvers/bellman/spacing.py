@@ -18,8 +18,11 @@ _FADING = 0.08
 _EVEN = 0.35
 # A cell is wider than its neighbour by this share at most, or the cubics would swing.
 _GROWTH = 0.4
+# Cells are this many times narrower at a bound. The cost to go rises steeply in a thin layer there,
+# and paths keep a whole cell away from it.
+_AT_A_BOUND = 30
 # Densities are worked out at this many places, from each of their parts.
-_PLACES = 150
+_PLACES = 250
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,10 +41,17 @@ class Spacing:
         places, density = self._density()
         count -= self.is_log
         widths = trapezoid(density, places) / (count * density)
+        inner = [x for x in self.bounds if self.extent[0] < x < self.extent[1]]
+        for bound in self._coordinates(inner) if self.need else ():
+            at = np.searchsorted(places, bound)
+            places, widths = (
+                np.insert(places, at, bound),
+                np.insert(widths, at, widths[at] / _AT_A_BOUND),
+            )
         widths = (widths + _GROWTH * np.abs(places[:, None] - places)).min(axis=1)
         passed = cumulative_trapezoid(1 / widths, places, initial=0)
         pins = {0: self.extent[0], count - 1: self.extent[1]}
-        for bound in (x for x in self.bounds if self.extent[0] < x < self.extent[1]):
+        for bound in inner:
             share = np.interp(self._coordinates(bound), places, passed) / passed[-1]
             pins.setdefault(round(share * (count - 1)), bound)
         numbers = sorted(pins)
