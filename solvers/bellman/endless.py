@@ -11,6 +11,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -40,16 +41,24 @@ _SETTLED = 2e-4
 _RESTLESS = 3e-3
 # Where decisions tie, it flickers for ever. So the pace over this many rounds of sweeps counts too.
 _PATIENCE = 8
+# But a slow drift one way is followed for this many rounds.
+_DRIFTING_ROUNDS = 60
 # The violations have settled if this share of them changes by less than it takes to be infeasible.
 _MOST = 0.99
 # Paths are given this many spans to come to rest.
 _TO_REST = 30
 # They have if they are spread over no more than this many cells.
 _AT_REST = 2.0
-# But a slow drift one way is followed for this many rounds.
-_DRIFTING_ROUNDS = 60
 # It gives up after this many rounds.
 _MOST_ROUNDS = 400
+
+
+class Settled(NamedTuple):
+    """If it `is_drifting`, the values were still moving slowly one way."""
+
+    outlooks: list[Outlook]
+    sweeps: int
+    is_drifting: bool
 
 
 def settled(
@@ -57,82 +66,99 @@ def settled(
     law: Law,
     outlooks: list[Outlook],
     sweep: Callable[[list[Outlook]], list[Outlook]],
-) -> tuple[list[Outlook], int, bool]:
-    """With the number of sweeps, and whether it was still drifting one way. Each `sweep` rewrites
-    the last decisions of the `law`."""
-    survey, grid, per_span = design.survey, design.grid, design.span / design.step
-    fading, probes = math.exp(-survey.discount * design.step), grid.interpolation(survey.probes)
-    points, furthest = grid.points(), (design.lasts - law.times[-1]) / design.span
-    is_inside = np.all((points >= survey.box.lower) & (points <= survey.box.upper), axis=1)
-
-    # Where a state is extinct it stays so, and paths have another end.
-    extinct = (survey.is_log & (points < EXTINCT)) @ 2 ** np.arange(len(survey.is_log))
-    faces = [extinct == each for each in np.unique(extinct) if each]
-
-    def at_probes(table: Array) -> Array:
-        return probes @ grid.with_bends(table).ravel()
-
-    history, sweeps, is_carrying, least = [at_probes(outlooks[0].values)], 0, True, np.inf
-    uncarried = outlooks
+) -> Settled:
+    """Each `sweep` rewrites the last decisions of the `law`."""
+    watch, per_span = _Watch(design, law), design.span / design.step
+    history, sweeps, is_carrying = [watch.at_probes(outlooks[0].values)], 0, True
+    uncarried, least = outlooks, np.inf
     for number in range(1, _MOST_ROUNDS + 1):
         first, count = outlooks[0], _SWEEPS if is_carrying else math.ceil(_PLAIN * per_span)
         for _ in range(count):
             before = outlooks
-            outlooks = sweep([each._replace(values=fading * each.values) for each in before])
-        sweeps += count
-        violations = outlooks[0].violations
-        counts = (
-            np.full(len(survey.probes), True)
-            if violations is None
-            else at_probes(violations) <= FEASIBLE
-        )
-        if not counts.any():
-            return outlooks, sweeps, False
+            outlooks = sweep([each._replace(values=watch.fading * each.values) for each in before])
+        sweeps, is_feasible = sweeps + count, watch.feasible_probes(outlooks[0])
+        if not is_feasible.any():
+            return Settled(outlooks, sweeps, False)
+
         change = np.array([x.values - y.values for x, y in zip(outlooks, before, strict=True)])
-        spans = (
-            min(_FIRST_CARRY * 2.0 ** (number - 1), furthest) if is_carrying else count / per_span
-        )
-        added, last = 0 * change, change
+        carry = min(_FIRST_CARRY * 2.0 ** (number - 1), watch.furthest)
+        added, spans = 0 * change, carry if is_carrying else count / per_span
         if is_carrying:
-            watched = is_inside if violations is None else is_inside & (violations <= FEASIBLE)
-            size = np.abs(change[0, watched]).sum()
+            size = np.abs(change[0, watch.feasible_nodes(outlooks[0])]).sum()
             if number >= _FIRST_CHECKED and size > _GROWN * least:
-                outlooks, is_carrying, history = uncarried, False, [at_probes(uncarried[0].values)]
+                outlooks, is_carrying = uncarried, False
+                history = [watch.at_probes(outlooks[0].values)]
                 continue
             least, uncarried = min(size, least if number >= _FIRST_CHECKED else np.inf), outlooks
-            added, last = _carried(design, law, change, round(spans * per_span))
-        if fading < 1:
-            # All paths gain much the same in the end, and the rest is a geometric series.
-            gains = np.full(grid.size, np.median(at_probes(last[0])[counts]))
-            for face in faces:
-                gains[face] = np.median(last[0, face])
-            added += gains * fading / (1 - fading)
+            added, change = _carried(design, law, change, round(spans * per_span))
+        added += watch.still_to_come(change[0], is_feasible)
         outlooks = [x._replace(values=x.values + y) for x, y in zip(outlooks, added, strict=True)]
-        history.append(now := at_probes(outlooks[0].values))
-        for back in (1, _PATIENCE):
-            if len(history) > back and _FIRST_CARRY * 2.0 ** (number - 1) >= furthest:
-                moved = np.abs(now - history[-1 - back])[counts] / survey.sizes(now[counts])
-                pace = np.quantile(moved, [0.5, 1.0]) * furthest / (back * spans)
-                limits = [_SETTLED, _RESTLESS] if back == 1 else [_RESTLESS, np.inf]
-                if np.all(pace <= limits) and (
-                    back > 1 or _are_alike(first.violations, violations)
-                ):
-                    ways = np.sign(
-                        np.median(np.diff(history[-1 - back :], axis=0)[:, counts], axis=1)
-                    )
-                    is_drifting = bool(pace[0] > _SETTLED and abs(ways.sum()) == back)
-                    if is_drifting and number < _DRIFTING_ROUNDS:
-                        continue
-                    return (
-                        _anchored(design, law, outlooks, survey.probes[counts]),
-                        sweeps,
-                        is_drifting,
-                    )
+
+        history.append(watch.at_probes(outlooks[0].values))
+        if carry == watch.furthest:
+            are_alike = _are_alike(first.violations, outlooks[0].violations)
+            is_slow, is_drifting = watch.pace(np.array(history)[:, is_feasible], spans, are_alike)
+            if is_slow and (not is_drifting or number >= _DRIFTING_ROUNDS):
+                starts = design.survey.probes[is_feasible]
+                return Settled(_anchored(design, law, outlooks, starts), sweeps, is_drifting)
     raise SolveError(
         "The cost to go never settles. A cost that goes on for ever needs a discount, such as "
         "casadi.exp(-0.03 * p.t). Or give the horizon an end.",
         reason="unsettled",
     )
+
+
+class _Watch:
+    """Reads the tables at the probes. `fading` is the discount over one step, and `furthest` the
+    longest carry, in spans."""
+
+    def __init__(self, design: Design, law: Law) -> None:
+        self._survey, self._grid = survey, grid = design.survey, design.grid
+        self.fading = math.exp(-survey.discount * design.step)
+        self.furthest = (design.lasts - law.times[-1]) / design.span
+        self._probes, points = grid.interpolation(survey.probes), grid.points()
+        self._is_inside = np.all(
+            (points >= survey.box.lower) & (points <= survey.box.upper), axis=1
+        )
+        extinct = (survey.is_log & (points < EXTINCT)) @ 2 ** np.arange(len(survey.is_log))
+        self._faces = [extinct == each for each in np.unique(extinct) if each]
+
+    def at_probes(self, table: Array) -> Array:
+        return self._probes @ self._grid.with_bends(table).ravel()
+
+    def feasible_probes(self, outlook: Outlook) -> Array:
+        if outlook.violations is None:
+            return np.ones(len(self._survey.probes), dtype=bool)
+        return self.at_probes(outlook.violations) <= FEASIBLE
+
+    def feasible_nodes(self, outlook: Outlook) -> Array:
+        """Of those in the region."""
+        return self._is_inside & (outlook.violations is None or outlook.violations <= FEASIBLE)
+
+    def still_to_come(self, change: Array, is_feasible: Array) -> Array | float:
+        """Under a discount all paths gain much the same in the end, and the rest is a geometric
+        series. Those on which a state is extinct have an end of their own."""
+        if self.fading == 1:
+            return 0.0
+        gains = np.full(len(change), np.median(self.at_probes(change)[is_feasible]))
+        for face in self._faces:
+            gains[face] = np.median(change[face])
+        return gains * self.fading / (1 - self.fading)
+
+    def pace(self, history: Array, spans: float, are_alike: bool) -> tuple[bool, bool]:
+        """Whether the values at the probes move slowly enough, and whether all one way."""
+
+        def moved(rounds: int) -> Array:
+            change = np.abs(history[-1] - history[-1 - rounds]) / self._survey.sizes(history[-1])
+            return change * self.furthest / (rounds * spans)
+
+        if are_alike and np.median(moved(1)) <= _SETTLED and moved(1).max() <= _RESTLESS:
+            return True, False
+        if len(history) <= _PATIENCE:
+            return False, False
+        usual, steps = np.median(moved(_PATIENCE)), np.diff(history[-1 - _PATIENCE :], axis=0)
+        is_one_way = abs(np.sign(np.median(steps, axis=1)).sum()) == _PATIENCE
+        return bool(usual <= _RESTLESS), bool(usual > _SETTLED and is_one_way)
 
 
 def _carried(design: Design, law: Law, change: Array, steps: int) -> tuple[Array, Array]:

@@ -94,7 +94,13 @@ def _stable(
 
 
 def moves_on(
-    grid: Grid, lattice: Lattice, advance: Advance, has_mixed: bool, has_limits: bool, flows: bool
+    grid: Grid,
+    lattice: Lattice,
+    advance: Advance,
+    *,
+    has_mixed: bool = False,
+    has_limits: bool = False,
+    flows: bool = False,
 ) -> Moves:
     """A state that `flows` cannot reach zero on a logarithmic axis, whatever the integrator
     says."""

@@ -21,6 +21,8 @@ from transcribe.solvers.bellman.system import CLEAR
 
 # An impulse must gain this share of the cost to go, or it is only rounding.
 _WORTH_ACTING = 1e-9
+# A step's segments are looked up this share of the way inside it, clear of rounding.
+_INSIDE = 1e-9
 # The largest number that a table holds.
 _LARGEST = 1e37
 
@@ -52,7 +54,8 @@ def modes_of(survey: Survey) -> list[list[int]]:
 
 
 class Recursion:
-    def __init__(self, survey: Survey, design: Design) -> None:
+    def __init__(self, design: Design) -> None:
+        survey = design.survey
         self._survey, self._design, self._system = survey, design, survey.system
         self._grid, self._points = design.grid, design.grid.points()
         self._leads = modes_of(survey)
@@ -115,19 +118,20 @@ class Recursion:
         if jump not in self._kept or key is None or self._kept[jump][0] != key:
             self._kept.pop(jump, None)
             if jump is None:
-                limits = survey.has_mixed, survey.has_limits
-                moves = moves_on(
-                    self._grid, self._lattice, through(system.step, moments), *limits, True
-                )
+                advance, lattice = through(system.step, moments), self._lattice
+                limits = {"has_mixed": survey.has_mixed, "has_limits": survey.has_limits}
+                moves = moves_on(self._grid, lattice, advance, flows=True, **limits)
             else:
                 advance = through(system.jumps[jump].effect, moments)
-                moves = moves_on(self._grid, self._sizes[jump], advance, False, False, False)
+                moves = moves_on(self._grid, self._sizes[jump], advance)
             self._kept[jump] = key, time, moves
 
     def _flowed(self, step: int, width: float, outlooks: list[Outlook]) -> list[Outlook]:
         system, time, earlier = self._system, self._times[step], []
         moves, weight = self._moves(None, time, width)
-        first, last = (system.schedule.segment(time + share * width) for share in (1e-9, 1 - 1e-9))
+        first, last = (
+            system.schedule.segment(time + share * width) for share in (_INSIDE, 1 - _INSIDE)
+        )
         is_on = system.schedule.timeline.controls_on[first : last + 1, system.decided].any(axis=0)
         for mode, after in enumerate(outlooks):
             outlook, decisions = chosen(self._grid, moves, weight, after)

@@ -84,7 +84,7 @@ def refined(survey: Survey, report: Callable[[], object]) -> Refined:
 
     def tried(design: Design) -> Trial:
         nonlocal left
-        law, sweeps, is_drifting = Recursion(survey, design).solved()
+        law, sweeps, is_drifting = Recursion(design).solved()
         trial = Trial(design, law, sweeps, is_drifting, _sampled(survey, law))
         left -= price(design, trial.sweeps)[0]
         log.debug("grid of %s, with %s steps and gaps", design.shape, design.counts[-2:].round())
