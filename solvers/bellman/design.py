@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -83,5 +83,4 @@ class Design:
         return [*[True] * len(self.spacings), not self.survey.system.schedule.is_held, has_range]
 
     def scaled(self, factors: Array | float) -> Design:
-        counts = np.asarray(self.counts * factors)
-        return Design(self.survey, self.spacings, self.ranges, self.span, self.longest, counts)
+        return replace(self, counts=np.asarray(self.counts * factors))

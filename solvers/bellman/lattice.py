@@ -69,17 +69,17 @@ class Trials:
 
     def __init__(self, lattice: Lattice, points: Array, advance: Advance) -> None:
         self._lattice, self._points, self._advance = lattice, points, advance
-        self._everyone = np.arange(len(points))
 
     def fitted(self, has_mixed: bool, has_limits: bool) -> tuple[Array, Effect]:
         """Each lattice spans just what the limits allow, so a decision can lie exactly on a limit,
         however little of its range that leaves. With the effects of them all, in rows."""
-        lattice, rows = self._lattice, self._everyone
+        lattice, rows = self._lattice, np.arange(len(self._points))
         if has_mixed and lattice.strides:
-            corners = self._for_all(Lattice(lattice.inputs, lattice.ranges, 3))
+            coarse = Lattice(lattice.inputs, lattice.ranges, 3)
+            corners = self._for_all(coarse)
             excesses = self._excesses(rows, corners, _mixed)
             decisions = self._narrowed(
-                rows, corners, excesses, self._anchors(corners, excesses), _mixed
+                rows, corners, excesses, self._anchors(coarse, corners, excesses), _mixed
             )
         else:
             decisions = self._for_all(lattice)
@@ -109,9 +109,8 @@ class Trials:
     def _excesses(self, rows: Array, decisions: Array, excess: Excess) -> Array:
         return excess(self._effects(rows, decisions)).reshape(decisions.shape[:2])
 
-    def _anchors(self, corners: Array, excesses: Array) -> tuple[Array, Array]:
+    def _anchors(self, lattice: Lattice, corners: Array, excesses: Array) -> tuple[Array, Array]:
         """A decision for each point that keeps the mixed limits if any does, and its excess."""
-        lattice = Lattice(self._lattice.inputs, self._lattice.ranges, 3)
         anchors, least = _least(corners, excesses)
         reach = np.ptp(lattice.ranges, axis=0) / 2
         for _ in range(_MOST_ZOOMS):

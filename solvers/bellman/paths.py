@@ -27,7 +27,7 @@ _MOST_STEPS = 4096
 # How far paths can go is seen at this many times.
 _LOOKS = 32
 # A law is followed from these shares of its horizon on.
-STARTS = (0.0, 0.5, 0.95)
+_STARTS = (0.0, 0.5, 0.95)
 
 
 def longest_step(survey: Survey, points: Array, span: float) -> float:
@@ -105,16 +105,16 @@ class Paths(NamedTuple):
     decisions: list[list[Array]]
 
 
-def _starting_steps(law: Law) -> list[int]:
-    """An endless law is the same from all later times."""
-    times = law.times[0] + np.array(STARTS) * np.ptp(law.times)
-    steps = np.searchsorted(law.times, law.times[np.searchsorted(law.times, times, "right") - 1])
-    return sorted(set(steps.tolist()))
+def starting_times(law: Law, on_steps: bool) -> Array:
+    """An endless law is the same from all later times. `on_steps` moves each back to a table's."""
+    times = np.unique(law.times[0] + np.array(_STARTS) * np.ptp(law.times))
+    return law.times[np.searchsorted(law.times, times, "right") - 1] if on_steps else times
 
 
 def followed(design: Design, law: Law, has_infeasible: bool = False) -> Paths:
     """From each probe at each of the starting times, or by default from the feasible ones."""
-    survey, system, starts = design.survey, design.survey.system, _starting_steps(law)
+    survey, system = design.survey, design.survey.system
+    starts = np.unique(np.searchsorted(law.times, starting_times(law, on_steps=True)))
     firsts, points = np.repeat(starts, len(survey.probes)), np.tile(survey.probes, (len(starts), 1))
     promised = np.concatenate(
         [feasible_values(law, law.times[step], survey.probes) for step in starts]

@@ -14,7 +14,7 @@ from transcribe.errors import SolveError
 from transcribe.laws.law import Law
 from transcribe.solvers.bellman.budget import afforded, price
 from transcribe.solvers.bellman.design import Design
-from transcribe.solvers.bellman.paths import STARTS, Paths, feasible_values, followed
+from transcribe.solvers.bellman.paths import Paths, feasible_values, followed, starting_times
 from transcribe.solvers.bellman.ranges import next_range, pressed
 from transcribe.solvers.bellman.recursion import Recursion
 from transcribe.solvers.bellman.scouting import adapted, ends_reached, first_design
@@ -183,9 +183,7 @@ def _doubt(last: Trial, paths: Paths) -> str | None:
 
 
 def _sampled(survey: Survey, law: Law) -> Array:
-    times = np.unique(law.times[0] + np.array(STARTS) * np.ptp(law.times))
-    if law.is_held:
-        times = law.times[np.searchsorted(law.times, times, side="right") - 1]
+    times = starting_times(law, on_steps=law.is_held)
     return np.concatenate([feasible_values(law, each, survey.samples) for each in times])
 
 

@@ -48,9 +48,8 @@ def plot_law(
     when, state = mesh.pop(None, times), fixed | mesh
     # Between the dates of a held control there is no value, and so no test of feasibility.
     dated = law.times[np.searchsorted(law.times, when + law.rounding) - 1] if law.is_held else when
-    values = read(law, None, dated, dict.fromkeys(law.prices, 0.0) | _known(law) | state, after)[
-        ..., 0
-    ]
+    priced = {label: np.nan_to_num(law.initial[label]) for label in law.prices}
+    values = read(law, None, dated, priced | state, after)[..., 0]
     if names is None:
         names = [*law.controls.labels, *(each.name for each in law.actions), VALUE]
     layers = []
@@ -83,10 +82,6 @@ def _moment(law: Law, time: float) -> str:
         if law.calendar
         else f"t = {time:.4g}"
     )
-
-
-def _known(law: Law) -> dict[str, float]:
-    return {label: law.initial[label] for label in law.prices if np.isfinite(law.initial[label])}
 
 
 def _labels(law: Law, name: str) -> list[str]:
