@@ -6,6 +6,7 @@ import contextlib
 import dataclasses
 import functools
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,7 +22,7 @@ from transcribe.modelling.model import Model
 from transcribe.replay import COST_GAP, replay
 from transcribe.results.outputs import finished
 from transcribe.results.question import Futures, Question
-from transcribe.results.record import Scope
+from transcribe.results.record import Deferred, Scope
 from transcribe.results.solution import Solution
 from transcribe.simulation.pulses import forcing_of
 from transcribe.solvers.bellman.coverage import refusal
@@ -30,6 +31,11 @@ from transcribe.solvers.monitor import Monitor
 from transcribe.solvers.outcome import Outcome, amended
 from transcribe.solvers.outer.chain import Stage, solve_case
 from transcribe.solvers.outer.stage import Solve, local, through
+from transcribe.solvers.planning.representatives import (
+    Representatives,
+    Unsuited,
+    has_representatives,
+)
 from transcribe.solvers.settings import Settings
 from transcribe.solvers.starts.shifting import from_today
 from transcribe.solvers.wide.grid import with_a_grid
@@ -64,19 +70,22 @@ def answer(
     too, and replaces the settings' own."""
     refuse_combinations(question)
     with monitor or contextlib.nullcontext():
-        transforms = _for_today_and_futures(question)
-        settings = settings_for((transforms[-1] if transforms else question).case.model)
+        rewritten = _rewritten(question)
+        settings, is_planned = (
+            settings_for(rewritten.model),
+            bool(question.pasts or question.futures),
+        )
         # An extreme scenario or a bad week often leaves no plan, and each start that fails is dear.
         settings = dataclasses.replace(
-            settings, monitor=monitor or settings.monitor, suspects_conflict=bool(transforms)
+            settings, monitor=monitor or settings.monitor, suspects_conflict=is_planned
         )
         with settings.monitor:
             try:
                 search = settings.search_for(guess is not None)
                 settings = dataclasses.replace(settings, search=search)
-                if search == "grid" and transforms:
+                if search == "grid" and is_planned:
                     raise refusal("scenarios= or since=. tr.feedback gives a law for any time")
-                solve = functools.partial(_solved, question, transforms)
+                solve = functools.partial(_solved, question, rewritten)
                 outcome = solve(settings, guess)
                 each = (_replayed(question, solve, settings, x) for x in outcome.others)
                 others = tuple(other for other, doubt in each if not doubt)
@@ -107,7 +116,23 @@ def heading(best: Solution, others: Sequence[Solution], scope: Scope) -> Solutio
     return Solution(record, origin, best._question)
 
 
-def _for_today_and_futures(question: Question) -> list[Transform]:
+class _Rewritten(NamedTuple):
+    """The `transforms` for today and for learning, the `case` that they lead to, and its
+    scenarios."""
+
+    transforms: list[Transform]
+    case: Case
+    futures: Futures | None
+
+    @property
+    def model(self) -> Model:
+        """The one whose size decides the scheme and the budgets."""
+        if self.futures is None or has_representatives(self.case, *self.futures):
+            return self.case.model
+        return Scenarios(self.case, *self.futures).case.model
+
+
+def _rewritten(question: Question) -> _Rewritten:
     case, futures, transforms = question.case, question.futures, list[Transform]()
     if question.pasts:
         transforms.append(left := Remainder(case, question.pasts, futures and futures.values))
@@ -119,33 +144,38 @@ def _for_today_and_futures(question: Question) -> list[Transform]:
         # A control that cannot jump is then a state, and it is its rate that branches.
         transforms.append(Rates(case, common_start=True))
         case = transforms[-1].case
-    return transforms if futures is None else [*transforms, Scenarios(case, *futures)]
+    return _Rewritten(transforms, case, futures)
 
 
 def _solved(
-    question: Question, transforms: list[Transform], settings: Settings, guess: Solution | None
+    question: Question, rewritten: _Rewritten, settings: Settings, guess: Solution | None
 ) -> Outcome:
+    def searched(case: Case, settings: Settings, guess: Solution | None) -> Outcome:
+        guess = from_today(guess, case) if guess and question.pasts else guess
+        return _SEARCHES[settings.search_for(guess is not None)](case, settings, guess, solve_case)
+
     def solve(
         rest: list[Transform], case: Case, settings: Settings, guess: Solution | None
     ) -> Outcome:
-        if not rest:
-            guess = from_today(guess, case) if guess and question.pasts else guess
-            return _SEARCHES[settings.search_for(guess is not None)](
-                case, settings, guess, solve_case
-            )
-        inner, first = functools.partial(solve, rest[1:]), rest[0]
-        if isinstance(first, Scenarios) and first.has_risk:
-            first, guess = _sized(first, settings, guess, inner)
-        return through(first, settings, guess, inner)
+        if rest:
+            return through(rest[0], settings, guess, functools.partial(solve, rest[1:]))
+        if rewritten.futures is None:
+            return searched(case, settings, guess)
+        return _for_futures(case, rewritten.futures, settings, guess, searched)
 
-    return solve(transforms, question.case, settings, guess)
+    return solve(rewritten.transforms, question.case, settings, guess)
 
 
-def _sized(
-    stack: Scenarios, settings: Settings, guess: Solution | None, solve: Solve
-) -> tuple[Scenarios, Solution | None]:
-    """A risk is solved for in units of the costs, and from a rough plan for the mean."""
-    case, outlook, values = stack.original, stack.outlook, stack.values
+def _for_futures(
+    case: Case, futures: Futures, settings: Settings, guess: Solution | None, solve: Solve
+) -> Outcome:
+    outlook, values = futures
+    if has_representatives(case, outlook, values):
+        with contextlib.suppress(Unsuited):
+            return Representatives(case, outlook, values, settings, solve).outcome(guess)
+    if not (stack := Scenarios(case, outlook, values)).has_risk:
+        return through(stack, settings, guess, solve)
+    # A risk is solved for in units of the costs, and from a rough plan for the mean.
     rough = dataclasses.replace(
         settings.rough(_ROUGH, settings.max_intervals), suspects_conflict=True, search="local"
     )
@@ -154,7 +184,8 @@ def _sized(
     ).solution
     size = np.abs(finite(np.array([each.cost for each in mean._record.scenarios]))).max() or 1.0
     is_fitting = guess is not None and len(guess._record.scenarios) == len(values)
-    return Scenarios(case, outlook, values, size), guess if is_fitting else mean
+    stack = Scenarios(case, outlook, values, size)
+    return through(stack, settings, guess if is_fitting else mean, solve)
 
 
 def _replayed(
@@ -199,7 +230,9 @@ def _replayed(
 
 def _failures(question: Question, outcome: Outcome, tol: float) -> dict[str, Finding]:
     relaxed = outcome.relaxed and outcome.relaxed.solution._record
-    return replay(question, amended(outcome.solution, relaxed=relaxed), tol).failures
+    records = outcome.solution._record.scenarios
+    among = records.witnesses if isinstance(records, Deferred) else ()
+    return replay(question, amended(outcome.solution, relaxed=relaxed), tol, among).failures
 
 
 def _finished_failure(question: Question, error: SolveError) -> SolveError:
@@ -210,7 +243,7 @@ def _finished_failure(question: Question, error: SolveError) -> SolveError:
         # The relaxed optimum, which is no answer to the problem as it was declared.
         status = status_of("solved", str(error))
     record = finished(error.solution._record, question.case.model, status)
-    unmet = [str(n) for n, each in enumerate(record.scenarios) if any(each.excess.values())]
+    unmet = [str(n) for n, each in enumerate(record.briefs) if any(each.excess.values())]
     message = str(error)
     if unmet and error.reason == "infeasible":
         more = f" and {len(unmet) - _MOST_NAMED} more" * (len(unmet) > _MOST_NAMED)

@@ -14,7 +14,7 @@ import transcribe as tr
 from transcribe import host
 from transcribe.arrays import Batch
 from transcribe.simulation.lsoda import lsoda
-from transcribe.solvers.studies.workers import configured_jobs
+from transcribe.solvers.workers import configured_jobs
 from transcribe.trajectory.curves import Curve
 
 

@@ -7,8 +7,7 @@ mistake in a rewrite, a transcription or the reading of a result can agree with 
 from __future__ import annotations
 
 import dataclasses
-import itertools
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -29,10 +28,10 @@ from transcribe.modelling.case import Case
 from transcribe.modelling.components import placed, slices
 from transcribe.modelling.memory import inner_readings
 from transcribe.modelling.model import Model
-from transcribe.modelling.statement import Reading
+from transcribe.modelling.statement import Reading, Statement
 from transcribe.results import expressions
 from transcribe.results.past import Past
-from transcribe.results.question import Outlook, Question
+from transcribe.results.question import Question, at_risk
 from transcribe.results.record import Record
 from transcribe.results.solution import Solution
 from transcribe.trajectory.curves import Curve
@@ -75,13 +74,14 @@ class _Followed(NamedTuple):
     constraints: Finding
 
 
-def replay(question: Question, solution: Solution, tol: float) -> Replay:
+def replay(question: Question, solution: Solution, tol: float, among: Sequence[int] = ()) -> Replay:
     """Unstable dynamics magnify any error. So if a plain replay fails, the next starts again from
-    the answer wherever the two have parted, and the costates price the difference."""
-    record, sizes = solution._record, _known_sizes(question, solution)
+    the answer wherever the two have parted, and the costates price the difference. Scenarios that
+    are not `among` those given, if any are, are taken at their word."""
+    record, sizes = solution._record, known_sizes(question.case.model.statement, solution)
     for pieces in (0, 1, _PIECES) if record.costates else (0,):
         try:
-            found = _replay(question, solution, tol, sizes, pieces)
+            found = _replay(question, solution, tol, sizes, pieces, among)
         except SolveError as error:
             found = Replay(np.nan, {"dynamics": Finding(np.inf, 0.0, note=str(error))})
         if not found.failures or (
@@ -92,27 +92,35 @@ def replay(question: Question, solution: Solution, tol: float) -> Replay:
 
 
 def _replay(
-    question: Question, solution: Solution, tol: float, sizes: dict[str, Any], pieces: int
+    question: Question,
+    solution: Solution,
+    tol: float,
+    sizes: dict[str, Any],
+    pieces: int,
+    among: Sequence[int],
 ) -> Replay:
     record, sense = solution._record, question.case.model.statement.sense
-    records = record.scenarios if question.futures else [record]
-    is_solved = record.status != "simulated"
+    futures, is_solved = question.futures, record.status != "simulated"
+    stated = sense * np.array([each.cost for each in (record.briefs if futures else [record])])
+    among = list(among or range(len(stated)))
+    records = [record.scenarios[number] for number in among] if futures else [record]
     each = [
         _followed(
-            case,
+            question.case_of(number),
             dataclasses.replace(own, relaxed=record.relaxed),
-            past,
+            question.pasts[number] if question.pasts else None,
             tol,
             sizes,
             pieces,
             is_solved,
         )
-        for case, own, past in zip(
-            question.cases(), records, question.pasts or itertools.repeat(None), strict=False
-        )
+        for number, own in zip(among, records, strict=True)
     ]
-    costs = np.array([one.cost for one in each])
-    cost = _at_risk(costs, question.futures.outlook) if question.futures else float(costs[0])
+    costs = stated.copy()
+    costs[among] = [one.cost for one in each]
+    cost = float(costs[0])
+    if futures:
+        cost = at_risk(costs, np.array(futures.outlook.weights), futures.outlook.risk)
     for name in each[0].priced:
         # A state that no scenario changes has its whole costate in each of them.
         is_shared = np.array_equal(
@@ -123,28 +131,18 @@ def _replay(
     findings = {"cost gap": Finding(abs(cost - sense * record.cost) / size, COST_GAP * tol)}
     findings["dynamics"] = _worst(one.dynamics for one in each)
     if question.futures:
-        gaps = np.abs(costs - [sense * own.cost for own in records]) / np.maximum(
-            size, np.abs(costs)
-        )
+        gaps = np.abs(costs - stated) / np.maximum(size, np.abs(costs))
         findings["scenarios' costs"] = Finding(
             float(gaps.max()), _DYNAMICS * tol, note=f"scenario {gaps.argmax()}"
         )
-        constraints.append(_as_finding(foresight(question, record), tol))
+        constraints.append(
+            _as_finding(foresight(question, dataclasses.replace(record, scenarios=records)), tol)
+        )
     return Replay(sense * cost, findings | {"constraints": _worst(constraints)})
 
 
 def _worst(findings: Iterable[Finding]) -> Finding:
     return max(findings, key=lambda each: np.nan_to_num(each.value, nan=np.inf))
-
-
-def _at_risk(costs: Array, outlook: Outlook) -> float:
-    """The mean of the worst share."""
-    order = np.argsort(-costs)
-    weights = np.array(outlook.weights)[order]
-    if outlook.risk == 1:
-        return float(costs[order][weights > 0][0])
-    counted = np.diff(np.minimum(np.cumsum(weights), 1 - outlook.risk), prepend=0.0)
-    return float(counted @ costs[order] / counted.sum())
 
 
 def _followed(
@@ -256,12 +254,12 @@ class _Restarts:
         return states - gaps
 
 
-def _known_sizes(question: Question, solution: Solution) -> dict[str, tuple[Array, Array]]:
+def known_sizes(declared: Statement, solution: Solution) -> dict[str, tuple[Array, Array]]:
     """By name, from the problem that was solved, where a name may have several copies. They only
     say what errors are relative to."""
     if solution._origin is None:
         return {}
-    trajectory, declared = solution._trajectory, question.case.model.statement
+    trajectory = solution._trajectory
     model, measured = trajectory.model, magnitudes(trajectory)
     sizes = np.concatenate([state_sizes(trajectory), measured.controls, measured.variables])
     floors = np.concatenate(

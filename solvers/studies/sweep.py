@@ -28,7 +28,7 @@ from transcribe.modelling.problem import Problem, compiled
 from transcribe.results.compare import EXCESS, variable_columns
 from transcribe.results.question import Question
 from transcribe.results.solution import Solution
-from transcribe.simulating import Plan, as_plan, simulate_case
+from transcribe.simulating import Plan, as_plan
 from transcribe.solvers.answering import answer
 from transcribe.solvers.planning.futures import table_of_cases, weights_of
 from transcribe.solvers.progress import progress_bar
@@ -36,7 +36,8 @@ from transcribe.solvers.studies.archive import Archive, Finished
 from transcribe.solvers.studies.neighbours import Neighbours
 from transcribe.solvers.studies.options import is_near, quiet_settings
 from transcribe.solvers.studies.origins import at_home, is_rewritten
-from transcribe.solvers.studies.workers import configured_jobs, in_parallel
+from transcribe.solvers.studies.trials import one_by_one, side_by_side
+from transcribe.solvers.workers import configured_jobs, in_parallel, worker_count
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -189,9 +190,11 @@ class _Runner:
         self._newly_finished.append(number)
 
     def results(self, n_jobs: int | None) -> Iterator[tuple[int, Finished]]:
-        import joblib
-
         n_jobs = configured_jobs() if n_jobs is None else n_jobs
+        if self._plan is not None:
+            pending = list(self._pending)
+            yield from side_by_side(self._model, self._vectors, pending, self._plan, n_jobs)
+            self._pending = deque(each for each in pending if each not in self._finished)
         started, count = time.monotonic(), 0
         while self._pending and n_jobs in (None, 1):
             yield from map(self._adopted, self._task([self._pending.popleft()])())
@@ -202,7 +205,7 @@ class _Runner:
         if self._pending:
             numbers, size = list(self._pending), 1
             if self._plan is not None:
-                share = len(numbers) // (_BATCHES_EACH * joblib.effective_n_jobs(n_jobs))
+                share = len(numbers) // (_BATCHES_EACH * worker_count(n_jobs))
                 size = min(max(share, 1), _LARGEST_BATCH)
             batches = (numbers[first : first + size] for first in range(0, len(numbers), size))
             for batch in in_parallel(map(self._task, batches), n_jobs):
@@ -211,9 +214,9 @@ class _Runner:
     def _adopted(self, result: tuple[int, Finished]) -> tuple[int, Finished]:
         """Tied to the model in this process, and not to a worker's copy."""
         number, (solution, reason) = result
-        if solution is not None and solution._question is not None:
-            theirs, origin = solution._question, solution._origin
-            if origin and theirs.case.model is not self._model and not is_rewritten(solution):
+        if solution and (theirs := solution._question) and theirs.case.model is not self._model:
+            origin = solution._origin
+            if origin and not is_rewritten(solution):
                 origin = at_home(origin, self._model)
             solution = Solution(
                 solution._record, origin, theirs._replace(case=Case(self._model, theirs.case.p))
@@ -222,7 +225,7 @@ class _Runner:
 
     def _task(self, numbers: list[int]) -> Callable[[], list[tuple[int, Finished]]]:
         if self._plan is not None:
-            return partial(_simulate_some, numbers, self._model, self._vectors[numbers], self._plan)
+            return partial(one_by_one, numbers, self._model, self._vectors[numbers], self._plan)
         (number,) = numbers
         while self._newly_finished:
             result = self._finished[other := self._newly_finished.popleft()]
@@ -258,19 +261,6 @@ def _solve_one(
     return [(number, Finished(solution, doubt or ""))]
 
 
-@guest
-def _simulate_some(
-    numbers: list[int], model: Model, vectors: Array, plan: Plan
-) -> list[tuple[int, Finished]]:
-    found = []
-    for number, parameters in zip(numbers, vectors, strict=True):
-        try:
-            found.append((number, Finished(simulate_case(Case(model, parameters), plan), "")))
-        except (ModelError, SolveError) as error:
-            found.append((number, Finished(None, str(error))))
-    return found
-
-
 def _with_results(table: pd.DataFrame, results: list[Finished], watched: list[str]) -> pd.DataFrame:
     import pandas as pd
 
@@ -282,7 +272,7 @@ def _with_results(table: pd.DataFrame, results: list[Finished], watched: list[st
     }
     for name in watched:
         figures[EXCESS.format(name)] = [
-            each._record.excess.get(name, 0.0) if each else np.nan for each in solutions
+            each._brief.excess.get(name, 0.0) if each else np.nan for each in solutions
         ]
     # Filled one by one, since numpy would try to read a Solution as a sequence.
     boxed = np.empty(len(solutions), dtype=object)
@@ -290,7 +280,7 @@ def _with_results(table: pd.DataFrame, results: list[Finished], watched: list[st
         boxed[number] = solution
     rest = {"reason": [each.reason for each in results], "solution": boxed}
     variables = pd.DataFrame(
-        [variable_columns(each._record) if each else {} for each in solutions], index=table.index
+        [variable_columns(each._brief) if each else {} for each in solutions], index=table.index
     )
     own = [*figures, *rest]
     parts = [

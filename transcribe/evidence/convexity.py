@@ -2,10 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Container
+
 import casadi as ca
 import numpy as np
 
 from transcribe.arrays import Array, Batch, depends, nonzeros, rows, stack, used
+from transcribe.modelling.components import symbols_of
+from transcribe.modelling.model import Model
 from transcribe.modelling.operations import are_rough
 from transcribe.trajectory.trajectory import Trajectory
 
@@ -44,6 +48,17 @@ def is_convex(found: Trajectory) -> bool:
         [*point, constants],
         (*found.sample((0.0, 0.5, 1.0)), found.constants),
     ) and _are_convex(boundary.outputs, is_equal, ends, [ends, boundary.data, model.p], at_ends)
+
+
+def has_fixed_curvature(model: Model, names: Container[str]) -> bool:
+    """Whether a convex problem stays so for all values of these parameters."""
+    varied = symbols_of(each for each in model.statement.parameters if each.name in names)
+    terms = stack([model.running_terms, model.boundary.outputs])
+    unknowns = stack([model.x, model.u, model.boundary.inputs])
+    weights = ca.SX.sym("weights", terms.numel())
+    curvatures = nonzeros(ca.hessian(ca.dot(weights, terms), unknowns)[0])[0]
+    prices = nonzeros(ca.jacobian(model.boundary.outputs, model.q))[0]
+    return not depends(stack([curvatures, prices]), varied).any()
 
 
 def _curved(terms: ca.SX, symbols: ca.SX) -> Array:

@@ -90,7 +90,7 @@ class Demands:
             names = [f"the final value of {label!r}" for label in state.labels]
             for sign in (1, -1):
                 once.add(sign * (state.symbol - state.final.value), names, state.final.given)
-        self.names, self._limits, self._once = limits.names + once.names, limits, once
+        self.names, self.limits, self.once = limits.names + once.names, limits, once
         self._running = Batch([running], constants, [limits.residual])
         self._at_the_end = Batch([running], constants, [once.residual])
         self._windows = Batch([constants], ca.SX(0, 1), [stack(x) for x in limits.windows])
@@ -180,12 +180,12 @@ class Demands:
             of_readings.append(size)
         more = np.concatenate(of_readings)
         of_limits = np.where(
-            self._limits.are_bounds,
+            self.limits.are_bounds,
             terms(running, points[:1], sizes, more)[0],
             terms(running, points, _LEAST_SHARE * floors, more).max(axis=0),
         )
         of_limits = np.maximum(
-            of_limits, np.abs(finite(excess.running)).max(axis=0) * ~self._limits.are_bounds
+            of_limits, np.abs(finite(excess.running)).max(axis=0) * ~self.limits.are_bounds
         )
         end = np.append(course.ends[1], edges[-1])[None]
         found = np.append(of_limits, terms(once, end, sizes, more)[0])
@@ -206,13 +206,13 @@ class Demands:
                 [dynamics.running, running], stack([dynamics.constants, constants]), [total]
             )
 
-        in_use = self._model.scope.readings(stack([self._limits.residual, self._once.residual]))
+        in_use = self._model.scope.readings(stack([self.limits.residual, self.once.residual]))
         readings = {each: terms(each.expression) for each in in_use}
-        return terms(self._limits.residual), terms(self._once.residual), readings
+        return terms(self.limits.residual), terms(self.once.residual), readings
 
     def _is_due(self, course: Course) -> Array:
         """From today on, a constraint is not if it is on the past alone, or beyond the window."""
-        model, residual, past = self._model, self._once.residual, course.past
+        model, residual, past = self._model, self.once.residual, course.past
         if past is None:
             return np.ones(residual.numel(), dtype=bool)
         cut, readings = past.cut, course.readings

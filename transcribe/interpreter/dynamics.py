@@ -47,7 +47,7 @@ class Dynamics:
         lines = ca.SX.sym("lines", signals.numel(), 2)
         constants = stack([symbols_of(statement.variables), model.p, symbols_of(self.readings)])
         self.running, self.constants = stack([model.x, model.u, signals, t]), constants
-        controls = _in_effect(model, model.u if law is None else law)
+        controls = in_effect(model, model.u if law is None else law)
         flowing = [
             stack(
                 [
@@ -117,7 +117,7 @@ def _undiscounted(rates: ca.SX, t: ca.SX) -> ca.SX:
     return rebuilt(rates, plain) if is_discounted else rates
 
 
-def _in_effect(model: Model, law: ca.SX) -> ca.SX:
+def in_effect(model: Model, law: ca.SX) -> ca.SX:
     """A control is zero outside its window, and a slack has the value that it stands for."""
     own = [confined(law[part], model.t, control.during) for control, part in placed(model.controls)]
     return ca.substitute(tight(model, model.u), model.u, stack(own))

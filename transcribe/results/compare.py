@@ -12,7 +12,7 @@ from transcribe.arrays import Array
 from transcribe.errors import ModelError
 from transcribe.hints import Panels
 from transcribe.host import quiet
-from transcribe.results.record import Record
+from transcribe.results.record import Brief, Record
 from transcribe.results.solution import Solution
 from transcribe.trajectory.curves import Curve
 from transcribe.trajectory.trajectory import flat
@@ -172,7 +172,7 @@ def _entry(name: str, given: Any) -> Entry:
     if isinstance(given, Solution):
         record = given._record
         return Entry(
-            record.scenarios or [record],
+            list(record.scenarios) or [record],
             np.array(record.weights or [1.0]),
             0,
             bool(record.scenarios),
@@ -220,7 +220,7 @@ def _mean_row(entry: Entry, watched: list[str] | None) -> dict[str, Any]:
     return row | means.to_dict() | row
 
 
-def variable_columns(record: Record) -> dict[str, float]:
+def variable_columns(record: Brief | Record) -> dict[str, float]:
     """The values of the variables, and of the outputs that are numbers, by label."""
     return {
         label: value

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 import re
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import casadi as ca
@@ -12,12 +14,13 @@ import numpy as np
 from transcribe.arrays import Array, depends, finite, lobatto_points, remembered, rows, stack, used
 from transcribe.errors import ModelError
 from transcribe.evidence.verdict import Status, status_of
+from transcribe.host import quiet
 from transcribe.modelling.components import labels_of
 from transcribe.modelling.model import Model
 from transcribe.modelling.statement import Constraint, Window
 from transcribe.modelling.windows import within
 from transcribe.results.expressions import evaluator
-from transcribe.results.record import Constant, Limit, Record, Series, mixed
+from transcribe.results.record import Constant, Deferred, Limit, Record, Series, mixed
 from transcribe.trajectory.curves import basis, interpolation
 from transcribe.trajectory.following import Evaluate, sampled
 from transcribe.trajectory.trajectory import flat
@@ -41,17 +44,24 @@ def finished(record: Record, model: Model, status: Status) -> Record:
     if not record.scenarios:
         return _with_outputs(record, model)
     own = status if status == "failed" else status_of("scenario")
+    # The verdict has allowed what is left over a hard limit, whatever the tolerance was.
+    soft = model.soft_constraints
+
+    def allowed(excess: dict[str, float]) -> dict[str, float]:
+        return {k: x * (k in soft or not record.keeps_constraints) for k, x in excess.items()}
+
+    if isinstance(later := record.scenarios, Deferred):
+        briefs = {
+            number: one._replace(status=own, error=record.error, excess=allowed(one.excess))
+            for number, one in later.briefs.items()
+        }
+        build = functools.partial(_finished_later, later, model, own)
+        return _as_a_whole(record, model, Deferred(briefs, build, later.witnesses))
     each = [
         finished(dataclasses.replace(scenario, error=record.error), model, own)
         for scenario in record.scenarios
     ]
-    if record.keeps_constraints:
-        # The verdict has allowed what is left over a hard limit, whatever the tolerance was.
-        soft = model.soft_constraints
-        each = [
-            dataclasses.replace(one, excess={k: x * (k in soft) for k, x in one.excess.items()})
-            for one in each
-        ]
+    each = [dataclasses.replace(one, excess=allowed(one.excess)) for one in each]
 
     def with_means(field: str) -> dict[str, Any]:
         return getattr(record, field) | {
@@ -62,15 +72,25 @@ def finished(record: Record, model: Model, status: Status) -> Record:
             if item.kind == "output"
         }
 
-    names = dict.fromkeys(name for one in each for name in one.excess)
+    means = {field: with_means(field) for field in ("series", "constants")}
+    return _as_a_whole(dataclasses.replace(record, **means), model, each)  # type: ignore[arg-type]
+
+
+@quiet
+def _finished_later(records: Deferred, model: Model, status: Status, number: int) -> Record:
+    return finished(records[number], model, status)
+
+
+def _as_a_whole(plan: Record, model: Model, scenarios: Sequence[Record]) -> Record:
+    """Its series and constants must have the outputs' means already."""
+    plan = dataclasses.replace(plan, scenarios=scenarios, calendar=model.statement.calendar)
+    briefs = plan.briefs
     return dataclasses.replace(
-        record,
-        series=with_means("series"),
-        constants=with_means("constants"),
-        arcs={name: arcs for name, arcs in record.arcs.items() if name in each[0].arcs},
-        calendar=model.statement.calendar,
-        excess={name: max(one.excess.get(name, 0.0) for one in each) for name in names},
-        scenarios=each,
+        plan,
+        arcs={
+            name: each for name, each in plan.arcs.items() if plan.series[name].kind == "control"
+        },
+        excess={name: max(one.excess.get(name, 0.0) for one in briefs) for name in plan.binding()},
     )
 
 
@@ -116,9 +136,15 @@ def _excess(record: Record, model: Model, limits: dict[str, Limit]) -> dict[str,
         )
         worst = excess[is_on].max(axis=0, initial=-np.inf)
         size = np.abs(finite(np.vstack([low, high]))).max(axis=0)
-        if np.any(worst >= -_REACHED * size):
-            found[constraint.name] = float(np.where(worst > _PASSED * size, worst, 0.0).max())
+        if not np.isnan(own := float(excess_over(worst, size))):
+            found[constraint.name] = own
     return found
+
+
+def excess_over(worst: Array, size: Array) -> Array:
+    """From the worst of each row of a constraint, on the last axis. NaN if none is reached."""
+    passed = np.where(worst > _PASSED * size, worst, 0.0).max(axis=-1)
+    return np.where(np.any(worst >= -_REACHED * size, axis=-1), passed, np.nan)
 
 
 def _is_on(record: Record, model: Model, window: Window | None) -> Array:

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from typing import NamedTuple
+
+import numpy as np
 
 from transcribe.arrays import Array
 from transcribe.modelling.case import Case
@@ -20,6 +21,28 @@ class Outlook(NamedTuple):
     weights: tuple[float, ...]
     risk: float
     learn_at: float | None
+
+    @property
+    def is_worst(self) -> bool:
+        """A tail that lies within any one scenario is the worst of them."""
+        return self.risk > 0 and 1 - self.risk <= min(each for each in self.weights if each)
+
+
+def counted(costs: Array, weights: Array, risk: float) -> Array:
+    """What each cost counts for in the mean of the worst share. They add up to one."""
+    order, counts = np.argsort(-costs, kind="stable"), np.zeros(len(costs))
+    if risk == 1:
+        counts[order[weights[order] > 0][0]] = 1.0
+    else:
+        counts[order] = np.diff(np.minimum(np.cumsum(weights[order]), 1 - risk), prepend=0.0)
+    return counts / counts.sum()
+
+
+def at_risk(costs: Array, weights: Array, risk: float) -> float:
+    if np.isnan(costs[weights > 0]).any():
+        return np.nan
+    counts = counted(costs, weights, risk)
+    return float(counts[counts > 0] @ costs[counts > 0])
 
 
 class Futures(NamedTuple):
@@ -40,12 +63,10 @@ class Question(NamedTuple):
     def of(cls, case: Case, futures: Futures | None, today: Today | None) -> Question:
         if today is None or futures is None:
             return cls(case, futures, () if today is None else (recall(case, today),))
-        cases, uncertain = cls(case, futures).cases(), futures.outlook.uncertain
+        cases = (Case(case.model, values) for values in futures.values)
+        uncertain = futures.outlook.uncertain
         pasts = [recall(each, in_scenario(each, today, uncertain)) for each in cases]
         return cls(case, futures, tuple(pasts))
 
-    def cases(self) -> Iterator[Case]:
-        """One for each scenario."""
-        if self.futures is None:
-            return iter([self.case])
-        return (Case(self.case.model, values) for values in self.futures.values)
+    def case_of(self, scenario: int) -> Case:
+        return Case(self.case.model, self.futures.values[scenario]) if self.futures else self.case

@@ -82,6 +82,10 @@ class Series:
         """Without its `ends`, and not clipped. The `edges` are the record's."""
         return Curve(edges if self.edges is None else self.edges, self.coefficients)
 
+    def pinned(self, edges: Array) -> Series:
+        """For a record with other edges than these."""
+        return replace(self, edges=self.curve(edges).edges)
+
     @classmethod
     def unbounded(
         cls, kind: str, labels: Sequence[str], coefficients: Array, ends: Array
@@ -167,7 +171,7 @@ class Record:
     limits: dict[str, Limit] = field(default_factory=dict)
     calendar: Calendar | None = None
     excess: dict[str, float] = field(default_factory=dict)
-    scenarios: list[Record] = field(default_factory=list)
+    scenarios: Sequence[Record] = field(default_factory=list)
     weights: list[float] = field(default_factory=list)
     plans: list[Record] = field(default_factory=list)
     relaxed: Record | None = None
@@ -187,11 +191,54 @@ class Record:
 
     def binding(self) -> dict[str, list[int]]:
         """For each constraint, the scenarios that reach its limit."""
-        names = dict.fromkeys(name for each in self.scenarios for name in each.excess)
+        briefs = self.briefs
+        names = dict.fromkeys(name for each in briefs for name in each.excess)
         return {
-            name: [number for number, each in enumerate(self.scenarios) if name in each.excess]
+            name: [number for number, each in enumerate(briefs) if name in each.excess]
             for name in names
         }
+
+    @property
+    def briefs(self) -> Sequence[Brief | Record]:
+        """The figures of each scenario, for which no record need be built."""
+        scenarios = self.scenarios
+        return list(scenarios.briefs.values()) if isinstance(scenarios, Deferred) else scenarios
+
+
+class Brief(NamedTuple):
+    """What a table shows of a record. The `constants` are its variables and outputs."""
+
+    status: Any
+    cost: float
+    error: float
+    constants: dict[str, Constant]
+    excess: dict[str, float]
+
+
+class Deferred(Sequence[Record]):
+    """Records that are built when they are first asked for, each with the figures of its brief. The
+    `witnesses` are those that are enough to vouch for the rest."""
+
+    def __init__(
+        self,
+        briefs: dict[int, Brief],
+        build: Callable[[int], Record],
+        witnesses: Sequence[int] = (),
+    ) -> None:
+        self.briefs, self.witnesses = briefs, witnesses
+        self._build, self._built = build, dict[int, Record]()
+
+    def __len__(self) -> int:
+        return len(self.briefs)
+
+    def __getitem__(self, number: Any) -> Any:
+        if number not in self.briefs:
+            raise IndexError(number)
+        if number not in self._built:
+            record, brief = self._build(number), self.briefs[number]
+            figures = brief._replace(constants=record.constants | brief.constants)
+            self._built[number] = replace(record, **figures._asdict())
+        return self._built[number]
 
 
 def integrals_between(function: Callable[[Array], Array], edges: Array, times: Array) -> Array:

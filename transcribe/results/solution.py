@@ -22,7 +22,7 @@ from transcribe.modelling.statement import Side
 from transcribe.modelling.values import as_numbers
 from transcribe.results import expressions, storage, summary
 from transcribe.results.question import Question
-from transcribe.results.record import Arc, Record, Series, find
+from transcribe.results.record import Arc, Brief, Deferred, Record, Series, find
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -44,6 +44,13 @@ class Origin(NamedTuple):
     runners_up: tuple[Origin | None, ...] = ()
 
 
+class Pending(NamedTuple):
+    """One of some records, which may not be built yet."""
+
+    records: Deferred
+    number: int
+
+
 class Solution:
     """Values, multipliers and evidence, as `solve`, `simulate` and `load` return them.
 
@@ -63,13 +70,23 @@ class Solution:
 
     def __init__(
         self,
-        record: Record,
+        record: Record | Pending,
         origin: Origin | None = None,
         question: Question | None = None,
         whole: Callable[[], Solution] | None = None,
     ) -> None:
         # `whole` gives what to check in its place: the plan of a scenario, or a solve made again.
-        self._record, self._origin, self._question, self._whole = record, origin, question, whole
+        self._source, self._origin, self._question, self._whole = record, origin, question, whole
+
+    @property
+    def _record(self) -> Record:
+        source = self._source
+        return source.records[source.number] if isinstance(source, Pending) else source
+
+    @property
+    def _brief(self) -> Brief | Record:
+        source = self._source
+        return source.records.briefs[source.number] if isinstance(source, Pending) else source
 
     @property
     def cost(self) -> float:
@@ -81,7 +98,7 @@ class Solution:
         >>> round(tr.solve(tr.problems.two_control_sir()).cost, 2)
         305.05
         """
-        return self._record.cost
+        return self._brief.cost
 
     @property
     def error(self) -> float:
@@ -93,7 +110,7 @@ class Solution:
         >>> tr.solve(tr.problems.two_control_sir(), tol=1e-8).error < 1e-8
         True
         """
-        return self._record.error
+        return self._brief.error
 
     @property
     def status(self) -> str:
@@ -109,7 +126,7 @@ class Solution:
         >>> tr.solve(p).status, tr.simulate(p, {"u1": 0, "u2": 0}).status
         ('optimal', 'simulated')
         """
-        return self._record.status
+        return self._brief.status
 
     @property
     def scheme(self) -> str:
@@ -180,9 +197,10 @@ class Solution:
         [2.0, 4.0]
         """
         whole = functools.partial(Solution, self._record, self._origin, self._question)
-        return tuple(
-            Solution(each, self._origin, self._question, whole) for each in self._record.scenarios
-        )
+        records: Sequence[Record | Pending] = self._record.scenarios
+        if isinstance(records, Deferred):
+            records = [Pending(records, number) for number in range(len(records))]
+        return tuple(Solution(each, self._origin, self._question, whole) for each in records)
 
     @property
     def binding(self) -> dict[str, list[int]]:

@@ -27,7 +27,9 @@ from transcribe.results.decoding import decoded
 
 FORMAT = "transcribe solution"
 VERSION = 4
-# The largest solve makes a file that unpacks to under half of this.
+# An array has a header of at most this many bytes.
+_HEADER = 256
+# The largest solve without scenarios makes a file that unpacks to under half of this.
 MOST_BYTES = 2_000_000_000
 _INDEX = "record.json"
 DAMAGE = (
@@ -71,25 +73,32 @@ def _opened_like(target: Path, path: str, flags: int) -> int:
 def write_archive(index: dict[str, Any], path: str | os.PathLike[str]) -> None:
     """Each array in `index` becomes a member of its own, and is replaced there by its name."""
     with replacing(path) as file, zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED) as archive:
-        numbers = itertools.count()
+        numbers, unpacked = itertools.count(), list[int]()
 
         def encode(value: Any) -> Any:
             if dataclasses.is_dataclass(value):
                 return {x.name: encode(getattr(value, x.name)) for x in dataclasses.fields(value)}
             if isinstance(value, dict):
                 return {key: encode(each) for key, each in value.items()}
-            if isinstance(value, list | tuple):
+            if isinstance(value, Sequence) and not isinstance(value, str):
                 return [encode(each) for each in value]
             if isinstance(value, float):
                 return NON_FINITE.get(str(value), value)
             if isinstance(value, str | int | None):
                 return value
             name = f"{next(numbers)}.npy"
+            unpacked.append(np.asarray(value).nbytes + _HEADER)
             with archive.open(name, "w", force_zip64=True) as member:
                 np.lib.format.write_array(member, np.asarray(value), allow_pickle=False)
             return name
 
-        archive.writestr(_INDEX, json.dumps(encode(index), allow_nan=False))
+        text = json.dumps(encode(index), allow_nan=False)
+        if (size := sum(unpacked) + len(text)) > MOST_BYTES:
+            raise DataError(
+                f"{path} would unpack to {size / 1e9:.1f} GB, which is more than tr.load opens. "
+                "Save one of the plan's .scenarios instead; each has the whole policy."
+            )
+        archive.writestr(_INDEX, text)
 
 
 class Reader:

@@ -70,7 +70,8 @@ def of_record(record: Record) -> tuple[str, Rows]:
 
 def _of_futures(record: Record) -> list[tuple[str, str]]:
     rows = [("plans", str(len(record.plans)))] if record.plans else []
-    if costs := [each.cost for each in record.scenarios]:
+    briefs = record.briefs
+    if costs := [each.cost for each in briefs]:
         spread = f"with costs from {min(costs):.6g} to {max(costs):.6g}"
         rows.append(("scenarios", f"{len(costs)}, {spread}; what differs is shown as its mean"))
     for name, excess in record.excess.items():
@@ -79,7 +80,7 @@ def _of_futures(record: Record) -> list[tuple[str, str]]:
             own = [
                 number
                 for number in record.binding()[name]
-                if not excess or record.scenarios[number].excess[name]
+                if not excess or briefs[number].excess[name]
             ]
             listed = ", ".join([*map(str, own[:_MOST_SHOWN]), *["..."] * (len(own) > _MOST_SHOWN)])
             which = (

@@ -131,7 +131,7 @@ class Integrator:
         # From zero, or a tiny first step would be lost in rounding, and LSODA would print so.
         elapsed = times - times[0]
         floor, shallow = span * self._flicker(inputs, fixed, start, times), None
-        for number, tolerances in enumerate(_absolute_tolerances(rates, start, times, accuracy)):
+        for number, tolerances in enumerate(absolute_tolerances(rates, start, times, accuracy)):
             path, info, has_failed = lsoda(
                 rates,
                 start,
@@ -174,7 +174,7 @@ class Integrator:
         return finite(np.abs(nudged - here)) * (np.arange(self.size) >= self._states)
 
 
-def _absolute_tolerances(
+def absolute_tolerances(
     rates: Callable[[Array, float], Array], start: Array, times: Array, accuracy: float
 ) -> Iterator[Array]:
     """A compartment needs relative accuracy however small it gets, or it comes back with the wrong

@@ -53,7 +53,9 @@ def pulse_times(model: Model, constants: Array, start: float, end: float) -> Arr
     declared variables and the parameters. What depends on one that is NaN is left out."""
     if (function := forcing_of(model)) is None or not end > start:
         return np.zeros(0)
-    return _pulse_times(function, tuple(np.where(_is_used(model), constants, 0)), start, end)
+    return _pulse_times(
+        function, tuple(np.where(constants_in_pulses(model), constants, 0)), start, end
+    )
 
 
 @functools.lru_cache(maxsize=16)
@@ -113,10 +115,10 @@ def _constants(model: Model) -> ca.SX:
 
 
 @remembered
-def _is_used(model: Model) -> Array:
+def constants_in_pulses(model: Model) -> Array:
     """Other constants may change without a new search."""
-    function = forcing_of(model)
-    assert function is not None
+    if (function := forcing_of(model)) is None:
+        return np.zeros(_constants(model).numel(), dtype=bool)
     return np.array(function.function.which_depends("i1", ["o0"], 1, False), dtype=bool)
 
 

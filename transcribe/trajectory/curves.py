@@ -107,6 +107,10 @@ class Curve:
         theta = np.array(fractions)
         return self(edges[:-1, None] * (1 - theta) + edges[1:, None] * theta, left=theta == 1)
 
+    def powers(self) -> Array:
+        """In each interval, the coefficients of 1, θ, θ² and so on."""
+        return _to_powers(self.coefficients.shape[1] - 1) @ self.coefficients
+
     def piece(self, interval: int, start: float, end: float) -> Callable[[float], Array]:
         """One interval's polynomial, stretched from `start` to `end`, for an integrator to call."""
         # From the first, so that a constant does not flicker in its last digit.

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import dataclasses
 import functools
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import casadi as ca
@@ -20,55 +20,77 @@ from transcribe.modelling.case import Case
 from transcribe.modelling.components import spread, symbols_of
 from transcribe.modelling.model import Model
 from transcribe.modelling.statement import (
-    Constraint,
     Control,
     Named,
-    Parameter,
     Pinned,
     Reading,
     State,
     Statement,
-    Unknown,
 )
 from transcribe.results.question import Outlook
 from transcribe.results.record import Record
 from transcribe.results.solution import Solution
+from transcribe.transforms.risk import THRESHOLD, UNIT, Blend, with_risk
 from transcribe.transforms.transform import Transform
 from transcribe.transforms.unstacking import Stack, as_stacked, name_in, unstacked
 
 # The state that adds up the impulses' costs.
 _IMPULSE_COSTS = "cost of impulses"
-# The names in the risk's own terms.
-_THRESHOLD = "cost at risk"
-_BEYOND = "cost beyond that"
-_UNIT = "size of the costs"
 
 
 class Scenarios(Transform):
-    """`values` has a row of all parameters for each scenario. `size` is that of their costs, which
-    only matters if it `has_risk`."""
+    """`values` has a row of all parameters for each scenario, and `numbers` what each is called.
+    `size` is that of their costs, which only matters if it `has_risk`. With a `blend`, they stand
+    for many more."""
 
-    def __init__(self, original: Case, outlook: Outlook, values: Array, size: float = 1.0) -> None:
-        self.outlook, self.values, self._size = outlook, values, size
+    def __init__(
+        self,
+        original: Case,
+        outlook: Outlook,
+        values: Array,
+        size: float = 1.0,
+        numbers: Sequence[int] = (),
+        blend: Blend | None = None,
+    ) -> None:
+        self.outlook, self.values, self._size, self._blend = outlook, values, size, blend
+        self.numbers = tuple(numbers or range(len(values)))
         super().__init__(original)
 
     def apply(self) -> Case:
-        case, outlook = self.original, self.outlook
-        branches = _branches(case, outlook.learn_at)
-        key = outlook._replace(learn_at=None), tuple(branches.items())
-        inner, self._stack = self.kept(key, lambda: _rewritten(case.model, outlook, branches))
+        case, outlook, blend = self.original, self.outlook, self._blend
+        branches, groups = _branches(case, outlook.learn_at), len(blend.weights) if blend else 0
+        key = outlook._replace(learn_at=None), tuple(branches.items()), self.numbers, groups
+        inner, self.stack = self.kept(
+            key, lambda: _rewritten(case.model, outlook, branches, self.numbers, groups)
+        )
         is_own = spread(
             case.model.statement.parameters, lambda p: p.name in outlook.uncertain, bool
         )
-        self.has_risk = inner.statement.parameters[-1].name == _UNIT
-        values = case.p[~is_own], self.values[:, is_own].ravel(), [self._size] * self.has_risk
+        self.has_risk = inner.statement.parameters[-1].name == UNIT
+        values = [case.p[~is_own], self.values[:, is_own].ravel()]
+        values += [
+            blend.values() if blend else np.zeros(0),
+            np.full(int(self.has_risk), self._size),
+        ]
         return Case(inner, np.concatenate(values))
 
     def lift(self, guess: Record) -> Record:
-        return as_stacked(guess, self._stack)
+        return as_stacked(guess, self.stack)
 
     def restore(self, found: Solution) -> Record:
-        return self.narrowed(unstacked(found._record, self._stack))
+        return self.narrowed(unstacked(found._record, self.stack))
+
+    def shares(self, found: Record) -> Array:
+        """What each of the costs counts for in the risk, at an answer to the rewritten problem."""
+        shares = np.abs(found.point_multipliers.get(THRESHOLD, np.ones(1)))
+        return shares / shares.sum()
+
+
+def costs_differ(model: Model, uncertain: Iterable[str]) -> bool:
+    statement = _with_impulse_costs_as_a_state(model.statement)
+    own, readings = _reached(statement, Model(statement).declared_readings, uncertain)
+    named = [each for each in statement.named if each.name in own]
+    return _uses(statement.minimised, symbols_of([*named, *readings]))
 
 
 def _branches(case: Case, learn_at: float | None) -> dict[str, float]:
@@ -90,7 +112,13 @@ def _branches(case: Case, learn_at: float | None) -> dict[str, float]:
     return branches
 
 
-def _rewritten(model: Model, outlook: Outlook, branches: dict[str, float]) -> tuple[Model, Stack]:
+def _rewritten(
+    model: Model,
+    outlook: Outlook,
+    branches: dict[str, float],
+    numbers: tuple[int, ...],
+    groups: int,
+) -> tuple[Model, Stack]:
     statement = _with_impulse_costs_as_a_state(model.statement)
     single = model if statement is model.statement else Model(statement)
     readings = single.declared_readings
@@ -128,13 +156,12 @@ def _rewritten(model: Model, outlook: Outlook, branches: dict[str, float]) -> tu
                 dataclasses.replace(each, jump=by_name(each.jump)) for each in statement.impulses
             ),
             readings=[each for each in readings if (each in own_readings) == is_own],
-            objective=statement.minimised,
-            charge=0.0,
+            charge=statement.charge if is_own else 0.0,
             slacks=by_name(statement.slacks),
             outputs=(),
         )
 
-    copies = [_copy(part(True), number, branches) for number in range(len(outlook.weights))]
+    copies = [_copy(part(True), number, branches) for number in numbers]
     shared = part(False)
     before = [
         _on_its_side(each, branches[each.name], is_after=False)
@@ -144,9 +171,13 @@ def _rewritten(model: Model, outlook: Outlook, branches: dict[str, float]) -> tu
     shared = dataclasses.replace(shared, controls=(*shared.controls, *before))
     whole = _joined(_within_every_bound(shared, part(True), copies), copies)
     if _uses(statement.minimised, symbols):
-        whole = _with_risk(whole, [each.objective for each in copies], outlook)
+        whole = with_risk(whole, copies, outlook, groups)
+    else:
+        whole = dataclasses.replace(whole, objective=statement.minimised)
     whole = dataclasses.replace(whole, objective=statement.sense * ca.SX(whole.objective))
-    return Model(whole), Stack(single, outlook.weights, own, frozenset(constraints), branches)
+    return Model(whole), Stack(
+        single, numbers, outlook.weights, own, frozenset(constraints), branches
+    )
 
 
 _KINDS = ("states", "controls", "variables", "parameters")
@@ -172,7 +203,8 @@ def _with_impulse_costs_as_a_state(statement: Statement) -> Statement:
             for each in statement.impulses
         ),
         readings=[*statement.readings, Reading(final, total, "final", side="right")],
-        charge=statement.charge + final,
+        objective=(0 if statement.objective is None else statement.objective)
+        + statement.sense * final,
     )
 
 
@@ -335,38 +367,4 @@ def _joined(shared: Statement, copies: list[Statement]) -> Statement:
             for same in zip(*(each.impulses for each in parts), strict=True)
         ),
         readings=[reading for each in parts for reading in each.readings],
-    )
-
-
-def _with_risk(statement: Statement, costs: list[Any], outlook: Outlook) -> Statement:
-    """The tail's mean is the least of z + E[max(cost - z, 0)] / (1 - risk), by Rockafellar and
-    Uryasev, "Optimization of conditional value-at-risk"."""
-    counted = np.flatnonzero(outlook.weights)
-    weights, column = np.array(outlook.weights)[counted], stack([costs[each] for each in counted])
-    if outlook.risk == 0:
-        return dataclasses.replace(statement, objective=ca.dot(ca.DM(weights), column))
-
-    # In units of the costs. Nothing else tells a solver, or the verdict, how far they may move.
-    unit = Parameter(_UNIT, ca.SX.sym(_UNIT), (_UNIT,), np.array(1.0))
-
-    def variable(name: str, size: int, lowest: float) -> Unknown:
-        lower, upper = (ca.SX(ca.DM(np.full(size, each))) for each in (lowest, np.inf))
-        return Unknown(
-            name, ca.SX.sym(name, size), (name,) * size, lower, upper, None, np.ones(size)
-        )
-
-    variables = [variable(_THRESHOLD, 1, -np.inf)]
-    objective, residual = variables[0].symbol, column / unit.symbol - variables[0].symbol
-    # A tail that lies within any one scenario is the worst of them.
-    if 1 - outlook.risk > weights.min():
-        variables.append(beyond := variable(_BEYOND, len(weights), 0.0))
-        objective = objective + ca.dot(ca.DM(weights), beyond.symbol) / (1 - outlook.risk)
-        residual = residual - beyond.symbol
-    limit = Constraint(_THRESHOLD, residual, np.zeros(len(weights), dtype=bool))
-    return dataclasses.replace(
-        statement,
-        parameters=(*statement.parameters, unit),
-        variables=(*statement.variables, *variables),
-        constraints=(*statement.constraints, limit),
-        objective=unit.symbol * objective,
     )

@@ -20,6 +20,7 @@ class Stack(NamedTuple):
     follows the shared one of its name until it `branches`."""
 
     single: Model
+    numbers: tuple[int, ...]
     weights: tuple[float, ...]
     own: frozenset[str]
     own_constraints: frozenset[str]
@@ -32,7 +33,7 @@ def name_in(scenario: int, name: str) -> str:
 
 def unstacked(record: Record, stack: Stack) -> Record:
     weights = np.array(stack.weights)
-    each = [_scenario(record, stack, number) for number in range(len(weights))]
+    each = [_scenario(record, stack, number) for number in stack.numbers]
 
     def combined(field: str, own: frozenset[str], is_sum: bool) -> dict[str, Any]:
         shares = np.ones(len(each)) if is_sum else weights
@@ -63,8 +64,8 @@ def as_stacked(guess: Record, stack: Stack) -> Record:
 
     def spread(field: str) -> dict[str, Any]:
         return getattr(guess, field) | {
-            name_in(number, name): item
-            for number, source in enumerate(sources)
+            name_in(number, name): item.pinned(source.edges) if field == "series" else item
+            for number, source in zip(stack.numbers, sources, strict=True)
             for name, item in getattr(source, field).items()
             if name in stack.own
         }

@@ -22,6 +22,12 @@ def configured_jobs() -> int | None:
     return given if given is not None or implied == 1 else implied
 
 
+def worker_count(n_jobs: int | None) -> int:
+    import joblib
+
+    return int(joblib.effective_n_jobs(n_jobs))
+
+
 def in_parallel(tasks: Iterator[Callable[[], Result]], n_jobs: int | None) -> Iterator[Result]:
     """The results in any order. A task is drawn only shortly before it runs."""
     import joblib

@@ -1,0 +1,1 @@
+"""One policy in many cases at once."""
