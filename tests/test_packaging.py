@@ -101,6 +101,7 @@ LAYERS = [
     "solvers.planning",
     "solvers.answering",
     "solvers.solve",
+    "solvers.control",
     "solvers.indirect",
     "solvers.studies",
     "problems",

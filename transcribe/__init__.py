@@ -17,6 +17,7 @@ from transcribe.results.compare import compare
 from transcribe.results.solution import Solution
 from transcribe.simulating import simulate
 from transcribe.solvers.bellman.feedback import feedback
+from transcribe.solvers.control.controller import controller
 from transcribe.solvers.solve import solve
 from transcribe.solvers.studies.fit import fit
 from transcribe.solvers.studies.multistart import multistart
@@ -35,6 +36,7 @@ __all__ = [
     "SolveError",
     "check",
     "compare",
+    "controller",
     "feedback",
     "fit",
     "load",

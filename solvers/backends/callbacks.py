@@ -86,7 +86,7 @@ class Scaled:
     def _unscaled(self, w: Array) -> Array:
         return w * self._scales.unknowns + self._scales.origin
 
-    def _callbacks(self, numbers: Array) -> dict[str, _Callback]:
+    def _callbacks(self, numbers: Array) -> dict[str, Callback]:
         size, count = self.assembly.size, len(self.kept)
         one, none, w, g = (ca.Sparsity.dense(length, 1) for length in (1, 0, size, count))
         jacobian, hessian = self.assembly.jacobian_pattern, self.assembly.hessian_pattern
@@ -96,12 +96,12 @@ class Scaled:
         shown = {"x": w, "lam_x": w, "lam_g": g}
         iterate = [shown.get(name, ca.Sparsity(0, 0)) for name in _ITERATE]
         return {
-            "f": _Callback([w], [one], self._objective),
-            "g": _Callback([w], [g], self._constraints),
-            "grad_f": _Callback([w, none], [one, w], self._gradient),
-            "jac_g": _Callback([w, none], [g, slopes], self._jacobian),
-            "hess_lag": _Callback([w, none, one, g], [curvature], self._hessian),
-            "iteration": _Callback(iterate, [one], self._iteration),
+            "f": Callback([w], [one], self._objective),
+            "g": Callback([w], [g], self._constraints),
+            "grad_f": Callback([w, none], [one, w], self._gradient),
+            "jac_g": Callback([w, none], [g, slopes], self._jacobian),
+            "hess_lag": Callback([w, none, one, g], [curvature], self._hessian),
+            "iteration": Callback(iterate, [one], self._iteration),
         }
 
     def _values(self, w: Array) -> Array:
@@ -175,7 +175,7 @@ class Scaled:
         )
 
 
-class _Callback(ca.Callback):
+class Callback(ca.Callback):
     """A Python function that reads and writes the solver's own memory."""
 
     def __init__(

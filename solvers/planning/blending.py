@@ -105,7 +105,7 @@ def _grouped(costs: Array, weights: Array, risk: float, features: Array) -> tupl
     counts = np.diff(passed, prepend=0)
     distances = np.arange(len(order)) - np.flatnonzero(counts)[-1]
     bands = np.ceil(np.log2(np.maximum(np.abs(distances) / _SINGLES, 1))) * np.sign(distances)
-    groups = [each[None] for each in np.flatnonzero(bands == 0)]
+    groups = list(np.flatnonzero(bands == 0)[:, None])
     for band in np.unique(bands[bands != 0]):
         groups += _cut(np.flatnonzero(bands == band), features[order], _CUTS)
     labels = np.full(len(costs), -1)

@@ -71,8 +71,8 @@ def widened(
     for parameter, part in placed(model.statement.parameters):
         old, shape = constants[parameter.name], parameter.value.shape
         if parameter.name in few.own:
-            mean = (weights @ ensemble.values[:, part]).reshape(shape, order="F")
-            old = dataclasses.replace(old, value=mean)
+            value = (weights @ ensemble.values[:, part]).reshape(shape, order="F")
+            old = dataclasses.replace(old, value=value)
         constants[parameter.name] = _steeper(old, sense * sums.sensitivities[part])
     for name, constant in briefs[0].constants.items():
         if constant.kind == "output":

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import functools
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import TYPE_CHECKING, Any, NamedTuple, Unpack
 
 import numpy as np
@@ -39,6 +39,7 @@ from transcribe.solvers.answering import answer
 from transcribe.solvers.monitor import Monitor
 from transcribe.solvers.planning.futures import read_futures
 from transcribe.solvers.planning.since import check_states, read_since
+from transcribe.solvers.planning.windows import longest_span, read_terminal, read_window
 from transcribe.solvers.progress import progress_bar
 from transcribe.solvers.studies.options import quiet_settings
 
@@ -61,6 +62,7 @@ def replan(
     truth: Mapping[str, Numbers] | Problem | None = None,
     *,
     window: float | None = None,
+    terminal: Collection[str] = (),
     parameters: Mapping[str, Numbers] | None = None,
     scenarios: Cases | pd.DataFrame | None = None,
     risk: Risk = "mean",
@@ -83,6 +85,9 @@ def replan(
         same states and decisions. The planner never learns them.
     window : float, optional
         How far each plan looks ahead. By default, to the end.
+    terminal : collection of str, optional
+        Constraints on ``p.final`` or ``p.at``, and states with a final value, that hold at the end
+        of every window. The others wait until a window reaches their time.
     parameters : dict, optional
         The planner's values, in place of the declared ones.
     scenarios : DataFrame or dict, optional
@@ -126,7 +131,12 @@ def replan(
         raise ModelError('search="grid" is for one plan. tr.feedback gives all later ones too.')
     case = bind(model, parameters)
     world, futures = _world(case, truth), read_futures(case, scenarios, risk, None)
-    reach = _reach(case, every, window := as_limit(window))
+    if MOST_PLANS < (count := longest_span(case) / every) < np.inf:
+        raise ModelError(f"every={every:g} makes {count:,.0f} plans; the limit is {MOST_PLANS:,}.")
+    reach, due = (
+        read_window(case, every, window := as_limit(window)),
+        read_terminal(model, terminal),
+    )
     settings_for = functools.partial(quiet_settings, options=options)
 
     first = None if since is None else read_since(case, since, None)
@@ -145,7 +155,7 @@ def replan(
                 needed = _next_round(
                     case, plans[0].t[0] if plans else today.time, today.time, every
                 )
-                today = today._replace(until=max(today.time + reach, needed.acts))
+                today = today._replace(until=max(today.time + reach, needed.acts), terminal=due)
             try:
                 monitor = Monitor(problem.name, options.get("time_limit"), progress=False)
                 latest, doubt = answer(
@@ -224,25 +234,6 @@ def _world(case: Case, truth: Any) -> Case:
                 f"but lacks {listing(missing)}."
             )
     return world
-
-
-def _reach(case: Case, every: float, window: float | None) -> float:
-    span = case.time_ranges.upper[END] - case.time_ranges.lower[START]
-    if np.isfinite(span) and span / every > MOST_PLANS:
-        raise ModelError(
-            f"every={every:g} makes {span / every:,.0f} plans; the limit is {MOST_PLANS:,}."
-        )
-    if window is None:
-        return np.inf
-    if (window := as_positive(window, "window")) < every:
-        raise ModelError(
-            f"window={window:g} is shorter than every={every:g}, so each plan would run out."
-        )
-    for event in np.flatnonzero(case.model.events.free)[:1]:
-        raise ModelError(
-            f"window= needs fixed times, but {case.model.events.names[event].lower()} is free."
-        )
-    return window
 
 
 def _next_round(case: Case, start: float, now: float, every: float) -> _Round:

@@ -364,9 +364,7 @@ class _Run:
         (slacks,) = instants.tight.once(_constants(self._case, self._policy, whole), none)
         places = slices(model.statement.variables)
         for slack, part in placed(instants.slacks):
-            is_due = not self._past or is_to_come(
-                model, self._past.cut, model.statement.slacks[slack.name]
-            )
+            is_due = not self._past or is_to_come(model, self._past.cut, slack)
             constants[places[slack.name]] = slacks[part] if is_due else 0.0
         return float(instants.cost.once(constants, none)[0][0])
 

@@ -89,7 +89,12 @@ class Demands:
         for state in model.states:
             names = [f"the final value of {label!r}" for label in state.labels]
             for sign in (1, -1):
-                once.add(sign * (state.symbol - state.final.value), names, state.final.given)
+                once.add(
+                    sign * (state.symbol - state.final.value),
+                    names,
+                    state.final.given,
+                    owner=state.name,
+                )
         self.names, self.limits, self.once = limits.names + once.names, limits, once
         self._running = Batch([running], constants, [limits.residual])
         self._at_the_end = Batch([running], constants, [once.residual])
@@ -220,12 +225,13 @@ class Demands:
         unsettled = rows(
             variables, np.setdiff1d(range(variables.numel()), list(cut.settled)).astype(int)
         )
-        unknown = [x for x in readings if cut.is_later(model, x) or np.isnan(readings[x]).any()]
+        unknown = symbols_of(each for each in readings if np.isnan(readings[each]).any())
+        later = symbols_of(each for each in readings if cut.is_later(model, each))
+        is_terminal = np.isin(self.once.owners, list(cut.terminal))
         coming = symbols_of(each for each in readings if not cut.is_past(model, each))
-        is_due = depends(residual, stack([unsettled, coming])) & ~depends(
-            residual, symbols_of(unknown)
-        )
-        is_due[self._final :] = END not in cut.later
+        is_due = depends(residual, stack([unsettled, coming])) & ~depends(residual, unknown)
+        is_due &= is_terminal | ~depends(residual, later)
+        is_due[self._final :] = is_terminal[self._final :] | (END not in cut.later)
         return is_due
 
 
@@ -233,15 +239,17 @@ demands_of = remembered(Demands)
 
 
 class _Rows:
-    """Residuals that must not be positive, each with its name and its window."""
+    """Residuals that must not be positive, each with its name, its window, and the name of the
+    constraint or state that owns it."""
 
     def __init__(self, constraints: Iterable[Constraint]) -> None:
         self._residuals: list[ca.SX] = []
         self.names: list[str] = []
+        self.owners: list[str] = []
         self.windows: tuple[list[ca.SX], list[ca.SX]] = [], []
         for each in constraints:
-            self.add(each.residual, row_names(each), np.ones(each.size), each.during)
-            self.add(-each.residual, row_names(each), each.equal, each.during)
+            self.add(each.residual, row_names(each), np.ones(each.size), each.during, each.name)
+            self.add(-each.residual, row_names(each), each.equal, each.during, each.name)
         self._constraints = len(self.names)
 
     @cached_property
@@ -253,11 +261,17 @@ class _Rows:
         return np.arange(len(self.names)) >= self._constraints
 
     def add(
-        self, residual: ca.SX, names: list[str], chosen: Array, during: Window | None = None
+        self,
+        residual: ca.SX,
+        names: list[str],
+        chosen: Array,
+        during: Window | None = None,
+        owner: str = "",
     ) -> None:
         if len(own := np.flatnonzero(chosen)):
             self._residuals.append(rows(residual, own))
             self.names += [names[row] for row in own]
+            self.owners += [owner] * len(own)
             for ends, end in zip(self.windows, during or (-np.inf, np.inf), strict=True):
                 ends.append(ca.repmat(ca.SX(end), len(own)))
 

@@ -13,7 +13,7 @@ from transcribe.modelling.case import Case
 from transcribe.modelling.components import slices
 from transcribe.modelling.memory import capped, stepped
 from transcribe.modelling.model import Model
-from transcribe.modelling.statement import Reading
+from transcribe.modelling.statement import Reading, Unknown
 from transcribe.results.today import Today, between_dates, date_rounding
 
 
@@ -22,7 +22,8 @@ class Cut(NamedTuple):
 
     `passed` and `later` number the events that are before today and after a window's end. The
     `settled` components of the variables keep their values, and the `held` controls theirs until
-    they may next change. The `peaks` are constraints whose past still limits a variable.
+    they may next change. The `peaks` are constraints whose past still limits a variable. The
+    `terminal` constraints and final values hold at a window's end.
     """
 
     measured: bool
@@ -31,6 +32,7 @@ class Cut(NamedTuple):
     settled: frozenset[int]
     held: frozenset[str]
     peaks: frozenset[str]
+    terminal: frozenset[str]
 
     def is_past(self, model: Model, reading: Reading) -> bool:
         return event_of(model, reading) in self.passed
@@ -45,12 +47,18 @@ def event_of(model: Model, reading: Reading) -> int | None:
     return next((event for each, event in events if each.expression is reading.expression), None)
 
 
-def is_to_come(model: Model, cut: Cut, penalty: ca.SX) -> bool:
-    """Unless it is on a time beyond the window, or on past times alone."""
+def is_to_come(model: Model, cut: Cut, slack: Unknown) -> bool:
+    """Whether its penalty is: not if it waits for a time beyond the window, or is on past times
+    alone."""
+    penalty = model.statement.slacks[slack.name]
+    terminal = stack(
+        [each.residual for each in model.point_constraints if each.name in cut.terminal]
+    )
     readings = model.scope.readings(penalty)
     is_spent = readings and all(cut.is_past(model, each) for each in readings)
     is_open = depends(penalty, model.v).any() or not is_spent
-    return bool(is_open) and not any(cut.is_later(model, x) for x in readings)
+    waits = any(cut.is_later(model, x) for x in readings) and not used(slack.symbol, terminal).any()
+    return bool(is_open) and not waits
 
 
 def cut_today(case: Case, today: Today, variables: Array) -> Cut:
@@ -86,6 +94,7 @@ def cut_today(case: Case, today: Today, variables: Array) -> Cut:
         settled=frozenset(np.flatnonzero(is_settled).tolist()),
         held=frozenset(held),
         peaks=frozenset(capped(model) if today.record is not None and passed else ()),
+        terminal=today.terminal,
     )
 
 

@@ -78,7 +78,7 @@ class Past(NamedTuple):
 
 
 def recall(case: Case, today: Today) -> Past:
-    model, (time, given, record, until, _) = case.model, today
+    model, (time, given, record, until, *_) = case.model, today
     record = record if record is not None and covers(record, time) else None
     today = today._replace(record=record)
     variables = known_variables(model, record, given)

@@ -28,13 +28,15 @@ _ROUNDING = 1e-15
 class Today(NamedTuple):
     """`given` has values by name: of every state, unless they start as declared or are `inherited`
     from the record; of variables that are settled; of controls that are held; and of what
-    constraints have spent. `record` is what was done so far. `until` ends a window."""
+    constraints have spent. `record` is what was done so far. `until` ends a window, at whose end
+    the `terminal` constraints and final values hold."""
 
     time: float
     given: dict[str, Any]
     record: Record | None
     until: float = np.inf
     inherited: bool = False
+    terminal: frozenset[str] = frozenset()
 
 
 def continued(case: Case, record: Record, time: float) -> Today:

@@ -52,6 +52,8 @@ _SAFETY = 0.9
 _CHANGE = (0.1, 5.0)
 # It is at most this share of the horizon, so that the path also shows what the rates do not feel.
 _LONGEST = 1e-2
+# A copy has broken down if its step must be under this share.
+_SHORTEST = 1e-14
 # A value that is at or near zero is measured by what its rate would add in this share of the
 # horizon.
 _LOOK_AHEAD = 1e-2
@@ -59,6 +61,8 @@ _LOOK_AHEAD = 1e-2
 _GRAZING = 0.25
 # Across a kink the estimate of the error is unreliable, so it counts this many times.
 _AT_A_KINK = 1e3
+# A step of this share of the horizon has located a kink well enough.
+_LOCATED = 1e-11
 # Between kinks that are within this share of the horizon, too little happens to matter.
 _BRIEF = 1e-4
 # A copy is stiff if its pace would need more than this many steps for the horizon.
@@ -111,7 +115,7 @@ class SideBySide:
     def _explicit(
         self, rates_of: RatesOf, y: Array, after: Array, copies: Array, start: float, end: float
     ) -> list[Steps]:
-        """Fills in `after`, or else marks the copy as stiff."""
+        """Fills in `after`, unless a copy breaks down or proves stiff."""
         rates, times, y = rates_of(copies), np.full(len(copies), start), y[:, copies]
         (slope, margins), widths = rates(times, y), self._widths[copies]
         is_running, taken = np.ones(len(copies), dtype=bool), []
@@ -140,7 +144,7 @@ class SideBySide:
             allowed = _SPARE_STEPS + _MOST_STEPS * (times - start) / self._span
             is_stiff = is_running & ~has_arrived & (len(taken) > allowed)
             self._is_stiff[copies[is_stiff]] = True
-            is_running &= ~(has_arrived | is_stiff)
+            is_running &= ~(has_arrived | is_stiff) & (widths > _SHORTEST * self._span)
             if 0 < is_running.sum() <= len(copies) / 2:
                 copies, times, y, slope, margins, widths, is_running = (
                     each[..., is_running]
@@ -160,7 +164,8 @@ class SideBySide:
             lowest, highest = margins.min(axis=0), margins.max(axis=0)
             clearance = np.maximum(lowest, -highest)
             grazes = np.any((clearance > 0) & (clearance < _GRAZING * (highest - lowest)), axis=0)
-            misses *= np.where(np.any((lowest < 0) & (highest > 0), axis=0), _AT_A_KINK, 1.0)
+            caution = _AT_A_KINK * (width > _LOCATED * self._span)
+            misses *= np.where(np.any((lowest < 0) & (highest > 0), axis=0), caution, 1.0)
             # This miss halves the step.
             misses = np.maximum(misses, (2 * _SAFETY) ** 5 * grazes * (width > _BRIEF * self._span))
         return np.where(np.isfinite(misses + ahead.sum(axis=0)), misses, np.inf)
@@ -223,8 +228,9 @@ class _Banded:
     ) -> None:
         self._rates, self._start, self._end, self._kept = rates, start, end, kept
         self._y, self._shape, self._tolerance = y.T.ravel(), y.T.shape, tolerance
-        self._floors = absolute_tolerances(self._joint, self._y, np.array([start, end]), tolerance)
-        self._floor = next(self._floors)
+        self._floors = list(
+            absolute_tolerances(self._joint, self._y, np.array([start, end]), tolerance)
+        )
 
     def _joint(self, y: Array, time: float, since: float = 0.0) -> Array:
         times = np.full(self._shape[0], time + since)
@@ -235,14 +241,14 @@ class _Banded:
         elapsed, places = np.unique(np.append(0, times - self._start), return_inverse=True)
         if not np.isfinite(self._joint(self._y, self._start)).all():
             raise IntegrationFailure(self._start, self._y)
-        while self._floor is not None:
+        while self._floors:
             path, info, has_failed = lsoda(
                 self._joint,
                 self._y,
                 elapsed,
                 args=(self._start,),
                 rtol=self._tolerance,
-                atol=self._floor,
+                atol=self._floors[0],
                 tcrit=[max(self._end - self._start, elapsed[-1])],
                 ml=self._shape[1] - 1,
                 mu=self._shape[1] - 1,
@@ -251,7 +257,7 @@ class _Banded:
             has_arrived = np.all(info["tcur"] >= elapsed[1:] * (1 - 1e-9))
             if has_arrived and not has_failed and np.isfinite(path).all():
                 return path[places[1:]].reshape(len(times), *self._shape)
-            self._floor = next(self._floors, None)  # type: ignore[assignment]
+            del self._floors[0]
         raise IntegrationFailure(self._start, self._y)
 
     def kept(self, times: Array, _: Array | bool) -> Array:

@@ -159,11 +159,11 @@ class _Rewrite:
         spent = [
             each
             for each in statement.variables
-            if each.name in statement.slacks
-            and not is_to_come(model, cut, statement.slacks[each.name])
+            if each.name in statement.slacks and not is_to_come(model, cut, each)
         ]
         dropped = stack([beyond, symbols_of(spent)])
-        constraints = [x for x in statement.constraints if not depends(x.residual, dropped).any()]
+        constraints = [self._as_due(each) for each in statement.constraints]
+        constraints = [x for x in constraints if not depends(x.residual, dropped).any()]
         constraints += [*self._peaks(), *self._first_steps(), *self._times_to_come()]
         left = dataclasses.replace(
             statement,
@@ -202,6 +202,16 @@ class _Rewrite:
             self.parameters.append(Parameter.blank(name, size))
             self._known[name] = self.parameters[-1].symbol
         return self._known[name]
+
+    def _as_due(self, constraint: Constraint) -> Constraint:
+        """A terminal one reads at the window's end what it would read later."""
+        if constraint.name not in self._cut.terminal:
+            return constraint
+        readings = self._model.scope.readings(constraint.residual)
+        later = [each for each in readings if self._cut.is_later(self._model, each)]
+        now = [self._statement.read("final", each.expression, side=each.side) for each in later]
+        residual = ca.substitute(constraint.residual, symbols_of(later), stack(now))
+        return dataclasses.replace(constraint, residual=residual)
 
     def _whole(self, reading: Reading) -> ca.SX:
         """What it reads over the whole horizon."""
@@ -292,7 +302,7 @@ class _Rewrite:
     def _state(self, state: State) -> State:
         if self._cut.measured:
             state = dataclasses.replace(state, initial=self._as_today(state))
-        if END in self._cut.later:
+        if END in self._cut.later and state.name not in self._cut.terminal:
             free = Pinned(state.final.value, np.zeros(state.size, bool))
             state = dataclasses.replace(state, final=free)
         return state
