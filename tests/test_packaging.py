@@ -102,6 +102,7 @@ LAYERS = [
     "solvers.answering",
     "solvers.solve",
     "solvers.control",
+    "solvers.derivatives",
     "solvers.indirect",
     "solvers.studies",
     "problems",

@@ -14,15 +14,19 @@ from transcribe.laws.feedback import Feedback
 from transcribe.loading import load
 from transcribe.modelling.problem import Problem
 from transcribe.results.compare import compare
+from transcribe.results.solution import Derivatives as _Derivatives
 from transcribe.results.solution import Solution
 from transcribe.simulating import simulate
 from transcribe.solvers.bellman.feedback import feedback
 from transcribe.solvers.control.controller import controller
+from transcribe.solvers.derivatives import policy as _policy
 from transcribe.solvers.solve import solve
 from transcribe.solvers.studies.fit import fit
 from transcribe.solvers.studies.multistart import multistart
 from transcribe.solvers.studies.replan import replan
 from transcribe.solvers.studies.sweep import sweep
+
+Solution._derivatives = _Derivatives(_policy.of_quantity, _policy.gain)
 
 __version__ = "0.1.0"
 

@@ -59,7 +59,7 @@ def run_pass(start: Start, settings: Settings) -> Pass:
     guess, started = start.guess, time.monotonic()
     start = start._replace(protect=start.protect and has_unprotected(guess, start.scheme))
     with transcribed(guess.case, guess.timeline, start.mesh, start.scheme) as program:
-        result, barrier = _solved(program, start, settings)
+        result, request = solved(program, start, settings)
         point = (
             _at_rest(program, result.point) if result.status is Status.CONVERGED else result.point
         )
@@ -72,13 +72,15 @@ def run_pass(start: Start, settings: Settings) -> Pass:
     if settings.adaptive:
         trajectory = projected(trajectory, start.scheme, magnitudes(guess).controls)
     verdict = Verdict(trajectory, start.scheme, settings.tol if settings.adaptive else None)
+    inequalities = Working(request.unknowns, request.rows, False).inequalities
+    barrier = request.gap * inequalities * request.scales.rows[0]
     found = Pass(start, result, verdict, barrier, time.monotonic() - started)
     log.debug("%s", found)
     return found
 
 
-def _solved(program: Transcription, start: Start, settings: Settings) -> tuple[Result, float]:
-    """The result, and the most that the barrier can have added to its cost."""
+def solved(program: Transcription, start: Start, settings: Settings) -> tuple[Result, Request]:
+    """The result, and what the back end was last asked."""
     guess, own = start.guess, program.bounds()
     w = recovery.to_unknowns(program, guess)
     scaling, extinct = scales(program, w, guess), extinction.locate(program, guess)
@@ -96,7 +98,7 @@ def _solved(program: Transcription, start: Start, settings: Settings) -> tuple[R
         if bounds.is_hopeless:
             return Result(
                 request.point, Status.INFEASIBLE, "Fixed values break a constraint", 0
-            ), 0.0
+            ), request
         result = solve(program, request, settings.monitor)
         # If a bound that was left out as far turns out not to be, all as near come back.
         passed = np.abs(own.clip(result.point.w) - result.point.w) > NEAR_ZERO
@@ -111,7 +113,7 @@ def _solved(program: Transcription, start: Start, settings: Settings) -> tuple[R
     point = point._replace(
         bounds=np.where(is_provisional, np.maximum(point.bounds, 0), point.bounds)
     )
-    return result._replace(point=point), request.gap * bounds.inequalities * scaling.rows[0]
+    return result._replace(point=point), request
 
 
 def _request(

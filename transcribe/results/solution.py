@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import functools
 import itertools
+import math
 import os
 from collections.abc import Callable, Sequence
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import casadi as ca
 import numpy as np
@@ -44,6 +45,14 @@ class Origin(NamedTuple):
     runners_up: tuple[Origin | None, ...] = ()
 
 
+class Derivatives(NamedTuple):
+    """Those of a policy need the solver, which is built on this module. So the package hands them
+    in."""
+
+    of_quantity: Callable[[Solution, str, Any, Array], tuple[Array, bool]]
+    gain: Callable[[Solution, Array], pd.DataFrame]
+
+
 class Pending(NamedTuple):
     """One of some records, which may not be built yet."""
 
@@ -67,6 +76,8 @@ class Solution:
     >>> round(solution("u1", 10), 3)
     0.2
     """
+
+    _derivatives: ClassVar[Derivatives]
 
     def __init__(
         self,
@@ -478,23 +489,38 @@ class Solution:
         """
         return self._read(self._need_multipliers("Hamiltonian"), slice(None), t, side)
 
-    def sensitivity(self, parameter: str) -> Values:
-        """d(optimal cost)/d(parameter), through bounds, times and initial values too.
+    @quiet
+    def sensitivity(
+        self, parameter: str, *, of: str | ca.SX | None = None, t: Times | None = None
+    ) -> Values:
+        """How the optimum changes with a parameter, through bounds, times and initial values too.
 
         Parameters
         ----------
         parameter : str
             A parameter's name, or one component's label.
+        of : str or expression, optional
+            What changes, as the policy stays optimal: any quantity's name, one component's label,
+            or an expression. By default the cost.
+        t : float, date or array_like, optional
+            The times at which to read it. By default the mesh times, `t`.
 
         Returns
         -------
         float or ndarray
-            In the parameter's shape.
+            In the shape of ``solution(of, t)``, and then that of the parameter.
 
         Raises
         ------
         ModelError
-            If it is not a finished solve, or the cost has no single derivative here.
+            If it is not a finished solve, or the cost has no single derivative here. With `of`, if
+            it is loaded or not optimal, or the problem has a delay.
+
+        Warns
+        -----
+        AccuracyWarning
+            If it is one-sided, where an arc begins or ends; it is then that for a rise. Or if it
+            does not settle as the mesh is refined.
 
         Examples
         --------
@@ -504,9 +530,20 @@ class Solution:
         >>> p.horizon(2)
         >>> p.dynamics(x=u)
         >>> p.minimize(p.integral(u**2))
-        >>> round(tr.solve(p).sensitivity("goal"), 3)  # the cost is goal²/2
+        >>> solution = tr.solve(p)
+        >>> round(solution.sensitivity("goal"), 3)  # the cost is goal²/2
         4.0
+        >>> solution.sensitivity("goal", of="x", t=[1, 2]).round(3)
+        array([0.5, 1. ])
         """
+        record = self._record
+        is_cost = (
+            isinstance(of, str) and of == "cost" and of not in record.series | record.constants
+        )
+        if of is not None and not is_cost:
+            return self._of_quantity(parameter, of, t)
+        if t is not None:
+            raise ModelError("The cost has no time. For t=, name a quantity as of=.")
         constants = self._record.constants
         parameters = {name: each for name, each in constants.items() if each.kind == "parameter"}
         item, part = find("parameter", parameter, parameters)
@@ -520,6 +557,59 @@ class Solution:
                 "Change it slightly and solve again."
             )
         return _plain(slope)
+
+    def _of_quantity(self, parameter: str, of: Any, t: Any) -> Values:
+        times = self._times(t, "right")[0]
+        slopes, is_running = self._derivatives.of_quantity(self, parameter, of, times.ravel())
+        shape = times.shape if is_running or t is not None else ()
+        slopes = np.broadcast_to(slopes, (math.prod(shape), *slopes.shape[1:]))
+        shape += slopes.shape[1:2] * (slopes.shape[1] > 1) + np.shape(self.sensitivity(parameter))
+        return slopes.reshape(shape).copy() if shape else float(slopes.item())
+
+    @quiet
+    def gain(self, t: Times) -> pd.DataFrame:
+        """d(controls)/d(states): how the best controls at a time answer a surprise in the states.
+
+        A control that is on a bound, or held until its next date, has a gain of zero.
+
+        Parameters
+        ----------
+        t : float, date or array_like
+            One time or several.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each control, and a column for each state. For several times, the index has
+            the time as well.
+
+        Raises
+        ------
+        ModelError
+            If it is loaded or not optimal, or the problem has a delay or scenarios.
+
+        Warns
+        -----
+        AccuracyWarning
+            If it is one-sided, where an arc begins or ends; or has no finite value, as on a
+            singular arc.
+
+        Examples
+        --------
+        >>> import transcribe as tr
+        >>> p = tr.Problem()
+        >>> x, u = p.state("x", initial=1), p.control("u")
+        >>> p.horizon(1)
+        >>> p.dynamics(x=u)
+        >>> p.minimize(p.integral(x**2 + u**2))
+        >>> float(tr.solve(p).gain(0.5).loc["u", "x"].round(3))  # -tanh(0.5)
+        -0.462
+        """
+        if t is None:
+            raise ModelError("gain needs a time, or several.")
+        times = self._times(t, "right")[0]
+        table = self._derivatives.gain(self, times.ravel())
+        return table if times.ndim else table.droplevel("t")
 
     def arcs(self, control: str) -> list[Arc] | Any:
         """The stretches on which a control is on a bound, on a constraint, or free.
