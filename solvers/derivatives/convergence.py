@@ -54,22 +54,22 @@ def settled_slopes(
     origin: Origin, causes: Sequence[Cause], read: Reader, times: Array, what: str
 ) -> Array:
     """In the shape (times, components, causes). `what` names them in a warning."""
-    span, last, change = origin.trajectory.knot_times[[0, -1]], None, np.array(np.inf)
-    asked = np.append(times, np.linspace(*span, _PROBES))
+    asked = np.append(times, np.linspace(*origin.trajectory.knot_times[[0, -1]], _PROBES))
+    found: list[tuple[Array, Array, Array, Array]] = []
     for tangent in _tangents(origin):
         rising, falling, least = _slopes(tangent, causes, read, asked)
         # A high quantile is not misled by one probe that falls on a switch.
         sizes = np.maximum(np.quantile(np.abs(finite(rising[len(times) :])), 0.9, axis=0), least)
         rising, falling = rising[: len(times)], falling[: len(times)]
         sizes = np.maximum(sizes, np.abs(finite(rising)))
-        if last is not None:
-            change = np.abs(rising - last) / sizes
+        change = np.abs(rising - (found[-1][1] if found else np.inf)) / sizes
+        found.append((np.nan_to_num(change, nan=np.inf), rising, falling, sizes))
         if np.all(change <= _SETTLED):
             break
-        last = rising
-    if last is None:
+    if len(found) < 2:
         raise SolveError(f"The optimum was not found again to the digits that {what} needs.")
-    change = np.broadcast_to(np.nan_to_num(change, nan=np.inf), rising.shape)
+    # Along a limit on the states, rounding may take over on the finest meshes.
+    change, rising, falling, sizes = min(found[::-1], key=lambda x: min(x[0].max(), _DOUBTFUL))
     if (is_parted := np.abs(rising - falling) > _DOUBTFUL * sizes).any():
         place = np.unravel_index(is_parted.argmax(), is_parted.shape)
         warn(

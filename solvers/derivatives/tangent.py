@@ -41,9 +41,7 @@ _DISTANCE = 1e-7
 _NUDGE = 1e-6
 # The tangent is followed for this share of the unknowns' sizes.
 _ALONG = 1e-8
-# The stiffness of an equality.
-_RIGID = 1e20
-# Each row gives way by this much, which lets through rows that repeat others. All curvature is
+# An equality gives way by this much, which lets through rows that repeat others. All curvature is
 # raised by as much, which holds what nothing depends on.
 _GIVE = 1e-12
 # What that does to a solution is taken back in this many rounds.
@@ -109,8 +107,8 @@ class Tangent:
         prices = np.abs(np.append(on_bounds, on_rows)) * self._units / self._per_cost
         # As in the solver's barrier, a limit is a spring: stiff where it binds, and slack
         # elsewhere.
-        stiffness = np.where(self._is_equal, np.inf, finite(prices / (slack + TINY)) * is_limited)
-        self._stiffness = np.minimum(stiffness, _RIGID)
+        stiffness = np.where(self._is_equal, np.inf, prices / (slack + TINY)) * is_limited
+        self._stiffness = np.minimum(finite(stiffness) + self._is_equal / _GIVE, 1 / _GIVE)
         self._is_weak = _about_to_change(program, self._stiffness, ~self._is_equal)
         # A compartment that is merely small is not held up by its bound.
         compartments = program.layout.states[..., guess.compartments]
@@ -207,11 +205,10 @@ class Tangent:
         count, key = len(self._point.w), stiffness.tobytes()
         if key not in self._factors:
             curvature = self._hessian + sparse.diags_array(stiffness[:count] + _GIVE)
-            jacobian = self._jacobian[kept]
-            give = sparse.diags_array(-1 / stiffness[count + kept] - _GIVE)
+            jacobian, give = self._jacobian[kept], sparse.diags_array(-1 / stiffness[count + kept])
             matrix = sparse.block_array([[curvature, jacobian.T], [jacobian, give]], format="csc")
             self._factors = dict(list(self._factors.items())[:1]) | {key: splu(matrix)}
-        added = _GIVE * np.append(np.ones(count), -np.ones(len(kept)))
+        added = _GIVE * np.append(np.ones(count), -1.0 * self._is_equal[count + kept])
         found = np.zeros_like(right)
         for _ in range(_REFINEMENTS):
             found = self._factors[key].solve(right + added * found)
