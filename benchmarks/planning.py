@@ -1,4 +1,4 @@
-"""From data to a plan: how often intervals cover the truth, and the time that planning takes."""
+"""From data to a plan: how often intervals cover the truth, and how long weekly plans take."""
 
 from __future__ import annotations
 
@@ -16,7 +16,6 @@ import transcribe as tr
 from benchmarks.table import Table, parser
 from benchmarks.timing import peak_megabytes, restart_on_one_thread
 from transcribe.hints import NoiseName
-from transcribe.problems.epidemics import sidthe
 
 _PEOPLE, _WEEKS = 1e5, np.arange(7.0, 141, 7)
 _TRUTH = {"beta": 0.3, "seed": 50.0}
@@ -71,35 +70,16 @@ def winter(penalty: float | None = None) -> tr.Problem:
     return p
 
 
-def _betas(middle: float, count: int) -> pd.DataFrame:
-    return pd.DataFrame({"beta": middle * np.random.default_rng(0).uniform(0.9, 1.1, count)})
-
-
-def _trial() -> bool:
-    p = winter()
-    trial = tr.sweep(p, _betas(0.38, 1000), policy=tr.solve(p), n_jobs=1)
-    return bool(np.all(trial["status"] == "simulated"))
-
-
-def _scenarios(count: int) -> bool:
-    return tr.solve(sidthe(), scenarios=_betas(0.35, count)).status == "optimal"
-
-
 def _weekly(penalty: float | None, beta: float) -> bool:
     closed = tr.replan(winter(penalty), 7, {"beta": beta})
     return all(each.status == "optimal" for each in closed.plans)
 
 
-# Each with its target in seconds, if it has one.
-TASKS: dict[str, tuple[Callable[[], bool], float | None]] = {
-    "trial_1000": (_trial, 20),
+# Each with its target in seconds.
+TASKS: dict[str, tuple[Callable[[], bool], float]] = {
     "weekly": (partial(_weekly, None, 0.38), 2),
     "weekly_low": (partial(_weekly, None, 0.36), 2),
     "weekly_high_soft": (partial(_weekly, 1e-3, 0.40), 2),
-    "scenarios_10": (partial(_scenarios, 10), None),
-    "scenarios_50": (partial(_scenarios, 50), 30),
-    "scenarios_150": (partial(_scenarios, 150), None),
-    "scenarios_500": (partial(_scenarios, 500), None),
 }
 
 
@@ -109,9 +89,7 @@ def measure(name: str) -> dict[str, Any]:
     tr.solve(tr.problems.two_control_sir())
     started = time.process_time()
     is_right, seconds = task(), time.process_time() - started
-    verdict = (
-        "MISS: wrong" if not is_right else "MISS: slow" if seconds > (target or np.inf) else "ok"
-    )
+    verdict = "MISS: wrong" if not is_right else "MISS: slow" if seconds > target else "ok"
     return {"seconds": seconds, "target": target, "MB": peak_megabytes(), "verdict": verdict}
 
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import transcribe as tr
-from benchmarks import planning, published, references, shooting, speed
+from benchmarks import loops, plain, planning, published, references, shooting, speed
 from benchmarks.peers.statements import STATEMENTS
 from benchmarks.peers.tools import opti
 
@@ -53,3 +53,18 @@ def test_the_shooting_script_gives_its_reference():
 
 def test_intervals_mostly_cover_the_truth():
     assert np.mean([planning.covers("poisson", seed) for seed in range(4)]) >= 0.75
+
+
+def test_a_plan_for_many_epidemics_agrees_with_plain_code():
+    """The plain plan holds the limit only every two days, and so is a little cheaper."""
+    found = loops.scenarios(40)
+    assert found.is_right
+    assert -3e-4 < found.apart <= 1e-5
+
+
+def test_a_controller_agrees_with_plain_code():
+    assert loops.controller().is_right
+
+
+def test_the_plain_descent_nears_a_small_rings_optimum():
+    assert plain.ring_descent(10, 150) == pytest.approx(47.7994, 5e-3)

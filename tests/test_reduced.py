@@ -1,15 +1,21 @@
 """The reduced form, against references and against the full form."""
 
+import logging
+
 import casadi as ca
 import numpy as np
 import pytest
+from scipy.optimize import brentq
+from scipy.special import ellipe, ellipk
 
 import transcribe as tr
 from benchmarks.references import CATALOGUE
 from transcribe.collocation.kernels import node_kernel
+from transcribe.evidence import saddle
 from transcribe.modelling.couplings import cut_at_wide_sums
 from transcribe.modelling.problem import compiled
 from transcribe.problems import epidemics
+from transcribe.solvers.starts import gradients
 
 EXPLICIT = "runge-kutta"
 
@@ -129,3 +135,44 @@ def test_a_cap_that_cannot_hold_is_named():
     p.subject_to(ca.sum1(p["H"]) <= p.signal("cap", [0, 28], [1e6, 500]), name="beds")
     with pytest.raises(tr.SolveError, match="infeasible.*'beds' is violated"):
         tr.solve(p, tol=1e-4)
+
+
+def test_a_large_network_starts_from_gradient_steps(monkeypatch, caplog):
+    """A ring of ten stands in for a large one, as its optimum is known."""
+    monkeypatch.setattr(gradients, "_LARGE", 30)
+    descents, descended = [], gradients._descended
+    monkeypatch.setattr(
+        gradients, "_descended", lambda *x: descents.append(descended(*x)) or descents[-1]
+    )
+    with caplog.at_level(logging.DEBUG, "transcribe"):
+        solution = tr.solve(tr.problems.ring(10), tol=1e-4, search="local")
+    assert [x for x in caplog.messages if x.startswith("start")] == ["start: gradients"]
+    assert descents[0].cost == pytest.approx(47.7994, 2e-3)
+    assert (solution.status, solution.cost) == ("optimal", pytest.approx(47.7994, 1e-4))
+
+
+def test_gradient_steps_follow_a_final_cost_and_two_limits():
+    """Each x gains its u, which is worth 1 a unit and costs u². One limit binds on each half."""
+    p = tr.Problem()
+    x, u = p.state("x", initial=0, size=200), p.control("u", bounds=(0, 1), size=200)
+    p.horizon(1)
+    p.dynamics(x=u)
+    p.subject_to(ca.sum1(u[:100]) <= 20)
+    p.subject_to(ca.sum1(u[100:]) <= 40 * (1 + p.t / 4))
+    p.maximize(p.final(ca.sum1(x)) - p.integral(ca.sumsqr(u)))
+    best = 100 * (0.2 - 0.04) + 100 * (0.45 - 0.45**2 - 0.01 / 12)
+    solution = tr.solve(p, tol=1e-4, search="local")
+    assert (solution.cost, solution.iterations < 12) == (pytest.approx(best, 1e-4), True)
+
+
+def test_a_saddle_of_a_large_sparse_model_is_found_by_explicit_steps(monkeypatch):
+    """Each pendulum is past its conjugate point at rest."""
+    p, count = tr.Problem(), 150
+    x, u = p.state("x", initial=0, size=count), p.control("u", guess=0)
+    p.horizon(3)
+    p.dynamics(x=ca.repmat(u, count))
+    p.minimize(p.integral(u**2 / 2 + ca.sum1(ca.cos(x)) / count))
+    monkeypatch.delattr(saddle, "_full_form")
+    m = brentq(lambda m: ellipk(m) - 3, 0, 1)
+    solution = tr.solve(p, tol=1e-4, search="local", scheme="hermite-simpson")
+    assert solution.cost == pytest.approx(4 * ellipe(m) + 3 * (2 * m - 3), rel=1e-4)

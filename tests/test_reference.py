@@ -15,7 +15,17 @@ import transcribe as tr
 MODULES = (tr, tr.problems, tr.problems.classics, tr.problems.epidemics, tr.solvers.indirect)
 SPECIAL = ("__call__", "__getitem__")
 # Users get these from calls, and never make one.
-RETURNED = {"Solution", "Feedback", "Report", "Finding", "Comparison", "Fit", "Arc", "Isolation"}
+RETURNED = {
+    "Solution",
+    "Feedback",
+    "Report",
+    "Finding",
+    "Comparison",
+    "Fit",
+    "Controller",
+    "Arc",
+    "Isolation",
+}
 
 
 def function_of(member):

@@ -10,7 +10,7 @@ import casadi as ca
 import numpy as np
 
 from transcribe.arrays import Array, Batch, depends, rows, stack, used
-from transcribe.collocation.runge_kutta import MOMENTS, STAGES
+from transcribe.collocation.runge_kutta import classical_step
 from transcribe.errors import listing
 from transcribe.modelling.case import Bounds, Case
 from transcribe.modelling.components import labels_of, spread, symbols_of
@@ -207,11 +207,9 @@ class System:
         def later(expression: ca.SX, states: ca.SX, ahead: ca.SX) -> ca.SX:
             return ca.substitute(expression, stack([x, model.t]), stack([states, model.t + ahead]))
 
-        slope, change = 0 * flows, 0 * flows
-        for stage, weight in STAGES:
-            ahead = MOMENTS[stage] * moment.width
-            slope = later(flows, x + ahead * slope[:size, 0], ahead)
-            change = change + weight * moment.width * slope
+        change = classical_step(
+            lambda moved, ahead: later(flows, x + moved[:size, 0], ahead), 0 * flows, moment.width
+        )
         after = x + change[:size, 0]
         weights = moment.weights
         now = ca.if_else(weights > 0, weights * residuals, CLEAR)

@@ -54,7 +54,8 @@ def settled_slopes(
     origin: Origin, causes: Sequence[Cause], read: Reader, times: Array, what: str
 ) -> Array:
     """In the shape (times, components, causes). `what` names them in a warning."""
-    asked = np.append(times, np.linspace(*origin.trajectory.knot_times[[0, -1]], _PROBES))
+    start, end = origin.trajectory.knot_times[[0, -1]]
+    asked = np.append(times, np.linspace(start, end, _PROBES))
     found: list[tuple[Array, Array, Array, Array]] = []
     for tangent in _tangents(origin):
         rising, falling, least = _slopes(tangent, causes, read, asked)
@@ -102,11 +103,9 @@ def _slopes(
     """For a rise and for a fall; and the least that is not negligible."""
     trajectory = tangent.trajectory
     edges = trajectory.time(trajectory.mesh.edges[trajectory.mesh.jumps | trajectory.mesh.is_knot])
-    is_moving = bool(trajectory.mesh.switches.size or trajectory.timeline.free.any())
-    is_moving |= trajectory.model.events.parameters_of[
-        :, np.any([x.direction for x in causes], axis=0)
-    ].any()
-    if is_moving:
+    is_changed = np.any([each.direction for each in causes], axis=0)
+    has_free_edges = trajectory.mesh.switches.size or trajectory.timeline.free.any()
+    if has_free_edges or trajectory.model.events.parameters_of[:, is_changed].any():
         margin = _BESIDE * np.ptp(edges)
         nearest = edges[np.abs(times[:, None] - edges).argmin(axis=1)]
         times = np.where(np.abs(times - nearest) < margin, nearest + margin, times)
@@ -118,7 +117,7 @@ def _slopes(
         slopes = [(b - a) / x.apart for (a, b), x in zip(values, changes, strict=True)]
         sides.append([slopes[0], slopes[-1]])
         least.append(_NEGLIGIBLE * np.abs(finite(values[0][0])).max(axis=0) / cause.size + TINY)
-    rising, falling = np.moveaxis(sides, 0, -1)
+    rising, falling = np.moveaxis(np.array(sides), 0, -1)
     return rising, falling, np.transpose(least)
 
 

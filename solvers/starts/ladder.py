@@ -20,6 +20,7 @@ from transcribe.solvers.refinement.one_pass import log
 from transcribe.solvers.refinement.records import Start
 from transcribe.solvers.settings import Settings
 from transcribe.solvers.starts.first_mesh import first_start, fitted_guess
+from transcribe.solvers.starts.gradients import starts_by_gradients, suits_gradients
 from transcribe.solvers.starts.logarithms import spans_many_decades, starts_by_logarithms
 from transcribe.solvers.starts.merit import merit
 from transcribe.solvers.starts.policies import Controls, constant_effort, declared_or_usual
@@ -94,6 +95,13 @@ class Ladder:
         return [first_start(guess, self.settings, launch, _LAST_RESORT)] if guess else []
 
 
+def gradients(ladder: Ladder) -> list[Start]:
+    """For a large network, whose every iteration is dear."""
+    if not suits_gradients(ladder.case, ladder.settings) or ladder.usual is None:
+        return []
+    return starts_by_gradients(ladder.usual, ladder.settings)
+
+
 def usual(ladder: Ladder) -> list[Start]:
     """Over very many decades it is unlikely to work, so it waits until after the logarithms."""
     model, (lower, upper) = ladder.case.model, ladder.case.controls
@@ -135,6 +143,7 @@ def full_effort(ladder: Ladder) -> list[Start]:
 
 # In order, each beside a test that fails without it.
 RUNGS = (
+    gradients,  # test_a_large_network_starts_from_gradient_steps
     usual,  # test_catalogue
     other_scheme,  # test_stiffness_turns_the_solver_to_radau
     logarithms,  # test_the_example_runs[kantner]

@@ -14,7 +14,7 @@ import casadi as ca
 import numpy as np
 
 from transcribe.arrays import Array, remembered, stack
-from transcribe.collocation.runge_kutta import MOMENTS, STAGES
+from transcribe.collocation.runge_kutta import classical_step
 from transcribe.modelling.model import Model
 
 # With this weight on the Jacobian, the implicit step damps the fastest decays completely.
@@ -54,12 +54,7 @@ class _Rates:
 def explicit_step(model: Model) -> ca.Function:
     """The classical Runge-Kutta step."""
     rates = _Rates(model)
-    slope, after = 0 * rates.y, rates.y
-    for moment, weight in STAGES:
-        ahead = MOMENTS[moment] * rates.width
-        slope = rates(rates.y + ahead * slope, ahead)
-        after = after + weight * rates.width * slope
-    return rates.step_to(after)
+    return rates.step_to(classical_step(rates, rates.y, rates.width))
 
 
 @remembered

@@ -6,6 +6,8 @@ Its data are the node kernel's and the step's width in progress. It gives the st
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import casadi as ca
 
 from transcribe.arrays import Batch, remembered
@@ -15,6 +17,16 @@ from transcribe.modelling.model import Model
 MOMENTS = (0.0, 0.5, 1.0)
 # For each stage: its place among the moments, and its weight. A stage follows the one before it.
 STAGES = ((0, 1 / 6), (1, 1 / 3), (1, 1 / 3), (2, 1 / 6))
+
+
+def classical_step(rates: Callable[[ca.SX, ca.SX], ca.SX], y: ca.SX, width: ca.SX) -> ca.SX:
+    """The next y, for `rates` of y and of the time since the step began."""
+    slope, after = 0 * y, y
+    for moment, weight in STAGES:
+        ahead = MOMENTS[moment] * width
+        slope = rates(y + ahead * slope, ahead)
+        after = after + weight * width * slope
+    return after
 
 
 @remembered

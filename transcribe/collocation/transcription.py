@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import gc
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -24,6 +25,9 @@ from transcribe.modelling.case import Bounds, Case
 from transcribe.modelling.timeline import Timeline
 from transcribe.trajectory.mesh import Mesh
 from transcribe.trajectory.trajectory import flat
+
+# A programme with more unknowns than this holds enough memory to be worth freeing at once.
+_LARGE = 20_000
 
 
 class Penalties(NamedTuple):
@@ -242,6 +246,11 @@ def transcribed(
     if latest == key:
         program.rebind(case, timeline)
     else:
+        if program is not None and program.layout.size > _LARGE:
+            # A solver and its callbacks refer to each other, so only the collector frees its
+            # factors.
+            del program
+            gc.collect()
         program = Transcription(case, timeline, mesh, scheme)
     yield program
     cache[transcribed] = key, program

@@ -40,7 +40,7 @@ class Descent(NamedTuple):
     push: Array
 
 
-class _Box(NamedTuple):
+class Box(NamedTuple):
     curvature: Array
     lower: Array
     upper: Array
@@ -48,10 +48,10 @@ class _Box(NamedTuple):
     def step(self, slope: Array) -> Array:
         return np.minimum(np.maximum(-slope / self.curvature, self.lower), self.upper)
 
-    def columns(self, indices: Array) -> _Box:
-        return _Box(*(part[:, indices] for part in self))
+    def columns(self, indices: Array) -> Box:
+        return Box(*(part[:, indices] for part in self))
 
-    def curved_for(self, slope: Array, sizes: Array) -> _Box:
+    def curved_for(self, slope: Array, sizes: Array) -> Box:
         """With enough curvature that rounding in `slope` cannot swing a step from end to end."""
         floor = _FLAT * np.abs(slope) / sizes + TINY**0.5
         return self._replace(curvature=np.maximum(self.curvature, floor))
@@ -74,7 +74,7 @@ def descend(
     bounds = trajectory.case.controls
     lower = np.minimum(np.maximum(bounds.lower - samples.u, -reach), 0)
     upper = np.maximum(np.minimum(bounds.upper - samples.u, reach), 0)
-    box = _Box(curvature, lower, upper).curved_for(slope, sizes)
+    box = Box(curvature, lower, upper).curved_for(slope, sizes)
 
     # Each row is (limit, its controls, their slopes, slack, whether ν may be negative). Limits on
     # states come first, or a mixed one with slack would take up a slope that they can cancel for
@@ -105,7 +105,7 @@ def descend(
             rest = slope[:, controls] - densities[:, limit, None] * entries
             part = box.columns(controls).curved_for(rest, sizes[controls])
             margin[:, limit] = slack - np.sum(entries * part.step(rest), axis=1)
-            densities[:, limit] = _best_multiplier(rest, entries, slack, part, is_free)
+            densities[:, limit] = best_multiplier(rest, entries, slack, part, is_free)
             slope[:, controls] = rest + densities[:, limit, None] * entries
 
     step = box.step(slope)
@@ -116,7 +116,7 @@ def descend(
     return Descent(gains.sum(axis=1) + slackness, target, curvature, margin, slope, push)
 
 
-def _best_multiplier(slope: Array, entries: Array, slack: Array, box: _Box, is_free: bool) -> Array:
+def best_multiplier(slope: Array, entries: Array, slack: Array, box: Box, is_free: bool) -> Array:
     """The root in ν of slack - a·δ(ν), which rises and is linear between the values of ν at
     which a control meets a bound: bisect over those values, then interpolate."""
     moves = (entries != 0) & (box.upper > box.lower)

@@ -17,9 +17,12 @@ from transcribe.arrays import TINY, Array, finite
 from transcribe.collocation import recovery
 from transcribe.collocation.assembly import Functions, symmetric
 from transcribe.collocation.magnitudes import resting_controls
+from transcribe.collocation.marching import marching
 from transcribe.collocation.recovery import Point
 from transcribe.collocation.reduced import Reduced, candidate_rows
 from transcribe.collocation.scaling import Scales, scales
+from transcribe.collocation.schemes import RUNGE_KUTTA
+from transcribe.collocation.stiffness import parts_for_stability
 from transcribe.collocation.transcription import Transcription, transcribed
 from transcribe.evidence.estimate import Estimate
 from transcribe.evidence.linear_systems import solved
@@ -47,6 +50,10 @@ _STEP = 0.3
 _FROM_REST = 30
 # A gain of this share of the cost is ample to leave a saddle by.
 _AMPLE = 1e-2
+# With this many states, the directions are carried along explicit steps.
+_MANY_STATES = 150
+# Unless more limits than this are active, over all intervals; each is then a dense row.
+_FEW_LIMITS = 300
 
 
 def downhill(estimate: Estimate, worthwhile: float) -> Trajectory | None:
@@ -55,16 +62,15 @@ def downhill(estimate: Estimate, worthwhile: float) -> Trajectory | None:
     assert trajectory.duals is not None
     if not trajectory.model.nu + trajectory.model.nv:
         return None
-    with transcribed(
-        trajectory.case, trajectory.timeline, trajectory.mesh, estimate.scheme
-    ) as program:
+    scheme = RUNGE_KUTTA if _is_quicker_marched(estimate) else estimate.scheme
+    with transcribed(trajectory.case, trajectory.timeline, trajectory.mesh, scheme) as program:
         w = recovery.to_unknowns(program, trajectory)
         point, scaling = (
             recovery.to_point(program, w, trajectory.duals),
             scales(program, w, trajectory),
         )
         room = np.minimum(w - program.bounds().lower, program.bounds().upper - w) / scaling.unknowns
-        least_curved = _reduced_form if estimate.scheme.is_explicit else _full_form
+        least_curved = _reduced_form if scheme.is_explicit else _full_form
         if (found := least_curved(program, point, scaling, room > _NEAR)) is None:
             return None
         curvature, terms, direction = found
@@ -77,7 +83,17 @@ def downhill(estimate: Estimate, worthwhile: float) -> Trajectory | None:
         if -curvature * length**2 / 2 < worthwhile:
             return None
         moved = program.bounds().clip(w + length * direction * scaling.unknowns)
+        moved = marching(program).advance(moved) if scheme.is_explicit else moved
         return recovery.to_trajectory(program, moved, trajectory)
+
+
+def _is_quicker_marched(estimate: Estimate) -> bool:
+    """The full form's factors fill in on a large network. Explicit steps have none, if they are
+    stable."""
+    trajectory, model = estimate.trajectory, estimate.trajectory.model
+    if model.nx < _MANY_STATES or model.limits.equal.any() or estimate.active.sum() > _FEW_LIMITS:
+        return False
+    return bool(np.all(parts_for_stability(trajectory, RUNGE_KUTTA) <= 1))
 
 
 class _Valley(NamedTuple):
