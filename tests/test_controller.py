@@ -268,3 +268,58 @@ def test_what_a_controller_cannot_take_is_refused(change, message):
     change(p, x, u)
     with pytest.raises(tr.ModelError, match=message):
         tr.controller(p, every=1, window=2)
+
+
+@pytest.mark.parametrize("kind", ["signal", "comparison", "calendar"])
+def test_a_brief_event_between_steps_is_on_the_mesh(kind):
+    """It adds 1 to x, of which a third is left at the end."""
+    p = tr.Problem()
+    x, u = p.state("x", initial=1), p.control("u")
+    p.horizon(2)
+    pulse = {
+        "signal": lambda: p.signal("s", [0, 0.8, 0.81], [0, 1, 0]),
+        "comparison": lambda: (p.t > 0.8) * (p.t < 0.81),
+        "calendar": lambda: ca.fmod(p.t + 9.2, 10) < 0.01,
+    }[kind]()
+    p.dynamics(x=u + 100 * pulse)
+    p.minimize(p.integral(u**2) + p.final(x) ** 2)
+    assert tr.controller(p, every=0.25).step(0, {"x": 1})["u"] == pytest.approx(-2 / 3, 1e-6)
+    with pytest.raises(tr.ModelError, match="multiple of 25"):
+        tr.controller(p, every=0.25, intervals=4)
+    with pytest.raises(tr.ModelError, match="no even mesh"):
+        tr.controller(p, every=1)
+
+
+def test_a_limit_holds_from_where_its_window_opens_between_steps():
+    p, x, u = moving(1)
+    p.subject_to(x <= 0.2, during=(0.6, 0.9))
+    p.minimize(p.integral(u**2))
+    controls, _ = followed(tr.controller(p, every=0.5), 0.5, 2)
+    assert controls == pytest.approx(-0.8 * np.array([0.5, 0.1]) / 0.26, 1e-6)
+    p, x, u = moving(2, during=(0.6, 1.4))
+    p.minimize(p.integral(u**2) + p.final(x) ** 2)
+    with pytest.raises(tr.ModelError, match="during= of 'u' between"):
+        tr.controller(p, every=0.25)
+
+
+def test_a_step_beyond_what_was_built_is_refused_or_flagged():
+    p = tr.Problem()
+    p.state("x", initial=1, final=0)
+    u = p.control("u")
+    p.horizon(p.parameter("T", 2))
+    p.dynamics(x=u)
+    p.minimize(p.integral(u**2))
+    mpc = tr.controller(p, every=0.5)
+    assert mpc.step(0, {"x": 1}, {"T": 1})["u"] == pytest.approx(-1)
+    with pytest.raises(tr.ModelError, match="horizon longer"):
+        mpc.step(0, {"x": 1}, {"T": 4})
+    calls = [{"t": 0}, {"t": 0, "p": 4}, {"t": -1}, {"t": 2}]
+    assert [int(mpc.function()(x=1, **each)["flag"]) for each in calls] == [0, 2, 2, 2]
+
+
+def test_an_absolute_value_is_written_as_a_soft_limit():
+    p, x, u = moving(10)
+    p.subject_to(u == 0, penalty=1)
+    p.minimize(p.integral(u**2) + p.final(x) ** 2)
+    mpc = tr.controller(p, every=0.5, window=1)
+    assert [mpc.step(0, {"x": x})["u"] for x in (2, 0.3)] == pytest.approx([-0.75, 0], abs=1e-6)

@@ -17,6 +17,7 @@ DRIFTS = np.random.default_rng(0).lognormal(0, 0.5, 400) - 0.7
 
 @pytest.fixture(autouse=True)
 def never_all_at_once(monkeypatch):
+    monkeypatch.setattr(representatives, "_FEW_STATES", 0)
     monkeypatch.setattr(representatives.Unsuited, "__init__", lambda _: pytest.fail("unsuited"))
 
 
@@ -186,3 +187,14 @@ def test_blocks_of_scenarios_and_trials_go_to_a_dask_cluster():
     assert min(len(planning.data), len(trying.data)) >= 2
     assert (plan.cost, trial["cost"].mean()) == pytest.approx([best.fun] * 2, rel=1e-6)
     assert trial["solution"][399]("x", 1) == pytest.approx(best.x + DRIFTS[399], abs=1e-3)
+
+
+def test_scenarios_in_which_a_plan_breaks_down_become_members():
+    """With a constant u, x = 1 + u - θ at the end, and only the last θ keeps u above zero."""
+    p, drifts = tr.Problem(), np.linspace(0, 1.5, 30)
+    x, u = p.state("x", initial=1), p.control("u", changes_at=[])
+    p.horizon(1)
+    p.dynamics(x=u - p.parameter("theta", 0))
+    p.minimize(p.integral(u**2) - 0.3 * ca.log(p.final(x)))
+    best = minimize_scalar(lambda a: a**2 - 0.3 * np.log(1 + a - drifts).mean(), bounds=(0.5001, 2))
+    assert tr.solve(p, scenarios={"theta": drifts}).cost == pytest.approx(best.fun, rel=1e-6)

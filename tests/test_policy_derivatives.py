@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
 from scipy.linalg import solve_continuous_are
+from scipy.optimize import brentq
 
 import transcribe as tr
 
@@ -227,3 +228,41 @@ def test_what_has_no_derivatives_says_why(tmp_path):
     p.subject_to(p.delayed(x, 0.5) <= 5)
     with pytest.raises(tr.ModelError, match="a delay"):
         tr.solve(p).sensitivity("x0", of="u", t=0)
+
+
+@pytest.mark.parametrize("where", ["rate", "cost", "soft limit"])
+def test_a_kink_that_is_crossed_moves_too(where):
+    """By shooting on Pontryagin's conditions, whose costate's rate jumps at x = a."""
+    p = tr.Problem()
+    x, u = p.state("x", initial=1), p.control("u")
+    p.horizon(2)
+    excess = ca.fmax(x - (a := p.parameter("a", 0.7)), 0)
+    p.dynamics(x=u - excess * (where == "rate"))
+    if where == "soft limit":
+        p.subject_to(x <= a, penalty=2)
+    p.minimize(p.integral(u**2 + x**2 + 2 * excess * (where == "cost")))
+
+    def controls(a, x0):
+        def rates(_, y):
+            drag, push = (max(y[0] - a, 0), y[1]) if where == "rate" else (0, -2)
+            return [-y[1] / 2 - drag, -2 * y[0] + push * (y[0] > a)]
+
+        def run(costate):
+            return solve_ivp(
+                rates, (0, 2), [x0, costate], t_eval=[0, 1, 2], rtol=1e-11, atol=1e-12
+            ).y
+
+        return -run(brentq(lambda each: run(each)[1, -1], 1.2, 3, xtol=1e-12))[1, :2] / 2
+
+    solution, step = tr.solve(p), 1e-3
+    in_a = (controls(0.7 + step, 1) - controls(0.7 - step, 1)) / (2 * step)
+    in_x = (controls(0.7, 1 + step) - controls(0.7, 1 - step)) / (2 * step)
+    assert solution.sensitivity("a", of="u", t=[0, 1]) == near(in_a)
+    assert solution.gain(0).loc["u", "x"] == near(in_x[0])
+
+
+def test_a_table_of_the_states_is_refused():
+    p, x, u = moving()
+    p.minimize(p.integral(u**2 + ca.interpolant("f", "linear", [[-5, 0.2, 5]], [-9, 0.2, 5])(x)))
+    with pytest.raises(tr.ModelError, match="A table"):
+        tr.solve(p, tol=1e-3).gain(0)

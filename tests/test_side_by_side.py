@@ -199,3 +199,20 @@ def test_the_adjoint_has_the_derivatives_in_times_jumps_and_initial_values():
     assert adjoint.in_constants == pytest.approx(np.transpose(slopes), 1e-6)
     assert adjoint.in_controls(np.array([0, 0.25, 2]))[1, :, 0] == pytest.approx([1.5, 10.5])
     assert adjoint.costates(np.array([1.0]), False)[:, 0, 0] == pytest.approx(np.exp(-rates), 1e-6)
+
+
+@pytest.mark.parametrize(
+    ("limit", "excess"),
+    [
+        (lambda x: ca.fabs(x - 1) >= 0.05, 0.05),
+        (lambda x: 1 / (1 + 1e5 * (x - 1) ** 2) <= 0.5, 0.5),
+    ],
+)
+def test_a_sharp_limit_on_a_smooth_path_has_its_true_excess(limit, excess):
+    p = tr.Problem()
+    x = p.state("x", initial=0)
+    p.horizon(2)
+    p.dynamics(x=p.parameter("speed", 1))
+    p.subject_to(limit(x), name="c")
+    table = tr.sweep(p, {"speed": np.linspace(0.7, 1.35, 12)}, policy=tr.simulate(p))
+    assert table["excess of c"].to_numpy() == pytest.approx([excess] * 12, abs=1e-5)

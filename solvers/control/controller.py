@@ -19,7 +19,7 @@ from transcribe.modelling.labels import matched
 from transcribe.modelling.problem import Problem, compiled
 from transcribe.modelling.values import as_count, as_limit, as_positive, as_vector
 from transcribe.solvers.backends.callbacks import Callback
-from transcribe.solvers.control.coverage import check_covered
+from transcribe.solvers.control.coverage import check_covered, fewest_intervals
 from transcribe.solvers.control.preparation import prepared
 from transcribe.solvers.control.stepping import Flag, Stepper
 from transcribe.solvers.planning.since import as_time
@@ -36,7 +36,8 @@ _WARNINGS = {
     "inaccurate": "A step of the controller is inaccurate: its states are off, or a limit is "
     "passed between its nodes, by over 0.1%. Give tr.controller more intervals=.",
     "failed": f"A step of the controller found no optimum. {_FOLLOWED} If a limit cannot be kept, "
-    "a penalty= on it always leaves a plan.",
+    "a penalty= on it always leaves a plan. A kink in the cost, as of fabs or fmax, must be "
+    "written as such a soft limit.",
     "out of time": f"A step of the controller ran out of time. {_FOLLOWED}",
 }
 
@@ -101,7 +102,7 @@ def controller(
     check_solvable(model)
     case = bind(model, parameters)
     check_covered(case, every)
-    reach = min(read_window(case, every, as_limit(window)), longest_span(case))
+    reach = min(ahead := read_window(case, every, as_limit(window)), longest_span(case))
     if reach / every * model.nx > _MOST_VALUES:
         raise ModelError(
             f"A window of {reach:g} has {np.ceil(reach / every):,.0f} steps of {model.nx} states, "
@@ -110,7 +111,7 @@ def controller(
     count = None if intervals is None else as_count(intervals, "intervals")
     seconds = None if as_limit(time_limit) is None else as_positive(time_limit, "time_limit")
     return Controller(
-        case, prepared(case, every, reach, read_terminal(model, terminal), count), seconds
+        case, prepared(case, every, ahead, read_terminal(model, terminal), count), seconds
     )
 
 
@@ -248,6 +249,23 @@ class Controller:
         name, moves = self._case.model.statement.name, self._stepper.window.moves
         return f"Controller of {name!r}, with {moves} moves: {self._status}"
 
+    def _fitting(self, case: Case) -> Case:
+        """Other parameters may move the model's times, but the mesh is built."""
+        window, is_changed = self._stepper.window, case.p != self._case.p
+        if min(window.length, longest_span(case)) > window.reach:
+            raise ModelError(
+                f"These parameters make the horizon longer than the {window.reach:g} that the "
+                "controller was built for. Build it with them."
+            )
+        if case.model.events.parameters_of[:, is_changed].any():
+            count = fewest_intervals(case, window.every, window.reach)
+            if window.intervals % count:
+                raise ModelError(
+                    "These parameters move the model's times off the controller's mesh. Build it "
+                    f"with intervals= a multiple of {count}."
+                )
+        return case
+
     def _take(self, t: Any, values: dict[str, Any], parameters: Any) -> None:
         model, given = self._case.model, self._given
         own = (
@@ -256,7 +274,7 @@ class Controller:
             else self._case.p
         )
         if not np.array_equal(own, self._checked.p):
-            self._checked = Case(model, own)
+            self._checked = self._fitting(Case(model, own))
         now, (first, last) = as_time(model, t, "The step"), self._checked.time_ranges
         if not first[START] <= now < last[END]:
             raise ModelError(f"t={now:g} is outside the horizon [{first[START]:g}, {last[END]:g}).")

@@ -7,7 +7,7 @@ import contextlib
 import numpy as np
 
 from transcribe.arrays import Array
-from transcribe.errors import SolveError
+from transcribe.errors import ModelError, SolveError
 from transcribe.modelling.boundary import START
 from transcribe.modelling.case import Bounds, Case
 from transcribe.modelling.components import placed
@@ -16,8 +16,10 @@ from transcribe.results.question import Question
 from transcribe.results.solution import Solution
 from transcribe.results.today import Today
 from transcribe.solvers.answering import answer
+from transcribe.solvers.control.coverage import fewest_intervals
 from transcribe.solvers.control.stepping import INACCURATE, Flag, Stepper
 from transcribe.solvers.control.window import Window
+from transcribe.solvers.planning.windows import longest_span
 from transcribe.solvers.settings import make_settings
 
 # The tolerance of that plan.
@@ -30,8 +32,13 @@ _MOST_INTERVALS = 8
 
 
 def prepared(
-    case: Case, every: float, reach: float, terminal: frozenset[str], intervals: int | None
+    case: Case, every: float, window: float, terminal: frozenset[str], intervals: int | None
 ) -> Stepper:
+    reach = min(window, longest_span(case))
+    if (intervals or 0) % (fewest := fewest_intervals(case, every, reach)):
+        raise ModelError(
+            f"intervals= must be a multiple of {fewest}, to fit the model's own times."
+        )
     start, statement = float(case.time_ranges.lower[START]), case.model.statement
     items, plan = (*statement.states, *statement.controls, *statement.variables), None
     # A controller is still of use if the declared states happen to leave no plan.
@@ -40,12 +47,15 @@ def prepared(
         plan = answer(question, lambda model: make_settings(model, _ROUGH, progress=False), None)[0]
     known = known_sizes(statement, plan) if plan else {}
     sizes = np.concatenate([known.get(each.name, (np.zeros(each.size),))[0] for each in items])
-    count = intervals or 1
+    count = intervals or fewest
     while True:
-        window = Window(case, every, reach, terminal, count)
-        stepper = Stepper(window, every, np.where(sizes > 0, sizes, 1.0), case.p)
+        programme = Window(case, every, window, terminal, count)
+        stepper = Stepper(programme, every, np.where(sizes > 0, sizes, 1.0), case.p)
         error = _begun(
-            stepper, case, plan, start + every * np.add.outer(window.moments, range(window.moves))
+            stepper,
+            case,
+            plan,
+            start + every * np.add.outer(programme.moments, range(programme.moves)),
         )
         if intervals or error <= _SPARE * INACCURATE or count >= _MOST_INTERVALS:
             return stepper

@@ -62,7 +62,7 @@ class Stepper:
             np.zeros(given.states.numel()),
         )
         bounds = (stack([window.unknowns[side], window.rows[side]]) for side in (1, 2))
-        self._read = ca.Function("read", list(given), [window.read, *bounds])
+        self._read = ca.Function("read", list(given), [window.read, *bounds, window.applies])
         self._integrals = ca.Function(
             "sums", [window.unknowns.values, window.data], [window.integrals]
         )
@@ -80,10 +80,13 @@ class Stepper:
         inputs = t, x, p, applied, memory = [ca.MX.sym(*each) for each in sizes.items()]
         now = self._shifted(t, x, memory)
         now = now._replace(before=_or_else(applied, now.before))
-        data, lower, upper = self._read(t, x, _or_else(p, self._parameters), now.before, now.spent)
+        data, lower, upper, applies = self._read(
+            t, x, _or_else(p, self._parameters), now.before, now.spent
+        )
         count, held = window.unknowns.values.numel(), len(window.held)
         found = self._attempts(is_late)(x, data, lower, upper, now.plan, now.rest)
         *solved, is_optimum, error, _ = found
+        is_optimum *= applies
         plan, rest = (ca.if_else(is_optimum, *each) for each in zip(solved, now[-2:], strict=True))
         # A control that is tied to the last one has no bounds, and is exactly that.
         is_tied = lower[count : count + held] == 0

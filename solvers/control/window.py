@@ -19,6 +19,7 @@ from transcribe.modelling.memory import only_added
 from transcribe.modelling.statement import Rate
 from transcribe.modelling.windows import in_force, is_open
 from transcribe.solvers.control.coverage import dates_of
+from transcribe.solvers.planning.windows import longest_span
 
 NODES = np.array(ca.collocation_points(3, "radau"))
 # Times are read this share of a move inside it, so that a jump at either end is left out.
@@ -81,12 +82,14 @@ class Window:
     """
 
     def __init__(
-        self, case: Case, every: float, reach: float, terminal: frozenset[str], intervals: int
+        self, case: Case, every: float, window: float, terminal: frozenset[str], intervals: int
     ) -> None:
-        self._case, self._model, self._every = case, case.model, every
+        self._case, self._model, self.every = case, case.model, every
         model, statement = case.model, case.model.statement
         assert statement.horizon is not None
-        self.moves, self._intervals = int(np.ceil(reach / every - _INSIDE)), intervals
+        self.length = window
+        self.reach = reach = min(window, longest_span(case))
+        self.moves, self.intervals = int(np.ceil(reach / every - _INSIDE)), intervals
         is_held = spread(model.controls, lambda u: u.name in statement.decisions, bool)
         is_rate = spread(model.controls, lambda u: isinstance(u.source, Rate), bool)
         self.held, self._following = np.flatnonzero(is_held), np.flatnonzero(~is_held & ~is_rate)
@@ -101,6 +104,9 @@ class Window:
         self._drifts, self._between, self._near = list[ca.SX](), list[ca.SX](), list[ca.SX]()
         self._between_nodes = ca.SX.zeros(given.spent.numel())
         end = ca.fmin(statement.horizon[1], given.time + reach)
+        # Other parameters may put the end further off than the moves were built to reach.
+        is_in_reach = ca.fmin(statement.horizon[1], given.time + window) <= end + _INSIDE * every
+        self.applies = is_in_reach * (statement.horizon[0] <= given.time) * (given.time < end)
         states, before, integrals = given.states, self._datum(_known(given.before)), []
         for move in range(self.moves):
             start = given.time + move * every
@@ -140,7 +146,9 @@ class Window:
         # end.
         rates_of = symbols_of(rate for _, rate in statement.paced)
         self._opens = np.flatnonzero(depends(path, stack([held, rates_of])) & ~depends(path, free))
-        self._runs = np.flatnonzero(depends(path, stack([model.x, free, inputs[2]])))
+        is_confined = spread(model.path_constraints, lambda each: each.during is not None, bool)
+        self._runs = np.flatnonzero(depends(path, stack([model.x, free, inputs[2]])) | is_confined)
+        self._on_states = ~depends(path, model.u)
         self._checked = np.setdiff1d(self._runs, np.flatnonzero(depends(path, free)))
         self._tables = [_table(x.times, x.values, x.hold == "step") for x in statement.signals]
 
@@ -161,7 +169,7 @@ class Window:
     ) -> tuple[ca.SX, ca.SX, ca.SX, ca.SX]:
         """The states at its end, its held controls, all controls at its end, and its integrals.
         Beyond the horizon it has no length, and keeps the controls of the last."""
-        model, every, held = self._model, self._every, self.held.tolist()
+        model, every, held = self._model, self.every, self.held.tolist()
         is_live, lower, upper = length > _INSIDE * every, *model.limits.declared_bounds["controls"]
         is_on, was_on = (self._is_on(model.controls, start + x * every) for x in (0.5, -0.5))
         has_before = ca.SX.ones(len(held)) if move else _is_known(self.given.before)
@@ -178,11 +186,11 @@ class Window:
         for control, rate in model.statement.paced:
             controls[places[rate.name]] = steps[places[control.name]] / every
 
-        margin, width = _INSIDE * every, length / self._intervals
+        margin, width = _INSIDE * every, length / self.intervals
         integrals = ca.SX.zeros(self.given.spent.numel())
         path = self._running(states, controls, self._clock(start + margin), model.p)[2]
         self._limit(path, self._opens, start + margin, is_live)
-        for interval in range(self._intervals):
+        for interval in range(self.intervals):
             first = start + interval * width
             states, controls, added = self._interval(first, width, states, controls, is_live)
             integrals += added
@@ -197,9 +205,9 @@ class Window:
             may = ca.SX(1)
             if control.changes_at is not None:
                 dates = dates_of(self._case, control.name)
-                early = np.min(dates, initial=0) - self._every
+                early = np.min(dates, initial=0) - self.every
                 count = _table(np.append(early, dates), np.arange(len(dates) + 1.0)[:, None], True)
-                may = count(time + self._every / 2) > count(time - self._every / 2)
+                may = count(time + self.every / 2) > count(time - self.every / 2)
             parts.append(ca.repmat(may, control.size))
         return stack(parts)
 
@@ -208,7 +216,7 @@ class Window:
     ) -> tuple[ca.SX, ca.SX, ca.SX]:
         """The states and controls at its end, and its integrals."""
         model, following = self._model, self._following.tolist()
-        bounds, margin = model.limits.declared_bounds, _INSIDE * self._every
+        bounds, margin = model.limits.declared_bounds, _INSIDE * self.every
         is_slack = spread(model.controls, lambda u: u.name in model.statement.slacks)[following]
         states, inputs, step = [first], list[ca.SX](), self._datum(width)
         rates, integrands = list[ca.SX](), list[ca.SX]()
@@ -255,7 +263,12 @@ class Window:
         """An algebraic variable needs its equation even where no time passes."""
         model = self._model
         is_defining = ca.DM(1.0 * np.isin(np.arange(path.numel()), model.equations))
-        is_on = self._is_on(model.path_constraints, time) * ca.fmax(is_live, is_defining)
+        # A limit on the states holds from the very instant at which its window opens.
+        opening = self._is_on(model.path_constraints, time + 2 * _INSIDE * self.every)
+        is_on = ca.fmax(
+            self._is_on(model.path_constraints, time), ca.DM(1.0 * self._on_states) * opening
+        )
+        is_on *= ca.fmax(is_live, is_defining)
         lower = ca.DM(np.where(self._is_equal, 0, -np.inf)[chosen])
         self._rows += [Limited.of(rows(path, chosen), lower, 0, rows(is_on, chosen))][: len(chosen)]
 
@@ -270,7 +283,7 @@ class Window:
         """The cost, and the same with the integrals taken between the nodes. Its final terms apply
         at the window's end. Final limits wait for the horizon's, unless they are `terminal`."""
         model, statement, given = self._model, self._model.statement, self.given
-        finals = self._final(states, controls, self._clock(end - _INSIDE * self._every), model.p)
+        finals = self._final(states, controls, self._clock(end - _INSIDE * self.every), model.p)
         symbols, ahead = symbols_of([*self._summed, *self._finals]), ca.sum2(self.integrals)
         whole = stack([given.spent + ahead, finals])
         for variable in statement.variables:

@@ -11,6 +11,7 @@ from transcribe.arrays import Array, finite
 from transcribe.errors import ModelError
 from transcribe.host import guest
 from transcribe.modelling.arguments import is_symbolic
+from transcribe.modelling.case import Case
 from transcribe.modelling.components import labels_of, slices
 from transcribe.modelling.endless import cut_at, end_parameter
 from transcribe.modelling.memory import so_far
@@ -24,6 +25,7 @@ from transcribe.results.solution import Origin, Solution
 from transcribe.results.today import continued, holding
 from transcribe.solvers.answering import answer
 from transcribe.solvers.derivatives.convergence import Cause, Reader, settled_slopes
+from transcribe.solvers.derivatives.kinks import with_triggers
 from transcribe.solvers.settings import make_settings
 from transcribe.transforms.unstacking import name_in
 
@@ -45,13 +47,14 @@ _INSTEAD = "Solve again with the parameter changed, and this solution as guess=.
 def of_quantity(solution: Solution, parameter: str, of: Any, times: Array) -> tuple[Array, bool]:
     """In the shape (times, components, the parameter's components); and whether it varies in
     time."""
-    origin, question = _solved(solution)
-    model, record = question.case.model, solution._record
+    model = _solved(solution)[1].case.model
+    # The cost's own derivative tells whether there is one at all.
+    solution.sensitivity(parameter)
+    solution = _across_kinks(solution)
+    origin, record = _solved(solution)[0], solution._record
     parameters = {name: x for name, x in record.constants.items() if x.kind == "parameter"}
     item, part = find("parameter", parameter, parameters)
     name = next(name for name, each in parameters.items() if each is item)
-    # The cost's own derivative tells whether there is one at all.
-    solution.sensitivity(parameter)
     names = [name, *(name_in(number, name) for number in range(len(record.scenarios)))]
     components = np.arange(item.value.size).reshape(item.value.shape, order="F").ravel()[part]
     largest = np.abs(finite(item.value)).max() or 1.0
@@ -80,6 +83,7 @@ def gain(solution: Solution, times: Array) -> pd.DataFrame:
     # A control that cannot jump answers through its rate.
     rates = [rate for control, rate in statement.paced if control.changes_at is None]
     controls = [*(each for each in statement.controls if each.name in statement.decisions), *rates]
+    solution = _across_kinks(solution)
     values = [_gain(solution, [each.name for each in controls], time) for time in times.tolist()]
     index = pd.MultiIndex.from_product([times, labels_of(controls)], names=["t", "control"])
     columns = pd.Index(labels_of(statement.states), name="state")
@@ -111,6 +115,14 @@ def _gain(solution: Solution, controls: list[str], time: float) -> Array:
 
     _check_shown(_solved(rest)[0], rest._record, read, controls[0])
     return _to_the_end(rest, slopes)[0]
+
+
+def _across_kinks(solution: Solution) -> Solution:
+    question = _solved(solution)[1]
+    model = with_triggers(question.case.model, solution._record)
+    if model is question.case.model:
+        return solution
+    return _again(question._replace(case=Case(model, question.case.p)), solution)
 
 
 def _again(question: Question, guess: Solution) -> Solution:

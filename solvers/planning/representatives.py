@@ -14,6 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from transcribe.arrays import Array, finite
+from transcribe.collocation.stiffness import decays
 from transcribe.ensemble.blocks import Ensemble
 from transcribe.ensemble.schedule import Schedule, may_go_side_by_side
 from transcribe.errors import SolveError
@@ -40,6 +41,14 @@ from transcribe.transforms.scenarios import Scenarios, costs_differ
 
 # Up to this many scenarios are as quick to solve for all at once.
 _FEW = 16
+# So are more, with up to this many states in all.
+_FEW_STATES = 120
+# Or this many if the model is stiff, as every run of it is then slow.
+_FEW_STIFF_STATES = 1000
+# It is stiff if the horizon holds this many of its fastest time constant.
+_STIFF = 500
+# Once this share of the scenarios are members, the rest may as well be.
+_MOST_MEMBERS = 0.75
 # The members are chosen by solves to this tolerance.
 _ROUGH = 1e-3
 # The share of `tol` by which the members' cost may miss that of all. Their solve has the rest.
@@ -48,6 +57,8 @@ _OF_TOL = 0.1
 _OF_ROOT = 0.03
 # It is fitted to this share of that, to leave room for the plan to move.
 _ROOM = 0.5
+# A round that leaves more than this share of the miss is slow.
+_SLOW = 0.3
 # The wide search is dear for each member, so for it the gradient may miss by this much.
 _FIRST_MISS = 0.03
 # The runs' tolerance is this share of that of the solve, within the range that follows.
@@ -69,7 +80,7 @@ class Unsuited(Exception):
 def has_representatives(case: Case, outlook: Outlook, values: Array) -> bool:
     """A control with choices is rounded, and one that branches has a value for every scenario."""
     model = case.model
-    if len(values) <= _FEW or outlook.learn_at is not None:
+    if len(values) <= max(_FEW, _FEW_STATES / max(model.nx, 1)) or outlook.learn_at is not None:
         return False
     if model.steps or any(each.levels for each in model.controls):
         return False
@@ -119,12 +130,15 @@ class Representatives:
         self._rough = dataclasses.replace(self._fine, tol=max(_ROUGH, self._fine.tol))
         varied = values[:, np.ptp(values, axis=0) > 0]
         self._places = (varied - self._weights @ varied) / np.ptp(varied, axis=0)
-        self._were_wronged, self._have_left = set[int](), set[int]()
+        self._were_wronged, self._staying = set[int](), set[int]()
         distances = np.linalg.norm(self._places, axis=1)
         self._central = int(np.argmin(np.where(self._weights > 0, distances, np.inf)))
 
     def outcome(self, guess: Solution | None) -> Outcome:
         first = self._round([self._central], None, 1.0, self._rough, guess)
+        is_stiff = decays(first.outcome.solution._trajectory).sum() > _STIFF
+        if is_stiff and len(self._values) * self._case.model.nx <= _FEW_STIFF_STATES:
+            raise Unsuited
         review = self._review(first, self._rough)
         searching = dataclasses.replace(self._rough, search=self._settings.search)
         second = self._next(first, review, searching, _FIRST_MISS)
@@ -141,7 +155,7 @@ class Representatives:
         return best._replace(scope=scope)
 
     def _settled(self, latest: _Round) -> Outcome:
-        settings = self._rough
+        settings, last = self._rough, None
         for _ in range(_MOST_ROUNDS):
             review = self._review(latest, settings)
             is_matched = abs(review.gap) <= _OF_TOL * settings.tol and not review.wanted
@@ -151,16 +165,25 @@ class Representatives:
             if settings.monitor.out_of_time:
                 return self._for_all(latest, review, _OUT_OF_TIME)
             settings = self._fine if is_matched else settings
-            latest = self._next(latest, review, settings, _ROOM * self._miss)
+            if last and not is_matched and not last.wanted and review.miss > _SLOW * last.miss:
+                # The members' curvature is off. Matching the gradients at earlier plans too mends
+                # it.
+                slopes = np.hstack([review.found.slopes, last.found.slopes])
+                review = review._replace(found=review.found._replace(slopes=slopes))
+            latest, last = self._next(latest, review, settings, _ROOM * self._miss), review
         raise Unsuited
 
     def _next(self, latest: _Round, review: _Review, settings: Settings, miss: float) -> _Round:
-        members, blend, most = [*latest.members, *review.wanted], None, len(self._values) // 2
+        members, blend, most = (
+            [*latest.members, *review.wanted],
+            None,
+            int(_MOST_MEMBERS * len(self._values)),
+        )
         if review.wanted or settings.tol != latest.tol:
             # The programme is built anew in any case. None leaves twice, or the rounds might cycle.
-            idle = {x for x in latest.members if not self._may_matter(x, review)} - self._have_left
+            idle = {x for x in latest.members if not self._may_matter(x, review)} - self._staying
             members = [each for each in members if each not in idle] or members[:1]
-            self._have_left |= idle & self._were_wronged
+            self._staying |= idle & self._were_wronged
         self._were_wronged.update(review.wanted)
         if self._is_blended:
             blend = blended(review.found, self._outlook, members, review.size, miss, most)
@@ -257,7 +280,12 @@ class Representatives:
         heights = beyond.max(axis=0)
         worst = beyond.argmax(axis=0)[heights > allowed_violation(self._tol) / 2]
         order = np.argsort(-heights[heights > allowed_violation(self._tol) / 2])
-        wanted = [*np.flatnonzero(np.isnan(found.costs))[:1], *dict.fromkeys(worst[order])][:most]
+        wanted = list(dict.fromkeys(worst[order]))[:most]
+        if (failed := np.flatnonzero(np.isnan(found.costs))).size:
+            # What a run shows after it has broken down says nothing of how badly.
+            apart = np.linalg.norm(self._places[failed, None] - self._places[members], axis=2)
+            wanted = [failed[apart.min(axis=1).argmax()]]
+            self._staying.update(wanted)
         costs = np.where(self._weights > 0, np.nan_to_num(found.costs, nan=-np.inf), -np.inf)
         if self._outlook.is_worst and not self._is_common:
             wanted += [costs.argmax()] * bool(costs.max() > costs[members].max() + allowed / 2)
@@ -277,8 +305,8 @@ class Representatives:
         witnesses = sorted({*members, int(nearest), *spread.tolist()})
         plan = dataclasses.replace(
             plan,
-            cost=plan.cost + sense * review.gap * review.size,
-            error=plan.error + abs(review.gap),
+            cost=plan.cost + sense * np.nan_to_num(review.gap) * review.size,
+            error=plan.error + np.nan_to_num(abs(review.gap), nan=np.inf, posinf=np.inf),
         )
         ensemble = self._ensemble(plan, members[0], self._tol)
         record = widened(

@@ -138,6 +138,8 @@ class Runs:
             running = self.schedule.inputs(pieces, starts + fraction * (ends - starts))
             samples.append(function(own.T, *running, constants, _NONE)[0].T)
         values = np.array(samples)
+        # At a single instant, 0/0 is no breach.
+        values[[0, -1]] = np.where(np.isnan(values[[0, -1]]), values[[1, -2]], values[[0, -1]])
         values[np.isnan(values)] = np.inf
         return np.tensordot(interpolation(_SAMPLED), values, 1), values.max(axis=0)
 

@@ -11,9 +11,9 @@ import numpy as np
 from transcribe.arrays import remembered, stack
 from transcribe.modelling.components import symbols_of
 from transcribe.modelling.model import Model
-from transcribe.modelling.operations import COMPARISONS, nodes_of, spelt_out, steps_in
+from transcribe.modelling.operations import COMPARISONS, is_linear, nodes_of, spelt_out, steps_in
 from transcribe.modelling.penalties import tight
-from transcribe.modelling.statement import Constraint
+from transcribe.modelling.statement import Constraint, Reading
 from transcribe.simulation.vectorised import Vectorised
 
 _NOTHING = ca.SX(0, 1)
@@ -34,6 +34,10 @@ class System:
             dataclasses.replace(each, expression=tight(declared, each.expression))
             for each in self.readings
         ]
+        if (watched := _curved_limits(declared)).numel():
+            # Integrating them makes the steps short wherever they bend, so no peak is passed over.
+            readings.append(Reading(ca.SX.sym("watched#", watched.numel()), watched, "integral"))
+            display.insert(0, Constraint.of("the curved limits", readings[-1].symbol, equal=True))
         constraints = (*statement.constraints, *display)
         self.model = model = Model(
             dataclasses.replace(statement, readings=readings, constraints=constraints, charge=0.0),
@@ -126,6 +130,14 @@ class System:
         moving = {x.element_hash() for x in stack([model.x, model.u, model.t]).elements()}
         moving |= {x.element_hash() for x in symbols_of(model.statement.signals).elements()}
         return bool(np.any([each.element_hash() in moving for each in ca.symvar(node)]))
+
+
+def _curved_limits(model: Model) -> ca.SX:
+    """Those that are not linear in the states. Where they are not defined, they are zero."""
+    path = stack([each.residual for each in model.path_constraints])
+    path = ca.substitute(path, model.slacks, 0 * model.slacks)
+    curved = [x for x in path.elements() if ca.depends_on(x, model.x) and not is_linear(x, model.x)]
+    return stack([ca.if_else(ca.fabs(each) < np.inf, each, 0) for each in curved])
 
 
 system_of = remembered(System)
