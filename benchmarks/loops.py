@@ -71,7 +71,9 @@ def scenarios(count: int, risk: Any = "mean", is_held: bool = True) -> Measured:
     seconds, plan = _timed(lambda: tr.solve(p, scenarios=table, risk=risk, progress=False))
     memory, rates, is_right = peak_megabytes(), table.to_numpy().T, plan.status == "optimal"
     if is_held:
-        costs, peaks = plain.sidthe_runs(plan("u", np.arange(7, 364, 14)), rates[0], rates[1], 56)
+        costs, peaks, _ = plain.sidthe_runs(
+            plan("u", np.arange(7, 364, 14)), rates[0], rates[1], 56
+        )
         is_right &= np.allclose(costs, [x.cost for x in plan.scenarios], rtol=1e-6)
         is_right &= peaks.max() <= 0.002 * (1 + 1e-5)
     if risk != "mean" or not is_held:

@@ -6,6 +6,7 @@ Each has a mesh, scales and a guess that were chosen by hand, and gives no verdi
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import casadi as ca
@@ -24,39 +25,59 @@ def runge_kutta(rates: Callable[[Array], Array], y: Array, width: float) -> Arra
     return y + width / 6 * (first + 2 * second + 2 * third + rates(y + width * third))
 
 
-def sidthe_runs(u: Array, beta: Array, gamma: Array, steps: int) -> tuple[Array, Array]:
-    """The costs, and the highest T in each fortnight. `u` has a row for each, of `steps` steps."""
-    y, peaks = np.multiply.outer([0.99, 0.008, 1.9e-4, 1e-4, 0], 1 + 0 * beta * u[0]), []
+def _sidthe(y: Array, u: Array, beta: Array, gamma: Array) -> Array:
+    new, found = beta * (1 - u) * y[0] * y[1], gamma * y[1]
+    growth, threatened = new - (1 + 0.09 / 0.19) * found, 0.002 * y[2] - 0.025 * y[3]
+    return np.array([-new, growth, found - 0.092 * y[2], threatened, 50 * y[3]])
+
+
+def _sidthe_backwards(z: Array, u: Array, beta: Array, gamma: Array) -> Array:
+    """`z` has S and I, their costates and those of D and T, and the cost's slope in u."""
+    (S, I), gap = z[:2], beta * (z[3] - z[2])
+    of_infected = gap * (1 - u) * S + gamma * (z[4] - (1 + 0.09 / 0.19) * z[3])
+    new, recovered = beta * (1 - u) * S * I, (1 + 0.09 / 0.19) * gamma * I
+    costates = [gap * (1 - u) * I, of_infected, 0.002 * z[5] - 0.092 * z[4], 50 - 0.025 * z[5]]
+    return np.array([new, recovered - new, *costates, -gap * S * I])
+
+
+def sidthe_runs(u: Array, beta: Array, gamma: Array, steps: int) -> tuple[Array, Array, Array]:
+    """The costs; and for each fortnight, of so many `steps`, the highest T and the last states."""
+    y, peaks, ends = np.multiply.outer([0.99, 0.008, 1.9e-4, 1e-4, 0], 1 + 0 * beta * u[0]), [], []
     for level in u:
-
-        def rates(y: Array, level: Array = level) -> Array:
-            new, found = beta * (1 - level) * y[0] * y[1], gamma * y[1]
-            growth, threatened = new - (1 + 0.09 / 0.19) * found, 0.002 * y[2] - 0.025 * y[3]
-            return np.array([-new, growth, found - 0.092 * y[2], threatened, 50 * y[3]])
-
+        rates = partial(_sidthe, u=level, beta=beta, gamma=gamma)
         path = [y := runge_kutta(rates, y, 14 / steps) for _ in range(steps)]
         peaks.append(np.max([each[3] for each in path], axis=0))
-    return y[4] + 14 * np.sum(u**2, axis=0), np.array(peaks)
+        ends.append(y)
+    return y[4] + 14 * np.sum(u**2, axis=0), np.array(peaks), np.array(ends)
 
 
 def sidthe_plan(beta: Array, gamma: Array) -> float:
     """The least mean cost, with the limit held every two days in the scenarios that broke it."""
 
-    def with_slopes(u: Array, which: Any, part: int) -> tuple[Array, Array]:
-        nudged = (u[:, None] + 1e-7 * np.eye(26, 27, 1))[..., None]
-        values = sidthe_runs(nudged, beta[which], gamma[which], 7 if part else 2)[part]
-        if part:
-            values = np.concatenate(1 - values.transpose(0, 2, 1) / 0.002)
-        values = values if part else values.mean(axis=1)
-        return values[..., 0], (values[..., 1:] - values[..., :1]) / 1e-7
+    def mean_cost(u: Array) -> tuple[float, Array]:
+        (costs, _, ends), slopes = sidthe_runs(u, beta, gamma, 7), 28 * u
+        z = np.zeros((7, len(beta)))
+        for period in reversed(range(26)):
+            z[:2], z[6] = ends[period, :2], 0
+            for _ in range(7):
+                z = runge_kutta(
+                    partial(_sidthe_backwards, u=u[period], beta=beta, gamma=gamma), z, 2
+                )
+            slopes[period] += z[6].mean()
+        return costs.mean(), slopes
+
+    def room(u: Array) -> Array:
+        """A column for each of the policies in those of `u`."""
+        peaks = sidthe_runs(u[..., None], beta[kept], gamma[kept], 7)[1]
+        return np.concatenate(1 - peaks.transpose(0, 2, 1) / 0.002)
 
     u, kept = np.full(26, 0.45), [int(np.argmax(beta / gamma))]
-    limits = {"type": "ineq", "fun": lambda u: with_slopes(u, kept, 1)[0]}
-    limits["jac"] = lambda u: with_slopes(u, kept, 1)[1]
+    limits = {"type": "ineq", "fun": lambda u: room(u[:, None])[:, 0]}
+    limits["jac"] = lambda u: (room(u[:, None] + 1e-7 * np.eye(26)) - room(u[:, None])) / 1e-7
     arguments = {"jac": True, "bounds": [(0, 0.75)] * 26, "constraints": limits, "tol": 1e-5}
     while True:
-        u = minimize(with_slopes, u, (slice(None), 0), "SLSQP", **arguments).x
-        costs, peaks = sidthe_runs(u, beta, gamma, 7)
+        u = minimize(mean_cost, u, method="SLSQP", **arguments).x
+        costs, peaks, _ = sidthe_runs(u, beta, gamma, 7)
         worst = set(peaks.argmax(axis=1)[peaks.max(axis=1) > 0.002 * (1 + 1e-4)].tolist())
         if worst <= set(kept):
             return float(costs.mean())

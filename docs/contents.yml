@@ -8,6 +8,7 @@ subtrees:
       - file: docs/feedback
       - file: docs/studies
       - file: docs/planning
+      - file: docs/control
       - file: docs/files
       - file: docs/troubleshooting
   - caption: Notebooks

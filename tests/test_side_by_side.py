@@ -20,7 +20,7 @@ SIDE_BY_SIDE = "Dormand-Prince"
 
 def integrated(rates, start, edges, tolerance=1e-9):
     size, count = start.shape
-    integrator, y = SideBySide(count, np.ptp(edges), tolerance, size, size), start
+    integrator, y = SideBySide(count, np.ptp(edges), tolerance, size, size, 100), start
 
     def rates_of(copies):
         return lambda t, values: (rates(copies, t, values), values[:0])

@@ -141,7 +141,7 @@ class Representatives:
             raise Unsuited
         review = self._review(first, self._rough)
         searching = dataclasses.replace(self._rough, search=self._settings.search)
-        second = self._next(first, review, searching, _FIRST_MISS)
+        second = self._next(first, review, searching, _FIRST_MISS, guess)
         outcomes = [self._settled(second)]
         for other in second.outcome.others:
             if not is_same(other.solution, outcomes[0].solution, _ROUGH):
@@ -173,7 +173,14 @@ class Representatives:
             latest, last = self._next(latest, review, settings, _ROOM * self._miss), review
         raise Unsuited
 
-    def _next(self, latest: _Round, review: _Review, settings: Settings, miss: float) -> _Round:
+    def _next(
+        self,
+        latest: _Round,
+        review: _Review,
+        settings: Settings,
+        miss: float,
+        guess: Solution | None = None,
+    ) -> _Round:
         members, blend, most = (
             [*latest.members, *review.wanted],
             None,
@@ -194,8 +201,8 @@ class Representatives:
         earlier, solution = latest.members, latest.outcome.solution
         apart = np.linalg.norm(self._places[members, None] - self._places[earlier], axis=2)
         records = [solution._record.scenarios[each] for each in apart.argmin(axis=1)]
-        guess = Solution(dataclasses.replace(solution._record, scenarios=records), solution._origin)
-        return self._round(members, blend, unit, settings, guess)
+        last = Solution(dataclasses.replace(solution._record, scenarios=records), solution._origin)
+        return self._round(members, blend, unit, settings, guess or last)
 
     def _may_matter(self, number: int, review: _Review) -> bool:
         """The first plans were far off, and some that they wronged are now well clear."""

@@ -14,6 +14,8 @@ from transcribe.simulation.integrator import just_inside
 from transcribe.simulation.side_by_side import Rates, SideBySide
 
 _NONE = np.zeros(0)
+# This many steps sum a smooth gradient well enough, even where the costates are constant.
+_FEWEST_STEPS = 25
 
 
 class Adjoint:
@@ -31,7 +33,7 @@ class Adjoint:
             (knot, link % (len(timeline.impulses[knot]) + 1))
             for knot, link in timeline.boundary_links()
         ]
-        integrator = SideBySide(count, np.ptp(edges), tolerance, nx, nx + model.nu)
+        integrator = SideBySide(count, np.ptp(edges), tolerance, nx, nx + model.nu, _FEWEST_STEPS)
         # The costates, and the sums of H's gradient in the controls and in the constants.
         z = np.zeros((nx + model.nu + runs.constants.shape[1], count))
         of_events = np.zeros((count, len(model.events.free)))

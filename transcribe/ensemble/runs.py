@@ -20,6 +20,8 @@ from transcribe.simulation.vectorised import Vectorised
 from transcribe.trajectory.curves import basis, interpolation
 
 _NONE = np.zeros(0)
+# With this many steps, a path also shows what the rates do not feel, as a limit that moves.
+_FEWEST_STEPS = 100
 # A peak is sought on the polynomial through these fractions of each step.
 _SAMPLED = lobatto_points(5)
 # It is sought at these.
@@ -59,7 +61,9 @@ class Runs:
         is_given = spread(system.model.states, lambda each: each.initial.given, bool)
         states = np.where(is_given, system.given(self.constants, _NONE)[0], schedule.initial)
         integrals, chains = np.zeros((self.count, system.model.nq)), []
-        integrator = SideBySide(self.count, np.ptp(edges), tolerance, system.size, nx)
+        integrator = SideBySide(
+            self.count, np.ptp(edges), tolerance, system.size, nx, _FEWEST_STEPS
+        )
         for knot, time in enumerate(timeline.times):
             chains.append([states])
             lines = timeline.lines[min(knot, timeline.segments - 1)]

@@ -50,8 +50,6 @@ _BULGE = np.array(
 _SAFETY = 0.9
 # It changes by a factor within this range.
 _CHANGE = (0.1, 5.0)
-# It is at most this share of the horizon, so that the path also shows what the rates do not feel.
-_LONGEST = 1e-2
 # A copy has broken down if its step must be under this share.
 _SHORTEST = 1e-14
 # A value that is at or near zero is measured by what its rate would add in this share of the
@@ -76,15 +74,16 @@ _PARTS = 4
 
 
 class SideBySide:
-    """For a horizon of this `span`. Errors are controlled in the first `controlled` components, and
-    the paths keep the first `kept`. A copy that breaks down is NaN from then on."""
+    """For a horizon of this `span`, which takes at least the `fewest` steps. Errors are controlled
+    in the first `controlled` components, and the paths keep the first `kept`. A copy that breaks
+    down is NaN from then on."""
 
     def __init__(
-        self, count: int, span: float, tolerance: float, controlled: int, kept: int
+        self, count: int, span: float, tolerance: float, controlled: int, kept: int, fewest: int
     ) -> None:
-        self._span, self._tolerance = span, tolerance
+        self._span, self._tolerance, self._longest = span, tolerance, span / fewest
         self._controlled, self._kept = controlled, kept
-        self._widths = np.full(count, _LONGEST * span)
+        self._widths = np.full(count, self._longest)
         self._is_stiff = np.zeros(count, dtype=bool)
         self._steps: list[Steps] = []
 
@@ -132,7 +131,7 @@ class SideBySide:
             proposed = width * np.clip(_SAFETY * (misses + TINY) ** -0.2, *_CHANGE)
             # A step that a stop cut short says nothing against the longer one.
             proposed = np.where(is_taken & (width < widths), np.maximum(proposed, widths), proposed)
-            widths = np.where(is_running, np.minimum(proposed, _LONGEST * self._span), widths)
+            widths = np.where(is_running, np.minimum(proposed, self._longest), widths)
             times, y, slope, margins = (
                 np.where(is_taken, new, old)
                 for new, old in zip(
