@@ -193,7 +193,7 @@ def test_the_adjoint_has_the_derivatives_in_times_jumps_and_initial_values():
     rates = np.array([0.5, 1.0, 2.0])
     with np.errstate(all="ignore"):
         schedule = Schedule(bind(compiled(p), None), plan._record)
-        adjoint = Adjoint(Runs(schedule, np.column_stack([rates, [1.5] * 3]), 1e-9), 1e-8)
+        adjoint = Adjoint(Runs(schedule, np.column_stack([rates, [1.5] * 3]), 1e-10))
     old, new = 1.5 * np.exp(-2 * rates), 2 * np.exp(-1.5 * rates)
     slopes = [rates * new, new / 2, 9 - rates * (old + new), -2 * old - 1.5 * new, old / 1.5]
     assert adjoint.in_constants == pytest.approx(np.transpose(slopes), 1e-6)

@@ -58,6 +58,8 @@ def blended(
     groups = csr_array((shares, (labels[counted], counted)), shape=(len(totals), len(weights)))
     wanted, members = groups @ features, list(members)
     while True:
+        # The same members in the same order need no new programme.
+        members.sort()
         sums = _fitted(features[members], wanted, miss)
         left = importance @ (wanted - sums @ features[members])
         if np.linalg.norm(left) <= miss or len(members) >= most:

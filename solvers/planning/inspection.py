@@ -10,7 +10,7 @@ import casadi as ca
 import numpy as np
 
 from transcribe.arrays import Array, depends, finite, remembered, rows, stack
-from transcribe.ensemble.adjoint import Adjoint
+from transcribe.ensemble.adjoint import Adjoint, adjoint_of
 from transcribe.ensemble.blocks import Ensemble
 from transcribe.ensemble.runs import Runs
 from transcribe.host import guest
@@ -21,9 +21,6 @@ from transcribe.solvers.workers import configured_jobs, in_parallel, worker_coun
 
 Found = TypeVar("Found")
 
-# A gradient only enters the cost at second order, so its tolerance may be this many times the
-# runs'.
-LOOSER = 100
 # The worst scenario changes over time, so each limit is watched in this many spans.
 _SPANS = 12
 
@@ -52,23 +49,21 @@ def by_blocks(ensemble: Ensemble, work: Callable[[Runs, Array], Found]) -> list[
 def _run(
     ensemble: Ensemble, work: Callable[[Runs, Array], Found], numbers: Array
 ) -> tuple[int, Found]:
-    return int(numbers[0]), work(ensemble.runs(numbers), numbers)
+    return int(numbers[0]), work(ensemble.runs(numbers.tolist()), numbers)
 
 
 def inspected(ensemble: Ensemble, sizes: Mapping[str, Array] | None) -> Inspection:
     """There are slopes only given the `sizes` of the states and the decisions, by name."""
-    work = partial(_inspected, ensemble.like.edges, LOOSER * ensemble.tolerance, sizes)
+    work = partial(_inspected, ensemble.like.edges, sizes)
     return Inspection(*map(np.concatenate, zip(*by_blocks(ensemble, work), strict=True)))
 
 
-def _inspected(
-    mesh: Array, tolerance: float, sizes: Mapping[str, Array] | None, runs: Runs, _: Array
-) -> Inspection:
+def _inspected(mesh: Array, sizes: Mapping[str, Array] | None, runs: Runs, _: Array) -> Inspection:
     running, once = _limits(runs.schedule.case.model)
     peaks, at_once = runs.peaks(running, _SPANS), runs.numbers(once)
     at_once, slopes = np.where(np.isnan(at_once), np.inf, at_once), np.zeros((runs.count, 0))
     if sizes is not None:
-        slopes = finite(_slopes(runs, Adjoint(runs, tolerance), mesh, sizes))
+        slopes = finite(_slopes(runs, adjoint_of(runs), mesh, sizes))
     return Inspection(
         np.where(runs.has_failed, np.nan, runs.costs),
         runs.charges,

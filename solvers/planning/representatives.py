@@ -57,6 +57,8 @@ _OF_TOL = 0.1
 _OF_ROOT = 0.03
 # It is fitted to this share of that, to leave room for the plan to move.
 _ROOM = 0.5
+# While the plan still moves, it is fitted only to this share of the last miss.
+_GAIN = 0.05
 # A round that leaves more than this share of the miss is slow.
 _SLOW = 0.3
 # The wide search is dear for each member, so for it the gradient may miss by this much.
@@ -107,6 +109,7 @@ class _Review(NamedTuple):
     the members' by the `gap`, and their gradient is off by the `miss`, both as shares of the cost's
     `size`. Each scenario counted for too little by what it is `lacking`."""
 
+    ensemble: Ensemble
     found: Inspection
     breaches: Array
     wanted: list[int]
@@ -170,7 +173,8 @@ class Representatives:
                 # it.
                 slopes = np.hstack([review.found.slopes, last.found.slopes])
                 review = review._replace(found=review.found._replace(slopes=slopes))
-            latest, last = self._next(latest, review, settings, _ROOM * self._miss), review
+            miss = max(_ROOM * self._miss, _GAIN * review.miss)
+            latest, last = self._next(latest, review, settings, miss), review
         raise Unsuited
 
     def _next(
@@ -268,7 +272,7 @@ class Representatives:
         gap = 0.0 if self._is_common else gap
         wanted = self._wronged(found, breaches, members, size)
         log.debug("gap %.1e, miss %.1e, wanted %s", gap, miss, wanted)
-        return _Review(found, breaches, wanted, size, gap, miss, lacking)
+        return _Review(ensemble, found, breaches, wanted, size, gap, miss, lacking)
 
     def _limit_sizes(self, ensemble: Ensemble, sizes: dict[str, tuple[Array, Array]]) -> Array:
         """As a replay of one member would measure them."""
@@ -315,7 +319,7 @@ class Representatives:
             cost=plan.cost + sense * np.nan_to_num(review.gap) * review.size,
             error=plan.error + np.nan_to_num(abs(review.gap), nan=np.inf, posinf=np.inf),
         )
-        ensemble = self._ensemble(plan, members[0], self._tol)
+        ensemble = review.ensemble
         record = widened(
             plan, latest.stack.stack, ensemble, self._weights, review.lacking, witnesses
         )

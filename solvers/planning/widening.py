@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from transcribe.arrays import Array, finite, lobatto_points, stack
-from transcribe.ensemble.adjoint import Adjoint
+from transcribe.ensemble.adjoint import adjoint_of
 from transcribe.ensemble.blocks import Ensemble, briefs_of
 from transcribe.ensemble.runs import Runs
 from transcribe.host import guest
@@ -17,7 +17,7 @@ from transcribe.modelling.components import placed
 from transcribe.modelling.model import Model
 from transcribe.modelling.statement import Output
 from transcribe.results.record import Brief, Constant, Deferred, Record, Series
-from transcribe.solvers.planning.inspection import LOOSER, by_blocks
+from transcribe.solvers.planning.inspection import by_blocks
 from transcribe.trajectory.curves import interpolation
 from transcribe.trajectory.following import sampled
 from transcribe.transforms.unstacking import Stack
@@ -51,7 +51,7 @@ def widened(
     model, edges = ensemble.schedule.case.model, plan.edges
     sense = model.statement.sense
     fine = np.union1d(edges, np.linspace(edges[0], edges[-1], _OUTPUT_INTERVALS + 1)[1:-1])
-    work = partial(_summed, ensemble.like, LOOSER * ensemble.tolerance, fine, weights, lacking)
+    work = partial(_summed, ensemble.like, fine, weights, lacking)
     blocks = by_blocks(ensemble, work)
     briefs = [brief for own, _ in blocks for brief in own]
     sums = _Sums(*map(sum, zip(*(each for _, each in blocks), strict=True)))  # type: ignore[arg-type]
@@ -91,7 +91,6 @@ def _running_outputs(model: Model) -> list[Output]:
 
 def _summed(
     like: Record,
-    tolerance: float,
     fine: Array,
     weights: Array,
     lacking: Array,
@@ -112,7 +111,7 @@ def _summed(
         outputs = total(weights, partial(runs.at, column), fine)
     multipliers = np.zeros_like(states), np.zeros_like(ends), np.zeros(model.p.numel())
     if lacking[numbers].any():
-        adjoint = Adjoint(runs, tolerance)
+        adjoint = adjoint_of(runs)
         multipliers = (
             total(lacking, adjoint.costates, like.edges),
             np.tensordot(lacking[numbers], adjoint.outer, 1),
@@ -143,10 +142,6 @@ class _Scenario:
         self._plan, self._ensemble, self._lacking = plan, ensemble, lacking
         self._members = dict(zip(few.numbers, plan.scenarios, strict=True))
         self._own, self._own_constraints = few.own, few.own_constraints
-        self._latest: tuple[Runs, Adjoint] | None = None
-
-    def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_latest": None}
 
     @guest
     def __call__(self, number: int) -> Record:
@@ -190,9 +185,7 @@ class _Scenario:
         if not (weight := model.statement.sense * self._lacking[number]):
             return np.zeros((1, 1, model.nx)), np.zeros((2, model.nx)), np.zeros(model.p.numel())
         runs, copy = self._ensemble.run_of(number)
-        if self._latest is None or self._latest[0] is not runs:
-            self._latest = runs, Adjoint(runs, LOOSER * self._ensemble.tolerance)
-        adjoint = self._latest[1]
+        adjoint = adjoint_of(runs)
         values = sampled(partial(adjoint.costates, copy=copy), edges[:-1], edges[1:], _POINTS)
         found = interpolation(_POINTS) @ values, adjoint.outer[copy], adjoint.in_constants[copy]
         return weight * finite(found[0]), weight * found[1], weight * found[2][model.nv :]

@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import functools
+import weakref
 
 import numpy as np
 
-from transcribe.arrays import Array, finite
+from transcribe.arrays import Array, finite, remembered
 from transcribe.ensemble.runs import Runs
 from transcribe.modelling.boundary import FIRST_IMPULSE
 from transcribe.modelling.components import spread
@@ -14,6 +15,8 @@ from transcribe.simulation.integrator import just_inside
 from transcribe.simulation.side_by_side import Rates, SideBySide
 
 _NONE = np.zeros(0)
+# A gradient enters the cost only at second order, so its tolerance is this many times the runs'.
+_LOOSER = 100
 # This many steps sum a smooth gradient well enough, even where the costates are constant.
 _FEWEST_STEPS = 25
 
@@ -23,8 +26,9 @@ class Adjoint:
     is in the variables and the parameters, `in_points` in the controls that are read at single
     times, and `outer` in the states before the start and after the end."""
 
-    def __init__(self, runs: Runs, tolerance: float) -> None:
-        self._runs, schedule = runs, runs.schedule
+    def __init__(self, runs: Runs) -> None:
+        # The runs keep this, and a cycle would hold all their paths until it was collected.
+        self._runs, schedule = weakref.proxy(runs), runs.schedule
         system, timeline, count = schedule.system, schedule.timeline, runs.count
         model, edges, nx = system.model, schedule.edges, system.model.nx
         self.in_constants, self._of_integrals, at_points = self._seeds(slice(1), 1.0)
@@ -33,7 +37,9 @@ class Adjoint:
             (knot, link % (len(timeline.impulses[knot]) + 1))
             for knot, link in timeline.boundary_links()
         ]
-        integrator = SideBySide(count, np.ptp(edges), tolerance, nx, nx + model.nu, _FEWEST_STEPS)
+        integrator = SideBySide(
+            count, np.ptp(edges), _LOOSER * runs.tolerance, nx, nx + model.nu, _FEWEST_STEPS
+        )
         # The costates, and the sums of H's gradient in the controls and in the constants.
         z = np.zeros((nx + model.nu + runs.constants.shape[1], count))
         of_events = np.zeros((count, len(model.events.free)))
@@ -109,3 +115,6 @@ class Adjoint:
         point = states, schedule.controls_in(piece, times), times[:, None], runs.constants[copies]
         lines = schedule.timeline.lines[schedule.segments[piece]]
         return schedule.system.adjoint(*point, prices, lines)
+
+
+adjoint_of = remembered(Adjoint)

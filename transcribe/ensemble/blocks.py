@@ -4,7 +4,6 @@ by running its block again."""
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Sequence
 from typing import Any
 
 import casadi as ca
@@ -37,7 +36,7 @@ class Ensemble:
     def __init__(self, schedule: Schedule, values: Array, tolerance: float, like: Record) -> None:
         self.schedule, self.values, self.tolerance, self.like = schedule, values, tolerance, like
         self._size = int(np.clip(_STATES // schedule.case.model.nx, 1, _COPIES))
-        self._latest: tuple[Sequence[int], Runs] | None = None
+        self._latest: tuple[list[int], Runs] | None = None
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_latest": None}
@@ -48,20 +47,25 @@ class Ensemble:
         blocks = max(-(-count // self._size), min(workers, count // _FEWEST))
         return np.array_split(np.arange(count), blocks)
 
-    def runs(self, numbers: Array) -> Runs:
-        return Runs(self.schedule, self.values[numbers], self.tolerance)
+    def runs(self, numbers: list[int]) -> Runs:
+        """The latest are kept."""
+        if self._latest is None or self._latest[0] != list(numbers):
+            self._latest = None
+            self._latest = list(numbers), Runs(self.schedule, self.values[numbers], self.tolerance)
+        return self._latest[1]
 
     def run_of(self, number: int) -> tuple[Runs, int]:
         """Runs that include this case, and its place among them."""
         if self._latest is None or number not in self._latest[0]:
             first = number - number % self._size
-            self.prepare(range(len(self.values))[first : first + self._size])
+            self.runs(list(range(len(self.values))[first : first + self._size]))
         assert self._latest is not None
         return self._latest[1], self._latest[0].index(number)
 
-    def prepare(self, numbers: Sequence[int]) -> None:
+    def prepare(self, numbers: list[int]) -> None:
         """Run the cases whose records are about to be asked for."""
-        self._latest = numbers, self.runs(np.array(numbers))
+        if self._latest is None or not set(numbers) <= set(self._latest[0]):
+            self.runs(numbers)
 
     def record(self, number: int) -> Record:
         """With no outputs or constraints yet."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+from typing import Any
 
 import casadi as ca
 import numpy as np
@@ -37,7 +38,8 @@ class Runs:
     minimised ones, and include the `charges` for passing soft limits."""
 
     def __init__(self, schedule: Schedule, values: Array, tolerance: float) -> None:
-        self.schedule, self.count = schedule, len(values)
+        self.schedule, self.count, self.tolerance = schedule, len(values), tolerance
+        self.cache: dict[Any, Any] = {}
         self.constants = np.hstack([np.tile(schedule.variables, (self.count, 1)), values])
         system, timeline = schedule.system, schedule.timeline
         model, statement = system.model, schedule.case.model.statement
