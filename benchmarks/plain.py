@@ -109,7 +109,7 @@ class Shooting:
     ) -> None:
         (lower, upper), count = np.reshape(limits, (2, -1)), len(guess)
         states, controls = ca.SX.sym("x", count, moves + 1), ca.SX.sym("u", len(lower), moves)
-        parameter, gaps, cost = ca.SX.sym("p"), [], 0
+        parameter, gaps, cost = ca.SX.sym("p"), list[ca.SX](), 0
         for move in range(moves):
             u, start = controls[:, move], ca.vertcat(states[:, move], 0)
             end = runge_kutta(lambda y, u=u: flows(y, u, parameter), start, width)  # type: ignore[misc]

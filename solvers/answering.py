@@ -33,9 +33,9 @@ from transcribe.solvers.outer.chain import Stage, solve_case
 from transcribe.solvers.outer.stage import Solve, local, through
 from transcribe.solvers.planning.representatives import (
     Representatives,
-    Unsuited,
     has_representatives,
 )
+from transcribe.solvers.planning.review import Unsuited
 from transcribe.solvers.settings import Settings
 from transcribe.solvers.starts.shifting import from_today
 from transcribe.solvers.wide.grid import with_a_grid

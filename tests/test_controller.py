@@ -213,6 +213,18 @@ def test_a_budget_remembers_what_was_spent():
     p.maximize(p.integral(ca.exp(-p.t) * u))
     controls, _ = followed(tr.controller(p, every=1, window=2), 1, 4)
     assert controls == pytest.approx([1, 1, 0.5, 0], abs=1e-6)
+    hasty, _ = followed(tr.controller(p, every=1, window=2), 0.25, 9)
+    assert hasty[[6, 7, 8]] == pytest.approx([1, 0.75, 0.5625], abs=1e-6)
+
+
+def test_a_first_measurement_that_is_no_number_spoils_no_later_step(regulator):
+    function = regulator.function()
+    first = function(t=0, x=[np.nan, 0])
+    second = function(t=0.1, x=[1, 0], memory=first["next_memory"])
+    assert (int(first["flag"]), int(second["flag"])) == (2, 0)
+    assert [float(x["u"]) for x in (first, second)] == pytest.approx(
+        [riccati_gain(2, 0.1, 20)[0]] * 2, 1e-5
+    )
 
 
 def test_an_algebraic_variable_and_a_stiff_state():

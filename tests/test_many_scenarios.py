@@ -198,3 +198,9 @@ def test_scenarios_in_which_a_plan_breaks_down_become_members():
     p.minimize(p.integral(u**2) - 0.3 * ca.log(p.final(x)))
     best = minimize_scalar(lambda a: a**2 - 0.3 * np.log(1 + a - drifts).mean(), bounds=(0.5001, 2))
     assert tr.solve(p, scenarios={"theta": drifts}).cost == pytest.approx(best.fun, rel=1e-6)
+
+
+@pytest.mark.parametrize(("options", "share"), [({"tol": 1e-9}, 1e-9), ({"intervals": 10}, 1e-6)])
+def test_a_fine_tolerance_and_a_fixed_mesh(options, share):
+    plan = tr.solve(drifting(), scenarios={"theta": DRIFTS}, **options)
+    assert plan.cost == pytest.approx(least(lambda a: costs(a).mean()).fun, rel=share)

@@ -57,10 +57,8 @@ class Stepper:
         self._rests = np.cumsum([0, left, left, window.rows.values.numel() - rows * moves]).tolist()
         shapes = 1, 1, len(window.held), given.spent.numel(), self._heights[-1] * moves
         self._places = np.cumsum([0, *shapes, self._rests[-1]]).tolist()
-        self.fresh, self.declared_states = (
-            np.zeros(self._places[-1]),
-            np.zeros(given.states.numel()),
-        )
+        self.fresh = np.zeros(self._places[-1])
+        self.declared_states = np.zeros(given.states.numel())
         bounds = (stack([window.unknowns[side], window.rows[side]]) for side in (1, 2))
         self._read = ca.Function("read", list(given), [window.read, *bounds, window.applies])
         self._integrals = ca.Function(
@@ -110,8 +108,8 @@ class Stepper:
         window, moves, held = self.window, self.window.moves, len(self.window.held)
         goes_on = ca.logic_and(given[0], t > given[1] - self._every / 2)
         old = Memory(*ca.vertsplit(ca.if_else(goes_on, given, ca.DM(self.fresh)), self._places))
-        shift = ca.if_else(goes_on, ca.floor((t - old.time) / self._every + 0.5), 0)
-        height = self._heights[-1]
+        passed = ca.if_else(goes_on, (t - old.time) / self._every, 0)
+        shift, height = ca.floor(passed + 0.5), self._heights[-1]
 
         def column(number: ca.MX, rows: Array) -> ca.MX:
             return old.plan.nz[height * ca.fmin(ca.fmax(number, 0), moves - 1) + ca.DM(rows)]
@@ -120,12 +118,12 @@ class Stepper:
         plan = ca.reshape(column(shift + ca.DM(numbers), rows), height, moves)
         before = ca.if_else(shift > 0, column(shift - 1, np.arange(held)), old.before)
         # The last move stands for all the time beyond the plan.
-        counts = ca.fmax(shift - ca.DM(np.arange(moves)), 0)
+        counts = ca.fmax(passed - ca.DM(np.arange(moves)), 0)
         counts = ca.fmin(counts, ca.DM([1] * (moves - 1) + [np.inf]))
         spent = old.spent + ca.reshape(old.plan, height, moves)[self._heights[-2] :, :] @ counts
         # The first plan was for the declared states, and is moved to the measured ones.
         states = np.flatnonzero(window.kinds < x.numel())
-        offset = (x - self.declared_states) * (1 - goes_on)
+        offset = ca.if_else((1 - goes_on) * (ca.fabs(x) < np.inf), x - self.declared_states, 0)
         plan[states.tolist(), :] += ca.repmat(offset[window.kinds[states].tolist(), 0], 1, moves)
         return Memory(1, t, before, spent, plan, old.rest)
 

@@ -139,8 +139,8 @@ class Tangent:
             # No switch may move far enough to pass a time that is read.
             fastest = np.abs(path / self._units[: len(path)]).max() * np.abs(steps).max()
             own = steps * min(_ALONG / (fastest + TINY), 1.0)
-            ends = [self._record(step * direction, step * path) for step in own]
-            found.append(Change(*ends, float(np.ptp(own))))  # type: ignore[call-arg]
+            before, after = (self._record(step * direction, step * path) for step in own)
+            found.append(Change(before, after, float(np.ptp(own))))
         return found
 
     def _nudges(self, direction: Array, step: float) -> tuple[Array, list[_Nudged]]:
