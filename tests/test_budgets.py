@@ -143,7 +143,7 @@ def fitted():
         lambda: tr.Problem().control("u", changes_at=range(10**10)),
         lambda: tr.Problem().parameter("contacts", scipy.sparse.eye_array(10**6)),
         lambda: tr.Problem().signal("supply", range(10**11), range(10**11)),
-        lambda: tr.solve(known.sir(), scenarios={"beta": np.linspace(0, 1, 20_000)}),
+        lambda: tr.solve(known.sir(), scenarios={"beta": np.linspace(0, 1, 20_000)}, learn_at=10),
         lambda: tr.solve(known.sir(), intervals=1_000_000),
         lambda: tr.sweep(known.sir(), {"beta": np.linspace(0, 1, 200_000)}),
         lambda: forward_backward_sweep(known.sir(), intervals=10**9),

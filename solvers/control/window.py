@@ -76,9 +76,10 @@ class Window:
     node: slacks and algebraic variables. `kinds` numbers each unknown of a move among the states
     and the controls, and `moments` has its share of the move.
 
-    The programme's `data` are `read` from what is `given`. `integrals` has a column for each move.
-    `drifts` are the errors that each interval adds to the states, and `between` has the limits
-    between its nodes, each beside a row of `near` at a node.
+    It looks `length` ahead, which the horizon may shorten to its `reach`; and it `applies` at a
+    time within that horizon. The programme's `data` are `read` from what is `given`. `integrals`
+    has a column for each move. `drifts` are the errors that each interval adds to the states, and
+    `between` has the limits between its nodes, each beside a row of `near` at a node.
     """
 
     def __init__(
@@ -94,10 +95,14 @@ class Window:
         is_rate = spread(model.controls, lambda u: isinstance(u.source, Rate), bool)
         self.held, self._following = np.flatnonzero(is_held), np.flatnonzero(~is_held & ~is_rate)
         self._summed = [each for each in model.declared_readings if each.when == "integral"]
-        sizes = 1, model.nx, model.p.numel(), len(self.held), symbols_of(self._summed).numel()
-        self.given = given = Given(*(ca.SX.sym(*x) for x in zip(Given._fields, sizes, strict=True)))
-        given = self.given = given._replace(parameters=model.p)
-        self._data, self._read = [stack(list(given[1:3])), given.spent], list[ca.SX]()
+        self.given = given = Given(
+            time=ca.SX.sym("time"),
+            states=ca.SX.sym("states", model.nx),
+            parameters=model.p,
+            before=ca.SX.sym("before", len(self.held)),
+            spent=ca.SX.sym("spent", symbols_of(self._summed).numel()),
+        )
+        self._data = [given.states, given.parameters, given.spent]
         self._read = list(self._data)
         self._functions()
         self._unknowns, self._rows = list[Limited](), list[Limited]()
@@ -142,8 +147,7 @@ class Window:
         self._final = ca.Function("final", inputs, [stack([x.expression for x in self._finals])])
         self._is_equal = model.limits.equal[: path.numel()]
         free, held = rows(model.u, self._following), rows(model.u, self.held)
-        # A limit on the states alone holds at a move's start already, as that is the last one's
-        # end.
+        # A limit on the states alone holds at a move's start already, as the last one's end.
         rates_of = symbols_of(rate for _, rate in statement.paced)
         self._opens = np.flatnonzero(depends(path, stack([held, rates_of])) & ~depends(path, free))
         is_confined = spread(model.path_constraints, lambda each: each.during is not None, bool)
@@ -295,10 +299,8 @@ class Window:
         for each in model.point_constraints:
             is_later = any(x.when == "final" for x in model.scope.readings(each.residual))
             is_due = not is_later or each.name in terminal or has_arrived
-            residual, lower = (
-                ca.substitute(each.residual, symbols, whole),
-                np.where(each.equal, 0, -np.inf),
-            )
+            residual = ca.substitute(each.residual, symbols, whole)
+            lower = np.where(each.equal, 0, -np.inf)
             upper = (
                 0
                 if is_later or each.is_soft or each.equal.any()
