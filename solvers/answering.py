@@ -31,10 +31,7 @@ from transcribe.solvers.monitor import Monitor
 from transcribe.solvers.outcome import Outcome, amended
 from transcribe.solvers.outer.chain import Stage, solve_case
 from transcribe.solvers.outer.stage import Solve, local, through
-from transcribe.solvers.planning.representatives import (
-    Representatives,
-    has_representatives,
-)
+from transcribe.solvers.planning.representatives import Representatives, has_representatives
 from transcribe.solvers.planning.review import Unsuited
 from transcribe.solvers.settings import Settings
 from transcribe.solvers.starts.shifting import from_today
@@ -71,10 +68,8 @@ def answer(
     refuse_combinations(question)
     with monitor or contextlib.nullcontext():
         rewritten = _rewritten(question)
-        settings, is_planned = (
-            settings_for(rewritten.model),
-            bool(question.pasts or question.futures),
-        )
+        settings = settings_for(rewritten.model)
+        is_planned = bool(question.pasts or question.futures)
         # An extreme scenario or a bad week often leaves no plan, and each start that fails is dear.
         settings = dataclasses.replace(
             settings, monitor=monitor or settings.monitor, suspects_conflict=is_planned

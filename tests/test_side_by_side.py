@@ -6,6 +6,7 @@ import casadi as ca
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.linalg import expm
 
 import transcribe as tr
 from transcribe.ensemble.adjoint import Adjoint
@@ -216,3 +217,15 @@ def test_a_sharp_limit_on_a_smooth_path_has_its_true_excess(limit, excess):
     p.subject_to(limit(x), name="c")
     table = tr.sweep(p, {"speed": np.linspace(0.7, 1.35, 12)}, policy=tr.simulate(p))
     assert table["excess of c"].to_numpy() == pytest.approx([excess] * 12, abs=1e-5)
+
+
+def test_a_stiff_trial_is_within_the_error_that_it_states():
+    p, rates = tr.Problem(), np.linspace(0.7, 1.3, 12)
+    x, y = p.state("x", initial=1), p.state("y", initial=0)
+    p.horizon(2)
+    p.dynamics(x=-y, y=1e5 * (p.parameter("a", 1) * x - y))
+    p.minimize(p.final(x))
+    table = tr.sweep(p, {"a": rates}, policy=tr.simulate(p))
+    exact = [expm(2 * np.array([[0, -1], [1e5 * a, -1e5]]))[0, 0] for a in rates]
+    assert table["solution"][0].scheme == SIDE_BY_SIDE
+    assert table["cost"].to_numpy() == pytest.approx(exact, rel=table["error"][0])

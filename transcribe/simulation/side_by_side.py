@@ -67,6 +67,10 @@ _BRIEF = 1e-4
 _MOST_STEPS = 4000
 # It has this many more between any two stops, which is enough to pass a few kinks.
 _SPARE_STEPS = 150
+# LSODA's errors add up to more than the explicit steps' do, so it gets this share of the tolerance.
+_STRICTER = 1e-2
+# It cannot meet a finer one than this.
+_FINEST = 1e-13
 # LSODA's own limit on the steps between two times.
 _MOST_STIFF_STEPS = 50_000
 # Each polynomial that follows LSODA's path becomes this many steps, as their degree is lower.
@@ -173,7 +177,8 @@ class SideBySide:
         self, rates_of: RatesOf, y: Array, after: Array, copies: Array, start: float, end: float
     ) -> list[Steps]:
         """One copy that breaks down stops LSODA for all, so then each half is tried by itself."""
-        path = _Banded(rates_of(copies), y[:, copies], start, end, self._tolerance, self._kept)
+        tolerance = max(_STRICTER * self._tolerance, _FINEST)
+        path = _Banded(rates_of(copies), y[:, copies], start, end, tolerance, self._kept)
         try:
             curve = following(path.kept, np.array([start, end]))
             after[:, copies] = path(np.array([end]))[0].T
