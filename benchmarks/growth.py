@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import multiprocessing
 import time
 from collections.abc import Callable
 from functools import partial
@@ -12,7 +11,7 @@ import numpy as np
 
 import transcribe as tr
 from benchmarks.table import Table, parser
-from benchmarks.timing import fastest, peak_megabytes, restart_on_one_thread
+from benchmarks.timing import fastest, fresh_processes, peak_megabytes, restart_on_one_thread
 from transcribe import problems
 from transcribe.collocation.schemes import HERMITE_SIMPSON
 from transcribe.collocation.transcription import Transcription
@@ -124,7 +123,7 @@ def main() -> None:
         {"problem": (22, ""), "intervals": (9, ""), "nonzeros": (9, ""), "build_ms": (8, ".0f")}
         | {"iterations": (10, ""), "ms_each": (8, ".1f"), "added_MB": (8, ".0f")}
     )
-    with multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1) as pool:
+    with fresh_processes() as pool:
         for name, build, meshes in MESHES:
             for intervals in meshes:
                 table.add(

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import dataclasses
-import multiprocessing
 import time
 from collections.abc import Callable
 from functools import partial
@@ -17,7 +16,7 @@ import transcribe as tr
 from benchmarks import plain
 from benchmarks.planning import winter
 from benchmarks.table import Table, parser
-from benchmarks.timing import fastest, peak_megabytes, restart_on_one_thread
+from benchmarks.timing import fastest, fresh_processes, peak_megabytes, restart_on_one_thread
 from transcribe.evidence.verdict import Verdict
 from transcribe.host import quiet
 from transcribe.results.describe import describe
@@ -211,7 +210,7 @@ def main() -> int:
         {"task": (15, ""), "seconds": (8, ".3g"), "target": (8, ".3g"), "plain": (8, ".3g")}
         | {"apart": (8, ".0e"), "MB": (5, ".0f"), "verdict": (10, ""), "note": (0, "")}
     )
-    with multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1) as pool:
+    with fresh_processes() as pool:
         for name in options.tasks or TASKS:
             table.add(task=name, **pool.apply(measure, (name,)))
     return table.finish(options.csv)

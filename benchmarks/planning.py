@@ -14,7 +14,7 @@ from scipy import integrate, stats
 
 import transcribe as tr
 from benchmarks.table import Table, parser
-from benchmarks.timing import peak_megabytes, restart_on_one_thread
+from benchmarks.timing import fresh_processes, peak_megabytes, restart_on_one_thread
 from transcribe.hints import NoiseName
 
 _PEOPLE, _WEEKS = 1e5, np.arange(7.0, 141, 7)
@@ -103,7 +103,6 @@ def main() -> int:
     if unknown := set(options.tasks) - TASKS.keys():
         command.error(f"no such task: {', '.join(sorted(unknown))}")
     restart_on_one_thread()
-    context = multiprocessing.get_context("spawn")
     if not options.coverage:
         table = Table(
             {
@@ -114,13 +113,13 @@ def main() -> int:
                 "verdict": (0, ""),
             }
         )
-        with context.Pool(1, maxtasksperchild=1) as pool:
+        with fresh_processes() as pool:
             for name in options.tasks or TASKS:
                 table.add(task=name, **pool.apply(measure, (name,)))
         return table.finish(options.csv)
     table = Table({"noise": (17, ""), "beta": (6, ".1%"), "seed": (6, ".1%"), "verdict": (0, "")})
     least, most = np.array(stats.binom(options.coverage, 0.95).interval(0.99)) / options.coverage
-    with context.Pool() as pool:
+    with multiprocessing.get_context("spawn").Pool() as pool:
         for noise in NOISES:
             shares = np.mean(pool.map(partial(covers, noise), range(options.coverage)), axis=0)
             verdict = "ok" if least <= shares.min() and shares.max() <= most else "MISS: coverage"

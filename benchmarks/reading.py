@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import multiprocessing
 import tempfile
 import time
 from pathlib import Path
@@ -13,7 +12,7 @@ import pandas as pd
 
 import transcribe as tr
 from benchmarks.table import Table, parser
-from benchmarks.timing import peak_megabytes, restart_on_one_thread
+from benchmarks.timing import fresh_processes, peak_megabytes, restart_on_one_thread
 
 _ROWS_AT_ONCE, _PLACES = 100_000, 500
 # How many times pandas' own time and memory a reading may take.
@@ -72,7 +71,7 @@ def main() -> int:
         {"file": (14, ""), "rows": (9, ""), "seconds": (7, ".1f"), "pandas_s": (8, ".1f")}
         | {"MB": (5, ".0f"), "pandas_MB": (9, ".0f"), "verdict": (0, "")}
     )
-    with multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1) as pool:
+    with fresh_processes() as pool:
         for name in FILES:
             with tempfile.TemporaryDirectory() as folder:
                 path = Path(folder, "table.csv")

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import multiprocessing
 import time
 from collections.abc import Callable
 from functools import partial
@@ -11,7 +10,7 @@ from typing import Any, NamedTuple
 import transcribe as tr
 from benchmarks.references import EPIDEMICS, LARGER_ITALIES, Reference
 from benchmarks.table import Table, parser
-from benchmarks.timing import peak_megabytes, restart_on_one_thread
+from benchmarks.timing import fresh_processes, peak_megabytes, restart_on_one_thread
 from transcribe.problems import epidemics, ring
 
 
@@ -83,7 +82,7 @@ def main() -> int:
         | {"cost": (11, ".8g"), "estimated": (9, ".1e"), "true": (8, ".1e")}
         | {"seconds": (7, ".1f"), "target": (6, ""), "MB": (5, ".0f"), "verdict": (0, "")}
     )
-    with multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1) as pool:
+    with fresh_processes() as pool:
         for name in options.problems or SIZES:
             table.add(problem=name, **pool.apply(measure, (name,)))
     return table.finish(options.csv)

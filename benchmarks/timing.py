@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import multiprocessing
 import os
 import resource
 import sys
 import time
 from collections.abc import Callable
+from multiprocessing.pool import Pool
 from typing import TypeVar
 
 Value = TypeVar("Value")
@@ -18,6 +20,11 @@ def restart_on_one_thread() -> None:
     """The libraries read these variables when they load, which has already happened."""
     if not _ONE_THREAD.items() <= os.environ.items():
         os.execve(sys.executable, [sys.executable, *sys.orig_argv[1:]], os.environ | _ONE_THREAD)
+
+
+def fresh_processes() -> Pool:
+    """Each task gets a new process, so that its peak memory is its own."""
+    return multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1)
 
 
 def fastest(run: Callable[[], Value]) -> tuple[float, Value]:

@@ -37,7 +37,7 @@ def in_parallel(tasks: Iterator[Callable[[], Result]], n_jobs: int | None) -> It
         workers = joblib.Parallel(n_jobs, return_as="generator_unordered", batch_size=1)
     except ValueError:
         with joblib.Parallel(n_jobs, batch_size=1) as workers:
-            count = _TASKS_EACH * joblib.effective_n_jobs(n_jobs)
+            count = _TASKS_EACH * worker_count(n_jobs)
             while some := list(itertools.islice(calls, count)):
                 yield from workers(some)
     else:

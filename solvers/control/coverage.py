@@ -47,7 +47,7 @@ def check_covered(case: Case, every: float) -> None:
         steps = (dates_of(case, name) - case.time_ranges.lower[START]) / every
         if not _are_whole(steps):
             raise _refusal(f"dates of {name!r} that fall between its steps of every={every:g}")
-        span = (case.time_ranges.upper[END] - case.time_ranges.lower[START]) / every
+        span = longest_span(case) / every
         is_paced = any(control.name == name for control, _ in stepped(model))
         if is_paced and len(steps) + 1 < span - _ON_A_STEP:
             raise _refusal(f"p.rate of {name!r} unless that has a date at each of its steps")

@@ -133,8 +133,8 @@ class Reviewer:
         most, allowed = max(_ADDED, len(members) // 2), OF_TOL * self._tol * size
         beyond = np.nan_to_num(breaches - np.maximum(breaches[members].max(axis=0), 0))
         heights = beyond.max(axis=0)
-        worst = beyond.argmax(axis=0)[heights > allowed_violation(self._tol) / 2]
-        order = np.argsort(-heights[heights > allowed_violation(self._tol) / 2])
+        is_broken = heights > allowed_violation(self._tol) / 2
+        worst, order = beyond.argmax(axis=0)[is_broken], np.argsort(-heights[is_broken])
         wanted = list(dict.fromkeys(worst[order]))[:most]
         if (failed := np.flatnonzero(np.isnan(found.costs))).size:
             # What a run shows after it has broken down says nothing of how badly.
