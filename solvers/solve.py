@@ -20,7 +20,10 @@ from transcribe.modelling.problem import Problem, compiled
 from transcribe.results.question import Question
 from transcribe.results.solution import Solution
 from transcribe.solvers.answering import answer
+from transcribe.solvers.estimation.fit_result import Fit
+from transcribe.solvers.estimation.outlook import FromFit
 from transcribe.solvers.monitor import Monitor
+from transcribe.solvers.planning.bygones import warn_of_shared_past
 from transcribe.solvers.planning.futures import read_futures
 from transcribe.solvers.planning.since import read_since
 from transcribe.solvers.settings import check_solvable, make_settings
@@ -45,10 +48,10 @@ def solve(
     solver: str = "ipopt",
     options: Mapping[str, object] | None = None,
     progress: bool | None = None,
-    scenarios: Cases | pd.DataFrame | None = None,
+    scenarios: Cases | pd.DataFrame | int | None = None,
     risk: Risk = "mean",
     learn_at: Time | None = None,
-    since: tuple[Time, Mapping[str, Numbers] | pd.Series | Solution] | None = None,
+    since: tuple[Time, Mapping[str, Numbers] | pd.Series | Solution] | Fit | None = None,
 ) -> Solution:
     """Search for the best policy, refining the mesh until the cost's error is under `tol`.
 
@@ -87,17 +90,18 @@ def solve(
     progress : bool, optional
         Whether to show progress. By default it shows after two seconds, in a terminal or a
         notebook.
-    scenarios : DataFrame or dict, optional
+    scenarios : DataFrame, dict or int, optional
         Parameters, a row a future, perhaps with a "weight" column; a dict gives every
-        combination. One policy then keeps the constraints in all of them.
+        combination. One policy then keeps the constraints in all of them. With ``since=fit``, a
+        number takes that many draws, each with its own past and its own walk to come.
     risk : {"mean", "worst"} or float, default "mean"
         The cost over the scenarios. A share such as 0.9 is the mean of the worst tenth.
     learn_at : float or date, optional
         The time from which the scenario is known, and each has controls of its own.
-    since : (time, states), optional
+    since : (time, states) or Fit, optional
         Solve from that time on, for the cost that is to come. The states are a dict by name,
         and what budgets have spent is read from `guess`. A `Solution` in their place gives
-        both.
+        both. A fit gives the time of its last row, the states then, and its parameters.
 
     Returns
     -------
@@ -114,7 +118,8 @@ def solve(
     Warns
     -----
     AccuracyWarning
-        If the status is "inaccurate". It says what was missed, and where.
+        If the status is "inaccurate". It says what was missed, and where. Also if the scenarios
+        share today's states, and differ in a parameter that acted only before.
 
     Examples
     --------
@@ -129,12 +134,17 @@ def solve(
     with Monitor(getattr(problem, "name", ""), time_limit, progress) as monitor:
         model = compiled(problem)
         check_solvable(model)
-        case = bind(model, parameters)
-        futures = read_futures(case, scenarios, risk, learn_at)
-        start = None if guess is None else reuse.fitted(case, guess)
-        today = None if since is None else read_since(case, since, guess)
+        if isinstance(since, Fit):
+            outlook = FromFit(since._runnable(), bind(model, parameters), parameters)
+            start = None if guess is None else reuse.fitted(outlook.case, guess)
+            question = outlook.question(scenarios, risk, learn_at)
+        else:
+            case = bind(model, parameters)
+            futures = read_futures(case, scenarios, risk, learn_at)
+            start = None if guess is None else reuse.fitted(case, guess)
+            today = None if since is None else read_since(case, since, guess)
+            warn_of_shared_past(question := Question.of(case, futures, today))
         arguments = tol, scheme, intervals, max_intervals, time_limit, solver, options, search
-        question = Question.of(case, futures, today)
         solution, doubt = answer(
             question, lambda model: make_settings(model, *arguments), start, monitor
         )

@@ -142,9 +142,7 @@ def test_a_state_is_read_before_its_reset():
 def test_what_is_not_identified_has_no_draws_and_its_bounds_for_an_interval():
     p = outbreak()
     p.parameter("unused", 1)
-    fit = tr.fit(
-        p, counted("poisson"), {"rate": (0, 1), "unused": (0, 5)}, noise="poisson", counts="new"
-    )
+    fit = tr.fit(p, counted("poisson"), WANTED | {"unused": (0, 5)}, noise="poisson", counts="new")
     assert fit.intervals().loc["unused"].tolist() == [0, 5]
     with pytest.raises(tr.ModelError, match="do not identify 'unused'"):
         fit.sample(5)

@@ -100,6 +100,8 @@ LAYERS = [
     "solvers.wide",
     "solvers.planning",
     "solvers.answering",
+    "solvers.options",
+    "solvers.estimation",
     "solvers.solve",
     "solvers.control",
     "solvers.derivatives",

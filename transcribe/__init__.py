@@ -20,8 +20,8 @@ from transcribe.simulating import simulate
 from transcribe.solvers.bellman.feedback import feedback
 from transcribe.solvers.control.controller import controller
 from transcribe.solvers.derivatives import policy as _policy
+from transcribe.solvers.estimation.fit import fit
 from transcribe.solvers.solve import solve
-from transcribe.solvers.studies.fit import fit
 from transcribe.solvers.studies.multistart import multistart
 from transcribe.solvers.studies.replan import replan
 from transcribe.solvers.studies.sweep import sweep

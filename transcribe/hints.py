@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import datetime
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
-from typing import Any, Literal, TypeAlias, TypedDict
+from typing import Any, Literal, Protocol, TypeAlias, TypedDict
 
 import casadi as ca
 import numpy as np
@@ -35,6 +35,8 @@ SchemeName: TypeAlias = Literal[
 # The values of each parameter, of which every combination is a case.
 Cases: TypeAlias = Mapping[str, Iterable[Numbers] | float]
 NoiseName: TypeAlias = Literal["normal", "lognormal", "poisson", "negative-binomial"]
+# Beside the name, a number is a known dispersion.
+Noise: TypeAlias = NoiseName | tuple[NoiseName, float]
 Search: TypeAlias = Literal["wide", "local", "grid"]
 Risk: TypeAlias = Literal["mean", "worst"] | float
 
@@ -43,6 +45,16 @@ Risk: TypeAlias = Literal["mean", "worst"] | float
 Values: TypeAlias = Any
 # An array of matplotlib's Axes, or whatever was given as `ax`.
 Panels: TypeAlias = NDArray[np.object_] | Any
+
+
+class Prior(Protocol):
+    """A continuous distribution of one number, as SciPy's are."""
+
+    def logpdf(self, x: ArrayLike, /) -> ArrayLike: ...
+
+    def median(self) -> ArrayLike: ...
+
+    def support(self) -> tuple[ArrayLike, ArrayLike]: ...
 
 
 class SolveOptions(TypedDict, total=False):

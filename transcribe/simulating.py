@@ -123,11 +123,10 @@ def as_plan(policy: Any, argument: str) -> Plan:
     return policy._law if isinstance(policy, Feedback) else as_mapping(policy, argument)
 
 
-def _follow(case: Case, plan: Record, *given: Any) -> Solution:
-    """One that starts late is followed from its own states."""
+def own_start(case: Case, plan: Record) -> Today | None:
+    """A plan that starts late is followed from its own states."""
     is_late = TODAY in plan.constants and plan.edges[0] > case.time_ranges.lower[START]
-    today = continued(case, plan, float(plan.edges[0])) if is_late else None
-    return simulated(*under(case, [plan], today, *given))
+    return continued(case, plan, float(plan.edges[0])) if is_late else None
 
 
 def simulate_case(
@@ -140,7 +139,7 @@ def simulate_case(
 ) -> Solution:
     """Where it can, it stops at `until`."""
     if isinstance(plan, Record):
-        return _follow(case, plan, variables, initial, skipped)
+        return simulated(*under(case, [plan], own_start(case, plan), variables, initial, skipped))
     variables = left_to(plan, case, variables) if isinstance(plan, Law) else variables
     values = given_variables(case.skipping(skipped), variables)
     state, jumps = given_initial_state(case, values, initial), np.zeros(0)

@@ -3,14 +3,16 @@
 from __future__ import annotations
 
 import itertools
+import numbers
+from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from transcribe.arrays import Array
-from transcribe.errors import ModelError, unknown_name
+from transcribe.errors import ModelError
 from transcribe.host import checkpoint
-from transcribe.modelling.case import Case, as_mapping, parameter_values
+from transcribe.modelling.case import Case, as_mapping, parameter_named, parameter_values
 from transcribe.modelling.labels import Matcher
 from transcribe.modelling.model import Model
 from transcribe.modelling.values import as_limit, as_numbers
@@ -50,8 +52,7 @@ def table_of_cases(model: Model, cases: Any, argument: str) -> tuple[pd.DataFram
         cases = cases if weights is None else cases.assign(weight=weights)
     names = [name for name in cases.columns if name != _WEIGHT or name in known]
     for name in names:
-        if name not in known:
-            raise unknown_name("parameter", name, known)
+        parameter_named(model, name)
     if cases.empty or not names or not cases.columns.is_unique:
         raise ModelError(
             f"The {argument} need at least one parameter, named once, with at least one value."
@@ -86,6 +87,11 @@ def read_futures(case: Case, scenarios: Any, risk: Any, learn_at: Any) -> Future
         if quantile or learn_at is not None:
             raise ModelError(f"{'risk' if quantile else 'learn_at'}= needs scenarios=.")
         return None
+    if isinstance(scenarios, numbers.Real):
+        raise ModelError(
+            f"scenarios={scenarios!r} is a number of draws from a fit, so it needs since=fit. "
+            "Otherwise it takes a table, or a dict from names to values."
+        )
     table, names = table_of_cases(model, scenarios, "scenarios")
     values = np.empty((len(table), len(case.p)))
     for number, row in enumerate(table[names].to_dict("records")):
@@ -94,17 +100,23 @@ def read_futures(case: Case, scenarios: Any, risk: Any, learn_at: Any) -> Future
             values[number] = parameter_values(model, row, case.p)
         except ModelError as error:
             raise ModelError(f"In scenario {number}: {error}") from None
+    uncertain = (parameter_named(model, name)[0].name for name in names)
+    return Futures(read_outlook(case, uncertain, weights_of(table, names), risk, learn_at), values)
+
+
+def read_outlook(
+    case: Case, uncertain: Iterable[str], weights: Array, risk: Any, learn_at: Any
+) -> Outlook:
     if (learn_at := as_limit(learn_at)) is not None:
         learn_at, (start, *_), (_, end, *_) = (
-            as_time(model, learn_at, "learn_at"),
+            as_time(case.model, learn_at, "learn_at"),
             *case.time_ranges,
         )
         if not start <= learn_at <= end:
             raise ModelError(
                 f"learn_at is t={learn_at:g}, outside the horizon [{start:g}, {end:g}]."
             )
-    weights = tuple(weights_of(table, names).tolist())
-    return Futures(Outlook(frozenset(names), weights, quantile, learn_at), values)
+    return Outlook(frozenset(uncertain), tuple(weights.tolist()), _quantile(risk), learn_at)
 
 
 def _quantile(risk: Any) -> float:

@@ -21,17 +21,21 @@ def read_since(case: Case, since: Any, guess: Solution | None) -> Today:
     model = case.model
     if not isinstance(since, tuple | list) or len(since) != 2:
         raise ModelError(
-            f"since takes a time and the states, as in (21, {{'S': 0.8}}), not {since!r}."
+            f"since takes a time and the states, as in (21, {{'S': 0.8}}), or a fit; not {since!r}."
         )
     time = as_time(model, since[0], "since")
-    (start, *_), (_, end, *_) = case.time_ranges
-    if not start <= time < end:
-        raise ModelError(f"since is at t={time:g}, outside the horizon [{start:g}, {end:g}).")
+    check_today(case, time, "since")
     if isinstance(since[1], Solution):
         return continued(case, since[1]._record, time)
     given = _by_name(model, as_mapping(since[1], "since"))
     check_states(model, given)
     return Today(time, given, in_order_of(model.statement, guess._record) if guess else None)
+
+
+def check_today(case: Case, time: float, what: str) -> None:
+    (start, *_), (_, end, *_) = case.time_ranges
+    if not start <= time < end:
+        raise ModelError(f"{what} is at t={time:g}, outside the horizon [{start:g}, {end:g}).")
 
 
 def check_states(model: Model, given: Mapping[str, Any]) -> None:

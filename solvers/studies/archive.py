@@ -35,10 +35,10 @@ from transcribe.results.record import Record
 from transcribe.results.solution import Solution
 from transcribe.simulating import Plan, simulate_case
 from transcribe.solvers.answering import answer
+from transcribe.solvers.options import quiet_settings
 from transcribe.solvers.outer.endless import first_end
 from transcribe.solvers.starts.policies import plain_variables
 from transcribe.solvers.studies import origins
-from transcribe.solvers.studies.options import quiet_settings
 
 # A guess that is a function is sampled at this many times.
 _GUESS_SAMPLES = 1001

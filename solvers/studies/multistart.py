@@ -24,6 +24,7 @@ from transcribe.results.question import Question
 from transcribe.results.solution import Solution
 from transcribe.solvers.answering import answer, heading, judged
 from transcribe.solvers.backends.interface import Launch
+from transcribe.solvers.options import quiet_settings
 from transcribe.solvers.outcome import Outcome, as_solution
 from transcribe.solvers.outer.chain import needs_rewriting
 from transcribe.solvers.outer.endless import first_end
@@ -38,7 +39,6 @@ from transcribe.solvers.starts.guesses import FRACTIONS
 from transcribe.solvers.starts.horizon import horizon_choices
 from transcribe.solvers.starts.policies import shaped
 from transcribe.solvers.starts.scan import search_box
-from transcribe.solvers.studies.options import quiet_settings
 from transcribe.solvers.wide.optima import ranked
 from transcribe.trajectory.curves import Curve
 from transcribe.trajectory.trajectory import Trajectory

@@ -5,14 +5,16 @@ from __future__ import annotations
 import dataclasses
 import functools
 from collections.abc import Collection, Mapping
-from typing import TYPE_CHECKING, Any, NamedTuple, Unpack
+from typing import TYPE_CHECKING, NamedTuple, Unpack
 
 import numpy as np
 
-from transcribe.errors import AccuracyWarning, ModelError, SolveError, listing
+from transcribe.errors import AccuracyWarning, ModelError, SolveError
 from transcribe.evidence.verdict import DEFAULT_TOL
 from transcribe.hints import (
     Cases,
+    Limits,
+    Noise,
     Numbers,
     Risk,
     SolveOptions,
@@ -20,28 +22,22 @@ from transcribe.hints import (
 )
 from transcribe.host import guest, warn
 from transcribe.interpreter.plans import under
-from transcribe.interpreter.recording import sketch
 from transcribe.interpreter.settling import never_settles
-from transcribe.modelling.boundary import END, START
-from transcribe.modelling.case import Case, as_mapping, bind, parameter_values
-from transcribe.modelling.components import slices
+from transcribe.modelling.boundary import END
+from transcribe.modelling.case import Case
 from transcribe.modelling.endless import end_parameter
-from transcribe.modelling.memory import so_far
 from transcribe.modelling.problem import Problem, compiled
 from transcribe.modelling.values import as_limit, as_positive
-from transcribe.results.ordering import carried, in_order_of
-from transcribe.results.question import Question
-from transcribe.results.record import Record
 from transcribe.results.solution import Solution
-from transcribe.results.today import Today, continued, holding
+from transcribe.results.today import Today
 from transcribe.simulating import simulated
 from transcribe.solvers.answering import answer
+from transcribe.solvers.estimation.fit_result import Fit
 from transcribe.solvers.monitor import Monitor
-from transcribe.solvers.planning.futures import read_futures
-from transcribe.solvers.planning.since import check_states, read_since
+from transcribe.solvers.options import quiet_settings
 from transcribe.solvers.planning.windows import longest_span, read_terminal, read_window
 from transcribe.solvers.progress import progress_bar
-from transcribe.solvers.studies.options import quiet_settings
+from transcribe.solvers.studies.planner import Planner
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -64,13 +60,17 @@ def replan(
     window: float | None = None,
     terminal: Collection[str] = (),
     parameters: Mapping[str, Numbers] | None = None,
-    scenarios: Cases | pd.DataFrame | None = None,
+    scenarios: Cases | pd.DataFrame | int | None = None,
     risk: Risk = "mean",
-    since: tuple[Time, Mapping[str, Numbers] | pd.Series | Solution] | None = None,
+    since: tuple[Time, Mapping[str, Numbers] | pd.Series | Solution] | Fit | None = None,
+    learn: Mapping[str, Limits] | None = None,
+    observe: Mapping[str, Noise] | None = None,
+    counts: str | Collection[str] = (),
+    seed: int | None = None,
     progress: bool | None = None,
     **options: Unpack[SolveOptions],
 ) -> Solution:
-    """Plan, follow the plan for a while in the true model, measure every state, and plan again.
+    """Plan, follow the plan for a while in the true model, measure, learn, and plan again.
 
     No plan is made while every decision is held.
 
@@ -82,7 +82,7 @@ def replan(
         The time between measurements.
     truth : dict or Problem, optional
         The parameters that differ from the planner's, or another problem that has at least the
-        same states and decisions. The planner never learns them.
+        same states and decisions. The planner learns them only through `learn`.
     window : float, optional
         How far each plan looks ahead. By default, to the end.
     terminal : collection of str, optional
@@ -90,13 +90,25 @@ def replan(
         of every window. The others wait until a window reaches their time.
     parameters : dict, optional
         The planner's values, in place of the declared ones.
-    scenarios : DataFrame or dict, optional
+    scenarios : DataFrame, dict or int, optional
         Parameters, a row a future, perhaps with a "weight" column; a dict gives every
-        combination. One policy then keeps the constraints in all of them.
+        combination. One policy then keeps the constraints in all of them. With `observe` or
+        ``since=fit``, a number takes that many draws from the latest fit.
     risk : {"mean", "worst"} or float, default "mean"
         The cost over the scenarios. A share such as 0.9 is the mean of the worst tenth.
-    since : (time, states), optional
-        Where the loop starts, if not at the start of the horizon; as for `solve`.
+    since : (time, states) or Fit, optional
+        Where the loop starts, if not at the start of the horizon; as for `solve`. A fit's data are
+        kept, and `observe` adds to them.
+    learn : dict, optional
+        ``(lower, upper)`` for each parameter that is estimated again before each plan. With
+        ``since=fit`` and `observe`, they are by default the fit's.
+    observe : dict, optional
+        The noise of each state or output that is measured, as for `fit`. Each plan then starts
+        from the estimated states. Without it, every state is measured exactly.
+    counts : str or collection of str, optional
+        The observed outputs that are added up from one measurement to the next.
+    seed : int, optional
+        Makes the observations repeatable.
     progress : bool, optional
         Whether to show progress. By default it shows after two seconds, in a terminal or a
         notebook.
@@ -117,7 +129,7 @@ def replan(
     Warns
     -----
     AccuracyWarning
-        If some plan is inaccurate.
+        If some plan is inaccurate, or the last fit is doubtful.
 
     Examples
     --------
@@ -129,8 +141,9 @@ def replan(
     model, every = compiled(problem), as_positive(every, "every")
     if quiet_settings(model, options).search == "grid":
         raise ModelError('search="grid" is for one plan. tr.feedback gives all later ones too.')
-    case = bind(model, parameters)
-    world, futures = _world(case, truth), read_futures(case, scenarios, risk, None)
+    planner = Planner(model, parameters, scenarios, risk, since, truth)
+    planner.learn_by(learn, observe, counts, seed)
+    case, world, first = planner.case, planner.world, planner.true
     if MOST_PLANS < (count := longest_span(case) / every) < np.inf:
         raise ModelError(f"every={every:g} makes {count:,.0f} plans; the limit is {MOST_PLANS:,}.")
     reach, due = (
@@ -138,31 +151,22 @@ def replan(
         read_terminal(model, terminal),
     )
     settings_for = functools.partial(quiet_settings, options=options)
-
-    first = None if since is None else read_since(case, since, None)
-    if first is not None:
-        check_states(world.model, first.given)
-
     plans: list[Solution] = []
     doubts: list[str] = []
-    today = first or _at_the_start(case, world)
-    true = first = first and _in_the_world(case, world, first)
+
+    def looking_ahead(today: Today) -> Today:
+        """A plan lasts at least until the next one."""
+        needed = _next_round(case, plans[0].t[0] if plans else today.time, today.time, every)
+        return today._replace(until=max(today.time + reach, needed.acts), terminal=due)
+
     with progress_bar(problem.name, "plan", None, progress) as bar:
         while True:
-            guess = plans[-1] if plans else None
-            if today is not None:
-                # A plan lasts at least until the next one.
-                needed = _next_round(
-                    case, plans[0].t[0] if plans else today.time, today.time, every
-                )
-                today = today._replace(until=max(today.time + reach, needed.acts), terminal=due)
+            question, guess = planner.question(looking_ahead), plans[-1] if plans else None
             try:
                 monitor = Monitor(problem.name, options.get("time_limit"), progress=False)
-                latest, doubt = answer(
-                    Question.of(case, futures, today), settings_for, guess, monitor
-                )
+                latest, doubt = answer(question, settings_for, guess, monitor)
             except SolveError as error:
-                raise _stuck(error, world, plans, first, today) from None
+                raise _stuck(error, world, plans, first, planner.true) from None
             plans.append(latest)
             bar.update()
             start, (now, end) = plans[0].t[0], latest.t[[0, -1]]
@@ -173,12 +177,14 @@ def replan(
                 end < np.inf and end - coming.acts < _ALL_BUT_OVER * (end - start)
             ):
                 break
-            today, true = _lived(case, world, latest._record, true or Today(now, {}, None), coming)
+            true = planner.go_on([each._record for each in plans], *coming, every)
             if end_parameter(case) and _has_settled(case, plans, true, options.get("tol")):
                 break
     if doubts:
         more = f" Of the later plans, {len(doubts) - 1} are too." * (len(doubts) > 1)
         warn(doubts[0] + more, AccuracyWarning)
+    if reasons := planner.doubts():
+        warn(" ".join(["The last fit is doubtful.", *reasons]), AccuracyWarning)
     return _closed_loop(world, plans, first)
 
 
@@ -187,18 +193,6 @@ class _Round(NamedTuple):
 
     measured: float
     acts: float
-
-
-def _lived(
-    case: Case, world: Case, latest: Record, true: Today, coming: _Round
-) -> tuple[Today, Today]:
-    """Where the planner takes things to stand as the next plan starts, and where they do."""
-    lived = sketch(*under(world, [latest], true._replace(until=coming.acts)))
-    today = continued(case, _as_seen(lived, latest), coming.measured)
-    if coming.measured < coming.acts:
-        forecast = sketch(*under(case, [latest], today._replace(until=coming.acts)))
-        today = continued(case, forecast, coming.acts)
-    return holding(case, today), continued(world, lived, coming.acts)
 
 
 def _has_settled(case: Case, plans: list[Solution], true: Today, tol: float | None) -> bool:
@@ -220,22 +214,6 @@ def _has_settled(case: Case, plans: list[Solution], true: Today, tol: float | No
     return bool(left <= (tol or DEFAULT_TOL) * max(abs(each.cost) for each in plans))
 
 
-def _world(case: Case, truth: Any) -> Case:
-    model = case.model
-    if not isinstance(truth, Problem):
-        return Case(model, parameter_values(model, as_mapping(truth, "truth"), case.p))
-    world = bind(compiled(truth), None)
-    for kind in ("states", "controls"):
-        sizes = {each.name: each.size for each in getattr(world.model, kind)}
-        own = [each for each in getattr(model, kind) if each.name not in model.statement.slacks]
-        if missing := [each.name for each in own if sizes.get(each.name) != each.size]:
-            raise ModelError(
-                f"The true model needs the planner's {kind}, of the same sizes, "
-                f"but lacks {listing(missing)}."
-            )
-    return world
-
-
 def _next_round(case: Case, start: float, now: float, every: float) -> _Round:
     """While every decision is held there is nothing to plan, and a limit that is touched then would
     have no finite price. So the plan waits for a date of change, and uses the last measurement."""
@@ -248,36 +226,6 @@ def _next_round(case: Case, start: float, now: float, every: float) -> _Round:
     acts = np.min(dates[dates >= measured - slack], initial=np.inf)
     measured = start + every * np.floor((acts - start + slack) / every)
     return _Round(acts if measured > acts - slack else measured, acts)
-
-
-def _at_the_start(case: Case, world: Case) -> Today | None:
-    """The true states are measured, unless some initial value is for the plan to decide."""
-    if case.model.events.free[START]:
-        return None
-    is_known = not np.isnan(case.initial).any() and not np.isnan(world.initial).any()
-    places = slices(world.model.states)
-    true = {each.name: world.initial[places[each.name]] for each in case.model.states if is_known}
-    given = carried(true, world.model.statement, case.model.statement)
-    return Today(case.time_ranges.lower[START], given, None)
-
-
-def _in_the_world(case: Case, world: Case, today: Today) -> Today:
-    """The true model may have its labels in another order."""
-    planned, true = case.model.statement, world.model.statement
-    record = today.record and in_order_of(true, today.record)
-    return today._replace(given=carried(today.given, planned, true), record=record)
-
-
-def _as_seen(lived: Record, latest: Record) -> Record:
-    """What happened, with the planner's own memories, and whatever only its model has."""
-    series = {
-        name: dataclasses.replace(each, edges=latest.edges if each.edges is None else each.edges)
-        for name, each in latest.series.items()
-    }
-    # The true lag may differ, so the planner keeps its own account of what is in the pipeline.
-    seen = {name: each for name, each in lived.series.items() if each.kind != "delayed"}
-    true = {name: each for name, each in lived.constants.items() if not name.endswith(so_far(""))}
-    return dataclasses.replace(lived, series=series | seen, constants=latest.constants | true)
 
 
 def _closed_loop(world: Case, plans: list[Solution], first: Today | None) -> Solution:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
 import os
 import time
@@ -23,18 +24,22 @@ from transcribe.hints import (
 from transcribe.host import guest
 from transcribe.laws.feedback import Feedback
 from transcribe.modelling.case import Case, parameter_values
+from transcribe.modelling.memory import TODAY
 from transcribe.modelling.model import Model
 from transcribe.modelling.problem import Problem, compiled
 from transcribe.results.compare import EXCESS, variable_columns
+from transcribe.results.past import recall
 from transcribe.results.question import Question
+from transcribe.results.record import Record
 from transcribe.results.solution import Solution
-from transcribe.simulating import Plan, as_plan
+from transcribe.simulating import Plan, as_plan, own_start
 from transcribe.solvers.answering import answer
+from transcribe.solvers.options import is_near, quiet_settings
+from transcribe.solvers.planning.bygones import warn_of_bygones
 from transcribe.solvers.planning.futures import table_of_cases, weights_of
 from transcribe.solvers.progress import progress_bar
 from transcribe.solvers.studies.archive import Archive, Finished
 from transcribe.solvers.studies.neighbours import Neighbours
-from transcribe.solvers.studies.options import is_near, quiet_settings
 from transcribe.solvers.studies.origins import at_home, is_rewritten
 from transcribe.solvers.studies.trials import one_by_one, side_by_side
 from transcribe.solvers.workers import configured_jobs, in_parallel, worker_count
@@ -132,6 +137,9 @@ def sweep(
             finished[number] = Finished(None, str(error))
 
     plan = as_plan(policy, "policy") if policy else None
+    if isinstance(plan, Record) and TODAY in plan.constants:
+        with contextlib.suppress(ModelError):  # Each case reports a faulty plan in its own row.
+            _warn_if_late(Case(model, base), plan, vectors)
     archive = None if folder is None else Archive(folder, model, options, plan)
     for number in range(len(table)):
         if archive and number not in finished and (kept := archive.get(vectors[number])):
@@ -157,6 +165,12 @@ def _check_policy(policy: Any, options: Mapping[str, Any]) -> None:
         )
     for name in options:
         raise ModelError(f"A sweep under a policy solves nothing, so {name}= has no use.")
+
+
+def _warn_if_late(case: Case, plan: Record, vectors: Array) -> None:
+    if (today := own_start(case, plan)) is not None:
+        advice = "fit.forecast(times, controls=plan) gives each draw a past of its own."
+        warn_of_bygones(case, recall(case, today), vectors, "case", advice)
 
 
 class _Runner:

@@ -35,7 +35,8 @@ class Dynamics:
     The `margins` that depend on the states are marked in `is_steered`. If it `is_linear_in_time`,
     all the others are straight lines, as those of windows and weekdays are.
 
-    `law` gives each control from the others' inputs; without it, each is its own input. Unless it
+    `law` gives each control from the others' inputs; without it, each is its own input. The
+    `controls` are then those in effect. Unless it
     `locates_kinks`, those are left to the integrator.
     """
 
@@ -47,7 +48,7 @@ class Dynamics:
         lines = ca.SX.sym("lines", signals.numel(), 2)
         constants = stack([symbols_of(statement.variables), model.p, symbols_of(self.readings)])
         self.running, self.constants = stack([model.x, model.u, signals, t]), constants
-        controls = in_effect(model, model.u if law is None else law)
+        self.controls = controls = in_effect(model, model.u if law is None else law)
         flowing = [
             stack(
                 [

@@ -12,11 +12,12 @@ import numpy as np
 from transcribe.arrays import Array, Batch, depends, remembered, rows, stack, used
 from transcribe.errors import ModelError, unknown_name
 from transcribe.modelling import consistency
-from transcribe.modelling.components import labels_of, slices, spread
+from transcribe.modelling.components import labels_of, placed, spread
 from transcribe.modelling.labels import matched
 from transcribe.modelling.limits import KINDS
 from transcribe.modelling.model import Model
 from transcribe.modelling.operations import are_rough, steps_in
+from transcribe.modelling.statement import Parameter
 from transcribe.modelling.values import as_numbers
 
 # Bounds further apart than this ratio tell nothing of a quantity's size.
@@ -184,18 +185,34 @@ def parameter_values(
 ) -> Array:
     """The declared values, or those of `base`, with `parameters` in their places."""
     values = (model.declared_parameters if base is None else base).copy()
-    declared = {each.name: each for each in model.statement.parameters}
-    places = slices(model.statement.parameters)
     for name, value in as_mapping(parameters, "parameters").items():
-        if name not in declared:
-            raise unknown_name("parameter", name, declared)
-        shape, is_open = declared[name].value.shape, np.isinf(declared[name].value).all()
-        value = matched(model.statement, name, value)
-        numbers = as_numbers(value, f"Parameter {name!r}", finite=not is_open)
-        if numbers.size != 1 and numbers.squeeze().shape != declared[name].value.squeeze().shape:
+        owner, places, shape = parameter_named(model, name)
+        value = matched(model.statement, name, value) if name == owner.name else value
+        numbers = as_numbers(value, f"Parameter {name!r}", finite=not np.isinf(owner.value).all())
+        if numbers.size != 1 and numbers.squeeze().shape != tuple(n for n in shape if n != 1):
             raise ModelError(f"Parameter {name!r} has shape {numbers.shape}; expected {shape}.")
-        values[places[name]] = numbers.ravel(order="F")
+        values[places.start : places.stop] = numbers.ravel(order="F")
     return values
+
+
+def parameter_named(model: Model, name: Any) -> tuple[Parameter, range, tuple[int, ...]]:
+    """By its name, or by the label of one component. Also the places of what is named among all
+    the parameters' values, and its shape."""
+    found = _parameters_by_name(model)
+    if not isinstance(name, str) or name not in found:
+        known = (each for each in found if "[" in str(name) or found[each][0].name == each)
+        raise unknown_name("parameter", name, known)
+    return found[name]
+
+
+@remembered
+def _parameters_by_name(model: Model) -> dict[str, tuple[Parameter, range, tuple[int, ...]]]:
+    wholes, components = {}, {}
+    for parameter, part in placed(model.statement.parameters):
+        wholes[parameter.name] = parameter, range(part.start, part.stop), parameter.value.shape
+        for place, label in enumerate(parameter.labels, part.start):
+            components[label] = parameter, range(place, place + 1), ()
+    return {**wholes, **components, **wholes}
 
 
 def as_mapping(value: Any, argument: str) -> dict[str, Any]:

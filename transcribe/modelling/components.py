@@ -45,8 +45,8 @@ def row_names(constraint: Constraint) -> list[str]:
     return [repr(constraint.name + suffix) for suffix in suffixes]
 
 
-def by_name(values: Array, names: list[str], wanted: list[str]) -> Array:
-    """The columns that are `wanted`, with zero for those that are not there."""
+def by_name(values: Array, names: list[str], wanted: list[str], missing: float = 0.0) -> Array:
+    """The columns that are `wanted`, with `missing` for those that are not there."""
     places = {name: place for place, name in enumerate(names)}
-    padded = np.concatenate([values, np.zeros((*values.shape[:-1], 1))], axis=-1)
+    padded = np.concatenate([values, np.full((*values.shape[:-1], 1), missing)], axis=-1)
     return padded[..., [places.get(name, -1) for name in wanted]]

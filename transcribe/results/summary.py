@@ -108,15 +108,16 @@ def as_text(title: str, rows: Rows) -> str:
     return "\n".join([title, *map(str.rstrip, lines)])
 
 
-def as_html(title: str, rows: Rows) -> str:
+def as_html(title: str, rows: Rows, notes: Sequence[str] = ()) -> str:
     """Everything is escaped, and shielded from the notebook's TeX."""
 
     def cells(row: Sequence[str]) -> str:
         return "".join(f'<td style="text-align:left">{html.escape(cell)}</td>' for cell in row)
 
     body = "".join(f"<tr>{cells(row)}</tr>" for row in rows)
+    after = "".join(f"<p>{html.escape(each)}</p>" for each in notes)
     heading = f"<b>{html.escape(title)}</b>"
-    return f'<div class="tex2jax_ignore mathjax_ignore">{heading}<table>{body}</table></div>'
+    return f'<div class="tex2jax_ignore mathjax_ignore">{heading}<table>{body}</table>{after}</div>'
 
 
 def _as_levels(record: Record, name: str, arcs: list[Arc]) -> list[Arc]:

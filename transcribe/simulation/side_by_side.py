@@ -12,8 +12,8 @@ from collections.abc import Callable
 import numpy as np
 
 from transcribe.arrays import TINY, Array, lobatto_points
-from transcribe.simulation.integrator import IntegrationFailure, absolute_tolerances, just_inside
-from transcribe.simulation.lsoda import lsoda
+from transcribe.simulation.banded import Banded
+from transcribe.simulation.integrator import IntegrationFailure, just_inside
 from transcribe.simulation.paths import DEGREE, Paths, Steps
 from transcribe.trajectory.curves import interpolation
 from transcribe.trajectory.following import following
@@ -71,8 +71,6 @@ _SPARE_STEPS = 150
 _STRICTER = 1e-2
 # It cannot meet a finer one than this.
 _FINEST = 1e-13
-# LSODA's own limit on the steps between two times.
-_MOST_STIFF_STEPS = 50_000
 # Each polynomial that follows LSODA's path becomes this many steps, as their degree is lower.
 _PARTS = 4
 
@@ -178,21 +176,29 @@ class SideBySide:
     ) -> list[Steps]:
         """One copy that breaks down stops LSODA for all, so then each half is tried by itself."""
         tolerance = max(_STRICTER * self._tolerance, _FINEST)
-        path = _Banded(rates_of(copies), y[:, copies], start, end, tolerance, self._kept)
+        rates, count = rates_of(copies), len(copies)
+
+        def joint(y: Array, time: float, since: float = 0.0) -> Array:
+            return rates(np.full(count, time + since), y.reshape(count, -1).T)[0].T.ravel()
+
+        def kept(times: Array, _: Array | bool) -> Array:
+            return path(times)[..., : self._kept].reshape(len(times), -1)
+
+        path = Banded(joint, y[:, copies].T, (start, end), tolerance)
         try:
-            curve = following(path.kept, np.array([start, end]))
+            curve = following(kept, np.array([start, end]))
             after[:, copies] = path(np.array([end]))[0].T
         except IntegrationFailure:
-            halves = np.array_split(copies, 2) if len(copies) > 1 else []
+            halves = np.array_split(copies, 2) if count > 1 else []
             return [
                 x for half in halves for x in self._implicit(rates_of, y, after, half, start, end)
             ]
         edges = np.unique(np.linspace(curve.edges[:-1], curve.edges[1:], _PARTS + 1))
-        points, count = lobatto_points(DEGREE + 1), len(edges) - 1
+        points, steps = lobatto_points(DEGREE + 1), len(edges) - 1
         coefficients = interpolation(points) @ curve.on(edges, points)
-        by_copy = coefficients.reshape(count, DEGREE + 1, len(copies), -1).transpose(2, 0, 1, 3)
-        starts, ends = np.tile(edges[:-1], len(copies)), np.tile(edges[1:], len(copies))
-        return [Steps(copies.repeat(count), starts, ends, np.concatenate(by_copy))]
+        by_copy = coefficients.reshape(steps, DEGREE + 1, count, -1).transpose(2, 0, 1, 3)
+        starts, ends = np.tile(edges[:-1], count), np.tile(edges[1:], count)
+        return [Steps(copies.repeat(steps), starts, ends, np.concatenate(by_copy))]
 
 
 def _combined(weights: Array, slopes: Array) -> Array:
@@ -221,48 +227,3 @@ def _polynomials(y: Array, ahead: Array, slopes: Array, width: Array, kept: int)
     )
     middle = (y + ahead) / 2 + (first - last + width * _combined(_BULGE, slopes)[:kept]) / 6
     return np.array([y, y + first / 4, middle, ahead - last / 4, ahead]).transpose(2, 0, 1)
-
-
-class _Banded:
-    """Copies as one system, whose Jacobian is a narrow band. LSODA weighs errors by the largest of
-    them, so each copy is as accurate as it would be alone."""
-
-    def __init__(
-        self, rates: Rates, y: Array, start: float, end: float, tolerance: float, kept: int
-    ) -> None:
-        self._rates, self._start, self._end, self._kept = rates, start, end, kept
-        self._y, self._shape, self._tolerance = y.T.ravel(), y.T.shape, tolerance
-        self._floors = list(
-            absolute_tolerances(self._joint, self._y, np.array([start, end]), tolerance)
-        )
-
-    def _joint(self, y: Array, time: float, since: float = 0.0) -> Array:
-        times = np.full(self._shape[0], time + since)
-        return self._rates(times, y.reshape(self._shape).T)[0].T.ravel()
-
-    def __call__(self, times: Array) -> Array:
-        """In the shape (times, copies, components)."""
-        elapsed, places = np.unique(np.append(0, times - self._start), return_inverse=True)
-        if not np.isfinite(self._joint(self._y, self._start)).all():
-            raise IntegrationFailure(self._start, self._y)
-        while self._floors:
-            path, info, has_failed = lsoda(
-                self._joint,
-                self._y,
-                elapsed,
-                args=(self._start,),
-                rtol=self._tolerance,
-                atol=self._floors[0],
-                tcrit=[max(self._end - self._start, elapsed[-1])],
-                ml=self._shape[1] - 1,
-                mu=self._shape[1] - 1,
-                mxstep=_MOST_STIFF_STEPS,
-            )
-            has_arrived = np.all(info["tcur"] >= elapsed[1:] * (1 - 1e-9))
-            if has_arrived and not has_failed and np.isfinite(path).all():
-                return path[places[1:]].reshape(len(times), *self._shape)
-            del self._floors[0]
-        raise IntegrationFailure(self._start, self._y)
-
-    def kept(self, times: Array, _: Array | bool) -> Array:
-        return self(times)[..., : self._kept].reshape(len(times), -1)

@@ -58,7 +58,7 @@ def with_jumps(
     """The table from the first edge to the last, and the times of its jumps and of those
     `known`."""
     start, end = edges[[0, -1]]
-    found, rounding = _jumps(function, start, end), SAME_TIME * (end - start)
+    found, rounding = jumps_of(function, start, end), SAME_TIME * (end - start)
     is_new = np.abs(found[:, None] - known).min(axis=1, initial=np.inf) > rounding
     jumps = np.union1d(known, tidied(found[is_new]))
     jumps = jumps[(jumps > start + rounding) & (jumps < end - rounding)]
@@ -91,7 +91,8 @@ def breaks_of(table: Curve) -> Array:
     return table.edges[1:-1][~(is_level & is_flat[1:] & is_flat[:-1])]
 
 
-def _jumps(function: OnTimes, start: float, end: float) -> Array:
+def jumps_of(function: OnTimes, start: float, end: float) -> Array:
+    """The times at which it jumps."""
     times = np.linspace(start, end, _SAMPLES + 1)
     values = finite(function(times))
     changes = np.abs(np.diff(values, axis=0))

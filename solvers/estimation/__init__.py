@@ -1,0 +1,1 @@
+"""Parameters and states from noisy data, and what the data leave open."""

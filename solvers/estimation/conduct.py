@@ -1,0 +1,144 @@
+"""What the controls did while the data were gathered: followed a known policy, or their optimum."""
+
+from __future__ import annotations
+
+import dataclasses
+import pickle
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from transcribe.arrays import Array
+from transcribe.ensemble.lockstep import Lockstep, NeedsInterpreter
+from transcribe.ensemble.readout import Readout
+from transcribe.errors import ModelError
+from transcribe.interpreter.arguments import given_initial_state, given_policy, given_variables
+from transcribe.interpreter.course import span_of
+from transcribe.interpreter.plans import under
+from transcribe.modelling.boundary import END, START
+from transcribe.modelling.case import Case, as_mapping
+from transcribe.modelling.endless import cut_at
+from transcribe.results.question import Question
+from transcribe.results.record import Record
+from transcribe.results.solution import Solution
+from transcribe.results.today import Today
+from transcribe.simulating import Plan, as_plan, own_start, simulate_case, simulated
+from transcribe.solvers.answering import answer
+from transcribe.solvers.options import is_near, quiet_settings
+
+
+class Following:
+    """A `plan` that is a list has records, each of which is followed until the next starts. It
+    starts from `today`, if not as declared."""
+
+    def __init__(
+        self, plan: Plan | list[Record], variables: Mapping[str, Any], today: Today | None = None
+    ) -> None:
+        self.plan, self.variables, self.today = plan, variables, today
+
+    def __getstate__(self) -> dict[str, Any]:
+        try:
+            pickle.dumps(self.plan if isinstance(self.plan, dict) else None)
+        except Exception:
+            # A function or an expression does not pickle, and each says so in its own way.
+            return vars(self) | {"plan": None}
+        return vars(self)
+
+    @property
+    def is_lost(self) -> bool:
+        """Whether its plan was left behind when it was pickled."""
+        return self.plan is None
+
+    @classmethod
+    def of(cls, case: Case, controls: Any, variables: Any) -> Following:
+        """The arguments of `fit`."""
+        variables, plans = as_mapping(variables, "variables"), as_plans(controls)
+        if plans is None:
+            return cls(as_plan(controls, "controls"), variables)
+        return cls(plans, variables, own_start(case, plans[0]))
+
+    def run(self, case: Case, until: float = np.inf, same_mesh: bool = False) -> Solution:
+        if not isinstance(self.plan, list):
+            return simulate_case(case, self.plan, self.variables, until=until)
+        return simulated(*self._under(case, self.plan, until))
+
+    def _under(self, case: Case, plans: list[Record], until: float) -> Any:
+        """Plans that stop short of the horizon need only reach the data."""
+        today, end = self.today, plans[-1].edges[-1]
+        if end < case.time_ranges.lower[END] or until < end:
+            today = today or Today(float(plans[0].edges[0]), {}, None)
+            today = None if case.model.auxiliaries else today._replace(until=min(until, end))
+        last = np.inf if today is None else today.until
+        return under(case, [each for each in plans if each.edges[0] < last], today, self.variables)
+
+    def lockstep(self, case: Case, readout: Readout, is_varied: Array, until: float) -> Lockstep:
+        if isinstance(self.plan, list):
+            case, policy, past = self._under(case, self.plan, until)
+            start = span_of(case, policy.variables, past)[0]
+            measured = bool(past and past.cut.measured)
+        elif isinstance(self.plan, dict):
+            values, case = given_variables(case, self.variables), cut_at(case, until)
+            (start, end), measured = span_of(case, values, None), False
+            state, span = given_initial_state(case, values, {}), (start, min(end, until))
+            policy = given_policy(case, self.plan, values, state, span, np.zeros(0))
+        else:
+            raise NeedsInterpreter
+        if readout.moments[-1] > policy.controls.edges[-1] and case.model.events.free[END]:
+            raise NeedsInterpreter
+        return Lockstep(case, policy, start, measured, readout, is_varied)
+
+    def span(self, case: Case) -> tuple[float, float]:
+        """The times for which it is known."""
+        start = case.time_ranges.lower[START] if self.today is None else self.today.time
+        is_short = isinstance(self.plan, list) and not case.model.events.free[END]
+        return start, self.plan[-1].edges[-1] if is_short else np.inf  # type: ignore[index]
+
+
+class Optimising:
+    """Each solve has the `options`, and starts from the last if that is near."""
+
+    today, is_lost = None, False
+
+    def __init__(self, options: Mapping[str, Any]) -> None:
+        self._options = options
+        self._latest: Solution | None = None
+        self._from_scratch = np.zeros(0)
+
+    def run(self, case: Case, until: float = np.inf, same_mesh: bool = False) -> Solution:
+        """On the `same_mesh` as the last, so that a change of mesh is not taken for an effect."""
+        settings = quiet_settings(case.model, self._options)
+        settings = dataclasses.replace(settings, adaptive=False) if same_mesh else settings
+        is_warm = self._latest is not None and (same_mesh or is_near(case.p, self._from_scratch))
+        solution = answer(Question(case), lambda _: settings, self._latest if is_warm else None)[0]
+        self._latest = self._latest if same_mesh else solution
+        self._from_scratch = self._from_scratch if is_warm else case.p
+        return solution
+
+    def lockstep(self, case: Case, readout: Readout, is_varied: Array, until: float) -> Lockstep:
+        raise NeedsInterpreter
+
+    def span(self, case: Case) -> tuple[float, float]:
+        return -np.inf, np.inf
+
+
+Conduct = Following | Optimising
+
+
+def as_plans(controls: Any) -> list[Record] | None:
+    """The records of a solution or of several; or None for any other policy."""
+    given = [controls] if isinstance(controls, Solution) else controls
+    if not isinstance(given, Sequence) or isinstance(given, str):
+        return None
+    if not given or not all(isinstance(each, Solution) for each in given):
+        raise ModelError(f"A list in controls= takes solutions, but is {controls!r}.")
+    plans = [each._record for each in given]
+    if np.any(np.diff(starts := [each.edges[0] for each in plans]) <= 0):
+        shown = ", ".join(f"{each:g}" for each in starts)
+        raise ModelError(
+            f"Each plan in controls= must start after the last, but they do at {shown}."
+        )
+    for earlier, later in zip(plans, starts[1:], strict=False):
+        if earlier.edges[-1] < later and not np.isclose(earlier.edges[-1], later):
+            raise ModelError(f"No plan in controls= covers t={earlier.edges[-1]:g} to {later:g}.")
+    return plans

@@ -1,0 +1,135 @@
+"""Draws of the unknowns and the dispersions, which follow the likelihood and the priors."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from transcribe.arrays import Array
+from transcribe.errors import AccuracyWarning
+from transcribe.host import warn
+from transcribe.solvers.estimation import tempering
+from transcribe.solvers.estimation.posterior import Point, Posterior
+from transcribe.solvers.estimation.transport import Transport
+
+# Where runs are slow, a polynomial stands in for the model. It is checked on this many draws.
+_CHECKED = 24
+# It will do if its log-densities scatter about the true ones by less than this.
+_FAITHFUL = 0.5
+# If a straight one will not, a quadratic is fitted to this many runs for each of its terms.
+_RUNS_A_TERM = 2
+# That is done this often, each time where the last draws are.
+_REFITS = 2
+# It is not done for more terms than this.
+_MOST_TERMS = 120
+# No stand-in is more than e to this power from the fitted mean.
+_WIDEST = 30
+
+
+class Draws(NamedTuple):
+    """A row for each draw."""
+
+    xs: Array
+    dispersions: Array
+
+    def among(self, rows: Array) -> Draws:
+        return Draws(self.xs[rows], self.dispersions[rows])
+
+
+class Sampler:
+    """It keeps one population, from which every set of draws starts."""
+
+    def __init__(self, posterior: Posterior, peak: Point, is_flat: Array) -> None:
+        self._posterior, self._peak = posterior, peak
+        self._transport = Transport(posterior, peak, is_flat)
+        self._curvatures: Array | None = None
+        self._doubt = ""
+
+    @cached_property
+    def _population(self) -> Array:
+        generator, size = np.random.default_rng(0), self._transport.size
+        for attempt in range(_REFITS + 1):
+            z, has_spread = tempering.draw(self._weigh, size, generator)
+            self._doubt = "" if has_spread else "they had not spread over all that the data allow"
+            if self._posterior.predictor.conduct.is_lost:
+                self._doubt = "a pickled fit lacks its policy, so the model is taken to be linear"
+                break
+            if self._posterior.predictor.is_quick or self._is_faithful(z, attempt < _REFITS):
+                break
+            self._doubt = "the model is too slow to run for each, and too curved for a polynomial"
+            if self._curvatures is None:
+                break
+        return z
+
+    def population(self) -> Draws:
+        return Draws(*self._transport(self._warned())[:2])
+
+    def fresh(self, count: int, generator: np.random.Generator) -> Draws:
+        """Some of the population, moved on until they are new draws."""
+        population = self._warned()
+        z = population[np.resize(generator.permutation(len(population)), count)]
+        mover = tempering.Mover(self._weigh, generator)
+        return Draws(
+            *self._transport(mover.moved(z, self._weigh(z), 1.0, False, population)[0])[:2]
+        )
+
+    def _warned(self) -> Array:
+        population = self._population
+        if self._doubt:
+            warn(
+                f"The draws are only approximate: {self._doubt}. Narrower bounds or priors= help.",
+                AccuracyWarning,
+            )
+        return population
+
+    def _weigh(self, z: Array) -> Array:
+        xs, dispersions, weights = self._transport(z)
+        if len(inside := np.flatnonzero(np.isfinite(weights))):
+            means = self.means(xs[inside])
+            weights[inside] += self._posterior.heights(xs[inside], means, dispersions[inside])
+        return weights + np.sum(z**2, axis=1) / 2
+
+    def means(self, xs: Array) -> Array:
+        """The model's own if it is quick, and else those of its stand-in."""
+        posterior = self._posterior
+        if posterior.predictor.is_quick:
+            return posterior.means(xs, "fair")
+        changes, means = self._straight(xs), self._peak.means[: posterior.count]
+        if self._curvatures is not None:
+            changes += self._terms(xs) @ self._curvatures
+        grown = means * np.exp(changes.clip(-_WIDEST, _WIDEST))
+        return posterior.completed(xs, np.where(posterior.is_positive, grown, means + changes))
+
+    def _straight(self, xs: Array) -> Array:
+        """The changes of the means, or of the logarithms of those that are positive."""
+        posterior, peak = self._posterior, self._peak
+        units = np.where(posterior.is_positive, peak.means[: posterior.count], 1.0)
+        return (xs - peak.x) @ peak.jacobian[: posterior.count].T / units
+
+    def _terms(self, xs: Array) -> Array:
+        steps = (xs - self._peak.x) / self._posterior.sizes(self._peak.x, self._peak.floors)
+        first, second = np.triu_indices(steps.shape[1])
+        return steps[:, first] * steps[:, second]
+
+    def _is_faithful(self, z: Array, may_refit: bool) -> bool:
+        """If the stand-in is not, it learns from the runs that show so."""
+        posterior, size = self._posterior, len(self._peak.x)
+        terms, order = size * (size + 1) // 2, np.random.default_rng(0).permutation(len(z))
+        xs, dispersions, _ = self._transport(z[order[: max(_CHECKED, _RUNS_A_TERM * terms)]])
+        true = posterior.means(xs[:_CHECKED], "fair")
+        heights = [
+            posterior.heights(xs[:_CHECKED], each, dispersions[:_CHECKED])
+            for each in (true, self.means(xs[:_CHECKED]))
+        ]
+        if np.std(heights[0] - heights[1]) < _FAITHFUL:
+            return True
+        if may_refit and terms <= _MOST_TERMS:
+            true = np.vstack([true, *[posterior.means(x[None], "fair") for x in xs[_CHECKED:]]])
+            true, means = true[:, : posterior.count], self._peak.means[: posterior.count]
+            changes = np.where(posterior.is_positive, np.log(true / means), true - means)
+            is_known = np.isfinite(changes).all(axis=1)
+            misses = (changes - self._straight(xs))[is_known]
+            self._curvatures = np.linalg.lstsq(self._terms(xs[is_known]), misses, rcond=None)[0]
+        return False

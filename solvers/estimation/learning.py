@@ -1,0 +1,171 @@
+"""The part of a closed loop that learns: it observes the true model, and estimates again."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from transcribe.arrays import Array
+from transcribe.ensemble.readout import Readout
+from transcribe.errors import ModelError, listing
+from transcribe.modelling.case import Case, as_mapping
+from transcribe.modelling.components import labels_of
+from transcribe.results.record import Record, find
+from transcribe.results.today import Today
+from transcribe.solvers.estimation.conduct import Following
+from transcribe.solvers.estimation.estimate import Estimate, Study
+from transcribe.solvers.estimation.noise import NOISES, ColumnNoise
+from transcribe.solvers.estimation.observations import (
+    Observations,
+    by_column,
+    counted,
+    readable,
+)
+from transcribe.solvers.estimation.wanted import Wanted, read_wanted
+
+# Exact states are fitted as if their noise were this share of their size. It only weighs them.
+_NOMINAL_NOISE = 1e-2
+# The fit looks back over this many more measurements than it needs.
+_SPARE = 3
+# The true model is run past a measurement by this share of the time between two.
+_PAST_THE_LAST = 1e-3
+
+
+def wanted_by(case: Case, learn: Any, fit: Estimate | None) -> Wanted:
+    """By default what the fit estimated. What both estimate keeps its prior and its walk."""
+    if fit is None:
+        return read_wanted(case, learn, argument="learn")
+    theirs = fit.coordinates.wanted
+    if learn is None:
+        learn = dict(zip(theirs.labels, zip(*theirs.bounds, strict=True), strict=True))
+    kept = read_wanted(case, learn, argument="learn").labels
+    if dropped := [x.label for x in theirs.walks.values() if x.label not in kept]:
+        raise ModelError(f"learn= lacks {listing(dropped)}, which drifts in the fit.")
+    priors = {theirs.labels[n]: law for n, law in theirs.priors.items() if theirs.labels[n] in kept}
+    drift = {each.label: (each.period, each.size) for each in theirs.walks.values()}
+    return read_wanted(case, learn, priors, drift, "learn")
+
+
+class FromStates:
+    """Learns from states that are measured exactly. Each fit starts from an earlier measurement, so
+    neither an old error nor an unstable model can grow without end."""
+
+    def __init__(self, case: Case, learn: Any, first: Today | None) -> None:
+        self._wanted, self._todays = read_wanted(case, learn, argument="learn"), [first]
+        self._rows = -(-len(self._wanted.labels) // max(case.model.nx, 1)) + _SPARE
+
+    def learnt(self, case: Case, plans: Sequence[Record], today: Today) -> Case:
+        """With the parameters that explain the states until `today`."""
+        self._todays = [*self._todays[-self._rows :], today]
+        start, *later = self._todays
+        states = case.model.states
+        values = np.array([np.concatenate([x.given[s.name] for s in states]) for x in later if x])
+        times, labels = np.array([x.time for x in later if x]), labels_of(states)
+        sizes = np.abs(values).max(axis=0)
+        sizes = _NOMINAL_NOISE * np.where(sizes > 0, sizes, sizes.max() or 1.0)
+        seen = Observations.of(
+            Readout(labels, np.zeros(len(labels), bool), times, times, times, "left"),
+            values,
+            [ColumnNoise(NOISES["normal"], each) for each in sizes],
+        )
+        begun = np.searchsorted(
+            [x.edges[0] for x in plans], start.time if start else -np.inf, "right"
+        )
+        conduct = Following(list(plans[max(begun - 1, 0) :]), {}, start)
+        return Case(case.model, Study(case, self._wanted, conduct).estimate(seen, {}).values)
+
+
+class FromData:
+    """Learns from noisy readings of the `world`, which starts from `true`. They are added to the
+    data of any `fit`; without one, the planner knows that things start from `first`."""
+
+    def __init__(
+        self,
+        case: Case,
+        world: Case,
+        arguments: tuple[Any, Any, Any, Any],
+        fit: Estimate | None,
+        first: Today | None,
+        true: Today | None,
+    ) -> None:
+        learn, observe, counts, seed = arguments
+        if learn is None and fit is None:
+            raise ModelError("observe= needs learn=, which says what the observations are to tell.")
+        self._case = case
+        self._wanted, self._world, self._true = wanted_by(case, learn, fit), world, true
+        self._generator, self.estimate = np.random.default_rng(seed), fit
+        self._earlier = [fit.solution._record] if fit else []
+        self._first = fit.conduct.today if fit else first
+        observe = as_mapping(observe, "observe")
+        labels = self._columns(observe)
+        known = (
+            dict(zip(fit.seen.readout.labels, fit.seen.readout.is_count, strict=True))
+            if fit
+            else {}
+        )
+        is_count = counted(case.model, labels, counts)
+        for label in [
+            x for x, own in zip(labels, is_count, strict=True) if own > known.get(x, True)
+        ]:
+            raise ModelError(
+                f"counts= has {label!r}, but the fit's column of that name is no count."
+            )
+        is_count |= [bool(known.get(each)) for each in labels]
+        side = fit.seen.readout.side if fit else "left"
+        self._readout = Readout(labels, is_count, *np.zeros((3, 0)), side)
+        self._assumed = by_column(case.model, labels, observe)
+        self._noises = [_sized(*each, fit) for each in zip(labels, self._assumed, strict=True)]
+        self._seen = fit and fit.seen
+
+    def _columns(self, observe: Mapping[str, Any]) -> list[str]:
+        if not observe:
+            raise ModelError('Name what is observed, as in observe={"cases": "poisson"}.')
+        model, labels = self._case.model, []
+        items = {x.name: x for x in (*model.states, *model.controls, *model.statement.outputs)}
+        for name in observe:
+            item, part = find("state or output", name, items)
+            labels += [each for each in item.labels[part] if each not in labels]
+        drifting = [each.label for each in self._wanted.walks.values()]
+        for case, whose in ((self._case, "planner's"), (self._world, "true")):
+            known = readable(case.model, drifting)
+            if missing := [each for each in labels if each not in known]:
+                raise ModelError(
+                    f"The {whose} model has no {listing(missing)} that varies in time."
+                )
+        return labels
+
+    def conduct(self, plans: Sequence[Record]) -> Following:
+        return Following([*self._earlier, *plans], {}, self._first)
+
+    def learn(self, plans: Sequence[Record], edges: Array) -> None:
+        """From a new row for each period between these times."""
+        readout = self._readout._replace(times=edges[1:], starts=edges[:-1], ends=edges[1:])
+        until = edges[-1] + _PAST_THE_LAST * (edges[-1] - edges[-2])
+        lived = Following(list(plans), {}, self._true).run(self._world, until)
+        values = readout.off(lived._record)
+        for own, (noise, dispersion, _) in zip(values.T, self._noises, strict=True):
+            own[:] = noise.draw(
+                self._generator, own.clip(0) if noise.is_positive else own, dispersion
+            )
+            own[~noise.is_possible(own)] = np.nan
+        new = Observations.of(readout, values, self._assumed)
+        self._seen = new if self._seen is None else self._seen.followed_by(new)
+        if self._seen.is_present.any():
+            study = Study(self._case, self._wanted, self.conduct(plans))
+            self.estimate = study.estimate(self._seen, self.estimate)
+
+
+def _sized(label: str, given: ColumnNoise, fit: Estimate | None) -> ColumnNoise:
+    """The true noise needs a dispersion, which the fit may have found."""
+    if given.dispersion is not None:
+        return given
+    if fit is not None and label in (labels := fit.seen.readout.labels):
+        number = fit.posterior.of_column[column := labels.index(label)]
+        if fit.seen.noises[column].noise is given.noise and number is not None:
+            return given._replace(dispersion=float(fit.peak.dispersions[number]))
+    raise ModelError(
+        f"To make observations of {label!r}, observe= needs the size of their noise, as in "
+        f"{{{label!r}: ({given.noise.name!r}, 10)}}."
+    )

@@ -1,0 +1,134 @@
+"""A map from standard normal numbers to the unknowns and the dispersions.
+
+If the model is linear and its noise normal, the map gives the posterior exactly. Otherwise it is
+where the sampler starts. Each estimated dispersion comes first, and sets the scale of the unknowns.
+That takes the funnel out of a walk whose steps may be small.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy.special import ndtri
+
+from transcribe.arrays import TINY, Array
+from transcribe.modelling.case import Bounds
+from transcribe.solvers.estimation.noise import Normal
+from transcribe.solvers.estimation.posterior import RIDGE, Point, Posterior, inverse
+
+# A dispersion's law is tabulated at this many points.
+_GRID = 120
+# It is followed until its log-density has fallen by this.
+_DEPTH = 14.0
+# Bounds count as a normal prior whose variance is this share of their squared width.
+_BOX_VARIANCE = 1 / 6
+# Matrices are factorised in blocks with about this many entries.
+_BLOCK = 2_000_000
+
+
+class Transport:
+    """`box` has the bounds of the draws. Where a flat direction has none, they stay within reach
+    of the peak. z has a number for each estimated dispersion, and then for each unknown."""
+
+    def __init__(self, posterior: Posterior, peak: Point, is_flat: Array) -> None:
+        self._posterior, self._peak, coordinates = posterior, peak, posterior.coordinates
+        self.box = Bounds(*np.where(is_flat, coordinates.reach(peak.x), coordinates.box))
+        self._free = [n for n, each in enumerate(posterior.scatters) if each.known is None]
+        self._scatters = [posterior.scatters[number] for number in self._free]
+        self.size = len(self._free) + coordinates.size
+        gradients, informations = map(np.array, zip(*posterior.parts(peak), strict=True))
+        self._gradients, self._informations = gradients[self._free], informations[self._free]
+        self._gradient, self._information = (
+            np.delete(each, self._free, axis=0).sum(axis=0) for each in (gradients, informations)
+        )
+        self._keep_inside(gradients.sum(axis=0), informations.sum(axis=0))
+        # With no prior, a value is equally likely anywhere, or its logarithm is if bounds are wide.
+        self._tilts = coordinates.is_log & ~coordinates.is_wide
+        self._tilts &= ~np.isin(coordinates.owners, list(coordinates.wanted.walks))
+        self._tilts[list(coordinates.priors)] = coordinates.is_log[list(coordinates.priors)]
+        self._centre = np.array(
+            [
+                x.log_variance(peak.dispersions[n])
+                for n, x in zip(self._free, self._scatters, strict=True)
+            ]
+        )
+        self._tables = [self._tabulated(number) for number in range(len(self._free))]
+
+    def _keep_inside(self, gradient: Array, information: Array) -> None:
+        """Most draws should fall within the bounds, even if the peak is pressed against one."""
+        (lower, upper), x = self.box, self._peak.x
+        weights = 1 / (_BOX_VARIANCE * (upper - lower) ** 2)
+        inwards = 1.0 * (x == lower) - (x == upper)
+        weights_in = weights + (inwards * gradient) ** 2
+        errors = np.sqrt(np.diag(inverse(information + np.diag(weights_in))))
+        self._information += np.diag(weights_in)
+        self._gradient += np.where(weights > 0, weights * ((lower + upper) / 2 - x), 0.0)
+        self._gradient += np.where(inwards != 0, inwards / errors - gradient, 0.0)
+
+    def __call__(self, z: Array) -> tuple[Array, Array, Array]:
+        """For each row: x, all the dispersions, and what to add to the posterior's height for the
+        log-density of z."""
+        count, extra = len(self._free), np.zeros(len(z))
+        variances = np.empty((len(z), count))
+        for number, (marks, values) in enumerate(self._tables):
+            own = z[:, number]
+            variances[:, number] = np.interp(own, marks, values)
+            slopes = (np.diff(values) / np.diff(marks))[marks[1:-1].searchsorted(own)]
+            extra += np.where((own > marks[0]) & (own < marks[-1]), np.log(slopes), -np.inf)
+        steps, volumes, _ = self._given(variances, z[:, count:])
+        xs = self._peak.x + steps
+        extra += volumes + self._log_prior(variances) + xs @ self._tilts
+        is_inside = np.all((xs >= self.box.lower) & (xs <= self.box.upper), axis=1)
+        return xs, self._dispersions(variances), np.where(is_inside, extra, -np.inf)
+
+    def _dispersions(self, variances: Array) -> Array:
+        found = np.tile(self._peak.dispersions, (len(variances), 1))
+        for number, each, own in zip(self._free, self._scatters, variances.T, strict=True):
+            found[:, number] = each.dispersion_at(own)
+        return found
+
+    def _log_prior(self, variances: Array) -> Array:
+        """Flat in each logarithm, which gives Student's law. But beside a walk the data never rule
+        out a dispersion of nothing, so then it is flat in each standard deviation."""
+        has_walks = bool(self._posterior.coordinates.levels)
+        return variances @ np.array(
+            [has_walks * isinstance(x.noise, Normal) / 2 for x in self._scatters]
+        )
+
+    def _given(self, variances: Array, z: Array) -> tuple[Array, Array, Array]:
+        """In the linearised model with these log-variances: the step from the peak that z stands
+        for, the logarithm of the map's volume, and the height gained at the best step."""
+        size, found = len(self._gradient), []
+        blocks = -(-len(z) * size**2 // _BLOCK) if self._free else 1
+        for rows in np.array_split(np.arange(len(z)), min(blocks, len(z))):
+            factors = np.exp(self._centre - variances[rows if self._free else rows[:1]])
+            information = self._information + np.tensordot(factors, self._informations, 1)
+            units = np.sqrt(np.diagonal(information, 0, 1, 2)) + TINY**0.25
+            scaled = information / units[:, None] / units[..., None] + RIDGE / 100 * np.eye(size)
+            inverses = np.linalg.inv(roots := np.linalg.cholesky(scaled)) / units[:, None]
+            pulls = (inverses @ (self._gradient + factors @ self._gradients)[..., None])[..., 0]
+            steps = ((pulls + z[rows])[:, None] @ inverses)[:, 0]
+            volumes = -np.log(np.diagonal(roots, 0, 1, 2) * units).sum(axis=1)
+            found.append((steps, volumes + 0 * rows, np.sum(pulls**2, axis=1) / 2 + 0 * rows))
+        steps, volumes, gains = map(np.concatenate, zip(*found, strict=True))
+        return steps, volumes, gains
+
+    def _tabulated(self, number: int) -> tuple[Array, Array]:
+        """Normal scores, and the log-variances that have them while the others stay."""
+        scatter = self._scatters[number]
+        ends = np.sort(scatter.log_variance(np.array(scatter.within)))
+        means = self._peak.means[scatter.rows]
+        for _ in range(3):
+            grid, variances = np.linspace(*ends, _GRID), np.tile(self._centre, (_GRID, 1))
+            variances[:, number] = grid
+            _, volumes, gains = self._given(variances, np.zeros((_GRID, len(self._gradient))))
+            heights = scatter.log_densities(means, scatter.dispersion_at(grid)[:, None]).sum(axis=1)
+            heights = np.nan_to_num(
+                heights + volumes + gains + self._log_prior(variances), nan=-np.inf
+            )
+            kept = np.flatnonzero(heights > heights.max() - _DEPTH)
+            ends = grid[np.clip([kept[0] - 1, kept[-1] + 1], 0, _GRID - 1)]
+            if len(kept) > _GRID / 3:
+                break
+        densities = np.exp(np.maximum(heights - heights.max(), -_DEPTH))
+        shares = np.append(0, np.cumsum(densities[1:] + densities[:-1]))
+        return ndtri(np.clip(shares / shares[-1], 1e-12, 1 - 1e-12)), grid
