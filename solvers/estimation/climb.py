@@ -17,9 +17,7 @@ from transcribe.solvers.estimation.posterior import Point, Posterior
 from transcribe.solvers.estimation.predictor import Precision
 
 # A climb is over once a step promises less than this gain in the log-density.
-_SETTLED = {"rough": 3e-3, "fair": 1e-4, "fine": 1e-8}
-# The dispersions converge slowly, and matter less. They are settled at this gain, if that is more.
-_DISPERSIONS_SETTLED = 1e-7
+_SETTLED = {"rough": 3e-2, "fair": 1e-4, "fine": 1e-6}
 # With a walk, they are only renewed where a step promises less than this.
 _NEAR_A_PEAK = 3.0
 # After this many steps, it has not converged.
@@ -43,7 +41,7 @@ def climb(
     precision: Precision,
     is_known: Callable[[Point], bool] | None = None,
 ) -> Point:
-    """It stops early at a point that `is_known` to lead nowhere new, and when time is up."""
+    """It stops early when time is up, or at a point that `is_known` to lead nowhere new."""
     if point.height == -np.inf:
         return point
     coordinates, settled, radius = posterior.coordinates, _SETTLED[precision], 1.0
@@ -74,7 +72,7 @@ def climb(
                 is_over = not kept > 0
             if not has_walks or is_over or promise < _NEAR_A_PEAK or change == 0:
                 point, change = posterior.settled(point)
-            if is_over and (change < max(settled, _DISPERSIONS_SETTLED)):
+            if is_over and change < settled:
                 left = _left_to_gain(gradient, information, room)
                 return point._replace(
                     has_converged=left < _STUCK + _rounding(posterior, point, precision)

@@ -77,9 +77,9 @@ class Following:
             case, policy, past = self._under(case, self.plan, until)
             start = span_of(case, policy.variables, past)[0]
             measured = bool(past and past.cut.measured)
-        elif isinstance(self.plan, dict):
+        elif isinstance(self.plan, dict) and not case.model.auxiliaries:
             values, case = given_variables(case, self.variables), cut_at(case, until)
-            (start, end), measured = span_of(case, values, None), False
+            (start, end), measured = case.event_times(values)[[START, END]], False
             state, span = given_initial_state(case, values, {}), (start, min(end, until))
             policy = given_policy(case, self.plan, values, state, span, np.zeros(0))
         else:

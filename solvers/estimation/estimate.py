@@ -14,7 +14,7 @@ from transcribe.errors import ModelError, SolveError, listing
 from transcribe.host import leaving_when
 from transcribe.modelling.case import Case, parameter_named, parameter_values
 from transcribe.results.solution import Solution
-from transcribe.solvers.estimation.conduct import Conduct
+from transcribe.solvers.estimation.conduct import Conduct, Optimising
 from transcribe.solvers.estimation.coordinates import Coordinates
 from transcribe.solvers.estimation.draws import Sampler
 from transcribe.solvers.estimation.misfits import misfits
@@ -50,13 +50,26 @@ class Estimate:
         self.conduct, self._was_cut_short = posterior.predictor.conduct, was_cut_short
         self.spread = spread_at(posterior, self.peak)
         self.values = self.coordinates.values(self.peak.x[None])[0]
+
+    def __getstate__(self) -> dict[str, Any]:
+        # The policy may not pickle, and the trajectory could not be made without it.
+        return vars(self) | {"solution": self.solution}
+
+    @cached_property
+    def _run(self) -> Solution:
         case = Case(self.coordinates.case.model, self.values)
         try:
-            self._run = self.conduct.run(case)
+            return self.conduct.run(case)
         except SolveError:
             # The model may break down only after the data.
-            self._run = self.conduct.run(case, posterior.predictor.until)
-        self.modelled = self.seen.readout.off(self._run._record)
+            return self.conduct.run(case, self.posterior.predictor.until)
+
+    @property
+    def modelled(self) -> Array:
+        """In the shape of the data, and NaN where those are missing."""
+        table = np.full(self.seen.values.shape, np.nan)
+        table[self.seen.is_present] = self.peak.means[: self.posterior.count]
+        return table
 
     @cached_property
     def solution(self) -> Solution:
@@ -81,7 +94,8 @@ class Estimate:
     def is_replayed(self) -> bool:
         """Whether the interpreter's run gives the means that the search went by."""
         posterior, peak = self.posterior, self.peak
-        replayed = posterior.completed(peak.x[None], self.modelled[self.seen.is_present][None])[0]
+        table = self.seen.readout.off(self._run._record)
+        replayed = posterior.completed(peak.x[None], table[self.seen.is_present][None])[0]
         for each, dispersion in zip(posterior.of_data, peak.dispersions, strict=False):
             deviations = each.noise.deviations(peak.means[each.rows], dispersion)
             allowed = _AGREED * deviations + _ROUNDING * posterior.typical[each.rows]
@@ -104,7 +118,7 @@ class Estimate:
             yield "time_limit ran out before its search was over."
         elif not self.peak.has_converged:
             yield "Its search did not converge. Narrower bounds or a guess= may help."
-        if self._run.status == "inaccurate":
+        if isinstance(self.conduct, Optimising) and self._run.status == "inaccurate":
             yield "The solve at its estimates is inaccurate."
 
     def _ambiguities(self) -> Iterator[str]:
@@ -159,7 +173,10 @@ class Study:
         coordinates = Coordinates(self.case, self.wanted, seen.last)
         start = None if guess is None else _start_from(guess, coordinates)
         found = self._searched(Posterior(coordinates, seen, self.conduct), start)
-        if found.posterior.predictor.is_quick and not found.is_replayed():
+        predictor = found.posterior.predictor
+        if (
+            predictor.needs_replay or (predictor.is_quick and found.doubts)
+        ) and not found.is_replayed():
             slow = Posterior(coordinates, seen, self.conduct, may_hurry=False)
             return self._searched(slow, found.peak.x)
         return found

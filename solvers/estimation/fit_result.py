@@ -54,8 +54,6 @@ class Fit:
         bounds.
     residuals : pandas.DataFrame
         Observed less modelled, in the shape of the data.
-    solution : Solution
-        The trajectory at the estimates. A parameter that drifts is a function of time there.
     log_likelihood : float
         At the estimates.
     dispersion : dict
@@ -88,12 +86,30 @@ class Fit:
     at_bound: dict[str, Any]
     unidentified: dict[str, Any]
     residuals: pd.DataFrame
-    solution: Solution
     log_likelihood: float
     dispersion: dict[str, float]
     status: FitStatus
     drift: dict[str, tuple[float, float]]
     _estimate: Estimate
+
+    @property
+    @guest
+    def solution(self) -> Solution:
+        """The trajectory at the estimates. A parameter that drifts is a function of time there.
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> import transcribe as tr
+        >>> p = tr.Problem()
+        >>> x, rate = p.state("x", initial=0), p.parameter("rate", 1)
+        >>> p.horizon(6)
+        >>> p.dynamics(x=rate)
+        >>> data = pd.DataFrame({"x": [2.2, 3.9, 6.0, 8.0]}, index=[1, 2, 3, 4])
+        >>> round(tr.fit(p, data, {"rate": (0, 10)}).solution("x", 5), 4)
+        10.0
+        """
+        return self._estimate.solution
 
     @guest
     def intervals(
@@ -416,7 +432,6 @@ def result_of(estimate: Estimate) -> Fit:
         at_bound=wanted.by_name(room[: len(errors)] <= _ON_BOUND),
         unidentified=wanted.by_name(np.isinf(errors) | (errors > upper - lower)),
         residuals=pd.DataFrame(residuals, index=seen.table.index, columns=seen.table.columns),
-        solution=estimate.solution,
         log_likelihood=posterior.log_likelihood(peak),
         dispersion={
             label: float(peak.dispersions[number])

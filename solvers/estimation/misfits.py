@@ -37,14 +37,10 @@ _OUTLYING = 6.0
 
 def misfits(posterior: Posterior, peak: Point) -> list[str]:
     """Each as a sentence. The first is the gravest."""
-    means, observed = peak.means[: posterior.count], posterior.observed
-    if np.abs((observed - means) / posterior.typical).max() < _EXACT:
+    if _is_exact(posterior, peak):
         return []
-    residuals, is_plain = np.empty(posterior.count), np.empty(posterior.count, dtype=bool)
-    for each, dispersion in zip(posterior.of_data, peak.dispersions, strict=False):
-        residuals[each.rows] = each.residuals(means[each.rows], dispersion)
-        is_plain[each.rows] = ~each.is_censored
-    found = [*_worse_than_constants(posterior, peak), *_waves(posterior, residuals, is_plain)]
+    means, residuals = peak.means, _residuals(posterior, peak)
+    found = [*_worse_than_constants(posterior, peak), *_waves(posterior, residuals)]
     for each in posterior.of_data:
         own, columns = residuals[each.rows], posterior.columns[each.rows]
         labels = ", ".join(repr(posterior.seen.readout.labels[n]) for n in np.unique(columns))
@@ -57,30 +53,74 @@ def misfits(posterior: Posterior, peak: Point) -> list[str]:
     return found
 
 
-def _worse_than_constants(posterior: Posterior, peak: Point) -> Iterator[str]:
+def log_likelihood_of_constants(posterior: Posterior) -> float:
+    """Of the trivial model, which has each column's average."""
     columns, height = posterior.columns, 0.0
     averages = np.bincount(columns, posterior.observed) / np.maximum(np.bincount(columns), 1)
     for each in posterior.of_data:
         means = averages[columns[each.rows]] + TINY**0.25
         height += each.log_densities(means, each.likeliest(means)).sum()
-    if posterior.log_likelihood(peak) < height - _WORSE:
+    return height
+
+
+def _worse_than_constants(posterior: Posterior, peak: Point) -> Iterator[str]:
+    if posterior.log_likelihood(peak) < log_likelihood_of_constants(posterior) - _WORSE:
         yield (
             "It is further from the data than a constant for each column is. Check the units, the "
             "initial values and the bounds."
         )
 
 
-def _waves(posterior: Posterior, residuals: Array, is_plain: Array) -> Iterator[str]:
-    seen, found = posterior.seen, {}
+def smoothness(posterior: Posterior, peak: Point) -> float:
+    """The correlation of each residual with the next, in standard errors."""
+    if _is_exact(posterior, peak):
+        return 0.0
+    series = _in_order(posterior, _residuals(posterior, peak))
+    return _correlation(series) * np.sqrt(posterior.count)
+
+
+def _is_exact(posterior: Posterior, peak: Point) -> bool:
+    misses = (posterior.observed - peak.means[: posterior.count]) / posterior.typical
+    return bool(np.abs(misses).max() < _EXACT)
+
+
+def _correlation(series: list[Array]) -> float:
+    products, squares = (
+        sum(x[lag:] @ x[: len(x) - lag] for x in series if len(x)) for lag in (1, 0)
+    )
+    return float(products / (squares + TINY))
+
+
+def _residuals(posterior: Posterior, peak: Point) -> Array:
+    residuals = np.empty(posterior.count)
+    for each, dispersion in zip(posterior.of_data, peak.dispersions, strict=False):
+        residuals[each.rows] = each.residuals(peak.means[each.rows], dispersion)
+    return residuals
+
+
+def _in_order(posterior: Posterior, residuals: Array) -> list[Array]:
+    """Each column's, by time, and without those of censored values."""
+    seen = posterior.seen
     order = np.argsort(seen.times[seen.is_present], kind="stable")
-    for column, label in enumerate(seen.readout.labels):
-        own = residuals[order[(posterior.columns[order] == column) & is_plain[order]]]
-        if len(own) > 1 and np.mean(own**2) > _HARMLESS**2:
-            correlation = own[1:] @ own[:-1] / (own @ own)
-            if correlation > max(_CORRELATED, -special.ndtri(_UNLIKELY) / np.sqrt(len(own))):
-                found[label] = correlation
-    if found:
-        named = ", ".join(f"{label!r} ({value:.2f})" for label, value in found.items())
+    order = order[np.isnan(seen.lows[seen.is_present][order])]
+    return [residuals[order[posterior.columns[order] == n]] for n in range(len(seen.noises))]
+
+
+def _waves(posterior: Posterior, residuals: Array) -> Iterator[str]:
+    """In any column, or in all of them together."""
+
+    def is_wavy(series: list[Array]) -> bool:
+        every = np.concatenate(series)
+        least = max(_CORRELATED, -special.ndtri(_UNLIKELY) / np.sqrt(len(every) + TINY))
+        return bool(every @ every > _HARMLESS**2 * len(every) and _correlation(series) > least)
+
+    series = dict(zip(posterior.seen.readout.labels, _in_order(posterior, residuals), strict=True))
+    together = is_wavy(list(series.values()))
+    if named := ", ".join(
+        f"{label!r} ({_correlation([own]):.2f})"
+        for label, own in series.items()
+        if is_wavy([own]) or (together and _correlation([own]) > _CORRELATED)
+    ):
         yield (
             f"Each residual is correlated with the next in {named}, so the errors are too small. "
             "The model misses a trend, which drift= may follow; or the data are running totals."

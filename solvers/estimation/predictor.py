@@ -17,11 +17,16 @@ from transcribe.modelling.boundary import START
 from transcribe.modelling.case import Case
 from transcribe.solvers.estimation.conduct import Conduct
 
-Precision = Literal["rough", "fair", "fine"]
+Precision = Literal["glance", "rough", "fair", "fine"]
 
 # For each precision: the integrator's tolerance, and its most steps from one reading to the next.
-# A search is rough, draws are fair, and estimates are fine.
-_EFFORTS = {"rough": (3e-6, 3000), "fair": (1e-7, 10_000), "fine": (1e-9, 50_000)}
+# Starts get a glance, a search is rough, draws are fair, and estimates are fine.
+_EFFORTS = {
+    "glance": (2e-3, 1000),
+    "rough": (5e-5, 3000),
+    "fair": (2e-7, 10_000),
+    "fine": (1e-8, 50_000),
+}
 # A run's readings are good to about this many times its tolerance.
 _GROWTH = 30
 # Those of the interpreter or of a solve are good to about this share.
@@ -71,6 +76,11 @@ class Predictor:
     @property
     def is_quick(self) -> bool:
         return self._lockstep is not None
+
+    @property
+    def needs_replay(self) -> bool:
+        """Whether its runs might differ from the interpreter's by more than their tolerance."""
+        return self._lockstep is not None and not self._lockstep.is_plain
 
     def accuracy(self, precision: Precision) -> float:
         return _GROWTH * _EFFORTS[precision][0] if self.is_quick else _ONE_BY_ONE

@@ -14,7 +14,7 @@ from transcribe.solvers.estimation.observations import Observations
 # The slope of a censored value's log-density is taken over this share of its deviation.
 _STEP = 1e-3
 # A search takes no scatter to be under this share of the data, since its runs are rough.
-_ROUGH_SCATTER = 1e-4
+_ROUGH_SCATTER = 1e-3
 
 
 class Scatter:

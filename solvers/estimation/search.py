@@ -1,10 +1,12 @@
-"""The search for the highest peak: from many starts, and over a span that grows."""
+"""The search for the highest peak: from many starts, and over a span that grows.
+
+The effort follows the evidence. One peak with residuals like noise, and no valley between it and
+the best other starts, ends the search at once. Any sign of other peaks makes it thorough.
+"""
 
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Iterable
-from functools import cached_property
 
 import numpy as np
 
@@ -13,30 +15,42 @@ from transcribe.host import Overdue
 from transcribe.solvers.estimation.climb import climb
 from transcribe.solvers.estimation.conduct import Following
 from transcribe.solvers.estimation.coordinates import Coordinates
-from transcribe.solvers.estimation.misfits import misfits
-from transcribe.solvers.estimation.posterior import Point, Posterior
+from transcribe.solvers.estimation.misfits import log_likelihood_of_constants, misfits, smoothness
+from transcribe.solvers.estimation.posterior import Point, Posterior, inverse
 
-# This many starts are screened for each estimate.
-_STARTS_EACH = 8
-# No more estimates than this count for that, nor than the second number where runs are slow.
-_MOST_COUNTED = (8, 5)
+# This many starts are screened for each estimate; and the second number, in a thorough search.
+_STARTS_EACH = (4, 16)
+# The estimates count for that as a number in this range.
+_COUNTED = (4, 8)
 # A range that begins at zero may be far too wide. So this share of the starts is spread over its
 # decades.
 _BY_DECADES = 1 / 3
 # There are this many of those.
 _DECADES = 12
-# The highest peak is trusted once this many climbs have reached it; or the second number, if its
-# residuals are in doubt.
-_WITNESSES = (2, 4)
-# At most this many starts are climbed from for each estimate.
+# At first, this many of the best starts are looked at for a valley between them and the peak.
+_LOOKED_AT = 3
+# It is sought at these shares of the way.
+_ON_THE_WAY = np.array([0.2, 0.4, 0.6, 0.8])
+# A thorough search climbs from at most this many starts for each estimate, and for one more.
 _CLIMBS_EACH = 2
-# A point within this squared distance of a peak, in standard errors, leads to that peak.
-_SAME_PEAK = 2.0
-# Peaks whose heights are within this are as high as each other.
+# It ends once the climbs that reach the highest peak outnumber the peaks by this many.
+_SPARE_WITNESSES = 2
+# Residuals whose correlation is this many standard errors may hide a higher peak.
+_SUSPECT = 2.0
+# So may a second peak that is lower by less than this.
+_CONTENDING = 30.0
+# So may a plateau, where a standard error is this many times its estimate.
+_PLATEAU = 3.0
+# A point is near a peak if that predicts its squared residuals to be more by under this share.
+_NEAR = 1.0
+# It is on that peak's slope if it is lower by at least this share of what is predicted.
+_AS_PREDICTED = 0.8
+# Heights that are within this are the same.
 _SAME_HEIGHT = 0.1
-# A peak of the crude likelihood is followed up in the true one unless it is lower by this.
-_HOPELESS = 10.0
-# That is done for at most this many at a time.
+# A peak of the crude likelihood is followed up in the true one unless it is lower by this; or by
+# the second number, if both are least squares.
+_HOPELESS = (10.0, 3.0)
+# At most this many are followed up at a time.
 _MOST_FOLLOWED = 3
 # A growing span has these shares of the rows, before it has all.
 _SPANS = (1 / 8, 1 / 4, 1 / 2)
@@ -52,21 +66,21 @@ def peaks_of(posterior: Posterior, guess: Array | None) -> list[Point]:
         if guess is not None:
             search.peaks.append(climb(posterior, posterior.start(guess, "fine"), "fine"))
         if guess is None or search.is_in_doubt():
-            search.from_starts(_WITNESSES[0])
-            search.follow_up()
-        if search.is_in_doubt():
-            search.try_harder()
+            search.look_around()
+            if search.is_rugged() or search.is_in_doubt():
+                search.be_thorough()
     return search.best_first()
 
 
 class _Search:
-    """It looks for `crude` peaks of the levelled likelihood, which lead to `peaks` of the true."""
+    """It looks for crude peaks of the levelled likelihood, which lead to `peaks` of the true."""
 
     def __init__(self, posterior: Posterior) -> None:
         self._true, self._levelled = posterior, posterior.levelled()
-        self._start = posterior.coordinates.start
-        self._is_quick = posterior.predictor.is_quick
+        self._start, self._is_quick = posterior.coordinates.start, posterior.predictor.is_quick
+        self._count = len(posterior.coordinates.wanted.labels)
         self.peaks: list[Point] = []
+        # The highest first, each with its information.
         self._crude: list[tuple[Point, Array]] = []
         self._reached: list[float] = []
         self._followed: list[Point] = []
@@ -74,7 +88,7 @@ class _Search:
     def best_first(self) -> list[Point]:
         """If time ran out, there may only be a crude one."""
         if not self.peaks and self._crude:
-            return [max((each for each, _ in self._crude), key=_height)._replace(jacobian=None)]
+            return [self._crude[0][0]._replace(jacobian=None)]
         return sorted(self.peaks, key=self._merit, reverse=True)
 
     def _merit(self, peak: Point) -> float:
@@ -86,95 +100,124 @@ class _Search:
         return peak.height - np.linalg.slogdet(information + np.diag(widths**-2.0))[1] / 2
 
     def is_in_doubt(self) -> bool:
-        best = self.best_first()[:1]
-        return not best or not best[0].has_converged or bool(misfits(self._true, best[0]))
+        best = next(iter(self.best_first()), None)
+        if best is None or not best.has_converged:
+            return True
+        return smoothness(self._true, best) > _SUSPECT or bool(misfits(self._true, best))
 
-    def from_starts(self, witnesses: int) -> None:
-        if not self._reached:
-            self._climb_from(self._start)
-        most = 1 + _CLIMBS_EACH * len(self._true.coordinates.wanted.labels)
-        while self._screened and len(self._reached) <= most * witnesses / _WITNESSES[0]:
-            best = max(self._reached)
-            if sum(each > best - _SAME_HEIGHT for each in self._reached) >= witnesses:
-                break
-            # Where a climb takes seconds, a start must already be better than the best peak.
-            if not self._is_quick and self._screened[0][0] <= best:
-                break
-            self._climb_from(self._screened.pop(0)[1])
+    def is_rugged(self) -> bool:
+        """Whether there is a sign of a second peak: one that contends, or a plateau at the best."""
+        if not self._crude:
+            return True
+        (best, information), *others = self._crude
+        errors = np.sqrt(np.diag(inverse(information))) / self._true.sizes(best.x, best.floors)
+        is_level = errors[: self._count].max() > _PLATEAU
+        return is_level or any(each.height > best.height - _CONTENDING for each, _ in others)
 
-    def try_harder(self) -> None:
+    def look_around(self) -> None:
+        self._climb_from(self._start)
+        starts, heights = (x[:_LOOKED_AT] for x in self._screened(_STARTS_EACH[0]))
+        if self._crude:
+            # A start that is worse than a constant is no sign of a second peak. And where a climb
+            # takes seconds, it must already be better than the first.
+            peak = self._crude[0][0]
+            least = min(self._trivial_height(peak), peak.height) if self._is_quick else peak.height
+            starts, heights = starts[heights > least], heights[heights > least]
+            if self._is_quick and len(starts):
+                starts = starts[self._are_beyond_a_valley(starts, heights)]
+            starts = starts[:1]
+        for x in starts:
+            self._climb_from(x)
+        if not (self._is_quick and self.is_rugged()):
+            self._follow_up()
+
+    def _trivial_height(self, peak: Point) -> float:
+        """With a constant for each column in the model's place."""
+        levelled = self._levelled
+        return peak.height - levelled.log_likelihood(peak) + log_likelihood_of_constants(levelled)
+
+    def be_thorough(self) -> None:
+        starts = list(self._screened(_STARTS_EACH[1])[0]) if self._is_quick else []
         if isinstance(self._true.predictor.conduct, Following):
-            starts = [self._start, *(x for _, x in self._screened[: _GROWN * self._is_quick])]
-            for x in self._grown(starts):
+            for x in self._grown([self._start, *starts[:_GROWN]]):
                 self._climb_from(x)
-        self.from_starts(_WITNESSES[1])
-        self.follow_up()
+        for x in starts[: _CLIMBS_EACH * (self._count + 1)]:
+            best = max(self._reached)
+            witnesses = sum(each > best - _SAME_HEIGHT for each in self._reached)
+            heights = np.array([each.height for each, _ in self._crude])
+            if witnesses > np.sum(np.diff(heights) < -_SAME_HEIGHT) + _SPARE_WITNESSES + 1:
+                break
+            self._climb_from(x)
+        self._follow_up()
 
-    def follow_up(self) -> None:
-        crude = sorted((each for each, _ in self._crude), key=_height, reverse=True)
-        for each in crude[: _MOST_FOLLOWED if self._is_quick else 1]:
+    def _follow_up(self) -> None:
+        first, *others = self._true.of_data
+        is_alike = not others and first.known is None and not first.noise.is_positive
+        for each, _ in self._crude[: _MOST_FOLLOWED if self._is_quick else 1]:
             is_new = all(each is not other for other in self._followed)
-            if is_new and each.height > crude[0].height - _HOPELESS:
+            if is_new and each.height > self._crude[0][0].height - _HOPELESS[is_alike]:
                 self._followed.append(each)
                 self.peaks.append(climb(self._true, self._true.start(each.x, "fine"), "fine"))
 
     def _climb_from(self, x: Array) -> None:
-        found = climb(self._levelled, self._levelled.start(x, "rough"), "rough", self._is_known)
+        start = self._levelled.start(x, "rough")
+        found = climb(self._levelled, start, "rough", lambda each: self._known(each) is not None)
         if (known := self._known(found)) is None and found.height > -np.inf:
             self._crude.append((found, self._levelled.slopes(found)[1]))
+            self._crude.sort(key=lambda each: -each[0].height)
         self._reached.append((known or found).height)
 
     def _known(self, point: Point) -> Point | None:
+        """The peak on whose own slope it is: no higher than that peak's curvature predicts."""
+        count = self._levelled.count
         for peak, information in self._crude:
-            apart = point.x - peak.x
-            if (
-                apart @ information @ apart < _SAME_PEAK
-                and point.height < peak.height + _SAME_HEIGHT
-            ):
+            distance = (point.x - peak.x) @ information @ (point.x - peak.x)
+            least_drop = _AS_PREDICTED * count / 2 * np.log1p(distance / count) - _SAME_HEIGHT
+            if distance < _NEAR * count and peak.height - point.height > least_drop:
                 return peak
         return None
 
-    def _is_known(self, point: Point) -> bool:
-        return self._known(point) is not None
-
-    @cached_property
-    def _screened(self) -> list[tuple[float, Array]]:
-        """Those that are left, each with its height, and the highest first."""
-        levelled, coordinates = self._levelled, self._true.coordinates
-        count = _STARTS_EACH * min(
-            len(coordinates.wanted.labels), _MOST_COUNTED[not self._is_quick]
-        )
-        starts = _spread_over(coordinates, count)
-        means, (own, *walks) = levelled.means(starts, "rough"), levelled.scatters
+    def _heights(self, xs: Array) -> Array:
+        levelled = self._levelled
+        means, (own, *walks) = levelled.means(xs, "glance"), levelled.scatters
         dispersions = [[own.likeliest(x[own.rows]), *(each.known for each in walks)] for x in means]
-        heights = levelled.heights(starts, means, np.array(dispersions))
-        return [(heights[n], starts[n]) for n in np.argsort(-heights) if heights[n] > -np.inf]
+        return levelled.heights(xs, means, np.array(dispersions))
 
-    def _grown(self, starts: Iterable[Array]) -> list[Array]:
+    def _screened(self, each: int) -> tuple[Array, Array]:
+        """So many starts for `each` estimate, and their heights; the highest first."""
+        starts = _spread_over(self._true.coordinates, each * int(np.clip(self._count, *_COUNTED)))
+        order = np.argsort(-(heights := self._heights(starts)))
+        order = order[heights[order] > -np.inf]
+        return starts[order], heights[order]
+
+    def _are_beyond_a_valley(self, starts: Array, heights: Array) -> Array:
+        """The test of Ursem, "Multinational evolutionary algorithms"."""
+        peak = self._crude[0][0]
+        between = starts[:, None] + _ON_THE_WAY[:, None] * (peak.x - starts[:, None])
+        found = self._heights(np.concatenate(between)).reshape(len(starts), -1)
+        way = np.column_stack([heights, found, np.full(len(starts), peak.height)])
+        return np.any(way < np.maximum.accumulate(way, axis=1) - _SAME_HEIGHT, axis=1)
+
+    def _grown(self, starts: list[Array]) -> list[Array]:
         """Over a short span an oscillation cannot get out of step, so there are no false peaks."""
         true, seen = self._true, self._true.seen
         rows = np.flatnonzero(seen.is_present.any(axis=1))
-        rows, starts = rows[np.argsort(seen.readout.ends[rows], kind="stable")], list(starts)
+        rows = rows[np.argsort(seen.readout.ends[rows], kind="stable")]
         for share in _SPANS:
             head = seen.among(np.sort(rows[: round(share * len(rows))]))
-            if head.is_present.sum() > 2 * len(true.coordinates.wanted.labels):
-                predictor = true.predictor
-                part = Posterior(true.coordinates, head, predictor.conduct, predictor.may_hurry)
-                part = part.levelled()
+            if head.is_present.sum() > 2 * self._count:
+                conduct, may_hurry = true.predictor.conduct, true.predictor.may_hurry
+                part = Posterior(true.coordinates, head, conduct, may_hurry).levelled()
                 found = [climb(part, part.start(x, "rough"), "rough") for x in starts]
-                found.sort(key=_height, reverse=True)
+                found.sort(key=lambda each: -each.height)
                 is_apart = np.diff([x.height for x in found], prepend=np.inf) < -_SAME_HEIGHT
                 starts = [each.x for each, keep in zip(found, is_apart, strict=True) if keep]
         return starts
 
 
-def _height(point: Point) -> float:
-    return point.height
-
-
 def _spread_over(coordinates: Coordinates, count: int) -> Array:
     """A Latin hypercube, in which walks stand still."""
-    generator, estimates = np.random.default_rng(0), len(coordinates.wanted.labels)
+    generator, estimates = np.random.default_rng(count), len(coordinates.wanted.labels)
 
     def fractions(count: int) -> Array:
         places = generator.permuted(np.tile(np.arange(count), (estimates, 1)), axis=1).T

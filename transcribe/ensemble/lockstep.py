@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import casadi as ca
 import numpy as np
@@ -25,10 +25,11 @@ from transcribe.simulation.banded import Banded
 from transcribe.simulation.integrator import Inputs, IntegrationFailure
 from transcribe.simulation.pulses import constants_in_pulses, forcing_of, pulse_times
 from transcribe.simulation.tables import between, jumps_of
+from transcribe.simulation.vectorised import Vectorised
 from transcribe.trajectory.crossings import SAME_TIME, tidied
 
 # Where a function of time may hold a pulse, the span takes at least this many steps.
-_WATCHFUL_STEPS = 200
+_WATCHFUL_STEPS = 50
 _NONE = np.zeros(0)
 
 
@@ -49,7 +50,8 @@ class _Piece(NamedTuple):
 
 class Lockstep:
     """Runs begin at `start`, from the policy's states if those are `measured`. The parameters that
-    are not marked in `is_varied` keep the case's values."""
+    are not marked in `is_varied` keep the case's values. It `is_plain` if nothing happens at any
+    particular time, so that a run is one integration of the declared rates."""
 
     def __init__(
         self,
@@ -104,7 +106,8 @@ class Lockstep:
         self._rates = Batch([y, stack(names)], stack([model.t, model.u]), [flows])
         self._hoisted = Batch([constants], fixed, [stack(values)])
         point = [model.x, constants, stack([model.t, model.u, ca.vec(lines)])]
-        self._levels, *self._jumps = (Batch(point, ca.SX(0, 1), [x]) for x in (levels, *jumps))
+        self._levels = Vectorised(point, ca.SX(0, 1), [levels])
+        self._jumps = [Batch(point, ca.SX(0, 1), [each]) for each in jumps]
         is_declared = spread(model.states, lambda each: each.initial.given, bool) & (not measured)
         first = ca.if_else(ca.DM(is_declared), model.boundary.pinned[0], ca.DM(policy.initial))
         times = stack([*(each.time for each in impulses), *switches])
@@ -116,6 +119,9 @@ class Lockstep:
         if is_watchful and not constants_in_pulses(model)[model.nv :][is_varied].any():
             stops.append(pulse_times(model, np.append(policy.variables, case.p), *self._span))
         self._stops = np.concatenate(stops)
+        is_steady = not ca.depends_on(stack([flows, levels]), model.u) if model.nu else True
+        self.is_plain = is_steady and not (is_watchful or len(self._stops) or times.numel())
+        self._buffers = functools.lru_cache(1)(self._buffers_for)
         self._timetable = functools.lru_cache(1)(self._timetable_for)
 
     def _between_stops(self, flows: ca.SX, middle: ca.SX) -> tuple[ca.SX, list[ca.SX], Array]:
@@ -162,12 +168,12 @@ class Lockstep:
         readout, nx, count = self._readout, self._case.model.nx, len(values)
         constants = np.hstack([np.tile(self._policy.variables, (count, 1)), values])
         states, times = self._given(constants, _NONE)
-        stops, moments, places, pieces, read_at = self._timetable(tuple(np.unique(times).tolist()))
-        due = at_jumps(times[:, : len(self._jumps)].ravel(), stops).reshape(count, -1)
+        stops, moments, places, pieces, read_at = self._timetable(frozenset(times.ravel().tolist()))
+        due = at_jumps(times[:, : len(self._jumps)], stops if self._jumps else _NONE)
         y = np.hstack([states, np.zeros((count, readout.is_count.sum()))])
         path = np.tile(y, (len(moments), 1, 1))
         for number, stop in enumerate(stops.tolist()):
-            for impulse in np.flatnonzero((due == stop).any(axis=0)):
+            for impulse in np.flatnonzero((due == stop).any(axis=0)) if self._jumps else ():
                 acts, around = due[:, impulse] == stop, self._around(np.array([stop]))
                 point = y[acts, :nx], constants[acts], around.repeat(acts.sum(), axis=0)
                 y[acts, :nx] = self._jumps[impulse](*point, _NONE)[0]
@@ -190,12 +196,15 @@ class Lockstep:
         return found.transpose(1, 0, 2)
 
     def _timetable_for(
-        self, times: tuple[float, ...]
+        self, times: frozenset[float]
     ) -> tuple[Array, Array, Array, list[_Piece], Array]:
         """The stops; the moments to read; the places of each row's time, start and end among
         those; the pieces; and the inputs at each row's time."""
         readout, policy, (start, end) = self._readout, self._policy, self._span
-        stops, rounding = np.union1d(self._stops, times), SAME_TIME * max(abs(start), abs(end))
+        stops, rounding = (
+            np.union1d(self._stops, list(times)),
+            SAME_TIME * max(abs(start), abs(end)),
+        )
         stops = stops[(stops > start + rounding) & (stops < end - rounding)]
         stops = np.union1d([start, end], stops[np.diff(stops, prepend=start) > rounding])
         wanted = np.concatenate([readout.times, readout.starts, readout.ends]).clip(start, end)
@@ -227,12 +236,18 @@ class Lockstep:
         lines = [each.line(times) for each in self._case.model.statement.signals]
         return np.hstack([np.zeros((len(times), 0)), *(x[part] for part in (0, 1) for x in lines)])
 
+    def _buffers_for(self, shape: tuple[int, ...], hoisted: tuple[int, ...]) -> tuple[Any, ...]:
+        """The arguments of the rates and their result, and a call that uses those."""
+        *arguments, result = map(np.empty, (shape, hoisted, 1 + self._case.model.nu, shape))
+        return *arguments, result, self._rates.bound(arguments, [result])
+
     def _bound(
         self, piece: _Piece, constants: Array, shape: tuple[int, ...]
     ) -> Callable[..., Array]:
         """The rates of all rows, with as little Python as can be."""
-        y, result, shared = np.empty(shape), np.empty(shape), np.empty(1 + self._case.model.nu)
-        run = self._rates.bound([y, self._hoisted(constants, piece.fixed)[0], shared], [result])
+        (values,) = self._hoisted(constants, piece.fixed)
+        y, hoisted, shared, result, run = self._buffers(shape, values.shape)
+        hoisted[:] = values
         states, flows, inputs = y.ravel(), result.ravel(), piece.inputs
         varying = inputs if callable(inputs) else None
         shared[1:] = 0.0 if varying else inputs

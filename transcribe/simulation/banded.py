@@ -46,9 +46,8 @@ class Banded:
 
     def __call__(self, times: Array, corners: Array = _NO_CORNERS) -> Array:
         """In the shape (times, copies, components). No step passes one of the `corners`."""
-        elapsed, places = np.unique(
-            np.concatenate([times, corners, [self._start]]) - self._start, return_inverse=True
-        )
+        elapsed = np.unique(np.concatenate([times, corners, [self._start]]) - self._start)
+        places = elapsed.searchsorted(times - self._start)
         while self._floor is not None:
             path, info, has_failed = lsoda(
                 self._rates,
@@ -61,6 +60,6 @@ class Banded:
             )
             has_arrived = np.all(info["tcur"] >= elapsed[1:] * (1 - 1e-9))
             if has_arrived and not has_failed and np.isfinite(path).all():
-                return path[places[: len(times)]].reshape(len(times), *self._shape)
+                return path[places].reshape(len(times), *self._shape)
             self._floor = next(self._floors, None)
         raise IntegrationFailure(self._start, self._y)

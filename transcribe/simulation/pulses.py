@@ -18,6 +18,7 @@ from transcribe.modelling.operations import (
     operands_of,
     operations_in,
 )
+from transcribe.simulation.vectorised import Vectorised
 
 # These make no pulse of terms that have none, and jumps are located by other means.
 _PLAIN = {ca.OP_ADD, ca.OP_SUB, ca.OP_MUL, ca.OP_NEG, ca.OP_TWICE, ca.OP_SQ}
@@ -107,7 +108,7 @@ def forcing_of(model: Model) -> Batch | None:
         return None
     parts = ca.extract_parametric(terms, stack([t, _constants(model)]))[2]
     wild = [each for each in parts if ca.depends_on(each, t) and _may_pulse(each, t)]
-    return Batch([t], _constants(model), [stack(wild)]) if wild else None
+    return Vectorised([t], _constants(model), [stack(wild)]) if wild else None
 
 
 def _constants(model: Model) -> ca.SX:
