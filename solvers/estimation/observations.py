@@ -133,6 +133,16 @@ class Observations(NamedTuple):
         """The time of the last row that has a value."""
         return float(self.times[self.is_present].max())
 
+    def between_neighbours(self) -> Array:
+        """For each value that is present, the mean of those before and after it in its column."""
+        found = np.full(self.values.shape, np.nan)
+        for column, (times, values) in enumerate(zip(self.times.T, self.values.T, strict=True)):
+            order = np.argsort(times, kind="stable")
+            if len(order := order[~np.isnan(values[order])]):
+                padded = np.pad(values[order], 1, mode="reflect")
+                found[order, column] = (padded[:-2] + padded[2:]) / 2
+        return found[self.is_present]
+
     def among(self, chosen: Array) -> Observations:
         arrays = {name: getattr(self, name)[chosen] for name in ("values", "lows", "highs")}
         return self._replace(

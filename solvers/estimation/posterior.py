@@ -38,6 +38,11 @@ _MOST_RESIZES = 5
 _WALK_SIZES = (1e-7, 3.0)
 # Until the search is over, an unknown size is this share of the scale.
 _FIRST_WALK_SIZE = 0.2
+# Data are taken to be rough by at least this share, though they be constant.
+_LEAST_ROUGHNESS = 1e-3
+# Beside a walk, a dispersion of the data changes by at most this factor at a time. Otherwise steps
+# that are still too large would leave no noise at all.
+_PACE = 2.0
 # This share of its diagonal is added to a matrix of information, which flat directions make
 # singular.
 RIDGE = 1e-12
@@ -103,9 +108,18 @@ class Posterior:
     def levelled(self) -> Posterior:
         """A cruder one with fewer peaks, for a search to start with."""
         other = copy.copy(self)
-        other.of_data = [levelled(self.seen, self.of_data)]
+        other.of_data = [own := levelled(self.seen, self.of_data)]
+        if self.coordinates.levels:
+            own.known = self._roughness(own)
         other.scatters = [*other.of_data, *self._walks(is_settled=True)]
         return other
+
+    def _roughness(self, scatter: Scatter) -> float:
+        """A dispersion from the data alone, which errs on the large side. Residuals cannot give a
+        first one beside a walk, since that may pass through every value."""
+        observed, means = scatter.observed, self.seen.between_neighbours()[scatter.rows]
+        least = np.where(self.is_positive[scatter.rows], observed / 2 + TINY**0.25, -np.inf)
+        return scatter.likeliest(np.maximum(means, least) * (1 + _LEAST_ROUGHNESS))
 
     def pulled(self, quantity: Quantity, target: float, width: float) -> Posterior:
         """As if the quantity too had been observed. It is the last of the means."""
@@ -143,13 +157,16 @@ class Posterior:
         return np.where(self.coordinates.is_log, 1.0, np.maximum(np.abs(x), floors))
 
     def start(self, x: Array, precision: Precision, dispersions: Array | None = None) -> Point:
-        """By default with the dispersions that suit it best, but for the sizes of walks."""
+        """By default with the dispersions that suit it best; or beside a walk, with large ones."""
         coordinates = self.coordinates
         declared = np.abs(coordinates.start) + (coordinates.start == 0)
         floors = _FIRST_SIZE * np.minimum(np.ptp(coordinates.box, axis=0), declared)
         means, jacobian = self._near(x, floors, precision)
         if np.isfinite(means).all() and dispersions is None:
-            found = [each.likeliest(means[each.rows]) for each in self.of_data]
+            found = [
+                self._roughness(x) if coordinates.levels else x.likeliest(means[x.rows])
+                for x in self.of_data
+            ]
             dispersions = np.array([*found, *(each.known for each in self._walks(is_settled=True))])
         own = np.ones(len(self.scatters)) if dispersions is None else dispersions
         point = Point(x, means, jacobian, floors, own, float(self.heights(x, means, own)))
@@ -258,7 +275,9 @@ class Posterior:
                     point.means[each.rows],
                     None if leverages is None else leverages[each.rows],
                 )
-                dispersions[number] = each.likeliest(means, own)
+                best, last = each.likeliest(means, own), point.dispersions[number]
+                is_damped = own is not None and number < len(self.of_data)
+                dispersions[number] = np.clip(best, last / _PACE, last * _PACE) if is_damped else best
                 new, old = (
                     each.noise.deviations(means, x[number])
                     for x in (dispersions, point.dispersions)

@@ -29,9 +29,11 @@ _EFFECTIVE = 0.5
 _EVEN = 0.6
 # A move's length is tuned so that about this share is accepted.
 _ACCEPTED = 0.3
-# The draws are moved until their correlation with where they were is under this; or under the
-# second number, after the last stage.
-_FORGOTTEN = (0.6, 0.25)
+# The draws are moved until their correlation with where they were should be under this; or under
+# the second number, after the last stage.
+_FORGOTTEN = (0.5, 0.01)
+# They have not spread if in the end it is still over this.
+_REMEMBERED = 0.3
 # A stage has at most this many moves, or the second number if it is the last.
 _MOST_MOVES = (20, 100)
 # After this many stages the rest of the weight comes at once.
@@ -103,6 +105,7 @@ class Mover:
         """With their weights, and whether they have forgotten where they were. The moves have the
         shape of the draws `like`, or else of these."""
         first, generator, (count, size) = z, self._generator, z.shape
+        expected = 1.0
         for _ in range(_MOST_MOVES[is_last]):
             centre, root = _shape(z if like is None else like)
             white = np.linalg.solve(root, (z - centre).T).T
@@ -117,10 +120,11 @@ class Mover:
             is_taken = np.log(generator.random(count)) < odds
             z, weights = np.where(is_taken[:, None], tried, z), np.where(is_taken, own, weights)
             self._length = min(self._length * np.exp(2 * (is_taken.mean() - _ACCEPTED)), 1.0)
-            apart = np.linalg.solve(root, (z - first).T)
-            if 1 - np.mean(apart**2) / 2 < _FORGOTTEN[is_last]:
+            expected *= max(1 - np.mean((ahead - white) ** 2 * is_taken[:, None]) / 2, 0.0)
+            found = 1 - np.mean(np.linalg.solve(root, (z - first).T) ** 2) / 2
+            if expected < _FORGOTTEN[is_last] and (found < _REMEMBERED or not is_last):
                 return z, weights, True
-        return z, weights, False
+        return z, weights, bool(found < _REMEMBERED)
 
 
 def _shape(z: Array) -> tuple[Array, Array]:
