@@ -51,7 +51,10 @@ def kalman(values, step=STEP, noise=NOISE, ahead=0):
             variance = covariance[0, 0] + noise**2
             height += stats.norm.logpdf(value, mean[0], np.sqrt(variance))
             gain = covariance[0] / variance
-            mean, covariance = mean + gain * (value - mean[0]), covariance - np.outer(gain, covariance[0])
+            mean, covariance = (
+                mean + gain * (value - mean[0]),
+                covariance - np.outer(gain, covariance[0]),
+            )
         means.append(mean)
         covariances.append(covariance)
     for n in reversed(range(len(predicted))):
@@ -75,7 +78,9 @@ def test_the_path_is_the_smoothers(known):
     assert fit.status == "optimal" and fit.drift == {"inflow": (1, STEP)}
     assert fit.solution("x", times) == pytest.approx(means[: ROWS + 1, 0], abs=1e-4)
     assert fit.solution("inflow", times + 0.5) == pytest.approx(means[: ROWS + 1, 1], abs=1e-4)
-    assert fit.parameters == pytest.approx({"inflow": means[ROWS, 1], "first": means[0, 0]}, abs=1e-4)
+    assert fit.parameters == pytest.approx(
+        {"inflow": means[ROWS, 1], "first": means[0, 0]}, abs=1e-4
+    )
     errors = {"inflow": covariances[ROWS, 1, 1] ** 0.5, "first": covariances[0, 0, 0] ** 0.5}
     assert fit.standard_errors == pytest.approx(errors, rel=1e-3)
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from functools import cached_property
 from typing import NamedTuple
 
@@ -11,9 +12,18 @@ from transcribe.arrays import Array
 from transcribe.errors import AccuracyWarning
 from transcribe.host import warn
 from transcribe.solvers.estimation import tempering
+from transcribe.solvers.estimation.bend import Bend
 from transcribe.solvers.estimation.posterior import Point, Posterior
 from transcribe.solvers.estimation.transport import Transport
 
+# A bend is shaped on this many draws, of which at least the second number must be within bounds.
+_PILOTS, _FEWEST_PILOTS = 512, 100
+# That is done this often.
+_BENDS = 5
+# It is judged by the range of the log-weights between these quantiles.
+_BULK = (0.15, 0.85)
+# None is needed if that is under this.
+_EVEN = 0.5
 # Where runs are slow, a polynomial stands in for the model. It is checked on this many draws.
 _CHECKED = 24
 # It will do if its log-densities scatter about the true ones by less than this.
@@ -51,6 +61,7 @@ class Sampler:
     def _population(self) -> Array:
         generator, size = np.random.default_rng(0), self._transport.size
         for attempt in range(_REFITS + 1):
+            self._lay_along_the_ridge(generator)
             z, has_spread = tempering.draw(self._weigh, size, generator)
             self._doubt = "" if has_spread else "they had not spread over all that the data allow"
             if self._posterior.predictor.conduct.is_lost:
@@ -62,6 +73,45 @@ class Sampler:
             if self._curvatures is None:
                 break
         return z
+
+    def _lay_along_the_ridge(self, generator: np.random.Generator) -> None:
+        """The transport learns to give each draw the means that a linear model would have. It keeps
+        the bend whose weights are the most even."""
+        posterior, peak, transport = self._posterior, self._peak, self._transport
+        z = tempering.sobol_normals(_PILOTS, transport.size, generator)
+        steps, _, extra = transport.straight(z)
+        is_kept, transport.bend = transport.is_inside(peak.x + steps) & np.isfinite(extra), None
+        if is_kept.sum() < _FEWEST_PILOTS:
+            return
+        z, steps = z[is_kept], steps[is_kept]
+        pairs = zip(posterior.scatters, peak.dispersions, strict=True)
+        information = np.zeros(len(peak.means))
+        for each, dispersion in pairs:
+            information[each.rows] = each.slopes(peak.means[each.rows], dispersion)[1]
+        gain = transport.covariance @ peak.jacobian.T * information
+        is_positive = np.append(
+            posterior.is_positive, np.zeros(len(peak.means) - posterior.count, bool)
+        )
+        bend, best = Bend(steps, posterior.sizes(peak.x, peak.floors)), (np.inf, None)
+        for _ in range(_BENDS):
+            weights, means = self._weighed(z)
+            if (unevenness := np.ptp(np.quantile(weights.clip(-1e100), _BULK))) < best[0]:
+                best = unevenness, transport.bend
+            if unevenness < _EVEN:
+                break
+            changes = np.where(
+                is_positive, peak.means * np.log(means / peak.means), means - peak.means
+            )
+            corrections = (steps @ peak.jacobian.T - changes) @ gain.T
+            # A draw that is far off the ridge would otherwise shape the bend alone.
+            misses = (corrections @ peak.jacobian.T) ** 2 @ information
+            own = np.isfinite(misses)
+            bend = copy.deepcopy(bend)
+            bend.learn(
+                steps[own], corrections[own], (1 + misses[own] / np.median(misses[own])) ** -0.5
+            )
+            transport.bend = bend
+        transport.bend = best[1]
 
     def population(self) -> Draws:
         return Draws(*self._transport(self._warned())[:2])
@@ -85,11 +135,18 @@ class Sampler:
         return population
 
     def _weigh(self, z: Array) -> Array:
+        return self._weighed(z)[0]
+
+    def _weighed(self, z: Array) -> tuple[Array, Array]:
+        """The log-weights, and the means."""
         xs, dispersions, weights = self._transport(z)
+        means = np.full((len(z), len(self._peak.means)), np.nan)
         if len(inside := np.flatnonzero(np.isfinite(weights))):
-            means = self.means(xs[inside])
-            weights[inside] += self._posterior.heights(xs[inside], means, dispersions[inside])
-        return weights + np.sum(z**2, axis=1) / 2
+            means[inside] = self.means(xs[inside])
+            weights[inside] += self._posterior.heights(
+                xs[inside], means[inside], dispersions[inside]
+            )
+        return weights + np.sum(z**2, axis=1) / 2, means
 
     def means(self, xs: Array) -> Array:
         """The model's own if it is quick, and else those of its stand-in."""

@@ -277,7 +277,9 @@ class Posterior:
                 )
                 best, last = each.likeliest(means, own), point.dispersions[number]
                 is_damped = own is not None and number < len(self.of_data)
-                dispersions[number] = np.clip(best, last / _PACE, last * _PACE) if is_damped else best
+                dispersions[number] = (
+                    np.clip(best, last / _PACE, last * _PACE) if is_damped else best
+                )
                 new, old = (
                     each.noise.deviations(means, x[number])
                     for x in (dispersions, point.dispersions)

@@ -12,6 +12,7 @@ from scipy.special import ndtri
 
 from transcribe.arrays import TINY, Array
 from transcribe.modelling.case import Bounds
+from transcribe.solvers.estimation.bend import Bend
 from transcribe.solvers.estimation.noise import Normal
 from transcribe.solvers.estimation.posterior import RIDGE, Point, Posterior, inverse
 
@@ -19,6 +20,8 @@ from transcribe.solvers.estimation.posterior import RIDGE, Point, Posterior, inv
 _GRID = 120
 # It is followed until its log-density has fallen by this.
 _DEPTH = 14.0
+# Each is tabulated with the others at their medians, which takes this many sweeps.
+_SWEEPS = 2
 # Bounds count as a normal prior whose variance is this share of their squared width.
 _BOX_VARIANCE = 1 / 6
 # Matrices are factorised in blocks with about this many entries.
@@ -34,6 +37,7 @@ class Transport:
         self.box = Bounds(*np.where(is_flat, coordinates.reach(peak.x), coordinates.box))
         self._free = [n for n, each in enumerate(posterior.scatters) if each.known is None]
         self._scatters = [posterior.scatters[number] for number in self._free]
+        self.bend: Bend | None = None
         self.size = len(self._free) + coordinates.size
         gradients, informations = map(np.array, zip(*posterior.parts(peak), strict=True))
         self._gradients, self._informations = gradients[self._free], informations[self._free]
@@ -51,7 +55,10 @@ class Transport:
                 for n, x in zip(self._free, self._scatters, strict=True)
             ]
         )
-        self._tables = [self._tabulated(number) for number in range(len(self._free))]
+        self._tables, medians = [(self._centre, self._centre)] * len(self._free), self._centre.copy()
+        for number in [*range(len(self._free))] * min(len(self._free), _SWEEPS):
+            self._tables[number] = self._tabulated(number, medians)
+            medians[number] = np.interp(0, *self._tables[number])
 
     def _keep_inside(self, gradient: Array, information: Array) -> None:
         """Most draws should fall within the bounds, even if the peak is pressed against one."""
@@ -59,7 +66,8 @@ class Transport:
         weights = 1 / (_BOX_VARIANCE * (upper - lower) ** 2)
         inwards = 1.0 * (x == lower) - (x == upper)
         weights_in = weights + (inwards * gradient) ** 2
-        errors = np.sqrt(np.diag(inverse(information + np.diag(weights_in))))
+        self.covariance = inverse(information + np.diag(weights_in))
+        errors = np.sqrt(np.diag(self.covariance))
         self._information += np.diag(weights_in)
         self._gradient += np.where(weights > 0, weights * ((lower + upper) / 2 - x), 0.0)
         self._gradient += np.where(inwards != 0, inwards / errors - gradient, 0.0)
@@ -67,6 +75,17 @@ class Transport:
     def __call__(self, z: Array) -> tuple[Array, Array, Array]:
         """For each row: x, all the dispersions, and what to add to the posterior's height for the
         log-density of z."""
+        steps, variances, extra = self.straight(z)
+        xs = self._peak.x + (self.bend(steps) if self.bend else steps)
+        extra = np.where(self.is_inside(xs), extra + xs @ self._tilts, -np.inf)
+        return xs, self._dispersions(variances), extra
+
+    def is_inside(self, xs: Array) -> Array:
+        return np.all((xs >= self.box.lower) & (xs <= self.box.upper), axis=1)
+
+    def straight(self, z: Array) -> tuple[Array, Array, Array]:
+        """The steps from the peak before any `bend`, the log-variances, and their part of what is
+        added to the height."""
         count, extra = len(self._free), np.zeros(len(z))
         variances = np.empty((len(z), count))
         for number, (marks, values) in enumerate(self._tables):
@@ -75,10 +94,7 @@ class Transport:
             slopes = (np.diff(values) / np.diff(marks))[marks[1:-1].searchsorted(own)]
             extra += np.where((own > marks[0]) & (own < marks[-1]), np.log(slopes), -np.inf)
         steps, volumes, _ = self._given(variances, z[:, count:])
-        xs = self._peak.x + steps
-        extra += volumes + self._log_prior(variances) + xs @ self._tilts
-        is_inside = np.all((xs >= self.box.lower) & (xs <= self.box.upper), axis=1)
-        return xs, self._dispersions(variances), np.where(is_inside, extra, -np.inf)
+        return steps, variances, extra + volumes + self._log_prior(variances)
 
     def _dispersions(self, variances: Array) -> Array:
         found = np.tile(self._peak.dispersions, (len(variances), 1))
@@ -112,13 +128,13 @@ class Transport:
         steps, volumes, gains = map(np.concatenate, zip(*found, strict=True))
         return steps, volumes, gains
 
-    def _tabulated(self, number: int) -> tuple[Array, Array]:
-        """Normal scores, and the log-variances that have them while the others stay."""
+    def _tabulated(self, number: int, others: Array) -> tuple[Array, Array]:
+        """Normal scores, and the log-variances that have them while the `others` stay."""
         scatter = self._scatters[number]
         ends = np.sort(scatter.log_variance(np.array(scatter.within)))
         means = self._peak.means[scatter.rows]
         for _ in range(3):
-            grid, variances = np.linspace(*ends, _GRID), np.tile(self._centre, (_GRID, 1))
+            grid, variances = np.linspace(*ends, _GRID), np.tile(others, (_GRID, 1))
             variances[:, number] = grid
             _, volumes, gains = self._given(variances, np.zeros((_GRID, len(self._gradient))))
             heights = scatter.log_densities(means, scatter.dispersion_at(grid)[:, None]).sum(axis=1)
