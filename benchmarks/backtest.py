@@ -4,7 +4,8 @@ The file has a row a day, with the columns date, cases, ward, icu and deaths. Th
 Protezione Civile publishes such figures (pcm-dpc/COVID-19, CC BY 4.0).
 
 The score is the weighted interval score of Bracher, Ray, Gneiting and Reich, "Evaluating epidemic
-forecasts in an interval format". Lower is better. Every method sees only the rows up to its origin.
+forecasts in an interval format". Lower is better. The error is the median's, on average. Every
+method sees only the rows up to its origin.
 """
 
 from __future__ import annotations
@@ -105,7 +106,11 @@ def forecasts(returns: pd.DataFrame, weeks: int) -> list[dict[str, Any]]:
             score = 2 * np.mean(((truth < quantiles) - _QUANTILES) * (quantiles - truth))
             low, high = quantiles[np.isin(_QUANTILES.round(3), [0.05, 0.95])]
             rows.append({"days": ahead, "method": method, "score": score})
-            rows[-1] |= {"held": low <= truth <= high, "status": fit.status}
+            rows[-1] |= {
+                "error": abs(np.median(quantiles) - truth),
+                "held": low <= truth <= high,
+                "status": fit.status,
+            }
     return rows
 
 
@@ -121,14 +126,25 @@ def main() -> int:
     statuses = pd.Series([each[0]["status"] for each in found]).value_counts()
     print(f"{len(origins)} origins, with the statuses {statuses.to_dict()}\n")
     rows = pd.DataFrame([row for each in found for row in each])
-    means = rows.groupby(["days", "method"])[["score", "held"]].mean()
-    columns = {"days": (4, ""), "method": (9, ""), "score": (6, ".1f"), "held": (5, ".0%")}
+    means = rows.groupby(["days", "method"])[["score", "error", "held"]].mean()
+    columns = {
+        "days": (4, ""),
+        "method": (9, ""),
+        "score": (6, ".1f"),
+        "error": (6, ".1f"),
+        "held": (5, ".0%"),
+    }
     table = Table(columns | {"verdict": (0, "")})
-    for (days, method), score, held in means.itertuples():
+    for (days, method), score, error, held in means.itertuples():
         is_best = score <= means.loc[days, "score"].min()
         verdict = "MISS: beaten" if not is_best else "MISS: too narrow" if held < _HELD else "ok"
         table.add(
-            days=days, method=method, score=score, held=held, verdict=verdict * (method == "fit")
+            days=days,
+            method=method,
+            score=score,
+            error=error,
+            held=held,
+            verdict=verdict * (method == "fit"),
         )
     return table.finish(options.csv)
 

@@ -55,7 +55,10 @@ class Transport:
                 for n, x in zip(self._free, self._scatters, strict=True)
             ]
         )
-        self._tables, medians = [(self._centre, self._centre)] * len(self._free), self._centre.copy()
+        self._tables, medians = (
+            [(self._centre, self._centre)] * len(self._free),
+            self._centre.copy(),
+        )
         for number in [*range(len(self._free))] * min(len(self._free), _SWEEPS):
             self._tables[number] = self._tabulated(number, medians)
             medians[number] = np.interp(0, *self._tables[number])
