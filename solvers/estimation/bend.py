@@ -8,6 +8,7 @@ shift is valid, and a good one only makes the weights more even.
 
 from __future__ import annotations
 
+import copy
 import itertools
 
 import numpy as np
@@ -45,8 +46,10 @@ class Bend:
     def __call__(self, steps: Array) -> Array:
         return steps + self._terms(steps) @ self._coefficients @ self._back
 
-    def learn(self, steps: Array, corrections: Array, weights: Array) -> None:
-        """To move the image of each step by its correction too, by weighted least squares."""
+    def learnt(self, steps: Array, corrections: Array, weights: Array) -> Bend:
+        """One that moves the image of each step by its correction too, by weighted least
+        squares."""
+        other = copy.deepcopy(self)
         terms, wanted = (
             weights[:, None] * self._terms(steps),
             weights[:, None] * corrections @ self._onto,
@@ -56,4 +59,5 @@ class Bend:
             own = slice(direction, direction + 1 if direction < last else None)
             is_looser = self._tightest < direction
             found = np.linalg.lstsq(terms[:, is_looser], wanted[:, own], rcond=None)[0]
-            self._coefficients[is_looser, own] += found
+            other._coefficients[is_looser, own] += found
+        return other

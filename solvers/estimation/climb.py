@@ -95,8 +95,8 @@ def _rounding(posterior: Posterior, point: Point, precision: Precision) -> float
         means = point.means[each.rows]
         errors = posterior.predictor.accuracy(precision) * np.abs(means)
         slopes, weights = each.slopes(means, dispersion)
-        total += np.linalg.norm(errors * slopes) + weights @ errors**2
-    return float(total)
+        total += float(np.linalg.norm(errors * slopes) + weights @ errors**2)
+    return total
 
 
 def _left_to_gain(gradient: Array, information: Array, room: Array) -> float:

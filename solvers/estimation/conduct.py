@@ -125,6 +125,12 @@ class Optimising:
 Conduct = Following | Optimising
 
 
+def in_force_from(plans: Sequence[Record], time: float) -> list[Record]:
+    """Without those that a later one has replaced by then."""
+    begun = sum(each.edges[0] <= time for each in plans)
+    return list(plans[max(begun - 1, 0) :])
+
+
 def as_plans(controls: Any) -> list[Record] | None:
     """The records of a solution or of several; or None for any other policy."""
     given = [controls] if isinstance(controls, Solution) else controls

@@ -2,24 +2,23 @@
 
 from __future__ import annotations
 
-import copy
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from transcribe.arrays import Array
+from transcribe.arrays import Array, finite
 from transcribe.errors import AccuracyWarning
 from transcribe.host import warn
 from transcribe.solvers.estimation import tempering
 from transcribe.solvers.estimation.bend import Bend
 from transcribe.solvers.estimation.posterior import Point, Posterior
-from transcribe.solvers.estimation.transport import Transport
+from transcribe.solvers.estimation.transport import Shape, Transport
 
 # A bend is shaped on this many draws, of which at least the second number must be within bounds.
 _PILOTS, _FEWEST_PILOTS = 512, 100
 # That is done this often.
-_BENDS = 5
+_BENDS = 4
 # It is judged by the range of the log-weights between these quantiles.
 _BULK = (0.15, 0.85)
 # None is needed if that is under this.
@@ -46,6 +45,15 @@ class Draws(NamedTuple):
 
     def among(self, rows: Array) -> Draws:
         return Draws(self.xs[rows], self.dispersions[rows])
+
+
+class _Trial(NamedTuple):
+    unevenness: float
+    shape: Shape
+    means: Array
+
+    def loss(self) -> float:
+        return self.unevenness
 
 
 class Sampler:
@@ -75,43 +83,44 @@ class Sampler:
         return z
 
     def _lay_along_the_ridge(self, generator: np.random.Generator) -> None:
-        """The transport learns to give each draw the means that a linear model would have. It keeps
-        the bend whose weights are the most even."""
-        posterior, peak, transport = self._posterior, self._peak, self._transport
+        """The transport gets the shape whose weights are the most even. First come logarithms,
+        which straighten a product, and then a bend."""
+        peak, transport = self._peak, self._transport
         z = tempering.sobol_normals(_PILOTS, transport.size, generator)
         steps, _, extra = transport.straight(z)
-        is_kept, transport.bend = transport.is_inside(peak.x + steps) & np.isfinite(extra), None
+        is_kept, transport.shape = transport.is_inside(peak.x + steps) & np.isfinite(extra), Shape()
         if is_kept.sum() < _FEWEST_PILOTS:
             return
         z, steps = z[is_kept], steps[is_kept]
-        pairs = zip(posterior.scatters, peak.dispersions, strict=True)
-        information = np.zeros(len(peak.means))
-        for each, dispersion in pairs:
-            information[each.rows] = each.slopes(peak.means[each.rows], dispersion)[1]
-        gain = transport.covariance @ peak.jacobian.T * information
-        is_positive = np.append(
-            posterior.is_positive, np.zeros(len(peak.means) - posterior.count, bool)
-        )
-        bend, best = Bend(steps, posterior.sizes(peak.x, peak.floors)), (np.inf, None)
-        for _ in range(_BENDS):
+
+        def tried(shape: Shape) -> _Trial:
+            transport.shape = shape
             weights, means = self._weighed(z)
-            if (unevenness := np.ptp(np.quantile(weights.clip(-1e100), _BULK))) < best[0]:
-                best = unevenness, transport.bend
-            if unevenness < _EVEN:
-                break
-            changes = np.where(
-                is_positive, peak.means * np.log(means / peak.means), means - peak.means
-            )
-            corrections = (steps @ peak.jacobian.T - changes) @ gain.T
-            # A draw that is far off the ridge would otherwise shape the bend alone.
-            misses = (corrections @ peak.jacobian.T) ** 2 @ information
-            own = np.isfinite(misses)
-            bend = copy.deepcopy(bend)
-            bend.learn(
-                steps[own], corrections[own], (1 + misses[own] / np.median(misses[own])) ** -0.5
-            )
-            transport.bend = bend
-        transport.bend = best[1]
+            return _Trial(float(np.ptp(np.quantile(weights.clip(-1e100), _BULK))), shape, means)
+
+        best = latest = tried(Shape())
+        if best.unevenness > _EVEN and transport.may_stretch.any():
+            best = latest = min(best, tried(Shape(is_stretched=True)), key=_Trial.loss)
+        bend = Bend(steps, self._posterior.sizes(peak.x, peak.floors))
+        for _ in range(_BENDS):
+            if best.unevenness > _EVEN:
+                bend = bend.learnt(steps, *self._corrections(steps, latest.means))
+                latest = tried(latest.shape._replace(bend=bend))
+                best = min(best, latest, key=_Trial.loss)
+        transport.shape = best.shape
+
+    def _corrections(self, steps: Array, means: Array) -> tuple[Array, Array]:
+        """What would give each step the means that it has in the linear model; and a weight for
+        each, since a draw that is far off the ridge would otherwise shape the bend alone."""
+        posterior, peak = self._posterior, self._peak
+        changes, own = means - peak.means, np.flatnonzero(posterior.is_positive)
+        changes[:, own] = peak.means[own] * np.log(means[:, own] / peak.means[own])
+        information = posterior.information(peak)
+        misses = (steps @ peak.jacobian.T - changes) * information
+        corrections = misses @ peak.jacobian @ self._transport.covariance
+        sizes = (corrections @ peak.jacobian.T) ** 2 @ information
+        typical = np.median(sizes[np.isfinite(sizes)]) if np.isfinite(sizes).any() else np.nan
+        return finite(corrections), finite((1 + sizes / typical) ** -0.5)
 
     def population(self) -> Draws:
         return Draws(*self._transport(self._warned())[:2])

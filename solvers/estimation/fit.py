@@ -187,8 +187,8 @@ def _check_enough(case: Case, wanted: Wanted, seen: Observations, conduct: Condu
     if conduct.today is not None:
         seen.refuse(
             firsts < start - slack,
-            f"but the plan in controls= starts at t={start:g}, and says nothing of the rows before. "
-            "Put what was done until then before it, as in controls=[last_fit.solution, plan]",
+            f"but the plan in controls= starts at t={start:g}, and says nothing of the rows "
+            "before. Put what was done until then first, as in controls=[last_fit.solution, plan]",
         )
     seen.refuse(seen.times > end + slack, f"but the plan in controls= ends at t={end:g}")
     for walk in wanted.walks.values():

@@ -277,7 +277,8 @@ class Fit:
                 "controls= takes a Solution here, such as tr.solve(p, since=fit) or "
                 f"tr.simulate(p, ...) gives, but got {type(controls).__name__}."
             )
-        index = pd.Index(times if np.ndim(times) == 1 else np.ravel(times))
+        given: Any = times
+        index = pd.Index(given if np.ndim(given) == 1 else np.ravel(given))
         readout, labels = forecasts.at_rows(estimate, index), estimate.seen.readout.labels
         if of is None:
             found = forecasts.of_new_data(estimate, readout, shares, plans)

@@ -18,7 +18,7 @@ from transcribe.modelling.model import Model
 from transcribe.modelling.statement import Output
 from transcribe.modelling.values import as_labels
 from transcribe.results.record import Record, find
-from transcribe.solvers.estimation.conduct import Conduct, Following
+from transcribe.solvers.estimation.conduct import Conduct, Following, in_force_from
 from transcribe.solvers.estimation.draws import Draws
 from transcribe.solvers.estimation.estimate import Estimate
 from transcribe.solvers.estimation.observations import SAME_LENGTH, check_within
@@ -181,8 +181,7 @@ def runs(
 def followed_by(estimate: Estimate, plans: Sequence[Record]) -> Following:
     """What was done until the last row, and from then on the plans."""
     today, past = estimate.coordinates.last, estimate.solution._record
-    current = max(np.searchsorted([each.edges[0] for each in plans], today, "right") - 1, 0)
-    first, *later = plans[current:]
+    first, *later = in_force_from(plans, today)
     if first.edges[0] < today:
         series = {name: each.pinned(first.edges) for name, each in first.series.items()}
         edges = np.append(today, first.edges[first.edges > today])

@@ -14,7 +14,7 @@ from transcribe.modelling.case import Case, as_mapping
 from transcribe.modelling.components import labels_of
 from transcribe.results.record import Record, find
 from transcribe.results.today import Today
-from transcribe.solvers.estimation.conduct import Following
+from transcribe.solvers.estimation.conduct import Following, in_force_from
 from transcribe.solvers.estimation.estimate import Estimate, Study
 from transcribe.solvers.estimation.noise import NOISES, ColumnNoise
 from transcribe.solvers.estimation.observations import (
@@ -31,6 +31,7 @@ _NOMINAL_NOISE = 1e-2
 _SPARE = 3
 # The true model is run past a measurement by this share of the time between two.
 _PAST_THE_LAST = 1e-3
+_NONE = np.zeros(0)
 
 
 def wanted_by(case: Case, learn: Any, fit: Estimate | None) -> Wanted:
@@ -70,10 +71,7 @@ class FromStates:
             values,
             [ColumnNoise(NOISES["normal"], each) for each in sizes],
         )
-        begun = np.searchsorted(
-            [x.edges[0] for x in plans], start.time if start else -np.inf, "right"
-        )
-        conduct = Following(list(plans[max(begun - 1, 0) :]), {}, start)
+        conduct = Following(in_force_from(plans, start.time if start else -np.inf), {}, start)
         return Case(case.model, Study(case, self._wanted, conduct).estimate(seen, {}).values)
 
 
@@ -100,24 +98,20 @@ class FromData:
         self._first = fit.conduct.today if fit else first
         observe = as_mapping(observe, "observe")
         labels = self._columns(observe)
-        known = (
-            dict(zip(fit.seen.readout.labels, fit.seen.readout.is_count, strict=True))
-            if fit
-            else {}
+        is_count, side = (
+            counted(case.model, labels, counts),
+            fit.seen.readout.side if fit else "left",
         )
-        is_count = counted(case.model, labels, counts)
-        for label in [
-            x for x, own in zip(labels, is_count, strict=True) if own > known.get(x, True)
-        ]:
-            raise ModelError(
-                f"counts= has {label!r}, but the fit's column of that name is no count."
-            )
-        is_count |= [bool(known.get(each)) for each in labels]
-        side = fit.seen.readout.side if fit else "left"
-        self._readout = Readout(labels, is_count, *np.zeros((3, 0)), side)
+        for label, was_count in zip(*fit.seen.readout[:2], strict=True) if fit else ():
+            if label in labels and is_count[labels.index(label)] > was_count:
+                raise ModelError(
+                    f"counts= has {label!r}, but the fit's column of that name is no count."
+                )
+            is_count |= was_count & (np.array(labels) == label)
+        self._readout = Readout(labels, is_count, _NONE, _NONE, _NONE, side)
         self._assumed = by_column(case.model, labels, observe)
         self._noises = [_sized(*each, fit) for each in zip(labels, self._assumed, strict=True)]
-        self._seen = fit and fit.seen
+        self._seen = fit.seen if fit else None
 
     def _columns(self, observe: Mapping[str, Any]) -> list[str]:
         if not observe:

@@ -110,11 +110,11 @@ class Observations(NamedTuple):
                 [by_name(getattr(x, name), x.readout.labels, labels, np.nan) for x in both]
             )
 
-        times = (
+        times, starts, ends = (
             np.append(getattr(self.readout, x), getattr(later.readout, x))
             for x in ("times", "starts", "ends")
         )
-        readout = Readout(labels, np.array(is_count), *times, side=self.readout.side)  # type: ignore[misc]
+        readout = Readout(labels, np.array(is_count), times, starts, ends, self.readout.side)
         whole = Observations.of(readout, joined("values"), list(noises))
         return whole._replace(lows=joined("lows"), highs=joined("highs"))
 
@@ -261,7 +261,7 @@ def counted(model: Model, columns: list[str], counts: Any) -> Array:
 
 def by_column(model: Model, columns: list[str], given: Mapping[str, Any]) -> list[ColumnNoise]:
     """A component's own entry goes before its vector's."""
-    found = {}
+    found: dict[str, ColumnNoise] = {}
     for name in sorted(given, key=lambda each: each in columns):
         found |= dict.fromkeys(columns_named(model, name, columns), column_noise(given[name]))
     if missing := [each for each in columns if each not in found]:

@@ -68,6 +68,7 @@ class FromFit:
     ) -> Question:
         """Each today is `shaped` before it is used."""
         case = self.case
+        futures: Futures | None
         if is_a_number(scenarios):
             case, futures, records = self._drawn(as_count(scenarios, "scenarios"), risk, learn_at)
         elif (futures := read_futures(case, scenarios, risk, learn_at)) is None:

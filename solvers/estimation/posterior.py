@@ -238,7 +238,7 @@ class Posterior:
     def slopes(self, point: Point) -> tuple[Array, Array]:
         """The sums of the `parts`."""
         gradients, informations = zip(*self.parts(point), strict=True)
-        return finite(sum(gradients)), finite(sum(informations))
+        return finite(np.sum(gradients, axis=0)), finite(np.sum(informations, axis=0))
 
     def _of_priors(self, point: Point) -> tuple[Array, Array]:
         coordinates = self.coordinates
@@ -253,12 +253,17 @@ class Posterior:
             information[place] = max((2 * middle - low - high) / step**2, 0.0)
         return gradient, np.diag(information)
 
+    def information(self, point: Point) -> Array:
+        """About each of the means."""
+        found = np.empty(len(point.means))
+        for each, dispersion in zip(self.scatters, point.dispersions, strict=True):
+            found[each.rows] = each.slopes(point.means[each.rows], dispersion)[1]
+        return found
+
     def leverages(self, point: Point, covariance: Array) -> Array:
         """For each of the means, the share of its observation's noise that the estimates follow."""
-        found = np.sum(point.jacobian @ covariance * point.jacobian, axis=1)
-        for each, dispersion in zip(self.scatters, point.dispersions, strict=True):
-            found[each.rows] *= each.slopes(point.means[each.rows], dispersion)[1]
-        return found.clip(0, 1)
+        variances = np.sum(point.jacobian @ covariance * point.jacobian, axis=1)
+        return (variances * self.information(point)).clip(0, 1)
 
     def settled(self, point: Point) -> tuple[Point, float]:
         """With the dispersions that suit it best, and about what that gained.

@@ -7,6 +7,7 @@ the best other starts, ends the search at once. Any sign of other peaks makes it
 from __future__ import annotations
 
 import contextlib
+import itertools
 
 import numpy as np
 
@@ -31,6 +32,10 @@ _DECADES = 12
 _LOOKED_AT = 3
 # It is sought at these shares of the way.
 _ON_THE_WAY = np.array([0.2, 0.4, 0.6, 0.8])
+# At most this many pairs of estimates are exchanged, in search of a twin peak.
+_MOST_PAIRS = 28
+# One is climbed from if it is lower by less than this for each observation.
+_TWIN = 0.2
 # A thorough search climbs from at most this many starts for each estimate, and for one more.
 _CLIMBS_EACH = 2
 # It ends once the climbs that reach the highest peak outnumber the peaks by this many.
@@ -116,20 +121,40 @@ class _Search:
 
     def look_around(self) -> None:
         self._climb_from(self._start)
-        starts, heights = (x[:_LOOKED_AT] for x in self._screened(_STARTS_EACH[0]))
-        if self._crude:
-            # A start that is worse than a constant is no sign of a second peak. And where a climb
-            # takes seconds, it must already be better than the first.
-            peak = self._crude[0][0]
-            least = min(self._trivial_height(peak), peak.height) if self._is_quick else peak.height
-            starts, heights = starts[heights > least], heights[heights > least]
-            if self._is_quick and len(starts):
-                starts = starts[self._are_beyond_a_valley(starts, heights)]
-            starts = starts[:1]
+        starts = self._spread(_STARTS_EACH[0])
+        if not self._crude:
+            starts = self._best_of(starts, self._heights(starts))[0][:_LOOKED_AT]
+        elif self._is_quick:
+            starts = self._promising(starts)
+        else:
+            # Where a climb takes seconds, a start must already be better than the peak.
+            starts, heights = self._best_of(starts, self._heights(starts))
+            starts = starts[heights > self._crude[0][0].height][:1]
         for x in starts:
             self._climb_from(x)
         if not (self._is_quick and self.is_rugged()):
             self._follow_up()
+
+    def _promising(self, starts: Array) -> Array:
+        """The best of them that lies beyond a valley; and any twin of the peak, with two estimates
+        exchanged. Stages in a chain often can be, and then only the scale of the data changes."""
+        levelled, peak = self._levelled, self._crude[0][0]
+        twins, count = _exchanged(levelled.coordinates, peak.x), len(starts)
+        means = levelled.means(np.vstack([starts, twins]), "glance")
+        for column in np.unique(levelled.columns):
+            own = means[count:, rows := np.flatnonzero(levelled.columns == column)]
+            means[count:, rows] *= (own @ peak.means[rows] / np.sum(own**2, axis=1))[:, None]
+        heights = self._heights(np.vstack([starts, twins]), means)
+        twins, own = self._best_of(twins, heights[count:])
+        twins = twins[own > peak.height - _TWIN * levelled.count][:1]
+        starts, heights = self._best_of(starts, heights[:count])
+        # A start that is worse than a constant is no sign of a second peak.
+        looked_at = np.flatnonzero(heights > min(self._trivial_height(peak), peak.height))[
+            :_LOOKED_AT
+        ]
+        if len(starts := starts[looked_at]):
+            starts = starts[self._are_beyond_a_valley(starts, heights[looked_at])]
+        return np.vstack([starts[:1], twins])
 
     def _trivial_height(self, peak: Point) -> float:
         """With a constant for each column in the model's place."""
@@ -137,7 +162,8 @@ class _Search:
         return peak.height - levelled.log_likelihood(peak) + log_likelihood_of_constants(levelled)
 
     def be_thorough(self) -> None:
-        starts = list(self._screened(_STARTS_EACH[1])[0]) if self._is_quick else []
+        starts = self._spread(_STARTS_EACH[1])
+        starts = self._best_of(starts, self._heights(starts))[0] if self._is_quick else starts[:0]
         if isinstance(self._true.predictor.conduct, Following):
             for x in self._grown([self._start, *starts[:_GROWN]]):
                 self._climb_from(x)
@@ -177,17 +203,20 @@ class _Search:
                 return peak
         return None
 
-    def _heights(self, xs: Array) -> Array:
-        levelled = self._levelled
-        means, (own, *walks) = levelled.means(xs, "glance"), levelled.scatters
+    def _heights(self, xs: Array, means: Array | None = None) -> Array:
+        levelled, (own, *walks) = self._levelled, self._levelled.scatters
+        means = levelled.means(xs, "glance") if means is None else means
         dispersions = [[own.likeliest(x[own.rows]), *(each.known for each in walks)] for x in means]
         return levelled.heights(xs, means, np.array(dispersions))
 
-    def _screened(self, each: int) -> tuple[Array, Array]:
-        """So many starts for `each` estimate, and their heights; the highest first."""
-        starts = _spread_over(self._true.coordinates, each * int(np.clip(self._count, *_COUNTED)))
-        order = np.argsort(-(heights := self._heights(starts)))
-        order = order[heights[order] > -np.inf]
+    def _spread(self, each: int) -> Array:
+        """So many starts for `each` estimate."""
+        return _spread_over(self._true.coordinates, each * int(np.clip(self._count, *_COUNTED)))
+
+    @staticmethod
+    def _best_of(starts: Array, heights: Array) -> tuple[Array, Array]:
+        """The highest first, and without those that fail."""
+        order = np.argsort(-heights)[: np.sum(heights > -np.inf)]
         return starts[order], heights[order]
 
     def _are_beyond_a_valley(self, starts: Array, heights: Array) -> Array:
@@ -228,3 +257,15 @@ def _spread_over(coordinates: Coordinates, count: int) -> Array:
     small = upper * 10 ** (-_DECADES * fractions(int(_BY_DECADES * count)))
     starts[: len(small), from_zero] = small[:, from_zero]
     return starts
+
+
+def _exchanged(coordinates: Coordinates, x: Array) -> Array:
+    """With the values of each pair of estimates exchanged, where their bounds allow."""
+    values, found = coordinates.natural(x), [np.zeros((0, len(x)))]
+    steady = [n for n in range(len(coordinates.wanted.labels)) if n not in coordinates.wanted.walks]
+    for first, second in itertools.islice(itertools.combinations(steady, 2), _MOST_PAIRS):
+        other = values.copy()
+        other[[first, second]] = values[[second, first]]
+        if np.array_equal(other, coordinates.bounds.clip(other)):
+            found.append(coordinates.of(other))
+    return np.vstack(found)

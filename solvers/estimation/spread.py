@@ -51,10 +51,7 @@ def spread_at(posterior: Posterior, peak: Point) -> Spread:
 def _inverted(posterior: Posterior, peak: Point) -> tuple[Array, Array]:
     parts = [each for _, each in posterior.parts(peak)]
     of_data, of_rest = sum(parts[: len(posterior.of_data)]), sum(parts[len(posterior.of_data) :])
-    size = sum(
-        np.sum((means := peak.means[x.rows]) ** 2 * x.slopes(means, dispersion)[1])
-        for x, dispersion in zip(posterior.of_data, peak.dispersions, strict=False)
-    )
+    size = (peak.means**2 * posterior.information(peak))[: posterior.count].sum()
     effects = np.diag(of_data) * posterior.sizes(peak.x, peak.floors) ** 2
     has_effect = effects > _FAINTEST_EFFECT**2 * size + TINY
     of_data = of_data * np.outer(has_effect, has_effect)

@@ -7,6 +7,8 @@ That takes the funnel out of a walk whose steps may be small.
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy.special import ndtri
 
@@ -24,8 +26,18 @@ _DEPTH = 14.0
 _SWEEPS = 2
 # Bounds count as a normal prior whose variance is this share of their squared width.
 _BOX_VARIANCE = 1 / 6
+# An estimate may move in its logarithm unless its error is above this share of it.
+_WIDEST_STRETCH = 2.0
 # Matrices are factorised in blocks with about this many entries.
 _BLOCK = 2_000_000
+
+
+class Shape(NamedTuple):
+    """What is done to the steps of the linear model: a `bend`; and if it `is_stretched`, what must
+    be positive then moves in its logarithm."""
+
+    is_stretched: bool = False
+    bend: Bend | None = None
 
 
 class Transport:
@@ -37,7 +49,7 @@ class Transport:
         self.box = Bounds(*np.where(is_flat, coordinates.reach(peak.x), coordinates.box))
         self._free = [n for n, each in enumerate(posterior.scatters) if each.known is None]
         self._scatters = [posterior.scatters[number] for number in self._free]
-        self.bend: Bend | None = None
+        self.shape = Shape()
         self.size = len(self._free) + coordinates.size
         gradients, informations = map(np.array, zip(*posterior.parts(peak), strict=True))
         self._gradients, self._informations = gradients[self._free], informations[self._free]
@@ -45,6 +57,8 @@ class Transport:
             np.delete(each, self._free, axis=0).sum(axis=0) for each in (gradients, informations)
         )
         self._keep_inside(gradients.sum(axis=0), informations.sum(axis=0))
+        errors = np.sqrt(np.diag(self.covariance))
+        self.may_stretch = (coordinates.bounds.lower == 0) & (errors < _WIDEST_STRETCH * peak.x)
         # With no prior, a value is equally likely anywhere, or its logarithm is if bounds are wide.
         self._tilts = coordinates.is_log & ~coordinates.is_wide
         self._tilts &= ~np.isin(coordinates.owners, list(coordinates.wanted.walks))
@@ -79,7 +93,11 @@ class Transport:
         """For each row: x, all the dispersions, and what to add to the posterior's height for the
         log-density of z."""
         steps, variances, extra = self.straight(z)
-        xs = self._peak.x + (self.bend(steps) if self.bend else steps)
+        x, (is_stretched, bend) = self._peak.x, self.shape
+        xs = x + (steps := bend(steps) if bend else steps)
+        if is_stretched:
+            growth = steps[:, own := self.may_stretch] / x[own]
+            xs[:, own], extra = x[own] * np.exp(growth), extra + growth.sum(axis=1)
         extra = np.where(self.is_inside(xs), extra + xs @ self._tilts, -np.inf)
         return xs, self._dispersions(variances), extra
 
@@ -87,8 +105,8 @@ class Transport:
         return np.all((xs >= self.box.lower) & (xs <= self.box.upper), axis=1)
 
     def straight(self, z: Array) -> tuple[Array, Array, Array]:
-        """The steps from the peak before any `bend`, the log-variances, and their part of what is
-        added to the height."""
+        """The steps from the peak before they get their `shape`, the log-variances, and their part
+        of what is added to the height."""
         count, extra = len(self._free), np.zeros(len(z))
         variances = np.empty((len(z), count))
         for number, (marks, values) in enumerate(self._tables):
@@ -137,7 +155,7 @@ class Transport:
         ends = np.sort(scatter.log_variance(np.array(scatter.within)))
         means = self._peak.means[scatter.rows]
         for _ in range(3):
-            grid, variances = np.linspace(*ends, _GRID), np.tile(others, (_GRID, 1))
+            grid, variances = np.linspace(ends[0], ends[1], _GRID), np.tile(others, (_GRID, 1))
             variances[:, number] = grid
             _, volumes, gains = self._given(variances, np.zeros((_GRID, len(self._gradient))))
             heights = scatter.log_densities(means, scatter.dispersion_at(grid)[:, None]).sum(axis=1)

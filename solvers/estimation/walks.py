@@ -87,7 +87,7 @@ def _rewritten(model: Model, dates: Mapping[str, Array]) -> Model:
     ]  # fmt: skip
     for label, path in zip(dates, paths, strict=True):
         outputs.append(Output(PATH.format(label), path, (PATH.format(label),)))
-    running = {each.name for each in (*model.controls, *model.path_constraints)}
+    running = {each.name for each in model.controls}
     return Model(
         changed(
             statement,

@@ -57,13 +57,13 @@ def read_wanted(
     bounds = Bounds(*np.hstack(ends))
 
     def each_of(given: Any, keyword: str) -> dict[int, Any]:
-        found = {}
+        found: dict[int, Any] = {}
         for name, value in as_mapping(given, keyword).items():
             if not (
                 own := [places.index(x) for x in parameter_named(model, name)[1] if x in places]
             ):
                 raise ModelError(
-                    f"{keyword}= has {name!r}, which is not estimated. Give it bounds in {argument}=."
+                    f"{keyword}= has {name!r}, which is not estimated. Add it to {argument}=."
                 )
             found |= dict.fromkeys(own, value)
         return found

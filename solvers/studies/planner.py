@@ -67,7 +67,7 @@ class Planner:
         """The arguments of `replan`."""
         case, fit = self.case, self._fit
         if observe is not None:
-            arguments, estimate = (learn, observe, counts, seed), fit and fit._estimate
+            arguments, estimate = (learn, observe, counts, seed), fit._estimate if fit else None
             self._from_data = FromData(
                 case, self.world, arguments, estimate, self._since, self.true
             )

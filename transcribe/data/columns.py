@@ -40,7 +40,7 @@ from transcribe.data.totals import SUMMARY
 from transcribe.errors import DataError
 
 # The share of its limit that a count such as <5 is given.
-CENSORED = {"missing": np.nan, "zero": 0.0, "half": 0.5, "limit": 1.0}
+CENSORED = {"missing": np.nan, "zero": 0.0, "half": 0.5, "limit": 1.0, "keep": 1.0}
 # Under these names 07 is a number, and under the second <1 is a label.
 TIME_NAME = re.compile(r"(?i)(t|time|hour|day|(epi|iso)?_?week|month|year)s?")
 _AGE_NAME = re.compile(r"(?i)(?<![a-z])(ages?|âge|alter|edad|età)(?![a-z])|^age_?g")
@@ -239,7 +239,18 @@ class Column:
         values[plain] = self._gaps.among_numbers(values[plain], conventions.marks)
         if conventions.censored:
             values[self._mask(Kind.CENSORED)] *= CENSORED[conventions.censored]
+        if conventions.censored == "keep" and self._mask(Kind.CENSORED).any():
+            return self._words.each(self._with_limits(values))
         return whole_if_possible(self._words.each(values))
+
+    def _with_limits(self, values: Array) -> Array:
+        """As text that a fit can read, whatever the file's decimal mark."""
+        cells, is_limit = values.astype(object), self._mask(Kind.CENSORED)
+        cells[is_limit] = [
+            f"<{'=' * ('=' in cell or '≤' in cell)}{limit:.15g}"
+            for cell, limit in zip(self._cells(Kind.CENSORED), values[is_limit], strict=True)
+        ]
+        return cells
 
 
 def whole_if_possible(values: Array) -> Array:

@@ -42,7 +42,7 @@ def read_table(
     dayfirst: bool | None = None,
     yearfirst: bool | None = None,
     weeks: bool | Literal["iso", "mmwr"] | None = None,
-    censored: Literal["missing", "zero", "half", "limit"] | None = None,
+    censored: Literal["missing", "zero", "half", "limit", "keep"] | None = None,
     missing: str | float | Collection[str | float] = (),
     text: str | int | Collection[str | int] = (),
     separator: str | None = None,
@@ -77,8 +77,8 @@ def read_table(
         Whether ``2021-03`` is an ISO week, which starts on Monday, an MMWR week, which starts on
         Sunday, or with ``False`` a month. ``True`` is ISO unless the column's name has "mmwr" in
         it. A week becomes the date of its first day.
-    censored : {"missing", "zero", "half", "limit"}, optional
-        What a count such as ``<5`` becomes: a gap, 0, 2.5 or 5.
+    censored : {"missing", "zero", "half", "limit", "keep"}, optional
+        What a count such as ``<5`` becomes: a gap, 0, 2.5 or 5; or that text, for `fit`.
     missing : str, float or a collection of them, optional
         What marks a gap, such as ``"X"`` or ``-999``, besides an empty cell, ``NA`` and the like.
         It holds in every column but those in ``text``.

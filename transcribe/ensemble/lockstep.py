@@ -190,8 +190,11 @@ class Lockstep:
         if readout.is_count.any():
             found[..., readout.is_count] = path[places[2], :, nx:] - path[places[1], :, nx:]
         if not readout.is_count.all():
-            point = path[places[0], :, :nx].reshape(-1, nx), np.tile(constants, (len(found), 1))
-            (levels,) = self._levels(*point, read_at.repeat(count, axis=0), _NONE)
+            states, each = (
+                path[places[0], :, :nx].reshape(-1, nx),
+                np.tile(constants, (len(found), 1)),
+            )
+            (levels,) = self._levels(states, each, read_at.repeat(count, axis=0), _NONE)
             found[..., ~readout.is_count] = levels.reshape(len(found), count, -1)
         return found.transpose(1, 0, 2)
 
