@@ -153,7 +153,7 @@ class Fit:
         >>> fit.intervals().loc["rate"].round(3).tolist()
         [1.925, 2.075]
         >>> fit.intervals(of={"time to 10": 10 / rate}).loc["time to 10"].round(2).tolist()
-        [4.82, 5.2]
+        [4.82, 5.19]
         """
         import pandas as pd
 
