@@ -7,6 +7,7 @@ subtrees:
       - file: docs/solving
       - file: docs/feedback
       - file: docs/studies
+      - file: docs/fitting
       - file: docs/planning
       - file: docs/control
       - file: docs/files

@@ -18,6 +18,8 @@ _QUANTILES = np.array([0.025, 0.5, 0.975])
 _POINTS = 400
 # A forecast has a row for each period like the data's last, but no more than this.
 _MOST_ROWS = 200
+# A forecast that reaches this many times the data would flatten them, so the scale is logarithmic.
+_FLATTENING = 5
 _BAND = {"alpha": 0.2, "linewidth": 0}
 _OBSERVED = {"color": "0.2", "markersize": 3.5, "linestyle": "none"}
 
@@ -86,6 +88,10 @@ def _forecast(estimate: Estimate, axes: Array, until: float) -> list[Any]:
     count = int(np.clip(np.ceil((until - seen.last) / spacing - 1e-9), 1, _MOST_ROWS))
     times = np.linspace(seen.last, until, count + 1)
     found = forecasts.of_new_data(estimate, forecasts.at_times(estimate, times), _QUANTILES)
+    for panel, high, values in zip(axes, found[-1].T, seen.values.T, strict=False):
+        known = values[~np.isnan(values)]
+        if len(known) and known.min() >= 0 and high.max() > _FLATTENING * known.max() > 0:
+            panel.set_yscale("symlog", linthresh=known[known > 0].min() / 2, linscale=0.3)
     return [
         (
             panel.fill_between(times, low, high, color="C1", **_BAND),
