@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from types import MappingProxyType
 from typing import Any
 
@@ -49,7 +49,11 @@ _NONE: Mapping[str, Any] = MappingProxyType({})
 @guest
 def simulate(
     problem: Problem,
-    controls: Mapping[str, Expression | OfTime] | Solution | Feedback | None = None,
+    controls: Mapping[str, Expression | OfTime]
+    | Solution
+    | Sequence[Solution]
+    | Feedback
+    | None = None,
     variables: Mapping[str, Numbers] | None = None,
     *,
     parameters: Mapping[str, Numbers] | None = None,
@@ -62,11 +66,12 @@ def simulate(
     ----------
     problem : Problem
         It needs no objective.
-    controls : dict, Solution or Feedback, optional
+    controls : dict, Solution, list of Solution or Feedback, optional
         For each control: a constant, a function of time, an expression in the problem's symbols
         (a feedback law), or with ``changes_at`` one value a period. A `Solution` is a whole
         policy, with its variables and impulses, from the time at which it starts. So is a
-        `Feedback`, which is read at each of its steps and held until the next.
+        `Feedback`, which is read at each of its steps and held until the next. Each solution in a
+        list is followed until the next starts.
     variables : dict, optional
         A value for each variable.
     parameters : dict, optional
@@ -109,7 +114,9 @@ def simulate(
         raise unknown_name("optional impulse", name, model.optional)
     case = bind(model, parameters)
     given = as_mapping(variables, "variables"), as_mapping(initial, "initial")
-    return simulate_case(case, as_plan(controls, "controls"), *given, skipped=skipped)
+    return simulate_case(
+        case, as_plans(controls) or as_plan(controls, "controls"), *given, skipped=skipped
+    )
 
 
 def as_plan(policy: Any, argument: str) -> Plan:
@@ -123,6 +130,25 @@ def as_plan(policy: Any, argument: str) -> Plan:
     return policy._law if isinstance(policy, Feedback) else as_mapping(policy, argument)
 
 
+def as_plans(controls: Any) -> list[Record] | None:
+    """The records of a solution or of several; or None for any other policy."""
+    given = [controls] if isinstance(controls, Solution) else controls
+    if not isinstance(given, Sequence) or isinstance(given, str):
+        return None
+    if not given or not all(isinstance(each, Solution) for each in given):
+        raise ModelError(f"A list in controls= takes solutions, but is {controls!r}.")
+    plans = [each._record for each in given]
+    if np.any(np.diff(starts := [each.edges[0] for each in plans]) <= 0):
+        shown = ", ".join(f"{each:g}" for each in starts)
+        raise ModelError(
+            f"Each plan in controls= must start after the last, but they do at {shown}."
+        )
+    for earlier, later in zip(plans, starts[1:], strict=False):
+        if earlier.edges[-1] < later and not np.isclose(earlier.edges[-1], later):
+            raise ModelError(f"No plan in controls= covers t={earlier.edges[-1]:g} to {later:g}.")
+    return plans
+
+
 def own_start(case: Case, plan: Record) -> Today | None:
     """A plan that starts late is followed from its own states."""
     is_late = TODAY in plan.constants and plan.edges[0] > case.time_ranges.lower[START]
@@ -131,15 +157,18 @@ def own_start(case: Case, plan: Record) -> Today | None:
 
 def simulate_case(
     case: Case,
-    plan: Plan,
+    plan: Plan | list[Record],
     variables: Mapping[str, Any] = _NONE,
     initial: Mapping[str, Any] = _NONE,
     until: float = np.inf,
     skipped: frozenset[str] = frozenset(),
 ) -> Solution:
     """Where it can, it stops at `until`."""
-    if isinstance(plan, Record):
-        return simulated(*under(case, [plan], own_start(case, plan), variables, initial, skipped))
+    if isinstance(plan, Record | list):
+        plans = plan if isinstance(plan, list) else [plan]
+        return simulated(
+            *under(case, plans, own_start(case, plans[0]), variables, initial, skipped)
+        )
     variables = left_to(plan, case, variables) if isinstance(plan, Law) else variables
     values = given_variables(case.skipping(skipped), variables)
     state, jumps = given_initial_state(case, values, initial), np.zeros(0)

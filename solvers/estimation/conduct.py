@@ -12,10 +12,10 @@ import numpy as np
 from transcribe.arrays import Array
 from transcribe.ensemble.lockstep import Lockstep, NeedsInterpreter
 from transcribe.ensemble.readout import Readout
-from transcribe.errors import ModelError
 from transcribe.interpreter.arguments import given_initial_state, given_policy, given_variables
 from transcribe.interpreter.course import span_of
 from transcribe.interpreter.plans import under
+from transcribe.interpreter.recording import sketch
 from transcribe.modelling.boundary import END, START
 from transcribe.modelling.case import Case, as_mapping
 from transcribe.modelling.endless import cut_at
@@ -23,7 +23,7 @@ from transcribe.results.question import Question
 from transcribe.results.record import Record
 from transcribe.results.solution import Solution
 from transcribe.results.today import Today
-from transcribe.simulating import Plan, as_plan, own_start, simulate_case, simulated
+from transcribe.simulating import Plan, as_plan, as_plans, own_start, simulate_case, simulated
 from transcribe.solvers.answering import answer
 from transcribe.solvers.options import is_near, quiet_settings
 
@@ -62,6 +62,12 @@ class Following:
         if not isinstance(self.plan, list):
             return simulate_case(case, self.plan, self.variables, until=until)
         return simulated(*self._under(case, self.plan, until))
+
+    def past(self, case: Case, today: float) -> Record:
+        """A run that is only gone on from."""
+        if isinstance(self.plan, list):
+            return sketch(*self._under(case, self.plan, today))
+        return self.run(case, today)._record
 
     def _under(self, case: Case, plans: list[Record], until: float) -> Any:
         """Plans that stop short of the horizon need only reach the data."""
@@ -115,6 +121,9 @@ class Optimising:
         self._from_scratch = self._from_scratch if is_warm else case.p
         return solution
 
+    def past(self, case: Case, today: float) -> Record:
+        return self.run(case)._record
+
     def lockstep(self, case: Case, readout: Readout, is_varied: Array, until: float) -> Lockstep:
         raise NeedsInterpreter
 
@@ -129,22 +138,3 @@ def in_force_from(plans: Sequence[Record], time: float) -> list[Record]:
     """Without those that a later one has replaced by then."""
     begun = sum(each.edges[0] <= time for each in plans)
     return list(plans[max(begun - 1, 0) :])
-
-
-def as_plans(controls: Any) -> list[Record] | None:
-    """The records of a solution or of several; or None for any other policy."""
-    given = [controls] if isinstance(controls, Solution) else controls
-    if not isinstance(given, Sequence) or isinstance(given, str):
-        return None
-    if not given or not all(isinstance(each, Solution) for each in given):
-        raise ModelError(f"A list in controls= takes solutions, but is {controls!r}.")
-    plans = [each._record for each in given]
-    if np.any(np.diff(starts := [each.edges[0] for each in plans]) <= 0):
-        shown = ", ".join(f"{each:g}" for each in starts)
-        raise ModelError(
-            f"Each plan in controls= must start after the last, but they do at {shown}."
-        )
-    for earlier, later in zip(plans, starts[1:], strict=False):
-        if earlier.edges[-1] < later and not np.isclose(earlier.edges[-1], later):
-            raise ModelError(f"No plan in controls= covers t={earlier.edges[-1]:g} to {later:g}.")
-    return plans

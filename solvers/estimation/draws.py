@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -15,8 +14,15 @@ from transcribe.solvers.estimation.bend import Bend
 from transcribe.solvers.estimation.posterior import Point, Posterior
 from transcribe.solvers.estimation.transport import Shape, Transport
 
+# Quantiles are from a population of this many draws.
+_POPULATION = 4096
+# A few draws come from one of this many, if that leaves the second number for each and for each
+# unknown.
+_SMALL, _EACH = 512, 16
 # A bend is shaped on this many draws, of which at least the second number must be within bounds.
-_PILOTS, _FEWEST_PILOTS = 512, 100
+_PILOTS, _FEWEST_PILOTS = 256, 60
+# With more unknowns than this, its polynomials are long, and it takes twice as many.
+_FEW_UNKNOWNS = 6
 # That is done this often.
 _BENDS = 4
 # It is judged by the range of the log-weights between these quantiles.
@@ -57,20 +63,19 @@ class _Trial(NamedTuple):
 
 
 class Sampler:
-    """It keeps one population, from which every set of draws starts."""
+    """It keeps the populations from which sets of draws start."""
 
     def __init__(self, posterior: Posterior, peak: Point, is_flat: Array) -> None:
         self._posterior, self._peak = posterior, peak
         self._transport = Transport(posterior, peak, is_flat)
         self._curvatures: Array | None = None
-        self._doubt = ""
+        self._doubt, self._populations = "", dict[int, Array]()
 
-    @cached_property
-    def _population(self) -> Array:
+    def _drawn(self, count: int) -> Array:
         generator, size = np.random.default_rng(0), self._transport.size
         for attempt in range(_REFITS + 1):
             self._lay_along_the_ridge(generator)
-            z, has_spread = tempering.draw(self._weigh, size, generator)
+            z, has_spread = tempering.draw(self._weigh, size, count, generator)
             self._doubt = "" if has_spread else "they had not spread over all that the data allow"
             if self._posterior.predictor.conduct.is_lost:
                 self._doubt = "a pickled fit lacks its policy, so the model is taken to be linear"
@@ -86,7 +91,9 @@ class Sampler:
         """The transport gets the shape whose weights are the most even. First come logarithms,
         which straighten a product, and then a bend."""
         peak, transport = self._peak, self._transport
-        z = tempering.sobol_normals(_PILOTS, transport.size, generator)
+        z = tempering.sobol_normals(
+            _PILOTS * (1 + (transport.size > _FEW_UNKNOWNS)), transport.size, generator
+        )
         steps, _, extra = transport.straight(z)
         is_kept, transport.shape = transport.is_inside(peak.x + steps) & np.isfinite(extra), Shape()
         if is_kept.sum() < _FEWEST_PILOTS:
@@ -123,25 +130,27 @@ class Sampler:
         return finite(corrections), finite((1 + sizes / typical) ** -0.5)
 
     def population(self) -> Draws:
-        return Draws(*self._transport(self._warned())[:2])
+        return Draws(*self._transport(self._warned(_POPULATION))[:2])
 
     def fresh(self, count: int, generator: np.random.Generator) -> Draws:
         """Some of the population, moved on until they are new draws."""
-        population = self._warned()
+        is_few = count * _EACH <= _SMALL and self._transport.size * _EACH <= _SMALL
+        population = self._warned(_SMALL if is_few else _POPULATION)
         z = population[np.resize(generator.permutation(len(population)), count)]
         mover = tempering.Mover(self._weigh, generator)
         return Draws(
             *self._transport(mover.moved(z, self._weigh(z), 1.0, False, population)[0])[:2]
         )
 
-    def _warned(self) -> Array:
-        population = self._population
+    def _warned(self, count: int) -> Array:
+        if count not in self._populations:
+            self._populations[count] = self._drawn(count)
         if self._doubt:
             warn(
                 f"The draws are only approximate: {self._doubt}. Narrower bounds or priors= help.",
                 AccuracyWarning,
             )
-        return population
+        return self._populations[count]
 
     def _weigh(self, z: Array) -> Array:
         return self._weighed(z)[0]

@@ -16,8 +16,8 @@ from transcribe.host import guest
 from transcribe.modelling.values import as_count, as_numbers, as_positive
 from transcribe.results import summary
 from transcribe.results.solution import Solution
+from transcribe.simulating import as_plans
 from transcribe.solvers.estimation import forecasts
-from transcribe.solvers.estimation.conduct import as_plans
 from transcribe.solvers.estimation.estimate import Estimate, FitStatus
 from transcribe.solvers.estimation.intervals import intervals_of
 from transcribe.solvers.estimation.observations import check_within

@@ -23,14 +23,13 @@ from transcribe.solvers.estimation.observations import (
     counted,
     readable,
 )
+from transcribe.solvers.estimation.predictor import Predictor
 from transcribe.solvers.estimation.wanted import Wanted, read_wanted
 
 # Exact states are fitted as if their noise were this share of their size. It only weighs them.
 _NOMINAL_NOISE = 1e-2
 # The fit looks back over this many more measurements than it needs.
 _SPARE = 3
-# The true model is run past a measurement by this share of the time between two.
-_PAST_THE_LAST = 1e-3
 _NONE = np.zeros(0)
 
 
@@ -136,9 +135,9 @@ class FromData:
     def learn(self, plans: Sequence[Record], edges: Array) -> None:
         """From a new row for each period between these times."""
         readout = self._readout._replace(times=edges[1:], starts=edges[:-1], ends=edges[1:])
-        until = edges[-1] + _PAST_THE_LAST * (edges[-1] - edges[-2])
-        lived = Following(list(plans), {}, self._true).run(self._world, until)
-        values = readout.off(lived._record)
+        world, conduct = self._world, Following(list(plans), {}, self._true)
+        predictor = Predictor(world, conduct, readout, np.zeros(len(world.p), dtype=bool))
+        (values,) = predictor(world.p[None], "fine")
         for own, (noise, dispersion, _) in zip(values.T, self._noises, strict=True):
             own[:] = noise.draw(
                 self._generator, own.clip(0) if noise.is_positive else own, dispersion

@@ -91,7 +91,11 @@ def _forecast(estimate: Estimate, axes: Array, until: float) -> list[Any]:
     for panel, high, values in zip(axes, found[-1].T, seen.values.T, strict=False):
         known = values[~np.isnan(values)]
         if len(known) and known.min() >= 0 and high.max() > _FLATTENING * known.max() > 0:
-            panel.set_yscale("symlog", linthresh=known[known > 0].min() / 2, linscale=0.3)
+            if known.all():
+                panel.set_yscale("log")
+            else:
+                panel.set_yscale("symlog", linthresh=known[known > 0].min())
+            panel.set_ylim(known.min() / _FLATTENING, 2 * high.max())
     return [
         (
             panel.fill_between(times, low, high, color="C1", **_BAND),

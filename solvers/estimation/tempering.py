@@ -19,10 +19,8 @@ from transcribe.errors import ModelError
 # From rows of z to the logarithms of their weights.
 Weigh = Callable[[Array], Array]
 
-# This many draws go through the stages.
+# At most this many draws go through the stages.
 _MOVED = 1024
-# Where one stage does it, there are this many.
-_WEIGHTED = 4096
 # A stage keeps an effective share of the draws of at least this.
 _EFFECTIVE = 0.5
 # One stage is enough if it keeps this share.
@@ -49,13 +47,14 @@ def sobol_normals(count: int, size: int, generator: np.random.Generator) -> Arra
     return ndtri(points[:count].clip(1e-12, 1 - 1e-12))
 
 
-def draw(weigh: Weigh, size: int, generator: np.random.Generator) -> tuple[Array, bool]:
-    """Draws of equal weight, and whether the moves had time to spread them out."""
-    every = sobol_normals(_WEIGHTED, size, generator)
+def draw(weigh: Weigh, size: int, count: int, generator: np.random.Generator) -> tuple[Array, bool]:
+    """Draws of equal weight, and whether the moves had time to spread them out. There are `count`
+    of them, or fewer if they need stages."""
+    every = sobol_normals(count, size, generator)
     z, weights = every[:_MOVED], weigh(every[:_MOVED])
-    if _effective(weights) > _EVEN * _MOVED:
-        all_weights = np.append(weights, weigh(every[_MOVED:]))
-        if _effective(all_weights) > _EFFECTIVE * _WEIGHTED:
+    if _effective(weights) > _EVEN * len(z):
+        all_weights = np.append(weights, weigh(every[_MOVED:]) if count > _MOVED else [])
+        if _effective(all_weights) > _EFFECTIVE * count:
             return every[_resampled(all_weights, generator)], True
     if (is_alive := np.isfinite(weights)).sum() <= size:
         raise ModelError(

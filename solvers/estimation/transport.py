@@ -15,7 +15,6 @@ from scipy.special import ndtri
 from transcribe.arrays import TINY, Array
 from transcribe.modelling.case import Bounds
 from transcribe.solvers.estimation.bend import Bend
-from transcribe.solvers.estimation.noise import Normal
 from transcribe.solvers.estimation.posterior import RIDGE, Point, Posterior, inverse
 
 # A dispersion's law is tabulated at this many points.
@@ -126,10 +125,7 @@ class Transport:
     def _log_prior(self, variances: Array) -> Array:
         """Flat in each logarithm, which gives Student's law. But beside a walk the data never rule
         out a dispersion of nothing, so then it is flat in each standard deviation."""
-        has_walks = bool(self._posterior.coordinates.levels)
-        return variances @ np.array(
-            [has_walks * isinstance(x.noise, Normal) / 2 for x in self._scatters]
-        )
+        return variances.sum(axis=1) / 2 * bool(self._posterior.coordinates.levels)
 
     def _given(self, variances: Array, z: Array) -> tuple[Array, Array, Array]:
         """In the linearised model with these log-variances: the step from the peak that z stands

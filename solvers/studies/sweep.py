@@ -169,7 +169,7 @@ def _check_policy(policy: Any, options: Mapping[str, Any]) -> None:
 
 def _warn_if_late(case: Case, plan: Record, vectors: Array) -> None:
     if (today := own_start(case, plan)) is not None:
-        advice = "fit.forecast(times, controls=plan) gives each draw a past of its own."
+        advice = "For a past of its own in each, try tr.simulate(p, [fit.solution, plan]) instead."
         warn_of_bygones(case, recall(case, today), vectors, "case", advice)
 
 
