@@ -12,6 +12,8 @@ import pytest
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+# A last cell for a notebook, which holds its claims to a simulation of their own.
+CLAIMS = {"9-counts-to-policy": "from tests.claims import of_the_region; of_the_region(globals())"}
 
 
 def code_of(page):
@@ -53,6 +55,8 @@ def test_notebooks_run(path, monkeypatch):
         return sum("image/png" in output.get("data", {}) for output in outputs())
 
     committed = pictures()
+    if path.stem in CLAIMS:
+        notebook.cells.append(nbformat.v4.new_code_cell(CLAIMS[path.stem]))
     nbclient.NotebookClient(notebook, resources={"metadata": {"path": path.parent}}).execute()
     assert pictures() == committed > 0
     assert not any("Warning" in output.get("text", "") for output in outputs())

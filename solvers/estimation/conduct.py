@@ -15,7 +15,6 @@ from transcribe.ensemble.readout import Readout
 from transcribe.interpreter.arguments import given_initial_state, given_policy, given_variables
 from transcribe.interpreter.course import span_of
 from transcribe.interpreter.plans import under
-from transcribe.interpreter.recording import sketch
 from transcribe.modelling.boundary import END, START
 from transcribe.modelling.case import Case, as_mapping
 from transcribe.modelling.endless import cut_at
@@ -62,12 +61,6 @@ class Following:
         if not isinstance(self.plan, list):
             return simulate_case(case, self.plan, self.variables, until=until)
         return simulated(*self._under(case, self.plan, until))
-
-    def past(self, case: Case, today: float) -> Record:
-        """A run that is only gone on from."""
-        if isinstance(self.plan, list):
-            return sketch(*self._under(case, self.plan, today))
-        return self.run(case, today)._record
 
     def _under(self, case: Case, plans: list[Record], until: float) -> Any:
         """Plans that stop short of the horizon need only reach the data."""
@@ -120,9 +113,6 @@ class Optimising:
         self._latest = self._latest if same_mesh else solution
         self._from_scratch = self._from_scratch if is_warm else case.p
         return solution
-
-    def past(self, case: Case, today: float) -> Record:
-        return self.run(case)._record
 
     def lockstep(self, case: Case, readout: Readout, is_varied: Array, until: float) -> Lockstep:
         raise NeedsInterpreter

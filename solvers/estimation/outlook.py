@@ -96,7 +96,7 @@ class FromFit:
         for place in (place for name in names for place in parameter_named(model, name)[1]):
             if labels[place] in theirs and labels[place] not in coordinates.dates:
                 values[theirs.index(labels[place])] = row[place]
-        record = self._conduct.past(Case(coordinates.case.model, values), self.today)
+        record = self._conduct.run(Case(coordinates.case.model, values), self.today)._record
         return with_paths(record, coordinates.declared.model, coordinates.dates)
 
     def _drawn(self, count: int, risk: Any, learn_at: Any) -> tuple[Case, Futures, list[Record]]:
@@ -108,7 +108,7 @@ class FromFit:
         draws = estimate.sampler.fresh(count, generator)
         dates, rows = continued_walks(estimate, draws, end, generator)
         theirs, known = walking(coordinates.declared.model, dates), len(coordinates.declared.p)
-        records = [self._conduct.past(Case(theirs, each), self.today) for each in rows]
+        records = [self._conduct.run(Case(theirs, each), self.today)._record for each in rows]
         values = np.tile(case.p, (count, 1))
         values[:, _places_in(case.model, estimate)] = rows[:, coordinates.wanted.places]
         values = np.array([parameter_values(case.model, self._given, each) for each in values])

@@ -147,7 +147,7 @@ def _true_past(fit: Fit, outlook: FromFit, world: Case, truth: Any) -> Record:
     """The true model under what was done."""
     if isinstance(truth, Problem):
         done = Following([fit.solution._record], {}, fit._estimate.conduct.today)
-        return done.past(world, outlook.today)
+        return done.run(world, outlook.today)._record
     return outlook.past(world.p, as_mapping(truth, "truth"))
 
 
