@@ -9,6 +9,7 @@ import pytest
 from scipy import optimize, stats
 
 import transcribe as tr
+from benchmarks import coverage
 
 ROWS, DECAY, STEP, NOISE = 24, 0.5, 0.4, 0.3
 TIMES = np.arange(1.0, ROWS + 1)
@@ -206,3 +207,58 @@ def test_the_solution_is_checked_saved_and_pickled(known, tmp_path):
 def test_faults_are_named(drift, message):
     with pytest.raises(tr.ModelError, match=message):
         tr.fit(tank(), measured(), {"inflow": (-9, 9)}, drift=drift)
+
+
+@pytest.mark.parametrize("seed", [2, 12])
+def test_draws_beside_a_walk_do_not_take_the_noise_of_large_counts_for_nothing(seed):
+    assert dict(zip(coverage.CHECKS, coverage.covers("drift, neg. bin.", seed), strict=False))[
+        "I draws"
+    ]
+
+
+def ramp(horizon=8):
+    p = tr.Problem()
+    p.state("x", initial=0)
+    p.horizon(horizon)
+    p.dynamics(x=p.parameter("r", 1))
+    return p
+
+
+RAMP = pd.DataFrame({"x": [1.0, 2, 5, 8, 11]}, [1, 2, 3, 4, 5])
+WALKING = {"noise": ("normal", 1e-3), "drift": {"r": (2, 1.0)}}
+
+
+def test_what_is_read_at_the_end_has_the_walk_to_come():
+    p = ramp()
+    p.output("total", p.final(p["x"]))
+    # The step at t=6 acts for two units of time.
+    law = stats.norm(11 + 3 * 3, 2)
+    ends = tr.fit(p, RAMP, {"r": (-99, 99)}, **WALKING).intervals(0.5, of="total").iloc[0]
+    assert law.cdf(ends) == pytest.approx([0.25, 0.75], abs=0.08)
+
+
+def test_a_law_has_the_parameter_of_its_own_time():
+    p = tr.Problem()
+    p.state("x", initial=0)
+    p.horizon(8)
+    p.dynamics(x=(p.parameter("r", 1) + p.control("u")) / 2)
+    fit = tr.fit(p, RAMP, {"r": (-99, 99)}, controls={"u": p["r"]}, **WALKING)
+    assert fit.solution("r", [1, 3, 4.5]) == pytest.approx([1, 3, 3], abs=1e-3)
+
+
+def test_a_plan_holds_a_given_value_and_refuses_a_bound_that_walks():
+    p = ramp()
+    u = p.control("u", bounds=(0, p["r"] + 50))
+    p.minimize(p.integral((u - p["r"]) ** 2))
+    fit = tr.fit(p, RAMP, {"r": (-9, 9)}, controls={"u": 0}, **WALKING)
+    plan = tr.solve(p, since=fit, scenarios=3, parameters={"r": 2})
+    assert [each("x", 8) for each in plan.scenarios] == pytest.approx([17] * 3, abs=0.01)
+    with pytest.raises(tr.ModelError, match="bounds= cannot vary in time"):
+        tr.solve(p, since=fit, scenarios=3)
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_a_walk_that_stands_still_converges(seed):
+    values = 2 * TIMES + np.random.default_rng(seed).normal(size=ROWS)
+    fit = tr.fit(ramp(30), pd.DataFrame({"x": values}, TIMES), {"r": (0.1, 9)}, drift={"r": 5})
+    assert fit.status == "optimal" and fit.solution("x", ROWS) == pytest.approx(2 * ROWS, abs=2)

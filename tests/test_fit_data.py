@@ -213,6 +213,44 @@ def test_censored_values_count_by_their_chance(noise):
     assert fit.residuals["new"].notna().tolist() == is_plain.tolist()
 
 
+def test_censored_values_make_no_outliers_of_the_rest():
+    for seed in range(15):
+        values = 20 * np.exp(-0.6 * WEEKS) * np.random.default_rng(seed).lognormal(0, 0.3, 16)
+        data = pd.DataFrame({"x": np.where(values < 1, "<1", values.astype(object))}, WEEKS)
+        fit = tr.fit(outbreak(), data, {"start": (1, 99), "rate": (-2, 0)}, noise="lognormal")
+        assert fit.status == "optimal"
+
+
+def test_counts_of_zero_leave_an_exponential_law():
+    p = line()
+    p.output("new", p["slope"])
+    fit = tr.fit(p, pd.DataFrame({"new": [0] * 5}, WEEKS[:5]), {"slope": (0, 10)}, **COUNTED)
+    assert fit.intervals().iloc[0].tolist() == pytest.approx(
+        [0, stats.chi2(1).ppf(0.95) / 10], 1e-3
+    )
+    assert stats.kstest(fit.sample(500, seed=0)["slope"], stats.expon(0, 0.2).cdf).pvalue > 0.01
+
+
+def test_an_excess_that_is_zero_at_the_estimate_still_has_an_interval():
+    fit = tr.fit(p := line(), POINTS, {"slope": (None, None)}, noise=("normal", 0.5))
+    law = stats.norm(POINTS["x"] @ POINTS.index / 55, 0.5 / 55**0.5)
+    ends = fit.intervals(of={"excess": ca.fmax(p["slope"] - 1.35, 0)}).iloc[0]
+    assert ends.tolist() == pytest.approx([0, law.ppf(0.975) - 1.35], abs=2e-3)
+
+
+def test_a_prior_with_a_cusp_has_an_error_like_its_width():
+    priors = {"slope": stats.laplace(1.3, 0.05)}
+    fit = tr.fit(line(), POINTS, {"slope": (0, 3)}, noise=("normal", 50), priors=priors)
+    assert 0.25 < fit.standard_errors["slope"] / priors["slope"].std() < 1
+
+
+def test_a_forecast_ends_where_a_free_horizon_does():
+    p = line()
+    p.horizon(p.variable("T", bounds=(1, 30)))
+    with pytest.raises(tr.ModelError, match="ends at t=6, before t=10"):
+        tr.fit(p, POINTS, FREE, variables={"T": 6}).forecast(10)
+
+
 def test_a_table_keeps_its_limits_for_a_fit(tmp_path):
     path = tmp_path / "returns.csv"
     path.write_text("week;new\n1;<8\n2;≤ 9,5\n3;\n4;1.017,5\n", encoding="utf-8")
@@ -253,7 +291,7 @@ def test_a_forecast_counts_over_a_period_like_the_datas():
     wanted = {"rate": (0, 1), "start": (1, 1e6)}
     fit = tr.fit(dated(), pd.DataFrame({"new": exact}, days), wanted, **COUNTED)
     week = 1e5 * (np.exp(0.02 * 42) - np.exp(0.02 * 35))
-    for times in (42, "2021-02-08", [41, 42], pd.date_range("2021-02-01", periods=2, freq="7D")):
+    for times in (42, "2021-02-08", [34, 42], pd.date_range("2021-02-01", periods=2, freq="7D")):
         assert fit.forecast(times)["new", 0.5].iloc[-1] == pytest.approx(week, rel=2e-3)
 
 

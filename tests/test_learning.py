@@ -150,6 +150,56 @@ def test_a_later_fit_needs_what_was_done_before_the_plan(fit):
     assert later.parameters == pytest.approx({"beta": 0.25, "seed": 60}, rel=1e-5)
 
 
+def unstable(**calendar):
+    p = tr.Problem(**calendar)
+    x, u = p.state("x", initial=1), p.control("u")
+    p.horizon(10)
+    p.dynamics(x=p.parameter("r", 0.9) * x + p.parameter("gain", 1) * u)
+    p.minimize(p.integral(x**2 + u**2))
+    return p
+
+
+def under_a_law(p):
+    days = np.arange(1.0, 9)
+    data = pd.DataFrame({"x": np.exp(-0.1 * days)}, days)
+    return tr.fit(p, data, {"r": (0, 2)}, controls={"u": -1.1 * p["x"]}, noise=("normal", 0.02))
+
+
+def test_each_draw_keeps_its_own_past_under_a_law():
+    fit = under_a_law(p := unstable())
+    slopes = np.arange(1, 9) * np.exp(-0.1 * np.arange(1, 9))
+    error = 0.02 / np.linalg.norm(slopes)
+    found = fit.forecast(8, [0.16, 0.84], of="x", controls=tr.solve(p, since=fit)).iloc[0]
+    assert np.log(found).tolist() == pytest.approx([-0.8 - 8 * error, -0.8 + 8 * error], abs=0.006)
+
+
+def test_a_fit_is_not_given_another_past():
+    fit = under_a_law(unstable(origin="2021-01-01", unit="days"))
+    with pytest.raises(tr.ModelError, match="same origin="):
+        tr.solve(unstable(origin="2021-01-05", unit="days"), since=fit)
+    how = {"since": fit, "observe": {"x": "normal"}, "parameters": {"gain": 2}}
+    with pytest.raises(tr.ModelError, match="'gain' is 2 for the planner but was 1 in the fit"):
+        tr.replan(unstable(), 1, **how)
+
+
+def test_a_later_plan_cannot_change_a_variable_that_has_acted():
+    p = tr.Problem()
+    x, dose = p.state("x", initial=0), p.variable("dose", bounds=(0, 9))
+    p.horizon(6)
+    p.dynamics(x=p.parameter("r", 1))
+    p.impulse(1.5, {"x": x + dose})
+    p.minimize((dose - 7) ** 2)
+    fit = tr.fit(
+        p, pd.DataFrame({"x": [2.1, 7, 8.9]}, [1, 2, 3]), {"r": (0, 9)}, variables={"dose": 3}
+    )
+    joined = tr.simulate(p, [fit.solution, tr.solve(p, since=fit)], parameters={"r": 2})
+    assert joined("x", 6) == pytest.approx(15)
+    with pytest.raises(
+        tr.ModelError, match="'dose' had acted by t=3 as 3, but the next plan has 7"
+    ):
+        fit.forecast(5, controls=tr.solve(p))
+
+
 def tracking():
     p = tr.Problem()
     x, u = p.state("x", initial=0), p.control("u", bounds=(0, 5), changes_at=range(1, 12))

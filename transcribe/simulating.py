@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import itertools
 from collections.abc import Collection, Mapping, Sequence
 from types import MappingProxyType
 from typing import Any
@@ -29,16 +30,17 @@ from transcribe.laws.feedback import Feedback
 from transcribe.laws.law import Law
 from transcribe.modelling.boundary import START
 from transcribe.modelling.case import Case, as_mapping, bind
-from transcribe.modelling.components import slices
+from transcribe.modelling.components import labels_of, slices
 from transcribe.modelling.endless import cut_at, dated_span, end_parameter
 from transcribe.modelling.memory import TODAY
 from transcribe.modelling.problem import Problem, compiled
+from transcribe.results.cut import cut_today
 from transcribe.results.outputs import finished
 from transcribe.results.past import Past, recall
 from transcribe.results.question import Question
 from transcribe.results.record import Record
 from transcribe.results.solution import Solution
-from transcribe.results.today import Today, continued
+from transcribe.results.today import Today, continued, known_variables
 
 # A policy of any kind, without its public wrapping.
 Plan = Record | Law | dict[str, Any]
@@ -149,6 +151,23 @@ def as_plans(controls: Any) -> list[Record] | None:
     return plans
 
 
+def check_succession(case: Case, plans: Sequence[Record], given: Collection[str] = ()) -> None:
+    """A variable has one value throughout, so a later plan cannot change one that has acted."""
+    labels = labels_of(case.model.variables)
+    for earlier, later in itertools.pairwise(plans if case.model.nv else ()):
+        old, new = (known_variables(case.model, x, {}) for x in (earlier, later))
+        today = Today(float(later.edges[0]), {}, earlier)
+        for place in cut_today(case, today, old).settled:
+            is_given = any(
+                labels[place] in x.labels for x in case.model.variables if x.name in given
+            )
+            if not (is_given or np.isnan(new[place]) or np.isclose(old[place], new[place], atol=0)):
+                raise ModelError(
+                    f"{labels[place]!r} had acted by t={today.time:g} as {old[place]:g}, "
+                    f"but the next plan has {new[place]:g}. Make that plan with since=."
+                )
+
+
 def own_start(case: Case, plan: Record) -> Today | None:
     """A plan that starts late is followed from its own states."""
     is_late = TODAY in plan.constants and plan.edges[0] > case.time_ranges.lower[START]
@@ -165,7 +184,7 @@ def simulate_case(
 ) -> Solution:
     """Where it can, it stops at `until`."""
     if isinstance(plan, Record | list):
-        plans = plan if isinstance(plan, list) else [plan]
+        check_succession(case, plans := plan if isinstance(plan, list) else [plan], variables)
         return simulated(
             *under(case, plans, own_start(case, plans[0]), variables, initial, skipped)
         )

@@ -15,6 +15,7 @@ from transcribe.ensemble.readout import Readout
 from transcribe.interpreter.arguments import given_initial_state, given_policy, given_variables
 from transcribe.interpreter.course import span_of
 from transcribe.interpreter.plans import under
+from transcribe.modelling.arguments import is_symbolic
 from transcribe.modelling.boundary import END, START
 from transcribe.modelling.case import Case, as_mapping
 from transcribe.modelling.endless import cut_at
@@ -22,8 +23,17 @@ from transcribe.results.question import Question
 from transcribe.results.record import Record
 from transcribe.results.solution import Solution
 from transcribe.results.today import Today
-from transcribe.simulating import Plan, as_plan, as_plans, own_start, simulate_case, simulated
+from transcribe.simulating import (
+    Plan,
+    as_plan,
+    as_plans,
+    check_succession,
+    own_start,
+    simulate_case,
+    simulated,
+)
 from transcribe.solvers.answering import answer
+from transcribe.solvers.estimation.walks import with_walks
 from transcribe.solvers.options import is_near, quiet_settings
 
 
@@ -49,17 +59,31 @@ class Following:
         """Whether its plan was left behind when it was pickled."""
         return self.plan is None
 
+    @property
+    def is_schedule(self) -> bool:
+        """Whether the controls are the same, whatever the parameters and the states."""
+        if isinstance(self.plan, dict):
+            return not any(map(is_symbolic, self.plan.values()))
+        return isinstance(self.plan, list)
+
+    def _in(self, case: Case) -> Any:
+        """The plan, with laws in which a parameter drifts if it does in that case."""
+        if not isinstance(self.plan, dict) or self.is_schedule:
+            return self.plan
+        return {name: with_walks(case.model, name, each) for name, each in self.plan.items()}
+
     @classmethod
     def of(cls, case: Case, controls: Any, variables: Any) -> Following:
         """The arguments of `fit`."""
         variables, plans = as_mapping(variables, "variables"), as_plans(controls)
         if plans is None:
             return cls(as_plan(controls, "controls"), variables)
+        check_succession(case, plans, variables)
         return cls(plans, variables, own_start(case, plans[0]))
 
     def run(self, case: Case, until: float = np.inf, same_mesh: bool = False) -> Solution:
         if not isinstance(self.plan, list):
-            return simulate_case(case, self.plan, self.variables, until=until)
+            return simulate_case(case, self._in(case), self.variables, until=until)
         return simulated(*self._under(case, self.plan, until))
 
     def _under(self, case: Case, plans: list[Record], until: float) -> Any:
@@ -80,7 +104,7 @@ class Following:
             values, case = given_variables(case, self.variables), cut_at(case, until)
             (start, end), measured = case.event_times(values)[[START, END]], False
             state, span = given_initial_state(case, values, {}), (start, min(end, until))
-            policy = given_policy(case, self.plan, values, state, span, np.zeros(0))
+            policy = given_policy(case, self._in(case), values, state, span, np.zeros(0))
         else:
             raise NeedsInterpreter
         if readout.moments[-1] > policy.controls.edges[-1] and case.model.events.free[END]:
@@ -97,7 +121,7 @@ class Following:
 class Optimising:
     """Each solve has the `options`, and starts from the last if that is near."""
 
-    today, is_lost = None, False
+    today, is_lost, is_schedule = None, False, False
 
     def __init__(self, options: Mapping[str, Any]) -> None:
         self._options = options
@@ -121,7 +145,36 @@ class Optimising:
         return -np.inf, np.inf
 
 
-Conduct = Following | Optimising
+class Succession:
+    """What was done `before`, and then the `plans`. The `fitted` record is what that came to at the
+    estimates. Under a law or an optimum, other parameters would have done otherwise."""
+
+    def __init__(self, before: Conduct, fitted: Record, plans: Sequence[Record]) -> None:
+        self._before, self._plans = before, list(plans)
+        self.today: Today | None = before.today
+        self._as_fitted = Following([fitted, *plans], {}, before.today)
+        self.is_schedule: bool = before.is_schedule
+
+    @property
+    def is_lost(self) -> bool:
+        return self._before.is_lost
+
+    def run(self, case: Case, until: float = np.inf, same_mesh: bool = False) -> Solution:
+        if self.is_schedule:
+            return self._as_fitted.run(case, until)
+        past = self._before.run(case, self._plans[0].edges[0], same_mesh)._record
+        return Following([past, *self._plans], {}, self.today).run(case, until)
+
+    def lockstep(self, case: Case, readout: Readout, is_varied: Array, until: float) -> Lockstep:
+        if not self.is_schedule:
+            raise NeedsInterpreter
+        return self._as_fitted.lockstep(case, readout, is_varied, until)
+
+    def span(self, case: Case) -> tuple[float, float]:
+        return self._as_fitted.span(case)
+
+
+Conduct = Following | Optimising | Succession
 
 
 def in_force_from(plans: Sequence[Record], time: float) -> list[Record]:

@@ -47,7 +47,7 @@ class Estimate:
     def __init__(self, posterior: Posterior, peaks: list[Point], was_cut_short: bool) -> None:
         self.posterior, self.peaks, self.peak = posterior, peaks, peaks[0]
         self.coordinates, self.seen = posterior.coordinates, posterior.seen
-        self.conduct, self._was_cut_short = posterior.predictor.conduct, was_cut_short
+        self.conduct, self.was_cut_short = posterior.predictor.conduct, was_cut_short
         self.spread = spread_at(posterior, self.peak)
         self.values = self.coordinates.values(self.peak.x[None])[0]
 
@@ -114,7 +114,7 @@ class Estimate:
         return {status: each for status, each in found.items() if each}
 
     def _inaccuracies(self) -> Iterator[str]:
-        if self._was_cut_short:
+        if self.was_cut_short:
             yield "time_limit ran out before its search was over."
         elif not self.peak.has_converged:
             yield "Its search did not converge. Narrower bounds or a guess= may help."
@@ -175,8 +175,10 @@ class Study:
         found = self._searched(Posterior(coordinates, seen, self.conduct), start)
         predictor = found.posterior.predictor
         if (
-            predictor.needs_replay or (predictor.is_quick and found.doubts)
-        ) and not found.is_replayed():
+            not found.was_cut_short
+            and (predictor.needs_replay or (predictor.is_quick and found.doubts))
+            and not found.is_replayed()
+        ):
             slow = Posterior(coordinates, seen, self.conduct, may_hurry=False)
             return self._searched(slow, found.peak.x)
         return found
@@ -190,7 +192,10 @@ class Study:
         was_cut_short = self.is_overdue()
         if not peaks or peaks[0].jacobian is None:
             x = peaks[0].x if peaks else coordinates.start if guess is None else guess
-            peaks = [posterior.start(x, "fine")]
+            found = posterior.at(x, "fine")
+            # Slow runs leave no time for a Jacobian, and then nothing is known of the errors.
+            none = np.zeros((len(found.means), len(x)))
+            peaks = [found._replace(jacobian=none) if found.jacobian is None else found]
         predictor.on_run = None
         if peaks[0].height == -np.inf:
             # A run by itself says why it fails.

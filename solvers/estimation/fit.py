@@ -149,8 +149,7 @@ def fit(
         read_wanted(case, parameters, priors, drift),
         Clock(origin, unit, model.statement.calendar),
     )
-    drifting = [each.label for each in wanted.walks.values()]
-    seen = read_observations(data, case, clock, counts, side, noise, len(wanted.labels), drifting)
+    seen = read_observations(data, case, clock, counts, side, noise, len(wanted.labels))
     conduct, limit = _conduct(case, controls, variables, options)
     _check_enough(case, wanted, seen, conduct)
     start = guess._estimate if isinstance(guess, Fit) else as_mapping(guess, "guess") or None

@@ -13,12 +13,14 @@ from transcribe.arrays import Array, Batch, stack
 from transcribe.ensemble.readout import Readout
 from transcribe.errors import AccuracyWarning, ModelError
 from transcribe.host import checkpoint, warn
+from transcribe.modelling.boundary import END
 from transcribe.modelling.case import Case
 from transcribe.modelling.model import Model
 from transcribe.modelling.statement import Output
 from transcribe.modelling.values import as_labels
 from transcribe.results.record import Record, find
-from transcribe.solvers.estimation.conduct import Conduct, Following, in_force_from
+from transcribe.simulating import check_succession
+from transcribe.solvers.estimation.conduct import Conduct, Succession, in_force_from
 from transcribe.solvers.estimation.draws import Draws
 from transcribe.solvers.estimation.estimate import Estimate
 from transcribe.solvers.estimation.observations import SAME_LENGTH, check_within
@@ -36,6 +38,8 @@ _SLOW_DRAWS = 256
 _NOISY_DRAWS = 65_536
 # Or from fewer, if that would make more than this in all.
 _MOST_VALUES = 4_000_000
+# Periods whose lengths differ by less than this share are equal.
+_ROUNDING = 1e-6
 # The output that holds whatever a user asks for.
 _ASKED = "asked#"
 
@@ -122,12 +126,15 @@ def today_of(estimate: Estimate, expression: ca.SX) -> Quantity:
 
 
 def at_times(estimate: Estimate, times: Array) -> Readout:
-    """Rows like those of the data. A count is over a period as long as the last row's; or since the
-    row before, if that is about as long."""
+    """Rows like those of the data. A count is over a period as long as the last row's. Where the
+    data's periods vary a little, as months do, it is since the row before if that is about as long.
+    """
     known = estimate.seen.readout
     last = known.ends.argmax()
     length, before = known.ends[last] - known.starts[last], np.append(known.ends[last], times[:-1])
-    is_like = np.abs(np.log((times - before) / length)) < np.log(SAME_LENGTH)
+    ratios = np.abs(np.log(np.append(times - before, known.ends - known.starts) / length))
+    is_like, others = ratios[: len(times)] < np.log(SAME_LENGTH), ratios[len(times) :]
+    is_like &= np.any((others > _ROUNDING) & (others < np.log(SAME_LENGTH)))
     start = estimate.solution.t[0]
     starts = np.where(is_like, before, np.maximum(times - length, start))
     return known._replace(times=times, starts=starts, ends=times)
@@ -143,6 +150,10 @@ def at_rows(estimate: Estimate, index: pd.Index) -> Readout:
     check_within(estimate.coordinates.declared, readout.moments, "The forecast is asked for")
     if (start := estimate.solution.t[0]) > readout.moments[0]:
         raise ModelError(f"The fit starts at t={start:g}, after t={readout.moments[0]:g}.")
+    if estimate.coordinates.declared.model.events.free[END] and readout.moments[-1] > (
+        end := estimate.solution.t[-1]
+    ):
+        raise ModelError(f"The fit ends at t={end:g}, before t={readout.moments[-1]:g}.")
     return readout
 
 
@@ -162,9 +173,12 @@ def runs(
     """In the shape (draws, times, columns), and those draws. The `plans` are followed from the last
     row on."""
     generator, draws = np.random.default_rng(0), estimate.sampler.population()
-    dates, values = continued_walks(estimate, draws, readout.moments[-1], generator)
+    declared = estimate.coordinates.declared
+    reads_ahead = asked is not None and declared.model.scope.readings(asked)
+    until = declared.time_ranges.upper[END] if reads_ahead else readout.moments[-1]
+    dates, values = continued_walks(estimate, draws, until, generator)
     conduct = followed_by(estimate, plans) if plans else estimate.conduct
-    if (end := conduct.span(estimate.coordinates.declared)[1]) < readout.moments[-1]:
+    if (end := conduct.span(declared)[1]) < readout.moments[-1]:
         raise ModelError(f"The plan ends at t={end:g}, before t={readout.moments[-1]:g}.")
     predictor = _predictor(estimate, readout, dates, values[0], asked, conduct)
     rows = np.arange(len(values))
@@ -178,15 +192,17 @@ def runs(
     return found[is_sound], draws.among(rows[is_sound])
 
 
-def followed_by(estimate: Estimate, plans: Sequence[Record]) -> Following:
+def followed_by(estimate: Estimate, plans: Sequence[Record]) -> Conduct:
     """What was done until the last row, and from then on the plans."""
     today, past = estimate.coordinates.last, estimate.solution._record
     first, *later = in_force_from(plans, today)
     if first.edges[0] < today:
         series = {name: each.pinned(first.edges) for name, each in first.series.items()}
         edges = np.append(today, first.edges[first.edges > today])
-        first = dataclasses.replace(first, edges=edges, series=series)
-    return Following([past, first, *later], {}, estimate.conduct.today)
+        to_come = {name: x for name, x in first.impulses.items() if x is None or x >= today}
+        first = dataclasses.replace(first, edges=edges, series=series, impulses=to_come)
+    check_succession(estimate.coordinates.declared, [past, first, *later])
+    return Succession(estimate.conduct, past, [first, *later])
 
 
 def with_noise(

@@ -7,14 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from transcribe.arrays import Array
+from transcribe.arrays import Array, stack, used
 from transcribe.ensemble.readout import Readout
 from transcribe.errors import ModelError, listing
 from transcribe.modelling.case import Case, as_mapping
 from transcribe.modelling.components import labels_of
 from transcribe.results.record import Record, find
 from transcribe.results.today import Today
-from transcribe.solvers.estimation.conduct import Following, in_force_from
+from transcribe.solvers.estimation.conduct import Conduct, Following, Succession, in_force_from
 from transcribe.solvers.estimation.estimate import Estimate, Study
 from transcribe.solvers.estimation.noise import NOISES, ColumnNoise
 from transcribe.solvers.estimation.observations import (
@@ -93,8 +93,7 @@ class FromData:
         self._case = case
         self._wanted, self._world, self._true = wanted_by(case, learn, fit), world, true
         self._generator, self.estimate = np.random.default_rng(seed), fit
-        self._earlier = [fit.solution._record] if fit else []
-        self._first = fit.conduct.today if fit else first
+        self._fit, self._first = fit, first
         observe = as_mapping(observe, "observe")
         labels = self._columns(observe)
         is_count, side = (
@@ -111,6 +110,8 @@ class FromData:
         self._assumed = by_column(case.model, labels, observe)
         self._noises = [_sized(*each, fit) for each in zip(labels, self._assumed, strict=True)]
         self._seen = fit.seen if fit else None
+        if fit is not None:
+            _refuse_another_past(case, self._wanted, fit)
 
     def _columns(self, observe: Mapping[str, Any]) -> list[str]:
         if not observe:
@@ -120,17 +121,18 @@ class FromData:
         for name in observe:
             item, part = find("state or output", name, items)
             labels += [each for each in item.labels[part] if each not in labels]
-        drifting = [each.label for each in self._wanted.walks.values()]
         for case, whose in ((self._case, "planner's"), (self._world, "true")):
-            known = readable(case.model, drifting)
+            known = readable(case.model)
             if missing := [each for each in labels if each not in known]:
                 raise ModelError(
                     f"The {whose} model has no {listing(missing)} that varies in time."
                 )
         return labels
 
-    def conduct(self, plans: Sequence[Record]) -> Following:
-        return Following([*self._earlier, *plans], {}, self._first)
+    def conduct(self, plans: Sequence[Record]) -> Conduct:
+        if self._fit is None:
+            return Following(list(plans), {}, self._first)
+        return Succession(self._fit.conduct, self._fit.solution._record, plans)
 
     def learn(self, plans: Sequence[Record], edges: Array) -> None:
         """From a new row for each period between these times."""
@@ -148,6 +150,23 @@ class FromData:
         if self._seen.is_present.any():
             study = Study(self._case, self._wanted, self.conduct(plans))
             self.estimate = study.estimate(self._seen, self.estimate)
+
+
+def _refuse_another_past(case: Case, wanted: Wanted, fit: Estimate) -> None:
+    """Each new fit runs the planner's model over the old data too."""
+    model, theirs = case.model, fit.coordinates.declared.model
+    parts = [model.rates, model.boundary.pinned[0], *model.boundary.jumps]
+    acts = used(model.p, stack([*parts, fit.seen.readout.expressions(model)]))
+    acts[wanted.places] = False
+    known = dict(zip(labels_of(theirs.statement.parameters), fit.values, strict=False))
+    for label, value, is_felt in zip(
+        labels_of(model.statement.parameters), case.p, acts, strict=True
+    ):
+        if is_felt and known.get(label, value) != value:
+            raise ModelError(
+                f"{label!r} is {value:g} for the planner but was {known[label]:g} in the fit, "
+                "whose data the loop fits again. Write a change from today on with p.t."
+            )
 
 
 def _sized(label: str, given: ColumnNoise, fit: Estimate | None) -> ColumnNoise:

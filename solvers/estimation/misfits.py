@@ -132,7 +132,9 @@ def _outlier(
 ) -> Iterator[str]:
     worst, noise = np.abs(residuals).argmax(), scatter.noise
     others = np.sqrt(max(residuals @ residuals - residuals[worst] ** 2, 0) / (freedom - 1))
-    far = abs(residuals[worst]) / max(others, _HARMLESS if scatter.known is None else 1.0)
+    # Censored values have residuals of nothing, which say nothing of the others' size.
+    is_open = scatter.known is None and not scatter.is_censored.any()
+    far = abs(residuals[worst]) / max(others, _HARMLESS if is_open else 1.0)
     chance = 2 * special.stdtr(freedom - 1, -far)
     if not isinstance(noise, Normal):
         # Small counts are skewed, so a residual overstates how rare they are.

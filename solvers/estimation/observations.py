@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from transcribe.arrays import Array, depends, rows
+from transcribe.arrays import Array
 from transcribe.data.dates import Calendar, are_dates, as_times
 from transcribe.ensemble.readout import Readout
 from transcribe.errors import ModelError, listing, unknown_name
@@ -42,6 +42,11 @@ class Clock(NamedTuple):
     origin: Any
     unit: str | None
     calendar: Calendar | None
+
+    def in_effect(self) -> Calendar | None:
+        if self.origin is None or self.unit is None or isinstance(self.origin, numbers.Real):
+            return self.calendar
+        return Calendar.of(self.origin, self.unit)
 
     def times(self, given: Any, what: str, is_new: bool = False) -> Array:
         """Times that are new may be the model's own numbers, though the data had dates."""
@@ -174,10 +179,9 @@ def read_observations(
     side: Side,
     noise: Any,
     estimates: int,
-    drifting: Collection[str],
 ) -> Observations:
     """The arguments of `fit`, for this many estimates."""
-    table, start = _as_table(data, readable(case.model, drifting)), case.time_ranges.lower[START]
+    table, start = _as_table(data, readable(case.model)), case.time_ranges.lower[START]
     labels = list(table.columns)
     check_side(side)
     is_count = counted(case.model, labels, counts)
@@ -225,16 +229,12 @@ def check_within(case: Case, times: Array, what: str) -> None:
         )
 
 
-def readable(model: Model, drifting: Collection[str] = ()) -> list[str]:
-    """The labels of all that has a value at each time, if the parameters with these labels do."""
-    moving = rows(
-        model.p, np.flatnonzero(np.isin(labels_of(model.statement.parameters), [*drifting]))
+def readable(model: Model) -> list[str]:
+    """The labels of all that has a value at each time, as a total has not."""
+    scope, outputs = model.scope, model.statement.outputs
+    outputs = tuple(
+        x for x in outputs if scope.is_running(x.symbol) or not scope.readings(x.symbol)
     )
-    outputs = [
-        each
-        for each in model.statement.outputs
-        if model.scope.is_running(each.symbol) or depends(each.symbol, moving).any()
-    ]
     return labels_of((*model.states, *model.controls, *outputs))
 
 

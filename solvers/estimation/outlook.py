@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from transcribe import memory
-from transcribe.arrays import Array
+from transcribe.arrays import Array, stack, used
 from transcribe.errors import ModelError, listing
 from transcribe.modelling.boundary import END
 from transcribe.modelling.case import Case, as_mapping, parameter_named, parameter_values
@@ -57,6 +57,12 @@ class FromFit:
         self.case = Case(case.model, parameter_values(case.model, parameters, values))
         self.today = estimate.coordinates.last if today is None else today
         self._conduct = conduct or estimate.conduct
+        ours, theirs = case.model.statement.calendar, estimate.seen.clock.in_effect()
+        if ours and theirs and ours != theirs:
+            raise ModelError(
+                f"The fit counts {theirs.unit} from {theirs.origin}, but this problem counts "
+                f"{ours.unit} from {ours.origin}. Give both the same origin= and unit=."
+            )
         check_today(self.case, self.today, "The fit's last row")
 
     def question(
@@ -112,7 +118,13 @@ class FromFit:
         values = np.tile(case.p, (count, 1))
         values[:, _places_in(case.model, estimate)] = rows[:, coordinates.wanted.places]
         values = np.array([parameter_values(case.model, self._given, each) for each in values])
-        offsets = rows[:, known:]
+        offsets, held = (
+            rows[:, known:].copy(),
+            {x for name in self._given for x in _labels(case.model, name)},
+        )
+        # A value that is given holds from today on, and does not walk.
+        offsets[:, [x in held for x, own in dates.items() for _ in range(len(own) + 1)]] = 0.0
+        _refuse_walking_bounds(case.model, dates.keys() - held)
         case = Case(walking(case.model, dates), np.append(case.p, 0 * offsets[0]))
         values = np.hstack([values, offsets])
         labels = np.array(labels_of(case.model.statement.parameters))
@@ -128,4 +140,22 @@ class FromFit:
             raise ModelError(
                 f"The scenarios give {listing(named)}, but not the walk that goes with each row. "
                 "Give scenarios= a number, which draws them together."
+            )
+
+
+def _labels(model: Model, name: str) -> list[str]:
+    labels = labels_of(model.statement.parameters)
+    return [labels[place] for place in parameter_named(model, name)[1]]
+
+
+def _refuse_walking_bounds(model: Model, walking: set[str]) -> None:
+    bounds = stack(
+        [x for each in (*model.states, *model.controls) for x in (each.lower, each.upper)]
+    )
+    for label, is_used in zip(
+        labels_of(model.statement.parameters), used(model.p, bounds), strict=True
+    ):
+        if is_used and label in walking:
+            raise ModelError(
+                f"{label!r} drifts, but bounds= cannot vary in time. Use p.subject_to."
             )

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from transcribe.arrays import Array
+from transcribe.ensemble.readout import Readout
 from transcribe.errors import ModelError
 from transcribe.results.axes import finish_panel, new_panels
 from transcribe.solvers.estimation import forecasts
@@ -67,7 +68,8 @@ def _column(estimate: Estimate, panel: Any, column: int, band: Array) -> dict[st
         first = seen.times[seen.is_present].min()
         start = max(estimate.solution.t[0], 2 * first - seen.last)
         fine = np.linspace(start, min(seen.last, estimate.solution.t[-1]), _POINTS)
-        (curve,) = panel.plot(fine, estimate.solution(readout.labels[column], fine))
+        line = Readout([readout.labels[column]], np.array([False]), fine, fine, fine)
+        (curve,) = panel.plot(fine, line.off(estimate.solution._record))
     is_censored = ~np.isnan(seen.lows[:, column])
     (points,) = panel.plot(times, np.where(is_censored, np.nan, values), marker="o", **_OBSERVED)
     entries = {"observed": points, "fitted": curve}

@@ -15,7 +15,7 @@ import numpy as np
 from transcribe.arrays import TINY, Array, finite
 from transcribe.solvers.estimation.conduct import Conduct
 from transcribe.solvers.estimation.coordinates import Coordinates
-from transcribe.solvers.estimation.noise import NOISES
+from transcribe.solvers.estimation.noise import NOISES, Normal
 from transcribe.solvers.estimation.observations import Observations
 from transcribe.solvers.estimation.predictor import Precision, Predictor
 from transcribe.solvers.estimation.scatter import Scatter, levelled, scatters_of
@@ -40,9 +40,13 @@ _WALK_SIZES = (1e-7, 3.0)
 _FIRST_WALK_SIZE = 0.2
 # Data are taken to be rough by at least this share, though they be constant.
 _LEAST_ROUGHNESS = 1e-3
-# Beside a walk, a dispersion of the data changes by at most this factor at a time. Otherwise steps
-# that are still too large would leave no noise at all.
-_PACE = 2.0
+# Beside a walk, a dispersion of the data changes by at most this factor at a time, and the size of
+# its steps by the second. Otherwise steps that are still too large would leave no noise at all.
+_PACES = (2.0, 10.0)
+# A dispersion is as good as nothing once the estimates leave it less than this many observations.
+_NO_FREEDOM = 1e-3
+# A prior's curvature is taken over these multiples of a step.
+_WIDER = 2.0 ** np.arange(20)
 # This share of its diagonal is added to a matrix of information, which flat directions make
 # singular.
 RIDGE = 1e-12
@@ -157,6 +161,11 @@ class Posterior:
         return np.where(self.coordinates.is_log, 1.0, np.maximum(np.abs(x), floors))
 
     def start(self, x: Array, precision: Precision, dispersions: Array | None = None) -> Point:
+        """The point `at` x, with its Jacobian."""
+        point = self.at(x, precision, dispersions)
+        return self.linearised(point, precision, may_grow=True) if point.height > -np.inf else point
+
+    def at(self, x: Array, precision: Precision, dispersions: Array | None = None) -> Point:
         """By default with the dispersions that suit it best; or beside a walk, with large ones."""
         coordinates = self.coordinates
         declared = np.abs(coordinates.start) + (coordinates.start == 0)
@@ -169,8 +178,7 @@ class Posterior:
             ]
             dispersions = np.array([*found, *(each.known for each in self._walks(is_settled=True))])
         own = np.ones(len(self.scatters)) if dispersions is None else dispersions
-        point = Point(x, means, jacobian, floors, own, float(self.heights(x, means, own)))
-        return self.linearised(point, precision, may_grow=True) if point.height > -np.inf else point
+        return Point(x, means, jacobian, floors, own, float(self.heights(x, means, own)))
 
     def moved(self, point: Point, x: Array, precision: Precision) -> Point:
         means, jacobian = self._near(x, point.floors, precision)
@@ -244,13 +252,21 @@ class Posterior:
         coordinates = self.coordinates
         gradient, information = np.zeros((2, coordinates.size))
         for place, law in coordinates.priors.items():
-            step = _SEPARATE_STEP * self.sizes(point.x, point.floors)[place]
             lower, upper = (side[place] for side in coordinates.box)
-            step = min(step, (upper - lower) / 4)
-            three = np.clip(point.x[place], lower + 2 * step, upper - 2 * step) + [-step, 0, step]
-            low, middle, high = law.logpdf(np.exp(three) if coordinates.is_log[place] else three)
-            gradient[place] = (high - low) / (2 * step)
-            information[place] = max((2 * middle - low - high) / step**2, 0.0)
+            step = min(
+                _SEPARATE_STEP * self.sizes(point.x, point.floors)[place], (upper - lower) / 4
+            )
+            middle, steps = (
+                np.clip(point.x[place], lower + 2 * step, upper - 2 * step),
+                step * _WIDER,
+            )
+            places = middle + np.outer([-1, 0, 1], steps)
+            low, top, high = law.logpdf(np.exp(places) if coordinates.is_log[place] else places)
+            gradient[place], bends = (high[0] - low[0]) / (2 * step), 2 * top - low - high
+            # A cusp has no curvature of its own, so it gets that over the prior's width.
+            is_cusp = bends[2] / steps[2] ** 2 < bends[0] / steps[0] ** 2 / 2
+            own = np.argmax(bends >= 1) if is_cusp else 0
+            information[place] = max(np.nan_to_num(bends[own], posinf=0) / steps[own] ** 2, 0.0)
         return gradient, np.diag(information)
 
     def information(self, point: Point) -> Array:
@@ -281,10 +297,12 @@ class Posterior:
                     None if leverages is None else leverages[each.rows],
                 )
                 best, last = each.likeliest(means, own), point.dispersions[number]
-                is_damped = own is not None and number < len(self.of_data)
-                dispersions[number] = (
-                    np.clip(best, last / _PACE, last * _PACE) if is_damped else best
-                )
+                if own is not None:
+                    pace = _PACES[number >= len(self.of_data)]
+                    # Smaller still, it would change nothing but the rounding.
+                    is_spent = isinstance(each.noise, Normal) and np.sum(1 - own) < _NO_FREEDOM
+                    best = np.clip(best, last if is_spent else last / pace, last * pace)
+                dispersions[number] = best
                 new, old = (
                     each.noise.deviations(means, x[number])
                     for x in (dispersions, point.dispersions)

@@ -21,8 +21,12 @@ from transcribe.solvers.estimation.spread import Spread
 
 # An end is found to this share of its distance.
 _END_ACCURACY = 1e-3
-# The search for it doubles its step at most this often.
-_MOST_DOUBLINGS = 24
+# The search for it goes further at most this often.
+_MOST_STRIDES = 20
+# It goes this many times as far: where the profile is level, otherwise, and after the first step.
+_STRIDES = (4.0, 2.0, 1.3)
+# The profile is level if its excess is still under this multiple of the limit.
+_LEVEL = -0.8
 # The pull is as from an observation whose error is this share of the step.
 _SLACK = 0.03
 # A quantity that follows under this share of a step has met the bounds.
@@ -58,6 +62,10 @@ class Profiles:
         peaks = [each for each in self._peaks if self._excess(each.height) < 0]
         peaks.sort(key=lambda each: quantity(each.x[None])[0])
         return [self._end(quantity, peaks[0], -1), self._end(quantity, peaks[-1], 1)]
+
+    def can_pull(self, quantity: Quantity) -> bool:
+        """Whether it has a slope at the peak."""
+        return self._first_step(quantity, self._peaks[0]) > 0
 
     def warn_if_higher(self) -> None:
         if self._gain > _HIGHER:
@@ -100,7 +108,7 @@ class Profiles:
             return visited[distance][2]
 
         inner = 0.0
-        for _ in range(_MOST_DOUBLINGS):
+        for _ in range(_MOST_STRIDES):
             width = _SLACK * (outer - inner)
             if excess(outer) > 0:
                 brentq(excess, inner, outer, xtol=_END_ACCURACY * outer)
@@ -111,7 +119,8 @@ class Profiles:
             moved = sign * (visited[outer][1] - visited[inner][1])
             if moved < _STOPPED * (outer - inner):
                 return visited[outer][1]
-            inner, outer = outer, outer * (2 if inner else 1.3)
+            is_level = excess(outer) < _LEVEL * self._limit
+            inner, outer = outer, outer * (_STRIDES[0] if is_level else _STRIDES[1 + (not inner)])
         return sign * np.inf
 
     def _pulled(

@@ -35,6 +35,10 @@ class Scatter:
         self._limits = np.full((2, len(rows)), np.nan) if limits is None else limits
         self.is_censored = ~np.isnan(self._limits[0])
         self._has_limits = bool(self.is_censored.any())
+        # The information about a mean of nothing is infinite. But counts of zero only show that
+        # their means add up to less than about one.
+        is_none = (observed == 0) & noise.is_positive
+        self._least_informative = np.where(is_none, 1 / max(len(rows), 1), -np.inf)
 
     def log_densities(self, means: Array, dispersion: Any) -> Array:
         """Of its own `means`, which are on the last axis."""
@@ -57,17 +61,16 @@ class Scatter:
         """The log-densities' slopes in the means, and the information about each."""
         deviations = self.noise.deviations(means, dispersion)
         slopes = self.noise.residuals(self.observed, means, dispersion) / deviations
+        plain = self.noise.deviations(np.maximum(means, self._least_informative), dispersion) ** -2
         if not self._has_limits:
-            return slopes, deviations**-2
+            return slopes, plain
         step = _STEP * (np.minimum(deviations, means) if self.noise.is_positive else deviations)
         low, middle, high = self.log_densities(means + np.outer([-1, 0, 1], step), dispersion)
         own = (high - low) / (2 * step)
         # Where the log-density is straight, its slope still says how far the mean is from home.
         information = np.maximum((2 * middle - low - high) / step**2, own**2 / (1 - 2 * middle))
         is_censored = self.is_censored
-        return np.where(is_censored, own, slopes), np.where(
-            is_censored, information, deviations**-2
-        )
+        return np.where(is_censored, own, slopes), np.where(is_censored, information, plain)
 
     def likeliest(self, means: Array, leverages: Array | None = None) -> float:
         """The dispersion. With the `leverages`, it allows for what the estimates take up."""

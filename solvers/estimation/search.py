@@ -14,7 +14,7 @@ import numpy as np
 from transcribe.arrays import Array
 from transcribe.host import Overdue
 from transcribe.solvers.estimation.climb import climb
-from transcribe.solvers.estimation.conduct import Following
+from transcribe.solvers.estimation.conduct import Optimising
 from transcribe.solvers.estimation.coordinates import Coordinates
 from transcribe.solvers.estimation.misfits import log_likelihood_of_constants, misfits, smoothness
 from transcribe.solvers.estimation.posterior import Point, Posterior, inverse
@@ -164,7 +164,7 @@ class _Search:
     def be_thorough(self) -> None:
         starts = self._spread(_STARTS_EACH[1])
         starts = self._best_of(starts, self._heights(starts))[0] if self._is_quick else starts[:0]
-        if isinstance(self._true.predictor.conduct, Following):
+        if not isinstance(self._true.predictor.conduct, Optimising):
             for x in self._grown([self._start, *starts[:_GROWN]]):
                 self._climb_from(x)
         for x in starts[: _CLIMBS_EACH * (self._count + 1)]:

@@ -12,13 +12,15 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtri
 
-from transcribe.arrays import TINY, Array
+from transcribe.arrays import TINY, Array, finite
 from transcribe.modelling.case import Bounds
 from transcribe.solvers.estimation.bend import Bend
 from transcribe.solvers.estimation.posterior import RIDGE, Point, Posterior, inverse
 
 # A dispersion's law is tabulated at this many points.
 _GRID = 120
+# The table is narrowed to where the law lies at most this often.
+_ZOOMS = 3
 # It is followed until its log-density has fallen by this.
 _DEPTH = 14.0
 # Each is tabulated with the others at their medians, which takes this many sweeps.
@@ -145,16 +147,29 @@ class Transport:
         steps, volumes, gains = map(np.concatenate, zip(*found, strict=True))
         return steps, volumes, gains
 
+    def _at_the_peak(self, number: int, variances: Array) -> Array:
+        """A scatter's log-likelihood for each of its log-variances, with the means of the peak."""
+        scatter = self._scatters[number]
+        means = self._peak.means[scatter.rows]
+        if not self._posterior.coordinates.levels:
+            return scatter.log_densities(means, scatter.dispersion_at(variances)[:, None]).sum(
+                axis=1
+            )
+        # A walk wins back nearly all that a small noise loses here. Both must then be in the same
+        # normal approximation, or their difference has a false peak where the noise is nothing.
+        slopes, weights = scatter.slopes(means, self._peak.dispersions[self._free[number]])
+        squares = finite(slopes**2 / weights).sum() * np.exp(self._centre[number] - variances)
+        return -(squares + np.sum(~scatter.is_censored) * variances) / 2
+
     def _tabulated(self, number: int, others: Array) -> tuple[Array, Array]:
         """Normal scores, and the log-variances that have them while the `others` stay."""
         scatter = self._scatters[number]
         ends = np.sort(scatter.log_variance(np.array(scatter.within)))
-        means = self._peak.means[scatter.rows]
-        for _ in range(3):
+        for _ in range(_ZOOMS):
             grid, variances = np.linspace(ends[0], ends[1], _GRID), np.tile(others, (_GRID, 1))
             variances[:, number] = grid
             _, volumes, gains = self._given(variances, np.zeros((_GRID, len(self._gradient))))
-            heights = scatter.log_densities(means, scatter.dispersion_at(grid)[:, None]).sum(axis=1)
+            heights = self._at_the_peak(number, grid)
             heights = np.nan_to_num(
                 heights + volumes + gains + self._log_prior(variances), nan=-np.inf
             )

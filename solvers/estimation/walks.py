@@ -11,9 +11,12 @@ import numpy as np
 
 from transcribe.arrays import Array, depends, stack
 from transcribe.errors import ModelError
+from transcribe.modelling.arguments import is_symbolic
 from transcribe.modelling.components import labels_of
+from transcribe.modelling.labels import matched
 from transcribe.modelling.model import Model
 from transcribe.modelling.statement import Delay, Output, Parameter, Pinned
+from transcribe.modelling.values import as_column
 from transcribe.results.record import Constant, Record, Series
 
 # A step within this share of a period from a time is at that time.
@@ -118,6 +121,20 @@ def _rewritten(model: Model, dates: Mapping[str, Array]) -> Model:
             outputs=tuple(outputs),
         )
     )
+
+
+def with_walks(model: Model, control: str, law: Any) -> Any:
+    """A control's law in the declared symbols, for a model that may be `walking`."""
+    labels, outputs = (
+        labels_of(model.statement.parameters),
+        {x.name: x for x in model.statement.outputs},
+    )
+    places = [n for n, label in enumerate(labels) if PATH.format(label) in outputs]
+    if not places or not is_symbolic(law):
+        return law
+    column = as_column(matched(model.statement, control, law), f"Control {control!r}")
+    paths = stack([outputs[PATH.format(labels[n])].symbol for n in places])
+    return ca.substitute(column, model.p[places], paths)
 
 
 def with_paths(record: Record, model: Model, dates: Mapping[str, Array]) -> Record:
