@@ -85,7 +85,7 @@ def covers(case: str, seed: int) -> list[bool]:
 def main() -> int:
     command = parser("coverage", __doc__)
     command.add_argument("cases", nargs="*", metavar="case", help=f"default: {', '.join(CASES)}")
-    command.add_argument("--sets", type=int, default=400, help="of data, for each; default: 400")
+    command.add_argument("--sets", type=int, default=300, help="of data, for each; default: 300")
     options = command.parse_args()
     restart_on_one_thread()
     columns = {name: (max(len(name), 5), ".1%") for name in (*CHECKS, "warned")}

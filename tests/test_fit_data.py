@@ -245,8 +245,10 @@ def test_a_prior_with_a_cusp_has_an_error_like_its_width():
 
 
 def test_a_forecast_ends_where_a_free_horizon_does():
-    p = line()
+    p = tr.Problem()
+    p.state("x", initial=p.parameter("level", 0))
     p.horizon(p.variable("T", bounds=(1, 30)))
+    p.dynamics(x=p.parameter("slope", 1))
     with pytest.raises(tr.ModelError, match="ends at t=6, before t=10"):
         tr.fit(p, POINTS, FREE, variables={"T": 6}).forecast(10)
 

@@ -164,7 +164,9 @@ class _Search:
     def be_thorough(self) -> None:
         starts = self._spread(_STARTS_EACH[1])
         starts = self._best_of(starts, self._heights(starts))[0] if self._is_quick else starts[:0]
-        if not isinstance(self._true.predictor.conduct, Optimising):
+        # A fit that is out of step leaves waves.
+        is_wavy = not self._crude or smoothness(self._levelled, self._crude[0][0]) > _SUSPECT
+        if is_wavy and not isinstance(self._true.predictor.conduct, Optimising):
             for x in self._grown([self._start, *starts[:_GROWN]]):
                 self._climb_from(x)
         for x in starts[: _CLIMBS_EACH * (self._count + 1)]:
