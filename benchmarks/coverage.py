@@ -70,7 +70,7 @@ def covers(case: str, seed: int) -> list[bool]:
     wanted, drift = {"beta": (0.05, 2), "seed": (1, 1e4)}, {"beta": 7} if step else None
     with warnings.catch_warnings(record=True) as told:
         warnings.simplefilter("always", tr.AccuracyWarning)
-        fit = tr.fit(p, data[:-_AHEAD], wanted, noise=noise, counts="cases", drift=drift)
+        fit = tr.fit(p, data.iloc[:-_AHEAD], wanted, noise=noise, counts="cases", drift=drift)
         found = [
             *fit.intervals().to_numpy(),
             *fit.intervals(of={"R": beta * S / _PEOPLE / _GAMMA}).to_numpy(),

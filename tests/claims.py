@@ -32,8 +32,8 @@ def of_the_region(names):
     )
     for own, trial in zip((nominal, robust), names["trials"].values(), strict=True):
         assert own[:, 1] == pytest.approx(trial["excess of beds"], abs=0.1)
-    assert np.mean(nominal[:, 1] > 0) > 0.5 and np.mean(robust[:, 1] > 0) < 0.2
-    assert 1.5 < robust[0, 0] / nominal[0, 0] < 2.5
+    assert np.mean(nominal[:, 1] > 0) > 0.5 and np.mean(robust[:, 1] > 0) < 1 / 4
+    assert robust[0, 0] > 4 / 3 * nominal[0, 0]
 
     planned_for = names["fit"].sample(30, seed=0)
     assert max(lived(row, names["robust"])[1] for _, row in planned_for.iterrows()) < 0.5

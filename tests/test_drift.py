@@ -122,7 +122,7 @@ def test_sizes_that_are_estimated_are_the_filters_likeliest(is_noise_known):
 
 
 def test_a_forecast_allows_for_doubt_about_the_size_of_the_steps():
-    data = measured(seed=1)[:8]
+    data = measured(seed=1).iloc[:8]
     fit = tr.fit(tank(), data, WANTED, noise=("normal", NOISE), drift={"inflow": 1})
     filters = [kalman(data["x"], step, ahead=4) for step in np.arange(0.005, 4, 0.01)]
     weights = np.exp([each.log_likelihood for each in filters])
@@ -167,7 +167,9 @@ def test_a_walk_stays_within_its_bounds():
 
 def test_a_guess_leads_to_the_same_fit_a_row_later():
     data, how = measured(), {"drift": {"inflow": 1}}
-    updated = tr.fit(tank(), data, WANTED, guess=tr.fit(tank(), data[:-1], WANTED, **how), **how)
+    updated = tr.fit(
+        tank(), data, WANTED, guess=tr.fit(tank(), data.iloc[:-1], WANTED, **how), **how
+    )
     _, step = updated.drift["inflow"]
     means = kalman(data["x"], step, updated.dispersion["x"]).means
     assert updated.parameters["inflow"] == pytest.approx(means[-1, 1], abs=1e-3)

@@ -150,6 +150,15 @@ def test_a_later_fit_needs_what_was_done_before_the_plan(fit):
     assert later.parameters == pytest.approx({"beta": 0.25, "seed": 60}, rel=1e-5)
 
 
+def test_a_plan_that_misses_the_start_is_refused():
+    late = tr.Problem()
+    late.horizon(10, start=2)
+    late.dynamics(x=late.control("u") + 0 * late.state("x", initial=0))
+    with pytest.raises(tr.ModelError, match=r"The plan covers \[2, 10\]"):
+        data = pd.DataFrame({"x": [1.0, 2]}, [3, 4])
+        tr.fit(unstable(), data, {"r": (0, 2)}, controls=tr.simulate(late, {"u": 0}))
+
+
 def unstable(**calendar):
     p = tr.Problem(**calendar)
     x, u = p.state("x", initial=1), p.control("u")

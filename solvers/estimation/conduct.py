@@ -90,7 +90,9 @@ class Following:
         """Plans that stop short of the horizon need only reach the data."""
         today, end = self.today, plans[-1].edges[-1]
         if end < case.time_ranges.lower[END] or until < end:
-            today = today or Today(float(plans[0].edges[0]), {}, None)
+            is_free = case.model.events.free[START]
+            start = plans[0].edges[0] if is_free else case.time_ranges.lower[START]
+            today = today or Today(float(start), {}, None)
             today = None if case.model.auxiliaries else today._replace(until=min(until, end))
         last = np.inf if today is None else today.until
         return under(case, [each for each in plans if each.edges[0] < last], today, self.variables)

@@ -43,7 +43,7 @@ _FREEDOM = 8
 def sobol_normals(count: int, size: int, generator: np.random.Generator) -> Array:
     from scipy.stats import qmc
 
-    points = qmc.Sobol(size, seed=generator).random_base2(int(np.ceil(np.log2(count))))
+    points = qmc.Sobol(size, rng=generator).random_base2(int(np.ceil(np.log2(count))))
     return ndtri(points[:count].clip(1e-12, 1 - 1e-12))
 
 

@@ -89,12 +89,8 @@ class Planner:
 
     def question(self, looking_ahead: Callable[[Today], Today]) -> Question:
         """For the next plan."""
-        case, scenarios, risk, is_first = (
-            self.case,
-            self._scenarios,
-            self._risk,
-            self._measured is None,
-        )
+        case, scenarios, risk = self.case, self._scenarios, self._risk
+        is_first = self._measured is None
         if self._outlook is not None:
 
             def shaped(today: Today) -> Today:

@@ -19,7 +19,9 @@ from transcribe.ensemble.readout import Readout, at_jumps
 from transcribe.interpreter.policy import Policy
 from transcribe.modelling.case import Case
 from transcribe.modelling.components import spread, symbols_of
+from transcribe.modelling.model import Model
 from transcribe.modelling.operations import STEPS, rebuilt, rough_operations, spelt_out, steps_in
+from transcribe.modelling.statement import Impulse
 from transcribe.modelling.switches import without_time_switches
 from transcribe.simulation.banded import Banded
 from transcribe.simulation.integrator import Inputs, IntegrationFailure
@@ -48,6 +50,29 @@ class _Piece(NamedTuple):
     inside: slice
 
 
+def _under(
+    model: Model,
+    policy: Policy,
+    impulses: list[Impulse],
+    lines: ca.SX,
+    shown: ca.SX,
+    is_count: Array,
+) -> list[ca.SX]:
+    """The rates of the states and of the counts; the other columns; and the states after each
+    impulse. The policy's laws are in them, and each signal is one of the `lines`."""
+    statement = model.statement
+    rates = [statement.rates[each.name] for each in model.states]
+    terms = [
+        stack([*rates, rows(shown, np.flatnonzero(is_count))]),
+        rows(shown, np.flatnonzero(~is_count)),
+    ]
+    terms += [stack([x.jump.get(s.name, s.symbol) for s in model.states]) for x in impulses]
+    is_sloped = ca.DM(spread(statement.signals, lambda each: each.hold == "linear"))
+    signals = lines[:, 0] + is_sloped * lines[:, 1] * model.t
+    terms = ca.substitute(terms, [model.u], [policy.dynamics.controls])
+    return ca.substitute(terms, [symbols_of(statement.signals)], [signals])
+
+
 class Lockstep:
     """Runs begin at `start`, from the policy's states if those are `measured`. The parameters that
     are not marked in `is_varied` keep the case's values. It `is_plain` if nothing happens at any
@@ -73,28 +98,7 @@ class Lockstep:
         self._varied = rows(model.p, np.flatnonzero(is_varied))
         signals, impulses = statement.signals, model.skipping(policy.skipped).impulses
         self._lines = lines = ca.SX.sym("lines", symbols_of(signals).numel(), 2)
-        is_sloped = ca.DM(spread(signals, lambda each: each.hold == "linear"))
-        flows, levels, *jumps = ca.substitute(
-            ca.substitute(
-                [
-                    stack(
-                        [
-                            *(statement.rates[each.name] for each in model.states),
-                            rows(shown, np.flatnonzero(readout.is_count)),
-                        ]
-                    ),
-                    rows(shown, np.flatnonzero(~readout.is_count)),
-                    *(
-                        stack([x.jump.get(s.name, s.symbol) for s in model.states])
-                        for x in impulses
-                    ),
-                ],
-                [model.u],
-                [policy.dynamics.controls],
-            ),
-            [symbols_of(signals)],
-            [lines[:, 0] + is_sloped * lines[:, 1] * model.t],
-        )
+        flows, levels, *jumps = _under(model, policy, impulses, lines, shown, readout.is_count)
         middle = ca.SX.sym("middle")
         flows, switches, calendar = self._between_stops(flows, middle)
         fixed = stack([middle, ca.vec(lines)])
