@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import transcribe as tr
-from benchmarks import loops, plain, planning, published, references, shooting, speed
+from benchmarks import coverage, loops, plain, published, references, shooting, speed
 from benchmarks.peers.statements import STATEMENTS
 from benchmarks.peers.tools import opti
 
@@ -52,7 +52,7 @@ def test_the_shooting_script_gives_its_reference():
 
 
 def test_intervals_mostly_cover_the_truth():
-    assert np.mean([planning.covers("poisson", seed) for seed in range(4)]) >= 0.75
+    assert np.mean([coverage.covers("poisson", seed)[:-1] for seed in range(4)]) >= 0.75
 
 
 def test_a_plan_for_many_epidemics_agrees_with_plain_code():

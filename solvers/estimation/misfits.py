@@ -64,7 +64,12 @@ def log_likelihood_of_constants(posterior: Posterior) -> float:
 
 
 def _worse_than_constants(posterior: Posterior, peak: Point) -> Iterator[str]:
-    if posterior.log_likelihood(peak) < log_likelihood_of_constants(posterior) - _WORSE:
+    # With a row or two, constants pass through the data, and so are no rival.
+    has_rows = posterior.count > 2 * len(np.unique(posterior.columns))
+    if (
+        has_rows
+        and posterior.log_likelihood(peak) < log_likelihood_of_constants(posterior) - _WORSE
+    ):
         yield (
             "It is further from the data than a constant for each column is. Check the units, the "
             "initial values and the bounds."

@@ -143,7 +143,7 @@ class Posterior:
 
     def heights(self, xs: Array, means: Array, dispersions: Array) -> Array:
         """For one x or a row of each, with the same of the other two."""
-        total = sum(
+        total: Any = sum(
             each.log_densities(means[..., each.rows], dispersions[..., number, None]).sum(axis=-1)
             for number, each in enumerate(self.scatters)
         )

@@ -116,7 +116,7 @@ class _Search:
             return True
         (best, information), *others = self._crude
         errors = np.sqrt(np.diag(inverse(information))) / self._true.sizes(best.x, best.floors)
-        is_level = errors[: self._count].max() > _PLATEAU
+        is_level = bool(errors[: self._count].max() > _PLATEAU)
         return is_level or any(each.height > best.height - _CONTENDING for each, _ in others)
 
     def look_around(self) -> None:
