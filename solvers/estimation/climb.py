@@ -1,7 +1,7 @@
 """From a start to the nearest peak, by Fisher scoring within a trust region and the bounds.
 
-SciPy's `least_squares` takes longer over a step than a small model takes to run, only creeps
-towards a bound, and cannot change the dispersions as it goes.
+SciPy's `least_squares` only creeps towards a bound, stalls if it starts on one at zero, and cannot
+change the dispersions as it goes.
 """
 
 from __future__ import annotations
