@@ -37,6 +37,8 @@ _BURN_IN = 3.0
 _RIVAL_HEIGHT = 2.0
 # It must also be this many standard errors away.
 _RIVAL_DISTANCE = 5.0
+# Where errors are next to nothing, it must still differ by this share.
+_RIVAL_SHARE = 0.02
 # A column shows its noise if the estimates leave it this many observations.
 _LEAST_FREEDOM = 0.5
 
@@ -113,6 +115,11 @@ class Estimate:
         }
         return {status: each for status, each in found.items() if each}
 
+    @property
+    def reasons(self) -> list[str]:
+        """All the sentences of the `doubts`."""
+        return [each for own in self.doubts.values() for each in own]
+
     def _inaccuracies(self) -> Iterator[str]:
         if self.was_cut_short:
             yield "time_limit ran out before its search was over."
@@ -127,7 +134,7 @@ class Estimate:
             apart = (np.abs(rival.x - self.peak.x) / self.spread.errors)[: len(labels)]
             sizes = posterior.sizes(self.peak.x, self.peak.floors)[: len(labels)]
             is_far = (apart > _RIVAL_DISTANCE) & (
-                np.abs(rival.x - self.peak.x)[: len(labels)] > _AGREED * sizes
+                np.abs(rival.x - self.peak.x)[: len(labels)] > _RIVAL_SHARE * sizes
             )
             if abs(rival.height - self.peak.height) < _RIVAL_HEIGHT and is_far.any():
                 values = self.coordinates.natural(rival.x)

@@ -27,6 +27,7 @@ from transcribe.modelling.problem import Problem, compiled
 from transcribe.modelling.statement import Side
 from transcribe.modelling.values import as_limit, as_positive
 from transcribe.results.solution import Solution
+from transcribe.results.today import SAME_DATE
 from transcribe.solvers.estimation.conduct import Conduct, Following, Optimising
 from transcribe.solvers.estimation.estimate import Study
 from transcribe.solvers.estimation.fit_result import Fit, result_of
@@ -40,8 +41,6 @@ if TYPE_CHECKING:
 
 # It takes this many steps of a walk to tell their size.
 _FEWEST_STEPS = 3
-# A row may miss the ends of a plan by this share of the data's span, as a date's rounding does.
-_ROUNDING = 1e-9
 
 
 @guest
@@ -156,8 +155,8 @@ def fit(
     with progress_bar(problem.name, "run", None, progress) as bar:
         study = Study(case, wanted, conduct, lambda: time.monotonic() > started + limit, bar.update)
         estimate = study.estimate(seen, start)
-    if doubts := [each for own in estimate.doubts.values() for each in own]:
-        warn(" ".join(["The fit is doubtful.", *doubts]), AccuracyWarning)
+    if estimate.reasons:
+        warn(" ".join(["The fit is doubtful.", *estimate.reasons]), AccuracyWarning)
     return result_of(estimate)
 
 
@@ -181,7 +180,7 @@ def _check_enough(case: Case, wanted: Wanted, seen: Observations, conduct: Condu
     if count < max(needed, 1):
         raise ModelError(f"{count} observations cannot fix {len(wanted.labels)} parameters.")
     (start, end), readout = conduct.span(case), seen.readout
-    slack = _ROUNDING * np.abs(readout.moments).max()
+    slack = SAME_DATE * np.abs(readout.moments).max()
     firsts = np.where(readout.is_count, readout.starts[:, None], seen.times)
     if conduct.today is not None:
         seen.refuse(

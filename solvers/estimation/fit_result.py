@@ -386,10 +386,7 @@ class Fit:
         return summary.as_html(*self._table(), self._notes())
 
     def _notes(self) -> list[str]:
-        seen, notes = (
-            self._estimate.seen,
-            [x for own in self._estimate.doubts.values() for x in own],
-        )
+        seen, notes = self._estimate.seen, self._estimate.reasons
         if seen.may_follow_burn_in:
             start, end = seen.readout.starts[0], seen.readout.ends[0]
             notes.append(f"The first row is taken to count from t={start:g} to {end:g}.")

@@ -20,13 +20,12 @@ from transcribe.modelling.components import by_name, labels_of
 from transcribe.modelling.model import Model
 from transcribe.modelling.statement import Side
 from transcribe.modelling.values import as_numbers
+from transcribe.results.today import SAME_DATE
 from transcribe.solvers.estimation.noise import ColumnNoise, column_noise
 
 if TYPE_CHECKING:
     import pandas as pd
 
-# A time may be outside the horizon by this share of the data's span, as a date's rounding is.
-_ROUNDING = 1e-9
 # Periods whose lengths are within this ratio are of one kind, as months are.
 SAME_LENGTH = 1.15
 # Under one name for all, a column has a dispersion of its own only if each has this many
@@ -211,7 +210,7 @@ def read_observations(
         "which is the start, so nothing can have been counted yet. "
         "A row's time is the end of its period",
     )
-    is_early = (starts < start - _ROUNDING * np.ptp(ends)) & (ends > start)
+    is_early = (starts < start - SAME_DATE * np.ptp(ends)) & (ends > start)
     seen.refuse(is_count & is_early[:, None], f"whose period begins before the start, t={start:g}")
     for column, (own, *_) in enumerate(seen.noises):
         is_faulty = ~own.is_possible(values) & (np.arange(len(labels)) == column)
@@ -221,7 +220,7 @@ def read_observations(
 
 def check_within(case: Case, times: Array, what: str) -> None:
     start, end = case.time_ranges.lower[START], case.time_ranges.upper[END]
-    slack = _ROUNDING * np.abs(times).max(initial=0.0)
+    slack = SAME_DATE * np.abs(times).max(initial=0.0)
     for time in times[(times < start - slack) | (times > end + slack)][:1]:
         raise ModelError(
             f"{what} at t={time:g}, outside the horizon [{start:g}, {end:g}]. "

@@ -44,7 +44,7 @@ _LEAST_ROUGHNESS = 1e-3
 # its steps by the second. Otherwise steps that are still too large would leave no noise at all.
 _PACES = (2.0, 10.0)
 # A dispersion is as good as nothing once the estimates leave it less than this many observations.
-_NO_FREEDOM = 1e-3
+NO_FREEDOM = 1e-3
 # A prior's curvature is taken over these multiples of a step.
 _WIDER = 2.0 ** np.arange(20)
 # This share of its diagonal is added to a matrix of information, which flat directions make
@@ -300,7 +300,7 @@ class Posterior:
                 if own is not None:
                     pace = _PACES[number >= len(self.of_data)]
                     # Smaller still, it would change nothing but the rounding.
-                    is_spent = isinstance(each.noise, Normal) and np.sum(1 - own) < _NO_FREEDOM
+                    is_spent = isinstance(each.noise, Normal) and np.sum(1 - own) < NO_FREEDOM
                     best = np.clip(best, last if is_spent else last / pace, last * pace)
                 dispersions[number] = best
                 new, old = (

@@ -8,7 +8,7 @@ import numpy as np
 
 from transcribe.arrays import TINY, Array
 from transcribe.solvers.estimation.noise import Normal
-from transcribe.solvers.estimation.posterior import Point, Posterior
+from transcribe.solvers.estimation.posterior import NO_FREEDOM, Point, Posterior
 
 # An estimate has an effect if doubling it would move the data by this share.
 _FAINTEST_EFFECT = 1e-7
@@ -16,8 +16,6 @@ _FAINTEST_EFFECT = 1e-7
 _FAINTEST_DIRECTION = 1e-8
 # An estimate with more than this share of itself in such directions is not identified.
 _CONFOUNDED = 1e-2
-# Less than this many spare observations are none.
-_NO_FREEDOM = 1e-3
 
 
 class Spread(NamedTuple):
@@ -35,7 +33,7 @@ def spread_at(posterior: Posterior, peak: Point) -> Spread:
     covariance, is_flat = _inverted(posterior, peak)
     leverages, dispersions = posterior.leverages(peak, covariance), peak.dispersions.copy()
     freedoms = np.array([len(x.rows) - leverages[x.rows].sum() for x in posterior.of_data])
-    freedoms = np.where(freedoms > _NO_FREEDOM, freedoms, 0.0)
+    freedoms = np.where(freedoms > NO_FREEDOM, freedoms, 0.0)
     is_blind = False
     # With a walk, the dispersions are corrected already.
     for number, each in enumerate(posterior.of_data if not posterior.coordinates.levels else ()):

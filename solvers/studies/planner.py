@@ -136,7 +136,7 @@ class Planner:
     def doubts(self) -> list[str]:
         """About the last fit, if the loop has made one."""
         estimate = self._from_data and self._measured is not None and self._from_data.estimate
-        return [each for own in estimate.doubts.values() for each in own] if estimate else []
+        return estimate.reasons if estimate else []
 
 
 def _true_past(fit: Fit, outlook: FromFit, world: Case, truth: Any) -> Record:

@@ -12,9 +12,7 @@ from transcribe.arrays import Array, stack
 from transcribe.modelling.model import Model
 from transcribe.modelling.statement import Side
 from transcribe.results.record import Constant, Record, find, integrals_between
-
-# A time within this share of the span from a jump is at it, as a date may miss by a rounding.
-_SAME_TIME = 1e-9
+from transcribe.results.today import SAME_DATE
 
 
 class Readout(NamedTuple):
@@ -83,5 +81,5 @@ def at_jumps(times: Array, jumps: Array) -> Array:
     if not len(jumps):
         return times
     nearest = jumps[((jumps[:-1] + jumps[1:]) / 2).searchsorted(times)]
-    rounding = _SAME_TIME * np.abs(np.append(times, jumps)).max()
+    rounding = SAME_DATE * np.abs(np.append(times, jumps)).max()
     return np.where(np.abs(times - nearest) <= rounding, nearest, times)
