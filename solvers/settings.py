@@ -170,7 +170,7 @@ def check_solvable(model: Model) -> None:
         raise ModelError("The problem has no objective. Set one with p.minimize or p.maximize.")
     statement = model.statement
     uses = [model.running_terms, *(each.expression for each in model.readings)]
-    uses += [delay.of for _, delay in statement.delays]
+    uses += [*(delay.of for _, delay in statement.delays), *statement.noise.values()]
     is_used, places = used(model.u, stack(uses)), slices(model.controls)
     paced = {control.name: rate.name for control, rate in statement.paced}
     for control in model.controls:

@@ -11,6 +11,8 @@ Result = TypeVar("Result")
 # A back end that only returns whole lists gets this many tasks a worker at once: enough to even out
 # their times, and few enough that an interruption loses little.
 _TASKS_EACH = 4
+# Starting workers pays once the work that is left would take this many seconds.
+WORTH_WORKERS = 10.0
 
 
 def configured_jobs() -> int | None:

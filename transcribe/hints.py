@@ -21,6 +21,8 @@ Expression: TypeAlias = ca.SX | Numbers | Sequence[Scalar | None] | Mapping[Any,
 Limits: TypeAlias = Sequence[Expression | None]
 Labels: TypeAlias = Iterable[Hashable]
 OfTime: TypeAlias = Callable[[float], Numbers]
+# For each control: a constant, a value for each period, a function of time, or a law.
+PolicyByName: TypeAlias = Mapping[str, Expression | OfTime]
 
 Date: TypeAlias = str | datetime.date | np.datetime64
 Time: TypeAlias = float | Date

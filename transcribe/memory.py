@@ -17,6 +17,8 @@ BYTES_A_SOLVED_STATE = 200_000
 BYTES_A_MESH_VALUE = 3000
 # A row of a sweep, with its solution.
 BYTES_A_CASE = 30_000
+# One that is a random run, whose path is not kept.
+BYTES_A_RUN = 1000
 # Less than this fits on any machine, which then need not be asked.
 _SURELY_FITS = 200_000_000
 # Where Linux states a container's limit, under each version of its control groups.

@@ -3,9 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
-import itertools
 from collections.abc import Collection, Mapping, Sequence
-from types import MappingProxyType
 from typing import Any
 
 import numpy as np
@@ -13,54 +11,50 @@ import numpy as np
 from transcribe.errors import ModelError, unknown_name
 from transcribe.evidence.verdict import status_of
 from transcribe.hints import (
-    Expression,
     Numbers,
-    OfTime,
+    PolicyByName,
 )
 from transcribe.host import guest
-from transcribe.interpreter.arguments import given_initial_state, given_policy, given_variables
-from transcribe.interpreter.closed_loop import SETTLED, left_to, policy_of, settled_under
+from transcribe.interpreter.arguments import (
+    matched_policy,
+)
+from transcribe.interpreter.closed_loop import SETTLED, settled_under
 from transcribe.interpreter.course import run, span_of
-from transcribe.interpreter.plans import under
+from transcribe.interpreter.following import Orders, Plan
 from transcribe.interpreter.policy import Policy
 from transcribe.interpreter.rates import refuse_jumps
 from transcribe.interpreter.recording import ERROR, recorded, sketch
+from transcribe.interpreter.ruling import as_rules
 from transcribe.interpreter.settling import settled
 from transcribe.laws.feedback import Feedback
 from transcribe.laws.law import Law
-from transcribe.modelling.boundary import START
 from transcribe.modelling.case import Case, as_mapping, bind
-from transcribe.modelling.components import labels_of, slices
+from transcribe.modelling.components import placed, slices
 from transcribe.modelling.endless import cut_at, dated_span, end_parameter
-from transcribe.modelling.memory import TODAY
+from transcribe.modelling.labels import matched
+from transcribe.modelling.model import Model
 from transcribe.modelling.problem import Problem, compiled
-from transcribe.results.cut import cut_today
 from transcribe.results.outputs import finished
 from transcribe.results.past import Past, recall
 from transcribe.results.question import Question
 from transcribe.results.record import Record
 from transcribe.results.solution import Solution
-from transcribe.results.today import Today, continued, known_variables
-
-# A policy of any kind, without its public wrapping.
-Plan = Record | Law | dict[str, Any]
-
-_NONE: Mapping[str, Any] = MappingProxyType({})
+from transcribe.results.today import Today
+from transcribe.stochastic.draws import as_seed, streams
+from transcribe.stochastic.sample import Sample
+from transcribe.stochastic.trial import Trial
 
 
 @guest
 def simulate(
     problem: Problem,
-    controls: Mapping[str, Expression | OfTime]
-    | Solution
-    | Sequence[Solution]
-    | Feedback
-    | None = None,
+    controls: PolicyByName | Solution | Sequence[Solution] | Feedback | None = None,
     variables: Mapping[str, Numbers] | None = None,
     *,
     parameters: Mapping[str, Numbers] | None = None,
     initial: Mapping[str, Numbers] | None = None,
     skip: Collection[str] = (),
+    seed: int | None = None,
 ) -> Solution:
     """Integrate a problem under a fixed policy. Bounds and constraints are not enforced.
 
@@ -70,10 +64,11 @@ def simulate(
         It needs no objective.
     controls : dict, Solution, list of Solution or Feedback, optional
         For each control: a constant, a function of time, an expression in the problem's symbols
-        (a feedback law), or with ``changes_at`` one value a period. A `Solution` is a whole
-        policy, with its variables and impulses, from the time at which it starts. So is a
-        `Feedback`, which is read at each of its steps and held until the next. Each solution in a
-        list is followed until the next starts.
+        (a feedback law), or with ``changes_at`` one value a period. With ``changes_at``, a law or a
+        function is read on those dates and held. In a law, the control's own symbol is its value
+        until now. A `Solution` is a whole policy, with its laws, variables and impulses, from the
+        time at which it starts. So is a `Feedback`, which is read at each of its steps and held
+        until the next. Each solution in a list is followed until the next starts.
     variables : dict, optional
         A value for each variable.
     parameters : dict, optional
@@ -82,6 +77,9 @@ def simulate(
         Initial values of states, which give or replace the declared ones.
     skip : collection of str, optional
         The optional impulses that do not happen.
+    seed : int, optional
+        Makes it one random run of the problem's flows and noise. Without it, the model is
+        noise-free.
 
     Returns
     -------
@@ -91,7 +89,8 @@ def simulate(
     Raises
     ------
     ModelError
-        If the policy is incomplete or faulty, or the states leave what a `Feedback` covers.
+        If the policy is incomplete or faulty, the states leave what a `Feedback` covers, or a
+        random run has a negative rate or a count that is not whole.
     SolveError
         If the integration breaks down.
 
@@ -116,9 +115,8 @@ def simulate(
         raise unknown_name("optional impulse", name, model.optional)
     case = bind(model, parameters)
     given = as_mapping(variables, "variables"), as_mapping(initial, "initial")
-    return simulate_case(
-        case, as_plans(controls) or as_plan(controls, "controls"), *given, skipped=skipped
-    )
+    orders = Orders(as_plans(controls) or as_plan(controls, "controls"), *given, skipped)
+    return simulate_case(case, orders) if seed is None else random_run(case, orders, as_seed(seed))
 
 
 def as_plan(policy: Any, argument: str) -> Plan:
@@ -130,6 +128,38 @@ def as_plan(policy: Any, argument: str) -> Plan:
                 f"A Feedback is a whole policy. Give it alone, not as that of {name!r}."
             )
     return policy._law if isinstance(policy, Feedback) else as_mapping(policy, argument)
+
+
+def as_orders(model: Model, policy: Any, variables: Any, argument: str) -> Orders:
+    """With its laws as plain data, which can be sent to workers."""
+    if not isinstance(policy, Solution | Feedback) and not hasattr(policy, "items"):
+        raise ModelError(
+            f"{argument}= takes a Solution, a Feedback or a dict by control, but got "
+            f"{type(policy).__name__}."
+        )
+    if isinstance(plan := as_plan(policy, argument), dict):
+        plan = matched_policy(model, plan)
+        plan |= as_rules(model, plan)
+    given = as_mapping(variables, "variables")
+    for name in given.keys() - (known := slices(model.statement.variables)).keys():
+        raise unknown_name("variable", name, known)
+    return Orders(plan, {name: matched(model.statement, name, x) for name, x in given.items()})
+
+
+def check_complete(model: Model, orders: Orders) -> None:
+    """That a dict leaves out no decision, where no parameter could fix that."""
+    if not isinstance(orders.plan, dict):
+        return
+    is_used = ~model.idle_variables
+    used = [each for each, part in placed(model.variables) if is_used[part].any()]
+    for items, given, form in (
+        (model.controls, orders.plan, "policy"),
+        (used, orders.variables, "variables"),
+    ):
+        for each in (x for x in items if x.name in model.statement.decisions - given.keys()):
+            room = each.upper - each.lower
+            if room.is_constant() and not room.is_zero():
+                raise ModelError(f"A trial needs {each.name!r} too: {form}={{{each.name!r}: ...}}.")
 
 
 def as_plans(controls: Any) -> list[Record] | None:
@@ -151,56 +181,18 @@ def as_plans(controls: Any) -> list[Record] | None:
     return plans
 
 
-def check_succession(case: Case, plans: Sequence[Record], given: Collection[str] = ()) -> None:
-    """A variable has one value throughout, so a later plan cannot change one that has acted."""
-    labels = labels_of(case.model.variables)
-    for earlier, later in itertools.pairwise(plans if case.model.nv else ()):
-        old, new = (known_variables(case.model, x, {}) for x in (earlier, later))
-        today = Today(float(later.edges[0]), {}, earlier)
-        for place in cut_today(case, today, old).settled:
-            is_given = any(
-                labels[place] in x.labels for x in case.model.variables if x.name in given
-            )
-            if not (is_given or np.isnan(new[place]) or np.isclose(old[place], new[place], atol=0)):
-                raise ModelError(
-                    f"{labels[place]!r} had acted by t={today.time:g} as {old[place]:g}, "
-                    f"but the next plan has {new[place]:g}. Make that plan with since=."
-                )
-
-
-def own_start(case: Case, plan: Record) -> Today | None:
-    """A plan that starts late is followed from its own states."""
-    is_late = TODAY in plan.constants and plan.edges[0] > case.time_ranges.lower[START]
-    return continued(case, plan, float(plan.edges[0])) if is_late else None
-
-
-def simulate_case(
-    case: Case,
-    plan: Plan | list[Record],
-    variables: Mapping[str, Any] = _NONE,
-    initial: Mapping[str, Any] = _NONE,
-    until: float = np.inf,
-    skipped: frozenset[str] = frozenset(),
-) -> Solution:
+def simulate_case(case: Case, orders: Orders, until: float = np.inf) -> Solution:
     """Where it can, it stops at `until`."""
-    if isinstance(plan, Record | list):
-        check_succession(case, plans := plan if isinstance(plan, list) else [plan], variables)
-        return simulated(
-            *under(case, plans, own_start(case, plans[0]), variables, initial, skipped)
-        )
-    variables = left_to(plan, case, variables) if isinstance(plan, Law) else variables
-    values = given_variables(case.skipping(skipped), variables)
-    state, jumps = given_initial_state(case, values, initial), np.zeros(0)
+    if isinstance(plan := orders.plan, Record | list):
+        return simulated(*orders.in_case(case))
+    values, jumps = orders.variables_in(case), np.zeros(0)
 
     def policy_for(case: Case, past: Past | None = None) -> Policy:
         """A search for jumps over a long horizon alone might miss those of a shorter one."""
         nonlocal jumps
-        span = span_of(case, values, past)
-        if isinstance(plan, Law):
-            return policy_of(case, plan, values, state, span)._replace(skipped=skipped)
-        policy = given_policy(case, plan, values, state, span, jumps)
+        policy = orders.in_case(case, past, jumps)[1]
         jumps = np.union1d(jumps, policy.breaks)
-        return policy._replace(skipped=skipped)
+        return policy
 
     error = ERROR
     if name := end_parameter(case):
@@ -225,6 +217,26 @@ def simulate_case(
     solution = simulated(case, policy_for(case, past), past, error)
     refuse_jumps(case.model, solution._record)
     return solution
+
+
+def random_run(case: Case, orders: Orders, seed: int) -> Solution:
+    """The first of those that a sweep makes with this seed."""
+    check_is_random(case.model, "seed")
+    trial = Trial(case, orders, is_random=True)
+    sample = Sample(trial, trial.nominal[None], streams(seed, 1))
+    results = sample.trace([0])
+    if results.faults[0] is not None:
+        raise results.faults[0]
+    sample.keep(np.zeros(1, dtype=int), results)
+    return Solution(sample.records[0], question=Question(case))
+
+
+def check_is_random(model: Model, argument: str) -> None:
+    if not model.statement.is_random:
+        raise ModelError(
+            f"{argument}= asks for random runs, but the problem has nothing random. Declare its "
+            "transfers with p.flow, or give it p.noise."
+        )
 
 
 def simulated(

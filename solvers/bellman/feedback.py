@@ -11,6 +11,7 @@ import numpy as np
 from transcribe.errors import AccuracyWarning, ModelError, listing
 from transcribe.hints import Limits, Numbers
 from transcribe.host import guest, warn
+from transcribe.interpreter.following import Orders
 from transcribe.laws.feedback import Feedback
 from transcribe.laws.law import Law
 from transcribe.laws.reading import by_label
@@ -133,7 +134,7 @@ def _check_unwatched(survey: Survey, law: Law, lasts: float) -> None:
         if is_broken.any() or initial.sum() > population:
             continue
         given = {name: initial[part] for name, part in slices(case.model.states).items()}
-        run = simulate_case(case, law, initial=given, until=lasts)
+        run = simulate_case(case, Orders(law, initial=given), until=lasts)
         paths = np.array([run(label, run.t) for label in labels]).T
         room = _KEPT * np.abs(paths).max(axis=0)
         is_beyond = (paths < case.states.lower - room) | (paths > case.states.upper + room)

@@ -14,7 +14,9 @@ from transcribe.ensemble.lockstep import Lockstep, NeedsInterpreter
 from transcribe.ensemble.readout import Readout
 from transcribe.interpreter.arguments import given_initial_state, given_policy, given_variables
 from transcribe.interpreter.course import span_of
-from transcribe.interpreter.plans import under
+from transcribe.interpreter.following import Orders, Plan, check_succession, own_start
+from transcribe.interpreter.plans import under, under_rules
+from transcribe.interpreter.ruling import as_rules
 from transcribe.modelling.arguments import is_symbolic
 from transcribe.modelling.boundary import END, START
 from transcribe.modelling.case import Case, as_mapping
@@ -24,11 +26,8 @@ from transcribe.results.record import Record
 from transcribe.results.solution import Solution
 from transcribe.results.today import Today
 from transcribe.simulating import (
-    Plan,
     as_plan,
     as_plans,
-    check_succession,
-    own_start,
     simulate_case,
     simulated,
 )
@@ -64,7 +63,7 @@ class Following:
         """Whether the controls are the same, whatever the parameters and the states."""
         if isinstance(self.plan, dict):
             return not any(map(is_symbolic, self.plan.values()))
-        return isinstance(self.plan, list)
+        return isinstance(self.plan, list) and not self.plan[-1].rules
 
     def _in(self, case: Case) -> Any:
         """The plan, with laws in which a parameter drifts if it does in that case."""
@@ -83,7 +82,7 @@ class Following:
 
     def run(self, case: Case, until: float = np.inf, same_mesh: bool = False) -> Solution:
         if not isinstance(self.plan, list):
-            return simulate_case(case, self._in(case), self.variables, until=until)
+            return simulate_case(case, Orders(self._in(case), self.variables), until)
         return simulated(*self._under(case, self.plan, until))
 
     def _under(self, case: Case, plans: list[Record], until: float) -> Any:
@@ -95,7 +94,15 @@ class Following:
             today = today or Today(float(start), {}, None)
             today = None if case.model.auxiliaries else today._replace(until=min(until, end))
         last = np.inf if today is None else today.until
-        return under(case, [each for each in plans if each.edges[0] < last], today, self.variables)
+        *earlier, plan = [each for each in plans if each.edges[0] < last]
+        model, ruled = case.model, (u for u in case.model.controls if u.name in plan.rules)
+        laws = {
+            u.name: with_walks(model, u.name, plan.rules[u.name].in_symbols_of(model, u))
+            for u in ruled
+        }
+        plans = [*earlier, dataclasses.replace(plan, rules=as_rules(model, laws))]
+        case, policy, past = under(case, plans, today, self.variables)
+        return case, under_rules(case, policy, plans, past), past
 
     def lockstep(self, case: Case, readout: Readout, is_varied: Array, until: float) -> Lockstep:
         if isinstance(self.plan, list):

@@ -13,13 +13,13 @@ from transcribe.arrays import Array, Batch, stack
 from transcribe.ensemble.readout import Readout
 from transcribe.errors import AccuracyWarning, ModelError
 from transcribe.host import checkpoint, warn
+from transcribe.interpreter.following import check_succession
 from transcribe.modelling.boundary import END
 from transcribe.modelling.case import Case
 from transcribe.modelling.model import Model
 from transcribe.modelling.statement import Output
 from transcribe.modelling.values import as_labels
 from transcribe.results.record import Record, find
-from transcribe.simulating import check_succession
 from transcribe.solvers.estimation.conduct import Conduct, Succession, in_force_from
 from transcribe.solvers.estimation.draws import Draws
 from transcribe.solvers.estimation.estimate import Estimate

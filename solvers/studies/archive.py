@@ -21,19 +21,21 @@ from transcribe.arrays import Array, stack
 from transcribe.errors import DataError, ModelError
 from transcribe.evidence.cost_size import CAUTION, cost_size
 from transcribe.evidence.verdict import DEFAULT_TOL
+from transcribe.interpreter.following import Orders
 from transcribe.laws.law import Law
 from transcribe.modelling.boundary import END, START
 from transcribe.modelling.case import Case
 from transcribe.modelling.derived import history_at
 from transcribe.modelling.limits import finite_rows
 from transcribe.modelling.model import Model
-from transcribe.modelling.values import as_vector
+from transcribe.modelling.values import as_vector, is_function
 from transcribe.results import storage
 from transcribe.results.outputs import finished
 from transcribe.results.question import Question
 from transcribe.results.record import Record
+from transcribe.results.rules import Rule
 from transcribe.results.solution import Solution
-from transcribe.simulating import Plan, simulate_case
+from transcribe.simulating import simulate_case
 from transcribe.solvers.answering import answer
 from transcribe.solvers.options import quiet_settings
 from transcribe.solvers.outer.endless import first_end
@@ -64,14 +66,14 @@ class Archive:
         folder: str | os.PathLike[str],
         model: Model,
         options: Mapping[str, Any],
-        plan: Plan | None,
+        orders: Orders | None,
     ) -> None:
-        self._plan = plan
+        self._orders = orders
         self._folder, self._model, self._options = Path(folder).expanduser(), model, options
         self._problem = hashlib.sha256(
             (_fingerprint(model) + repr(sorted(options.items()))).encode()
         )
-        self._problem.update(b"" if plan is None else _decisions(plan))
+        self._problem.update(b"" if orders is None else _decisions(orders))
         self._guesses = functools.lru_cache(_KEPT_SPANS)(functools.partial(_guesses, model))
 
     def check_writable(self) -> None:
@@ -95,10 +97,10 @@ class Archive:
         if record is None:
             return Finished(None, reason)
         question = Question(Case(model, parameters))
-        if self._plan is not None:
+        if self._orders is not None:
             known = record.series | record.constants
             has_outputs = all(each.name in known for each in model.statement.outputs)
-            again = functools.partial(simulate_case, question.case, self._plan)
+            again = functools.partial(simulate_case, question.case, self._orders)
             solution = Solution(record, question=question, whole=again)
             return Finished(solution, reason) if has_outputs else None
         # Outputs do not change the optimum, so they may have been added since.
@@ -116,7 +118,7 @@ class Archive:
         if solution is not None:
             solution.save(path)
         # A rewritten problem's origin could not be tied to its model again.
-        if solution is not None and self._plan is None and not origins.is_rewritten(solution):
+        if solution is not None and self._orders is None and not origins.is_rewritten(solution):
             assert solution._origin is not None
             origins.write(solution._origin, path.with_suffix(".origin"))
         note = {
@@ -131,12 +133,17 @@ class Archive:
         digest, model = self._problem.copy(), self._model
         digest.update(parameters.tobytes())
         span = (0.0, 0.0)
-        if any(callable(each.guess) for each in (*model.states, *model.controls)):
+        plan = self._orders.plan if self._orders else None
+        functions = list(filter(is_function, plan.values())) if isinstance(plan, dict) else []
+        if functions or any(callable(each.guess) for each in (*model.states, *model.controls)):
             with contextlib.suppress(ModelError):
                 case = Case(model, parameters)
                 first, last = case.event_times(plain_variables(case))[[START, END]].tolist()
                 span = first, last if last < np.inf else first_end(case, DEFAULT_TOL)[0]
         digest.update(self._guesses(span))
+        for function in functions:
+            times = np.linspace(*span, _GUESS_SAMPLES).tolist()
+            digest.update(np.array([np.ravel(function(time)) for time in times], float).tobytes())
         digest.update(_histories(model, parameters))
         return self._folder / f"{digest.hexdigest()[:24]}.solution"
 
@@ -168,7 +175,22 @@ def _histories(model: Model, parameters: Array) -> bytes:
     return b"".join(values)
 
 
-def _decisions(plan: Plan) -> bytes:
+def _decisions(orders: Orders) -> bytes:
+    """A function is known by its values, in each case."""
+    plan = orders.plan
+    given = plan if isinstance(plan, dict) else getattr(plan, "rules", {})
+    parts = [] if isinstance(plan, dict) else [_tables(plan)]
+    for name, value in [*given.items(), *orders.variables.items()]:
+        if isinstance(value, Rule):
+            parts.append(repr(dataclasses.replace(value, function=None)).encode())
+            parts += [value.function.serialize().encode()] if value.function is not None else []
+        elif not is_function(value):
+            parts.append(np.asarray(value, dtype=float).tobytes())
+        parts.append(name.encode())
+    return b"".join(parts) or b"no decisions"
+
+
+def _tables(plan: Any) -> bytes:
     """And what a plan that starts late starts from."""
     if isinstance(plan, Law):
         tables = [plan.times, plan.region, plan.controls.table, *(x.nodes for x in plan.axes)]

@@ -142,7 +142,9 @@ class Planner:
 def _true_past(fit: Fit, outlook: FromFit, world: Case, truth: Any) -> Record:
     """The true model under what was done."""
     if isinstance(truth, Problem):
-        done = Following([fit.solution._record], {}, fit._estimate.conduct.today)
+        done = Following(
+            [dataclasses.replace(fit.solution._record, rules={})], {}, fit._estimate.conduct.today
+        )
         return done.run(world, outlook.today)._record
     return outlook.past(world.p, as_mapping(truth, "truth"))
 

@@ -19,20 +19,23 @@ from transcribe.errors import ModelError, SolveError
 from transcribe.hints import (
     Cases,
     Numbers,
+    PolicyByName,
     SolveOptions,
 )
 from transcribe.host import guest
+from transcribe.interpreter.following import Orders, own_start
 from transcribe.laws.feedback import Feedback
 from transcribe.modelling.case import Case, parameter_values
 from transcribe.modelling.memory import TODAY
 from transcribe.modelling.model import Model
 from transcribe.modelling.problem import Problem, compiled
+from transcribe.modelling.values import as_count
 from transcribe.results.compare import EXCESS, variable_columns
 from transcribe.results.past import recall
 from transcribe.results.question import Question
 from transcribe.results.record import Record
 from transcribe.results.solution import Solution
-from transcribe.simulating import Plan, as_plan, own_start
+from transcribe.simulating import as_orders, check_complete, check_is_random
 from transcribe.solvers.answering import answer
 from transcribe.solvers.options import is_near, quiet_settings
 from transcribe.solvers.planning.bygones import warn_of_bygones
@@ -41,14 +44,14 @@ from transcribe.solvers.progress import progress_bar
 from transcribe.solvers.studies.archive import Archive, Finished
 from transcribe.solvers.studies.neighbours import Neighbours
 from transcribe.solvers.studies.origins import at_home, is_rewritten
+from transcribe.solvers.studies.runs import random_runs
 from transcribe.solvers.studies.trials import one_by_one, side_by_side
-from transcribe.solvers.workers import configured_jobs, in_parallel, worker_count
+from transcribe.solvers.workers import WORTH_WORKERS, configured_jobs, in_parallel, worker_count
+from transcribe.stochastic.draws import as_seed
 
 if TYPE_CHECKING:
     import pandas as pd
 
-# Starting workers pays once the cases that are left would take this many seconds.
-_WORTH_WORKERS = 10.0
 # A simulation is quicker than sending its model, so a worker gets several at once. It still gets at
 # least this many batches, to keep all workers busy to the end.
 _BATCHES_EACH = 4
@@ -59,13 +62,16 @@ _LARGEST_BATCH = 100
 @guest
 def sweep(
     problem: Problem,
-    cases: Cases | pd.DataFrame,
+    cases: Cases | pd.DataFrame | None = None,
     *,
     folder: str | os.PathLike[str] | None = None,
     n_jobs: int | None = None,
     parameters: Mapping[str, Numbers] | None = None,
     progress: bool | None = None,
-    policy: Solution | Feedback | None = None,
+    policy: PolicyByName | Solution | Feedback | None = None,
+    variables: Mapping[str, Numbers] | None = None,
+    runs: int | None = None,
+    seed: int | None = None,
     **options: Unpack[SolveOptions],
 ) -> pd.DataFrame:
     """Solve every case, each from the nearest finished one; or try one policy in every case.
@@ -76,8 +82,9 @@ def sweep(
     ----------
     problem : Problem
         What to solve.
-    cases : dict or DataFrame
-        Lists of values by parameter, for every combination; or a table, a row a case.
+    cases : dict or DataFrame, optional
+        Lists of values by parameter, for every combination; or a table, a row a case. Only random
+        runs need none.
     folder : str or path-like, optional
         Where finished cases are kept, so that the same call resumes after an interruption.
     n_jobs : int, optional
@@ -88,8 +95,14 @@ def sweep(
     progress : bool, optional
         Whether to show progress. By default it shows after two seconds, in a terminal or a
         notebook.
-    policy : Solution or Feedback, optional
-        A plan or a law to simulate in each case, instead of solving.
+    policy : dict, Solution or Feedback, optional
+        What to simulate in each case, instead of solving; as for `simulate`.
+    variables : dict, optional
+        Under a policy, a value for each variable that it does not have itself.
+    runs : int, optional
+        This many random runs of each case, a row each.
+    seed : int, optional
+        Makes the runs repeatable, with any number of workers. Alone, it asks for one of each case.
     **options
         `tol`, `scheme`, `intervals`, `search`, `max_intervals`, `time_limit`, `solver` and
         `options`, as for `solve`. They apply to each solve, and `time_limit` is not for them all.
@@ -99,7 +112,7 @@ def sweep(
     pandas.DataFrame
         A row for each case: the parameters, cost, error, status, the variables, the outputs
         that are numbers, reason and solution. Under a policy, also the worst excess over each
-        constraint.
+        constraint; and for random runs, the number of each.
 
     Raises
     ------
@@ -108,6 +121,11 @@ def sweep(
     OSError
         If `folder` cannot be written.
 
+    Warns
+    -----
+    AccuracyWarning
+        If some random runs fail, as those with a negative rate do. If all fail, that is an error.
+
     Examples
     --------
     >>> import transcribe as tr
@@ -115,56 +133,91 @@ def sweep(
     >>> table["cost"].round(2).tolist()
     [637.49, 305.05]
     """
-    model = compiled(problem)
-    if policy is None:
-        quiet_settings(model, options)
-    else:
-        _check_policy(policy, options)
-    table, names = table_of_cases(model, cases, "cases")
-    weights_of(table, names)
+    model, is_random = compiled(problem), runs is not None or seed is not None
+    orders = _read_orders(model, {} if policy is None and is_random else policy, variables, options)
+    count = as_count(1 if runs is None else runs, "runs")
+    if is_random:
+        check_is_random(model, "seed" if runs is None else "runs")
+    if is_random and folder is not None:
+        raise ModelError("Random runs are not kept in a folder=. The same seed= gives them again.")
+    table, names = _read_cases(model, cases, is_random)
     memory.require(
-        len(table) * memory.BYTES_A_CASE,
-        f"The solutions of {len(table):,} cases",
+        len(table) * (count * memory.BYTES_A_RUN if is_random else memory.BYTES_A_CASE),
+        f"The solutions of {len(table) * count:,} cases",
         "Sweep a part at a time, and keep only the columns that you need.",
     )
     base = parameter_values(model, parameters)
     finished: dict[int, Finished] = {}
-    vectors = np.full((len(table), len(base)), np.nan)
+    vectors = np.tile(base, (len(table), 1))
     for number, row in enumerate(table[names].to_dict("records")):
         try:
             vectors[number] = parameter_values(model, row, base)
         except ModelError as error:
-            finished[number] = Finished(None, str(error))
+            vectors[number], finished[number] = np.nan, Finished(None, str(error))
+    watched = [each.name for each in model.statement.constraints] if orders else []
+    if orders and is_random:
+        sound = {number: each for number, each in enumerate(vectors) if number not in finished}
+        rows = [
+            finished.get(number, Finished(None, ""))
+            for number in range(len(table))
+            for _ in range(count)
+        ]
+        with progress_bar(problem.name, "run", len(rows), progress) as bar:
+            for number, result in random_runs(model, sound, orders, count, as_seed(seed), n_jobs):
+                rows[number] = result
+                bar.update()
+        return _with_results(_by_run(table, count), rows, watched)
 
-    plan = as_plan(policy, "policy") if policy else None
-    if isinstance(plan, Record) and TODAY in plan.constants:
+    if orders and isinstance(plan := orders.plan, Record) and TODAY in plan.constants:
         with contextlib.suppress(ModelError):  # Each case reports a faulty plan in its own row.
             _warn_if_late(Case(model, base), plan, vectors)
-    archive = None if folder is None else Archive(folder, model, options, plan)
+    archive = None if folder is None else Archive(folder, model, options, orders)
     for number in range(len(table)):
         if archive and number not in finished and (kept := archive.get(vectors[number])):
             finished[number] = kept
     if archive and len(finished) < len(table):
         archive.check_writable()
-    runner = _Runner(model, vectors, finished, options, plan)
+    runner = _Runner(model, vectors, finished, options, orders)
     with progress_bar(problem.name, "case", len(table), progress, len(finished)) as bar:
         for number, result in runner.results(n_jobs):
             if archive:
                 archive.put(vectors[number], result)
             runner.finish(number, result)
             bar.update()
-    watched = [each.name for each in model.statement.constraints] if policy else []
     return _with_results(table, [finished[number] for number in range(len(table))], watched)
 
 
-def _check_policy(policy: Any, options: Mapping[str, Any]) -> None:
-    if not isinstance(policy, Solution | Feedback):
-        raise ModelError(
-            f"policy= takes a Solution or a Feedback, but got {type(policy).__name__}. Make one "
-            "with tr.solve, tr.simulate or tr.feedback."
-        )
+def _read_orders(
+    model: Model, policy: Any, variables: Any, options: Mapping[str, Any]
+) -> Orders | None:
+    if policy is None:
+        if variables is not None:
+            raise ModelError("variables= needs policy=, as a solve decides them for itself.")
+        quiet_settings(model, options)
+        return None
     for name in options:
         raise ModelError(f"A sweep under a policy solves nothing, so {name}= has no use.")
+    orders = as_orders(model, policy, variables, "policy")
+    check_complete(model, orders)
+    return orders
+
+
+def _read_cases(model: Model, cases: Any, is_random: bool) -> tuple[pd.DataFrame, list[str]]:
+    import pandas as pd
+
+    if cases is None and is_random:
+        return pd.DataFrame(index=range(1)), []
+    if cases is None:
+        raise ModelError("A sweep needs cases, such as {'beta': [0.2, 0.3]}; or runs=.")
+    table, names = table_of_cases(model, cases, "cases")
+    weights_of(table, names)
+    return table, names
+
+
+def _by_run(table: pd.DataFrame, runs: int) -> pd.DataFrame:
+    repeated = table.iloc[np.arange(len(table)).repeat(runs)].reset_index(drop=True)
+    repeated = repeated.rename(columns={"run": "run (parameter)"})
+    return repeated.assign(run=np.tile(np.arange(runs), len(table)))
 
 
 def _warn_if_late(case: Case, plan: Record, vectors: Array) -> None:
@@ -182,9 +235,9 @@ class _Runner:
         vectors: Array,
         finished: dict[int, Finished],
         options: Mapping[str, Any],
-        plan: Plan | None,
+        orders: Orders | None,
     ) -> None:
-        self._plan = plan
+        self._orders = orders
         self._model, self._vectors, self._options = model, vectors, options
         self._finished, self._newly_finished = finished, deque(finished)
         self._pending = deque(number for number in range(len(vectors)) if number not in finished)
@@ -205,20 +258,20 @@ class _Runner:
 
     def results(self, n_jobs: int | None) -> Iterator[tuple[int, Finished]]:
         n_jobs = configured_jobs() if n_jobs is None else n_jobs
-        if self._plan is not None:
+        if self._orders is not None:
             pending = list(self._pending)
-            yield from side_by_side(self._model, self._vectors, pending, self._plan, n_jobs)
+            yield from side_by_side(self._model, self._vectors, pending, self._orders, n_jobs)
             self._pending = deque(each for each in pending if each not in self._finished)
         started, count = time.monotonic(), 0
         while self._pending and n_jobs in (None, 1):
             yield from map(self._adopted, self._task([self._pending.popleft()])())
             count += 1
             remaining = (time.monotonic() - started) / count * len(self._pending)
-            if n_jobs is None and count >= 2 and remaining > _WORTH_WORKERS:
+            if n_jobs is None and count >= 2 and remaining > WORTH_WORKERS:
                 n_jobs = -1
         if self._pending:
             numbers, size = list(self._pending), 1
-            if self._plan is not None:
+            if self._orders is not None:
                 share = len(numbers) // (_BATCHES_EACH * worker_count(n_jobs))
                 size = min(max(share, 1), _LARGEST_BATCH)
             batches = (numbers[first : first + size] for first in range(0, len(numbers), size))
@@ -238,8 +291,8 @@ class _Runner:
         return number, Finished(solution, reason)
 
     def _task(self, numbers: list[int]) -> Callable[[], list[tuple[int, Finished]]]:
-        if self._plan is not None:
-            return partial(one_by_one, numbers, self._model, self._vectors[numbers], self._plan)
+        if self._orders is not None:
+            return partial(one_by_one, numbers, self._model, self._vectors[numbers], self._orders)
         (number,) = numbers
         while self._newly_finished:
             result = self._finished[other := self._newly_finished.popleft()]

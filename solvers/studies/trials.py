@@ -15,6 +15,7 @@ from transcribe.ensemble.runs import Runs
 from transcribe.ensemble.schedule import Schedule, may_go_side_by_side
 from transcribe.errors import ModelError, SolveError
 from transcribe.host import guest
+from transcribe.interpreter.following import Orders
 from transcribe.modelling.case import Case
 from transcribe.modelling.memory import TODAY
 from transcribe.modelling.model import Model
@@ -22,7 +23,7 @@ from transcribe.results.outputs import finished
 from transcribe.results.question import Question
 from transcribe.results.record import Brief, Deferred, Record
 from transcribe.results.solution import Pending, Solution
-from transcribe.simulating import Plan, simulate_case
+from transcribe.simulating import simulate_case
 from transcribe.solvers.studies.archive import Finished
 from transcribe.solvers.workers import in_parallel, worker_count
 
@@ -36,11 +37,13 @@ _METHOD = "Dormand-Prince"
 
 
 def side_by_side(
-    model: Model, vectors: Array, numbers: list[int], plan: Plan, n_jobs: int | None
+    model: Model, vectors: Array, numbers: list[int], orders: Orders, n_jobs: int | None
 ) -> Iterator[tuple[int, Finished]]:
     """Those of the `numbers` that can be run so. A case that fails is left to `one_by_one`, which
     can say why."""
-    if len(numbers) < _FEWEST or not isinstance(plan, Record) or TODAY in plan.constants:
+    if len(numbers) < _FEWEST or not isinstance(plan := orders.plan, Record):
+        return
+    if TODAY in plan.constants or plan.rules or orders.variables:
         return
     cases = {}
     for number in numbers:
@@ -64,7 +67,7 @@ def _ensemble(cases: dict[int, Case], plan: Record) -> Ensemble | None:
         if not may_go_side_by_side(case, values):
             break
         with contextlib.suppress(ModelError, SolveError):
-            like = dataclasses.replace(simulate_case(case, plan)._record, scheme=_METHOD)
+            like = dataclasses.replace(simulate_case(case, Orders(plan))._record, scheme=_METHOD)
             return Ensemble(Schedule(case, plan), values, _TOLERANCE, like)
     return None
 
@@ -88,12 +91,12 @@ def _record(ensemble: Ensemble, place: int) -> Record:
 
 @guest
 def one_by_one(
-    numbers: list[int], model: Model, vectors: Array, plan: Plan
+    numbers: list[int], model: Model, vectors: Array, orders: Orders
 ) -> list[tuple[int, Finished]]:
     found = []
     for number, parameters in zip(numbers, vectors, strict=True):
         try:
-            found.append((number, Finished(simulate_case(Case(model, parameters), plan), "")))
+            found.append((number, Finished(simulate_case(Case(model, parameters), orders), "")))
         except (ModelError, SolveError) as error:
             found.append((number, Finished(None, str(error))))
     return found

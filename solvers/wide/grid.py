@@ -8,6 +8,7 @@ import numpy as np
 
 from transcribe.errors import AccuracyWarning, ModelError, SolveError
 from transcribe.host import Overdue, leaving_when, warn
+from transcribe.interpreter.following import Orders
 from transcribe.modelling.case import Bounds, Case
 from transcribe.modelling.components import labels_of
 from transcribe.results.record import GridValue
@@ -54,7 +55,7 @@ def with_a_grid(case: Case, settings: Settings, guess: Solution | None, solve: S
         value, found = _tabulated(case, known)
     if value is not None:
         with contextlib.suppress(ModelError, SolveError):
-            start = simulate_case(case, found.law, until=found.lasts)
+            start = simulate_case(case, Orders(found.law), until=found.lasts)
             outcomes.append(solve(case, local(settings), start))
     if not outcomes:
         assert failure is not None

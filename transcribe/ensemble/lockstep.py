@@ -89,6 +89,7 @@ class Lockstep:
     ) -> None:
         model, statement, shown = case.model, case.model.statement, readout.expressions(case.model)
         needs_more = statement.delays or len(model.equations) or model.auxiliaries or policy.law
+        needs_more = needs_more or (policy.ruling and policy.ruling.laws.remembering)
         is_moved = model.events.parameters_of[0, is_varied].any()
         if needs_more or is_moved or not model.nx or model.scope.readings(shown):
             raise NeedsInterpreter

@@ -21,7 +21,8 @@ from transcribe.evidence.estimate import Estimate, estimate
 from transcribe.evidence.saddle import downhill
 from transcribe.trajectory.trajectory import Trajectory
 
-Status = Literal["optimal", "rounded", "inaccurate", "simulated", "failed", "scenario"]
+_Unproved = Literal["rounded", "searched", "sampled", "simulated", "failed", "scenario"]
+Status = Literal["optimal", "inaccurate", _Unproved]
 
 DEFAULT_TOL = 1e-6
 # A fixed mesh has no tolerance to meet, but its answer must at least be of the right size.
@@ -39,9 +40,7 @@ class Doubt(enum.Enum):
     SADDLE = "the cost curves downwards from it"
 
 
-def status_of(
-    kind: Literal["solved", "rounded", "simulated", "failed", "scenario"], doubt: str | None = None
-) -> Status:
+def status_of(kind: Literal["solved", _Unproved], doubt: str | None = None) -> Status:
     """`doubt` is the first that any part of a solve had, this module's verdict among them."""
     if doubt:
         return "inaccurate"

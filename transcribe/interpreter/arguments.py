@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import inspect
 import math
 from collections.abc import Callable, Mapping
@@ -9,21 +10,23 @@ from typing import Any
 
 import numpy as np
 
-from transcribe.arrays import Array, stack
+from transcribe.arrays import Array
 from transcribe.errors import ModelError, listing, unknown_name
-from transcribe.interpreter.dynamics import Dynamics, open_loop
+from transcribe.interpreter.dynamics import open_loop
 from transcribe.interpreter.march import FINE
 from transcribe.interpreter.policy import Policy
-from transcribe.interpreter.rates import law_with_rates, with_rates
-from transcribe.modelling.arguments import is_symbolic
+from transcribe.interpreter.rates import with_rates
+from transcribe.interpreter.ruling import ruling_of
 from transcribe.modelling.case import Case
 from transcribe.modelling.components import placed, slices
 from transcribe.modelling.labels import matched
+from transcribe.modelling.laws import JUST_AFTER, dates_of
 from transcribe.modelling.memory import so_far
-from transcribe.modelling.scope import ANYTHING
+from transcribe.modelling.model import Model
 from transcribe.modelling.statement import Control
-from transcribe.modelling.values import as_numbers, as_vector, is_function, repeated
+from transcribe.modelling.values import as_numbers, as_vector, is_function
 from transcribe.results.past import Past
+from transcribe.results.rules import Rule
 from transcribe.simulation.tables import one_by_one, with_jumps
 from transcribe.trajectory.curves import Curve
 
@@ -94,38 +97,25 @@ def given_policy(
 ) -> Policy:
     """`jumps` has any times at which its functions are already known to jump."""
     model, places = case.model, slices(case.model.controls)
-    decisions = [each.name for each in model.controls if each.name in model.statement.decisions]
-    for name in given.keys() - set(decisions):
-        raise unknown_name("control", name, decisions)
-    for name, value in given.items():
-        if is_function(value):
-            _check_takes_time(value, f"Control {name!r}")
-    given = {name: matched(model.statement, name, value) for name, value in given.items()}
-    constant, laws = idle_inputs(case), []
+    decisions, given = model.statement.decisions, matched_policy(model, given)
+    constant, ruling = idle_inputs(case), ruling_of(model, given)
     functions: list[tuple[slice, Callable[[float], Any], str]] = []
     for control in model.controls:
         name, part, what = control.name, places[control.name], f"Control {control.name!r}"
         lower, upper = (bound[part] for bound in case.declared["controls"])
-        if name not in decisions:
-            laws.append(control.symbol)
+        if name not in decisions or (ruling and name in ruling.rules):
             continue
         if name not in given and np.any(lower < upper):
             raise ModelError(f"A simulation needs a policy for {name!r}: controls={{{name!r}: 0}}.")
-        value, law = given.get(name, lower), control.symbol
-        if is_symbolic(value):
-            advice = "A law takes states, not controls, algebraic variables, rates or delays."
-            law = model.scope.column(value, what, ANYTHING - {"control", "reading"}, advice)
-            if law.numel() not in (1, control.size):
-                raise ModelError(f"{what} has {law.numel()} components; expected {control.size}.")
-        elif is_function(value):
-            functions.append((part, value, what))
-        elif control.changes_at is not None and np.size(value) > control.size:
-            dates, function = _by_period(case, variables, control, value)
+        value = given.get(name, lower)
+        if control.changes_at is not None and (is_function(value) or np.size(value) > control.size):
+            dates, function = _by_period(case, variables, control, value, span)
             functions.append((part, function, what))
             jumps = np.union1d(jumps, dates)
+        elif is_function(value):
+            functions.append((part, value, what))
         else:
             constant[part] = as_vector(value, control.size, what)
-        laws.append(repeated(law, control.size))
 
     def at(time: float) -> Array:
         values = constant.copy()
@@ -137,9 +127,7 @@ def given_policy(
             values[part] = value
         return values
 
-    dynamics = open_loop(model)
-    if any(map(is_symbolic, given.values())):
-        dynamics = Dynamics(model, law_with_rates(model, stack(laws)))
+    dynamics = ruling.dynamics if ruling else open_loop(model)
     table, breaks = Curve(np.array(span), constant[None, None]), np.zeros(0)
     if functions:
         edges = np.linspace(span[0], span[1], FINE.intervals + 1)
@@ -147,10 +135,26 @@ def given_policy(
     is_opaque = any(map(is_function, given.values()))
     return with_rates(
         case,
-        Policy(dynamics, table, breaks, initial, variables, may_hide_pulse=is_opaque),
+        Policy(
+            dynamics, table, breaks, initial, variables, may_hide_pulse=is_opaque, ruling=ruling
+        ),
         None,
         span,
     )
+
+
+def matched_policy(model: Model, given: Mapping[str, Any]) -> dict[str, Any]:
+    """With each value in the order of its control's labels."""
+    decisions = [each.name for each in model.controls if each.name in model.statement.decisions]
+    for name in given.keys() - set(decisions):
+        raise unknown_name("control", name, decisions)
+    for name, value in given.items():
+        if is_function(value):
+            _check_takes_time(value, f"Control {name!r}")
+    return {
+        name: value if isinstance(value, Rule) else matched(model.statement, name, value)
+        for name, value in given.items()
+    }
 
 
 def _check_takes_time(function: Callable[..., Any], what: str) -> None:
@@ -166,8 +170,13 @@ def _check_takes_time(function: Callable[..., Any], what: str) -> None:
 
 
 def _by_period(
-    case: Case, variables: Array, control: Control, value: Any
+    case: Case, variables: Array, control: Control, value: Any, span: tuple[float, float]
 ) -> tuple[Array, Callable[[float], Array]]:
+    """A function is read on the dates, as a law is."""
+    if is_function(value):
+        starts, late = dates_of(case, variables, control), JUST_AFTER * (span[1] - span[0])
+        read = functools.cache(lambda period: value(float(starts[period] + late)))
+        return starts[1:], lambda time: read(np.searchsorted(starts[1:], time, side="right"))
     times = case.event_times(variables)
     dates = np.unique(times[case.model.events.changes[control.name]])
     dates = dates[(dates > times[0]) & (dates < times[1])]

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -108,6 +108,34 @@ def _check_fits(case: Case, law: Law, variables: Array, span: tuple[float, float
             )
 
 
+def changing_steps(case: Case, policy: Policy, law: Law) -> list[tuple[slice, list[int], set[int]]]:
+    """Each control's place in the model and in the law, and the steps at which it may change."""
+    dates, edges, found = _dates(case, policy.variables), policy.controls.edges, []
+    for control, part in placed(case.model.controls):
+        if control.name in case.model.statement.decisions:
+            own = np.append(dates.get(control.name, edges), edges[0])
+            steps = np.searchsorted(edges, own[own >= edges[0]] - law.rounding)
+            columns = [law.controls.labels.index(label) for label in control.labels]
+            found.append((part, columns, set(steps.tolist())))
+    return found
+
+
+def outside(law: Law, time: float, points: Array) -> Iterator[tuple[int, ModelError]]:
+    """The rows of the `points` that are beyond the law's grid, each with its error."""
+    for label, axis, values in zip(law.labels, law.axes, points.T, strict=True):
+        first, last = axis.nodes[[0, -1]]
+        room = _BEYOND * (last - first)
+        for row in np.flatnonzero(~((first - room <= values) & (values <= last + room))).tolist():
+            yield (
+                row,
+                ModelError(
+                    f"At t={time:.4g}, {label!r} is {values[row]:.4g}. That is outside the feedback's "
+                    f"region, and beyond the {first:.4g} to {last:.4g} that it was computed for. "
+                    "Give tr.feedback a wider region."
+                ),
+            )
+
+
 class ClosedLoop:
     """One run. Its `policy` has tables of its own, which it fills in. An impulse of the law counts
     as skipped until it happens."""
@@ -122,15 +150,7 @@ class ClosedLoop:
         self._states = [labels_of(model.states).index(label) for label in law.labels]
         self._variables = {label: n for n, label in enumerate(labels_of(model.variables))}
         self._impulses = {each.name: number for number, each in enumerate(model.impulses)}
-        dates, edges = _dates(case, policy.variables), policy.controls.edges
-        # Each control's place here and in the law, and the steps at which it may change.
-        self._controls = []
-        for control, part in placed(model.controls):
-            if control.name in model.statement.decisions:
-                own = np.append(dates.get(control.name, edges), edges[0])
-                steps = np.searchsorted(edges, own[own >= edges[0]] - law.rounding)
-                columns = [law.controls.labels.index(label) for label in control.labels]
-                self._controls.append((part, columns, set(steps.tolist())))
+        self._controls = changing_steps(case, policy, law)
         self._next, self._mode = 0, np.zeros(1, dtype=int)
 
     def decide(self, time: float, states: Array, after: Callable[[int, Array], Array]) -> list[int]:
@@ -167,13 +187,7 @@ class ClosedLoop:
         return acting
 
     def _point(self, time: float, states: Array) -> Array:
-        law, point = self._law, states[self._states]
-        for label, axis, value in zip(law.labels, law.axes, point, strict=True):
-            first, last = axis.nodes[[0, -1]]
-            if not first - _BEYOND * (last - first) <= value <= last + _BEYOND * (last - first):
-                raise ModelError(
-                    f"At t={time:.4g}, {label!r} is {value:.4g}. That is outside the feedback's "
-                    f"region, and beyond the {first:.4g} to {last:.4g} that it was computed for. "
-                    "Give tr.feedback a wider region."
-                )
-        return point[None]
+        point = states[None, self._states]
+        for _, error in outside(self._law, time, point):
+            raise error
+        return point

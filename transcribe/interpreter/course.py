@@ -22,6 +22,7 @@ from transcribe.interpreter.closed_loop import ClosedLoop
 from transcribe.interpreter.dynamics import open_loop
 from transcribe.interpreter.march import FINE, March, Precision
 from transcribe.interpreter.policy import Policy
+from transcribe.interpreter.ruling import Memory
 from transcribe.modelling.boundary import END, FIRST_IMPULSE
 from transcribe.modelling.case import Case
 from transcribe.modelling.components import placed, slices, symbols_of
@@ -199,6 +200,10 @@ class _Run:
         self._constants = _constants(case, policy, assumed)
         self._march = March(case, policy, self._constants, (start, end), self._line, precision)
         self._to_act, self._to_read = self._to_come()
+        self._memory = None
+        if policy.ruling and policy.ruling.laws.remembering:
+            self._memory = Memory(policy.ruling, case, policy.variables, (start, end))
+            self._march.memory = self._memory.values
         self._impulses: dict[str, float] = {}
         self._points: dict[Reading, Array] = {}
         self._found: dict[Reading, Array] = {}
@@ -217,6 +222,8 @@ class _Run:
                 crossed = march.towards(pauses[0] if is_early else stop)
                 for echo in line.echoes(np.array([march.time])) if line and crossed else ():
                     bisect.insort(pauses, echo)
+                if self._memory and self._memory.has_hysteresis and march.time < stop:
+                    march.memory = self._memory.read(march.values(stop), march.time)
             if self._on_arrival is not None:
                 march.states = self._on_arrival(stop, march.states)
             last = self._at_a_stop(following)
@@ -303,6 +310,12 @@ class _Run:
             [number for number, time in pending.items() if time <= late]
             for pending in (self._to_act, self._to_read)
         )
+        if self._memory and following is not None:
+            # A law sees the states that the impulses leave.
+            seen, jump = march.values(following), self._after_impulse(following)
+            for number in impulses:
+                seen[: model.nx] = jump(number, seen[: model.nx])
+            march.memory = self._memory.read(seen, march.time)
         if not (impulses or readings or march.time in (self._start, self._end)):
             return np.zeros(0), np.zeros(0)
         before = after = march.values(following)

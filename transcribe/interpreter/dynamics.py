@@ -26,21 +26,29 @@ from transcribe.modelling.windows import confined
 from transcribe.simulation.integrator import Integrator
 from transcribe.simulation.newton import Newton
 
+_NO_MEMORY = ca.SX(0, 1)
+
 
 class Dynamics:
     """A *point* is (y, t, inputs), where y has the states and then the `integrals`. The *constants*
     are the variables, parameters and `readings`. What is *fixed* on a stretch is the signals'
-    intercepts and slopes, the constants, and the sides.
+    intercepts and slopes, the constants, the laws' memory, and the sides.
 
     The `margins` that depend on the states are marked in `is_steered`. If it `is_linear_in_time`,
     all the others are straight lines, as those of windows and weekdays are.
 
     `law` gives each control from the others' inputs; without it, each is its own input. The
-    `controls` are then those in effect. Unless it
-    `locates_kinks`, those are left to the integrator.
+    `controls` are then those in effect. Unless it `locates_kinks`, those are left to the
+    integrator.
     """
 
-    def __init__(self, model: Model, law: ca.SX | None = None, locates_kinks: bool = True) -> None:
+    def __init__(
+        self,
+        model: Model,
+        law: ca.SX | None = None,
+        locates_kinks: bool = True,
+        memory: ca.SX = _NO_MEMORY,
+    ) -> None:
         statement, t = model.statement, model.t
         self.readings = model.declared_readings
         self.integrals = [each for each in self.readings if each.when == "integral"]
@@ -63,7 +71,7 @@ class Dynamics:
         flowing = ca.substitute(flowing, [signals], [lines[:, 0] + lines[:, 1] * t])
         rough = rough_operations(stack(flowing))
         live = spelt_out(stack(flowing), kinks=locates_kinks) if rough else stack(flowing)
-        sides = _Sides(live) if rough else _Sides(stack([]))
+        sides = Sides(live) if rough else Sides(stack([]))
         splits = np.cumsum([0, *(each.numel() for each in flowing)]).tolist()
         rates, equations, values = ca.vertsplit(sides.frozen, splits) if rough else flowing
         if rough:
@@ -71,7 +79,7 @@ class Dynamics:
             rates = ca.if_else(ca.fabs(rates) < np.inf, rates, flowing[0])
 
         point = stack([model.x, ca.SX.sym("integrals", rates.numel() - model.nx), t, model.u])
-        known = stack([ca.vec(lines), constants])
+        known = stack([ca.vec(lines), constants, memory])
         fixed, roots = stack([known, sides.symbols]), rates.numel() + 1 + algebraic_places(model)
         self._roots = Newton(equations, point, fixed, roots) if len(roots) else None
         self._live_roots = Newton(flowing[1], point, known, roots) if len(roots) else None
@@ -124,7 +132,7 @@ def in_effect(model: Model, law: ca.SX) -> ca.SX:
     return ca.substitute(tight(model, model.u), model.u, stack(own))
 
 
-class _Sides:
+class Sides:
     """`frozen` is an expression with `symbols` for its comparisons and floors, whose true values
     are `live`. `sizes` tells how much of each of the `margins` may be rounding."""
 

@@ -62,8 +62,8 @@ BRIEF = FINE._replace(intervals=8)
 
 
 class March:
-    """It stands at `time`, with these `states`. `stops` has every time at which it has
-    restarted."""
+    """It stands at `time`, with these `states` and this `memory` of its laws. `stops` has every
+    time at which it has restarted."""
 
     def __init__(
         self,
@@ -78,7 +78,7 @@ class March:
         self.dynamics, self.time, self._length = policy.dynamics, span[0], span[1] - span[0]
         self._nx, self._size = case.model.nx, policy.dynamics.integrator.size
         self.states, self.integrals = policy.initial, np.zeros(self._size - self._nx)
-        self.stops = [self.time]
+        self.stops, self.memory = [self.time], np.zeros(0)
         self._kept: list[tuple[Array, Array]] = []
         self._is_watchful = self.dynamics.may_hide_pulse or policy.may_hide_pulse
         # Where a pulse may be hidden, the intervals limit the steps.
@@ -193,7 +193,7 @@ class March:
         middle, signals = np.array([(start + end) / 2]), self._case.model.statement.signals
         lines = [each.line(middle) for each in signals]
         return np.concatenate(
-            [*(x[0][0] for x in lines), *(x[1][0] for x in lines), self._constants]
+            [*(x[0][0] for x in lines), *(x[1][0] for x in lines), self._constants, self.memory]
         )
 
     def _live(self, inputs: Inputs, time: float, known: Array) -> tuple[Array, Array]:

@@ -14,6 +14,7 @@ from transcribe.interpreter.course import span_of
 from transcribe.interpreter.dynamics import open_loop
 from transcribe.interpreter.policy import Policy
 from transcribe.interpreter.rates import with_rates
+from transcribe.interpreter.ruling import ruling_of
 from transcribe.modelling.boundary import FIRST_IMPULSE
 from transcribe.modelling.case import Case
 from transcribe.modelling.components import placed, slices
@@ -58,6 +59,24 @@ def under(
     policy = Policy(open_loop(case.model), table, jumps, state, values, skipped, breaks_of(table))
     known = set.intersection(*(set(each.series) for each in plans))
     return case, with_rates(case, policy, past, span, known), past
+
+
+def under_rules(case: Case, policy: Policy, plans: Sequence[Record], past: Past | None) -> Policy:
+    """With the last plan's laws, in place of what they came to when it was made. Any earlier plans
+    are what was done."""
+    if (ruling := ruling_of(case.model, plans[-1].rules)) is None:
+        return policy
+    if len(plans) > 1:
+        raise ModelError(
+            "The last of several plans cannot follow a law. Give one law for the whole horizon, "
+            "with casadi.if_else on p.t."
+        )
+    if past is not None and past.has_begun and ruling.laws.remembering:
+        raise ModelError(
+            "A plan from today on cannot be followed by its laws, as they need their past. Give "
+            "the laws themselves as the policy."
+        )
+    return policy._replace(dynamics=ruling.dynamics, ruling=ruling)
 
 
 def _variables_of(plans: Sequence[Record], model: Model) -> dict[str, Array]:
@@ -137,7 +156,7 @@ def _controls(plan: Record, case: Case, times: Array) -> Array:
         columns.append(series(plan.edges, times, False))
         if (
             not control.source
-            and control.name not in plan.arcs
+            and control.name not in plan.arcs | plan.rules
             and _differs(plan, control.name, times)
         ):
             raise ModelError(

@@ -10,16 +10,17 @@ import numpy as np
 
 from transcribe.arrays import Array
 from transcribe.interpreter.dynamics import Dynamics
+from transcribe.interpreter.ruling import Ruling
 from transcribe.laws.law import Law
 from transcribe.trajectory.curves import Curve
 
 
 class Policy(NamedTuple):
-    """`dynamics` holds any feedback laws. `controls` has their inputs over time, which jump only at
-    the `breaks`, and are smooth between the `corners` unless they `may_hide_pulse`. `skipped` names
-    the optional impulses that do not happen. `first_rates` has the rate of each control with dates,
-    over the period that was open at the start. A `law` fills in the controls, and takes its
-    impulses, as the run goes."""
+    """`dynamics` holds the laws of any `ruling`. `controls` has their inputs over time, which jump
+    only at the `breaks`, and are smooth between the `corners` unless they `may_hide_pulse`.
+    `skipped` names the optional impulses that do not happen. `first_rates` has the rate of each
+    control with dates, over the period that was open at the start. A `law` fills in the controls,
+    and takes its impulses, as the run goes."""
 
     dynamics: Dynamics
     controls: Curve
@@ -31,3 +32,4 @@ class Policy(NamedTuple):
     may_hide_pulse: bool = False
     first_rates: Mapping[str, Array] = MappingProxyType({})
     law: Law | None = None
+    ruling: Ruling | None = None

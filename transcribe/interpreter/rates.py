@@ -4,14 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Collection
 
-import casadi as ca
 import numpy as np
 
-from transcribe.arrays import depends, gauss_rule, stack
+from transcribe.arrays import gauss_rule
 from transcribe.errors import ModelError
 from transcribe.interpreter.policy import Policy
 from transcribe.modelling.case import Case
-from transcribe.modelling.components import slices, symbols_of
+from transcribe.modelling.components import slices
 from transcribe.modelling.memory import last_date_of, so_far, stepped
 from transcribe.modelling.model import Model
 from transcribe.results.past import Past
@@ -78,25 +77,6 @@ def _slopes(table: Curve) -> Curve:
     is_level = np.abs(changes).max(axis=1, keepdims=True) < _LEVEL * np.abs(values).max()
     is_instant = widths < _INSTANT * widths.sum()
     return Curve(table.edges, np.where(is_level | is_instant, 0.0, changes / widths))
-
-
-def law_with_rates(model: Model, law: ca.SX) -> ca.SX:
-    """The rate of a feedback law is its change along the flow."""
-    places, signals = slices(model.controls), symbols_of(model.statement.signals)
-    flow = ca.substitute(stack([model.statement.rates[x.name] for x in model.states]), model.u, law)
-    others = symbols_of(each for each in model.controls if each.kind == "rate")
-    for control, rate in model.statement.paced:
-        if ca.is_equal(own := law[places[control.name]], control.symbol):
-            continue
-        slope = stack([ca.jtimes(own, stack([model.x, model.t]), stack([flow, ca.SX(1)]))])
-        is_unknown = depends(own, signals).any() or depends(slope, others).any()
-        if control.changes_at is not None or is_unknown:
-            raise ModelError(
-                f"The rate of {control.name!r} cannot be found from this feedback law. Give its "
-                "policy as values or as a function of time."
-            )
-        law[places[rate.name]] = slope
-    return law
 
 
 def refuse_jumps(model: Model, record: Record) -> None:

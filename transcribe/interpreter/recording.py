@@ -56,6 +56,7 @@ def recorded(course: Course) -> Record:
         jumps=jumps | np.isin(edges, list(course.impulses.values())),
         series=series,
         constants=(course.past.constants() if course.past else {}) | _constants(course),
+        rules=course.policy.ruling.rules if course.policy.ruling else {},
         impulses={
             each.name: course.impulses.get(each.name)
             for each in statement.impulses

@@ -56,20 +56,29 @@ _SPELLINGS: dict[int, Callable[..., ca.SX]] = {
     ca.OP_OR: lambda a, b: ca.logic_or(_is_true(a), _is_true(b)),
     ca.OP_IF_ELSE_ZERO: lambda a, b: ca.if_else(_is_true(a), b, 0),
 }
-_ALSO_KINKS: dict[int, Callable[..., ca.SX]] = {
+_ALSO_STEPS: dict[int, Callable[..., ca.SX]] = {
+    ca.OP_CEIL: lambda a: -ca.floor(-a),
+    ca.OP_SIGN: lambda a: (a > 0) - (a < 0),
+}
+_ALSO_KINKS: dict[int, Callable[..., ca.SX]] = _ALSO_STEPS | {
     ca.OP_FABS: lambda a: _sign_of(a) * a,
     ca.OP_FMAX: lambda a, b: ca.if_else(a < b, b, a),
     ca.OP_FMIN: lambda a, b: ca.if_else(b < a, b, a),
-    ca.OP_CEIL: lambda a: -ca.floor(-a),
-    ca.OP_SIGN: lambda a: (a > 0) - (a < 0),
 }
 
 
 def spelt_out(expression: ca.SX, kinks: bool = False) -> ca.SX:
     """The same values, with every jump in one of the `STEPS`. With `kinks`, every jump and every
     kink is in a comparison or a floor."""
-    spellings = _SPELLINGS | _ALSO_KINKS if kinks else _SPELLINGS
+    return _spelt(expression, _SPELLINGS | _ALSO_KINKS if kinks else _SPELLINGS)
 
+
+def in_comparisons(expression: ca.SX, kinks: bool) -> ca.SX:
+    """The same values, with every jump in a comparison or a floor; and perhaps the `kinks` too."""
+    return _spelt(expression, _SPELLINGS | (_ALSO_KINKS if kinks else _ALSO_STEPS))
+
+
+def _spelt(expression: ca.SX, spellings: dict[int, Callable[..., ca.SX]]) -> ca.SX:
     def spelling(node: ca.SX, operands: list[ca.SX]) -> ca.SX | None:
         op = node.op()
         is_logic = op in (ca.OP_NOT, ca.OP_AND, ca.OP_OR, ca.OP_IF_ELSE_ZERO)

@@ -26,7 +26,7 @@ from transcribe.hints import (
     Unit,
 )
 from transcribe.host import quiet
-from transcribe.modelling import arguments, consistency, derived
+from transcribe.modelling import arguments, consistency, derived, flows
 from transcribe.modelling.arguments import TIME_ADVICE
 from transcribe.modelling.case import as_mapping
 from transcribe.modelling.components import symbols_of
@@ -641,7 +641,9 @@ class Problem:
     def dynamics(
         self, rates: Mapping[str, Expression] | None = None, /, **named: Expression
     ) -> None:
-        """Give states their rates of change. Each state gets exactly one, in any number of calls.
+        """Give states their rates of change. Each state gets one, in any number of calls.
+
+        It is added to the state's flows. A state with a `flow` or `noise` needs none.
 
         Parameters
         ----------
@@ -661,10 +663,76 @@ class Problem:
         1.0
         """
         rates = as_mapping(rates, "dynamics") | named
-        for name in rates.keys() & self._statement.rates.keys():
+        for name in rates.keys() & self._statement.drifts.keys():
             raise ModelError(f"State {name!r} already has a rate; a state takes exactly one.")
         checked = self._by_state(rates, "The rate of {!r}", ANYTHING)
-        self._edit(rates=self._statement.rates | checked)
+        self._edit(
+            rates=flows.added(self._statement.rates, checked),
+            drifts=self._statement.drifts | checked,
+        )
+
+    @quiet
+    def flow(self, source: str | None, target: str | None, rate: Expression) -> None:
+        """Declare that individuals move from one state to another.
+
+        The rate is taken from the first state's `dynamics` and added to the second's. In a random
+        run they move one at a time, by chance, and none leaves a state that is empty.
+
+        Parameters
+        ----------
+        source : str or None
+            A state's name, or one component's label. None is the outside, as for births.
+        target : str or None
+            Likewise. Two vectors are joined component by component.
+        rate : expression
+            How many move in a unit of time. It is never negative.
+
+        Examples
+        --------
+        >>> import transcribe as tr
+        >>> p = tr.Problem()
+        >>> I, R = p.state("I", initial=100), p.state("R", initial=0)
+        >>> p.horizon(10)
+        >>> p.flow("I", "R", 0.1 * I)
+        >>> round(tr.simulate(p)("I", 10), 2)
+        36.79
+        >>> tr.simulate(p, seed=0)("I", 10).is_integer()
+        True
+        """
+        statement = self._statement
+        new = flows.flow(self._scope, statement, source, target, rate)
+        rates = flows.added(statement.rates, flows.net_rates(statement, new))
+        self._edit(rates=rates, flows=(*statement.flows, new))
+
+    def noise(self, sizes: Mapping[str, Expression] | None = None, /, **named: Expression) -> None:
+        """Add diffusion to states: dx gains size·dW, in Itô's sense.
+
+        Each component has a Wiener process of its own. Random runs and `feedback` honour it.
+
+        Parameters
+        ----------
+        sizes : dict, optional
+            The sizes by state, for names that are not Python identifiers.
+        **named : expression
+            The sizes by state. They may depend on anything that a rate may.
+
+        Examples
+        --------
+        >>> import transcribe as tr
+        >>> p = tr.Problem()
+        >>> x = p.state("x", initial=0)
+        >>> p.horizon(1)
+        >>> p.noise(x=2)
+        >>> p.minimize(p.final(x**2))
+        >>> round(tr.sweep(p, runs=2000, seed=0)["cost"].mean())  # the variance is 2²
+        4
+        """
+        sizes, statement = as_mapping(sizes, "noise") | named, self._statement
+        for name in sizes.keys() & statement.noise.keys():
+            raise ModelError(f"State {name!r} already has noise; a state takes one size.")
+        checked = self._by_state(sizes, "The noise of {!r}", ANYTHING)
+        still = {name: ca.SX.zeros(each.numel()) for name, each in checked.items()}
+        self._edit(rates=still | statement.rates, noise=statement.noise | checked)
 
     @quiet
     def impulse(
@@ -728,6 +796,7 @@ class Problem:
         *,
         penalty: Expression | None = None,
         during: Span | None = None,
+        chance: float | None = None,
     ) -> None:
         """Require a comparison.
 
@@ -746,6 +815,9 @@ class Problem:
             all times. The outputs "excess over <name>" and "penalty for <name>" report that.
         during : (from, until), optional
             It holds only then. An end is a time, a date, an expression of variables, or None.
+        chance : float, optional
+            It need hold only in this share of the scenarios or random runs, such as 0.95. Without
+            either, it simply holds.
 
         Examples
         --------
@@ -775,6 +847,8 @@ class Problem:
             *split_comparison(self._scope.column(constraint, what), what),
             during=arguments.window(self._scope, self._statement, during, repr(name)),
         )
+        chance = flows.as_chance(chance, what, as_limit(penalty) is not None, hard.equal.any())
+        hard = dataclasses.replace(hard, chance=chance)
         is_running = self._scope.is_running(hard.residual)
         if hard.during is not None and not is_running:
             if not hard.residual.is_constant():

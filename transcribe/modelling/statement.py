@@ -193,7 +193,8 @@ class Reading:
 class Constraint:
     """`residual` <= 0, or == 0 in the rows that are `equal`. It is the difference of the `sides`
     that were written, which are kept for plots. One that a transform adds has none. One that
-    `is_soft` has a slack in its residual, and so can always be met."""
+    `is_soft` has a slack in its residual, and so can always be met. One with a `chance` need hold
+    only in that share of the futures."""
 
     name: str
     residual: ca.SX
@@ -201,6 +202,7 @@ class Constraint:
     sides: tuple[ca.SX, ca.SX] | None = None
     during: Window | None = None
     is_soft: bool = False
+    chance: float | None = None
 
     @classmethod
     def of(cls, name: str, residual: ca.SX, equal: bool = False, **more: Any) -> Self:
@@ -221,12 +223,25 @@ class Impulse:
 
 
 @dataclass(frozen=True, eq=False)
+class Flow:
+    """For each row of the `rate`, the label that individuals leave and the one that they join. None
+    is the outside."""
+
+    sources: tuple[str | None, ...]
+    targets: tuple[str | None, ...]
+    rate: ca.SX
+
+
+@dataclass(frozen=True, eq=False)
 class Statement:
     """A whole problem. Editing a problem makes a new statement, so old solutions keep theirs.
 
     `readings` alone is shared and only grows: asking for one does not change the problem.
     `slacks` names the controls and variables that are no part of a policy, each with the value
     that any optimum gives it. `charge` is what they add to the minimised objective.
+
+    The `rates` are the noise-free model: the `drifts` and the mean of the `flows`. Those two and
+    the `noise` are only for random runs, so no rewrite keeps them up to date.
     """
 
     name: str
@@ -247,6 +262,13 @@ class Statement:
     readings: list[Reading] = field(default_factory=list)
     slacks: dict[str, ca.SX] = field(default_factory=dict)
     charge: ca.SX | float = 0.0
+    drifts: dict[str, ca.SX] = field(default_factory=dict)
+    flows: tuple[Flow, ...] = ()
+    noise: dict[str, ca.SX] = field(default_factory=dict)
+
+    @property
+    def is_random(self) -> bool:
+        return bool(self.flows or self.noise)
 
     @property
     def minimised(self) -> ca.SX:
@@ -306,10 +328,17 @@ class Statement:
         )
 
     def bare(self) -> Statement:
-        """Without what is only shown, and with readings of its own for a rewrite to add to."""
+        """Without what is only shown or random, and with readings of its own for a rewrite to add
+        to."""
         constraints = tuple(dataclasses.replace(each, sides=None) for each in self.constraints)
         return dataclasses.replace(
-            self, constraints=constraints, outputs=(), readings=list(self.readings)
+            self,
+            constraints=constraints,
+            outputs=(),
+            readings=list(self.readings),
+            drifts={},
+            flows=(),
+            noise={},
         )
 
     def read(

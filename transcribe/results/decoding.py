@@ -34,7 +34,10 @@ from transcribe.results.record import (
     Limit,
     Record,
     Series,
+    Threshold,
+    Tier,
 )
+from transcribe.results.rules import ARITIES, Rule
 
 _SERIES_KINDS = ("state", "control", "algebraic", "rate", "delayed", "signal", "output")
 
@@ -56,6 +59,18 @@ def decoded(data: Any, read_array: Callable[[str], Array]) -> Record:
     constant = built(Constant, kind=text, labels=labels, value=floats, sensitivity=optional(floats))
     limit = built(
         Limit, value=series, limit=series, shares=optional(series), is_upper=flag, is_soft=flag
+    )
+
+    rule = built(
+        Rule,
+        inputs=labels,
+        labels=labels,
+        has_tiers=flag,
+        constants=list_of(number),
+        operations=labels,
+        operands=list_of(list_of(count)),
+        results=list_of(count),
+        function=of_type(type(None)),
     )
 
     def record(fields: Any) -> Record:
@@ -89,6 +104,12 @@ def decoded(data: Any, read_array: Callable[[str], Array]) -> Record:
         scope=text,
         runners_up=list_of(record),
         grid=optional(built(GridValue, value=number, error=number)),
+        rules=by_name(rule),
+        thresholds=list_of(built(Threshold, quantity=text, level=number, name=text)),
+        tiers=list_of(built(Tier, control=text, level=number, time=number)),
+        runs=count,
+        omits_noise=flag,
+        breach=by_name(number),
     )
     return record(data)
 
@@ -115,6 +136,8 @@ def _consistent(record: Record) -> Record:
         require(constant.sensitivity is None or constant.sensitivity.shape == constant.value.shape)
     for name, arcs in record.arcs.items():
         require(len(arcs) == len(record.series[name].labels) and all(arcs))
+    for name, rule in record.rules.items():
+        _check_rule(rule, record.series[name])
     weights = np.array(record.weights)
     require(len(weights) == len(record.scenarios))
     require(not len(weights) or (weights.min() >= 0 and np.isclose(weights.sum(), 1)))
@@ -123,6 +146,16 @@ def _consistent(record: Record) -> Record:
     if record.scenarios:
         require(record.excess.keys() == record.binding().keys())
     return record
+
+
+def _check_rule(rule: Rule, control: Series) -> None:
+    """Each operation takes values that come before it."""
+    known = len(rule.inputs) + len(rule.constants)
+    for name, operands in zip(rule.operations, rule.operands, strict=True):
+        require(len(operands) == ARITIES[name] and all(0 <= each < known for each in operands))
+        known += 1
+    require(rule.labels == control.labels and len(rule.results) in (0, len(rule.labels)))
+    require(all(0 <= each < known for each in rule.results))
 
 
 def _check_series(series: Series, record: Record) -> None:

@@ -21,6 +21,7 @@ from transcribe.modelling.statement import Constraint, Window
 from transcribe.modelling.windows import within
 from transcribe.results.expressions import evaluator
 from transcribe.results.record import Constant, Deferred, Limit, Record, Series, mixed
+from transcribe.results.tiers import mean_tiers, with_tiers
 from transcribe.trajectory.curves import basis, interpolation
 from transcribe.trajectory.following import Evaluate, sampled
 from transcribe.trajectory.trajectory import flat
@@ -40,12 +41,13 @@ _SEARCHED = tuple(np.linspace(0, 1, 17).tolist())
 
 def finished(record: Record, model: Model, status: Status) -> Record:
     """The record that a user sees. Any outputs that it already has are replaced."""
-    record = dataclasses.replace(record, status=status)
+    omits_noise = model.statement.is_random and not record.runs
+    record = dataclasses.replace(record, status=status, omits_noise=omits_noise)
     if not record.scenarios:
-        return _with_outputs(record, model)
+        return with_tiers(_with_outputs(record, model), model)
     own = status if status == "failed" else status_of("scenario")
     # The verdict has allowed what is left over a hard limit, whatever the tolerance was.
-    soft = model.soft_constraints
+    soft = model.soft_constraints | {x.name for x in model.statement.constraints if x.chance}
 
     def allowed(excess: dict[str, float]) -> dict[str, float]:
         return {k: x * (k in soft or not record.keeps_constraints) for k, x in excess.items()}
@@ -73,7 +75,8 @@ def finished(record: Record, model: Model, status: Status) -> Record:
         }
 
     means = {field: with_means(field) for field in ("series", "constants")}
-    return _as_a_whole(dataclasses.replace(record, **means), model, each)  # type: ignore[arg-type]
+    record = dataclasses.replace(record, **means, tiers=mean_tiers(each, record.weights))  # type: ignore[arg-type]
+    return _as_a_whole(record, model, each)
 
 
 @quiet

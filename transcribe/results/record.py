@@ -15,6 +15,7 @@ from transcribe.arrays import Array, gauss_rule
 from transcribe.data.dates import Calendar
 from transcribe.errors import unknown_name
 from transcribe.evidence.verdict import Status
+from transcribe.results.rules import Rule
 from transcribe.trajectory.curves import Curve
 from transcribe.trajectory.following import Evaluate, following
 
@@ -23,6 +24,8 @@ SCOPES = get_args(Scope)
 STATUSES = get_args(Status)
 # Of a record that is still inside the solver.
 UNJUDGED = "unjudged"
+# Of the records that are built on demand this many are kept, which takes about 100 MB.
+_MOST_BUILT = 1000
 
 
 class Arc(NamedTuple):
@@ -141,6 +144,24 @@ class GridValue:
     error: float
 
 
+@dataclass(frozen=True)
+class Threshold:
+    """A law changes its control where a `quantity` passes this `level`. The `name` may be empty."""
+
+    quantity: str
+    level: float
+    name: str
+
+
+@dataclass(frozen=True)
+class Tier:
+    """The `time` that one component of a control spent on a `level`."""
+
+    control: str
+    level: float
+    time: float
+
+
 @dataclass(frozen=True, eq=False)
 class Record:
     """`jumps` marks the edges at which something jumps. `arcs` has a list for each component.
@@ -150,6 +171,10 @@ class Record:
     one with `plans` is what came of following them in turn. One that is rounded to
     levels has the `relaxed` optimum. `runners_up` are the other optima that a search of this
     `scope` found, and `grid` is from a search on one.
+
+    The controls with `rules` followed those laws. If its figures are from random `runs`, that is
+    their number; and else it `omits_noise` if the problem has any. `breach` has upper limits on
+    the chance that a new future breaks a constraint.
     """
 
     name: str
@@ -178,6 +203,12 @@ class Record:
     scope: Scope = "local"
     runners_up: list[Record] = field(default_factory=list)
     grid: GridValue | None = None
+    rules: dict[str, Rule] = field(default_factory=dict)
+    thresholds: list[Threshold] = field(default_factory=list)
+    tiers: list[Tier] = field(default_factory=list)
+    runs: int = 0
+    omits_noise: bool = False
+    breach: dict[str, float] = field(default_factory=dict)
 
     @property
     def keeps_constraints(self) -> bool:
@@ -235,6 +266,8 @@ class Deferred(Sequence[Record]):
         if number not in self.briefs:
             raise IndexError(number)
         if number not in self._built:
+            if len(self._built) >= _MOST_BUILT:
+                del self._built[next(iter(self._built))]
             record, brief = self._build(number), self.briefs[number]
             figures = brief._replace(constants=record.constants | brief.constants)
             self._built[number] = replace(record, **figures._asdict())

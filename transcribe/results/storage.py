@@ -18,6 +18,7 @@ from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import IO, Any, NamedTuple
 
+import casadi as ca
 import numpy as np
 
 from transcribe.arrays import Array
@@ -26,7 +27,7 @@ from transcribe.results.decoders import NON_FINITE
 from transcribe.results.decoding import decoded
 
 FORMAT = "transcribe solution"
-VERSION = 4
+VERSION = 5
 # An array has a header of at most this many bytes.
 _HEADER = 256
 # The largest solve without scenarios makes a file that unpacks to under half of this.
@@ -86,6 +87,9 @@ def write_archive(index: dict[str, Any], path: str | os.PathLike[str]) -> None:
                 return NON_FINITE.get(str(value), value)
             if isinstance(value, str | int | None):
                 return value
+            if isinstance(value, ca.Function):
+                # Reading one back would run whatever the file holds.
+                return None
             name = f"{next(numbers)}.npy"
             unpacked.append(np.asarray(value).nbytes + _HEADER)
             with archive.open(name, "w", force_zip64=True) as member:

@@ -37,6 +37,11 @@ _IN_NUMPY: dict[int, Callable[..., Any]] = {
     ca.OP_FMAX: np.fmax,
     ca.OP_LT: lambda a, b: 1.0 * (a < b),
     ca.OP_LE: lambda a, b: 1.0 * (a <= b),
+    ca.OP_FLOOR: np.floor,
+    ca.OP_EQ: lambda a, b: 1.0 * (a == b),
+    ca.OP_AND: lambda a, b: 1.0 * np.logical_and(a, b),
+    ca.OP_OR: lambda a, b: 1.0 * np.logical_or(a, b),
+    ca.OP_SIGN: np.sign,
     ca.OP_NOT: lambda a: 1.0 * (a == 0),
     ca.OP_IF_ELSE_ZERO: lambda a, b: np.where(a == 0, 0.0, b),
 }
@@ -64,8 +69,22 @@ class Vectorised(Batch):
         count = len(arguments[0])
         if count < _MANY or not self._program:
             return super().__call__(*arguments)
-        checkpoint()
         columns = [np.ascontiguousarray(each.T, dtype=float) for each in arguments]
+        return self._pack(each.T for each in self._in_numpy(columns, count))
+
+    def by_columns(self, *arguments: Array) -> Any:
+        """With a column for each point, in the arguments and the results. A point's values do not
+        depend on how many others there are."""
+        count = arguments[0].shape[1]
+        if self._program:
+            return self._pack(self._in_numpy(arguments, count))
+        # CasADi builds a function for each number of points, so only a few numbers are used.
+        padding = (0, (1 << (count - 1).bit_length()) - count), (0, 0)
+        padded = [np.pad(each.T, padding) for each in arguments[:-1]]
+        return self._pack(each[:count].T for each in super().__call__(*padded, arguments[-1]))
+
+    def _in_numpy(self, columns: Sequence[Array], count: int) -> list[Array]:
+        checkpoint()
         results, work = [np.empty((size, count)) for size in self._output_sizes], dict[int, Any]()
         with np.errstate(all="ignore"):
             for code, sources, targets in self._program:
@@ -77,4 +96,4 @@ class Vectorised(Batch):
                     work[targets[0]] = np.float64(sources)
                 else:
                     work[targets[0]] = _IN_NUMPY[code](*[work[each] for each in sources])
-        return self._pack(each.T for each in results)
+        return results

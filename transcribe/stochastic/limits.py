@@ -1,0 +1,82 @@
+"""What each run is watched for."""
+
+from __future__ import annotations
+
+from collections.abc import Collection
+from typing import NamedTuple
+
+import casadi as ca
+import numpy as np
+
+from transcribe.arrays import TINY, Array, remembered, rows, stack
+from transcribe.modelling.components import labels_of
+from transcribe.modelling.limits import finite_rows
+from transcribe.modelling.model import Model
+from transcribe.modelling.statement import Window
+from transcribe.modelling.windows import within
+
+
+class Limit(NamedTuple):
+    """`low` must not pass `high`. It may be broken in the share of the futures that is
+    `allowed`."""
+
+    name: str
+    low: ca.SX
+    high: ca.SX
+    during: Window | None
+    is_running: bool
+    allowed: float
+
+
+class Limits:
+    """The constraints; and the bounds of the `bounded` names, but for the labels that the model
+    itself keeps `above_zero`. Each has some of the rows: first the `running` ones, and then those
+    that hold `once`. Both are pairs, of the residuals and the sizes of the sides."""
+
+    def __init__(
+        self, model: Model, bounded: Collection[str] = (), above_zero: Collection[str] = ()
+    ) -> None:
+        self._t, limits = model.t, list(_constraints(model))
+        for item in (each for each in (*model.states, *model.controls) if each.name in bounded):
+            during, labels = getattr(item, "during", None), labels_of([item])
+            is_kept = [
+                labels[row] in above_zero and item.lower[row].is_zero() for row in range(item.size)
+            ]
+            below = np.setdiff1d(finite_rows(item.lower), np.flatnonzero(is_kept))
+            for side, chosen, sides in (
+                ("lower", below, (item.lower, item.symbol)),
+                ("upper", finite_rows(item.upper), (item.symbol, item.upper)),
+            ):
+                low, high = (rows(each, chosen) for each in sides)
+                name = f"the {side} bound of {item.name}"
+                limits += [Limit(name, low, high, during, True, 0.0)] * bool(len(chosen))
+        self.each = sorted(limits, key=lambda each: not each.is_running)
+        self._firsts = np.cumsum([0, *(each.low.numel() for each in self.each)])
+        self.running = self._columns([each for each in self.each if each.is_running])
+        self.once = self._columns([each for each in self.each if not each.is_running])
+
+    def _columns(self, limits: list[Limit]) -> tuple[ca.SX, ca.SX]:
+        residuals = [ca.if_else(within(self._t, x.during), x.low - x.high, -np.inf) for x in limits]
+        return stack(residuals), stack([ca.fmax(ca.fabs(x.low), ca.fabs(x.high)) for x in limits])
+
+    def parts(self) -> dict[str, slice]:
+        ends = self._firsts.tolist()
+        return {each.name: slice(*ends[n : n + 2]) for n, each in enumerate(self.each)}
+
+    def relative(self, worst: Array, sizes: Array) -> Array:
+        """From a column for each row, to one for each limit: its worst share of its size."""
+        shares = np.where(np.isfinite(worst), worst / (sizes + TINY), worst)
+        return np.maximum.reduceat(shares, self._firsts[:-1], axis=1) if self.each else shares
+
+
+@remembered
+def _constraints(model: Model) -> list[Limit]:
+    """An equality is two limits."""
+    found = []
+    for each in model.statement.constraints:
+        assert each.sides is not None
+        (low, high), equal = each.sides, np.flatnonzero(each.equal)
+        sides = stack([low, rows(high, equal)]), stack([high, rows(low, equal)])
+        allowed = 1.0 if each.is_soft else 1 - (each.chance or 1.0)
+        found.append(Limit(each.name, *sides, each.during, each in model.path_constraints, allowed))
+    return found
