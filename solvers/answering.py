@@ -40,6 +40,7 @@ from transcribe.solvers.wide.optima import widely
 from transcribe.transforms.combinations import refuse_combinations
 from transcribe.transforms.rates import Rates
 from transcribe.transforms.remainder import Remainder
+from transcribe.transforms.ruled import Ruled
 from transcribe.transforms.scenarios import Scenarios
 from transcribe.transforms.transform import Transform
 
@@ -112,8 +113,8 @@ def heading(best: Solution, others: Sequence[Solution], scope: Scope) -> Solutio
 
 
 class _Rewritten(NamedTuple):
-    """The `transforms` for today and for learning, the `case` that they lead to, and its
-    scenarios."""
+    """The `transforms` for today, for a policy and for learning, the `case` that they lead to, and
+    its scenarios."""
 
     transforms: list[Transform]
     case: Case
@@ -135,6 +136,9 @@ def _rewritten(question: Question) -> _Rewritten:
         if futures is not None:
             uncertain = futures.outlook.uncertain | left.differing
             futures = Futures(futures.outlook._replace(uncertain=uncertain), left.rows)
+    if question.imposed is not None:
+        transforms.append(Ruled(case, question.imposed))
+        case = transforms[-1].case
     if futures is not None and futures.outlook.learn_at is not None and case.model.statement.paced:
         # A control that cannot jump is then a state, and it is its rate that branches.
         transforms.append(Rates(case, common_start=True))

@@ -163,11 +163,15 @@ def _chosen_scheme(model: Model, name: str | None, solver: str) -> Scheme:
     return RUNGE_KUTTA if is_few else HERMITE_SIMPSON
 
 
+def check_objective(model: Model) -> None:
+    if model.statement.objective is None:
+        raise ModelError("The problem has no objective. Set one with p.minimize or p.maximize.")
+
+
 @remembered
 def check_solvable(model: Model) -> None:
     """Faults that only matter to an optimisation."""
-    if model.statement.objective is None:
-        raise ModelError("The problem has no objective. Set one with p.minimize or p.maximize.")
+    check_objective(model)
     statement = model.statement
     uses = [model.running_terms, *(each.expression for each in model.readings)]
     uses += [*(delay.of for _, delay in statement.delays), *statement.noise.values()]

@@ -9,25 +9,28 @@ from transcribe.errors import AccuracyWarning
 from transcribe.hints import (
     Cases,
     Numbers,
+    PolicyByName,
     Risk,
     SchemeName,
     Search,
     Time,
 )
 from transcribe.host import guest, warn
+from transcribe.laws.feedback import Feedback
 from transcribe.modelling.case import bind
 from transcribe.modelling.problem import Problem, compiled
 from transcribe.results.question import Question
 from transcribe.results.solution import Solution
-from transcribe.solvers.answering import answer
+from transcribe.solvers.chances import answer_with_chances
 from transcribe.solvers.estimation.fit_result import Fit
 from transcribe.solvers.estimation.outlook import FromFit
 from transcribe.solvers.monitor import Monitor
 from transcribe.solvers.planning.bygones import warn_of_shared_past
 from transcribe.solvers.planning.futures import read_futures
 from transcribe.solvers.planning.since import read_since
-from transcribe.solvers.settings import check_solvable, make_settings
+from transcribe.solvers.settings import check_objective, check_solvable, make_settings
 from transcribe.solvers.starts import reuse
+from transcribe.solvers.tuning.choice import answer_under
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -52,6 +55,9 @@ def solve(
     risk: Risk = "mean",
     learn_at: Time | None = None,
     since: tuple[Time, Mapping[str, Numbers] | pd.Series | Solution] | Fit | None = None,
+    policy: PolicyByName | Solution | Feedback | None = None,
+    runs: int | None = None,
+    seed: int | None = None,
 ) -> Solution:
     """Search for the best policy, refining the mesh until the cost's error is under `tol`.
 
@@ -92,7 +98,8 @@ def solve(
         notebook.
     scenarios : DataFrame, dict or int, optional
         Parameters, a row a future, perhaps with a "weight" column; a dict gives every
-        combination. One policy then keeps the constraints in all of them. With ``since=fit``, a
+        combination. One policy then keeps the constraints in all of them, or
+        in the share that is their ``chance``. With ``since=fit``, a
         number takes that many draws, each with its own past and its own walk to come.
     risk : {"mean", "worst"} or float, default "mean"
         The cost over the scenarios. A share such as 0.9 is the mean of the worst tenth.
@@ -102,11 +109,21 @@ def solve(
         Solve from that time on, for the cost that is to come. The states are a dict by name,
         and what budgets have spent is read from `guess`. A `Solution` in their place gives
         both. A fit gives the time of its last row, the states then, and its parameters.
+    policy : dict, Solution or Feedback, optional
+        Holds these controls to their laws or schedules, as in `simulate`. The other controls and
+        the variables are optimised, a law's thresholds included. Where a law jumps, that is a
+        search without gradients, and each variable needs bounds.
+    runs : int, optional
+        Tunes on this many random runs, or so many for each scenario. The cost, its standard error
+        and `Solution.breach` are then from fresh ones.
+    seed : int, optional
+        Makes the runs repeatable. Alone, it asks for 1,000.
 
     Returns
     -------
     Solution
-        With the status "optimal", "rounded" or "inaccurate".
+        With the status "optimal", "rounded" or "inaccurate"; "searched" after a search without
+        gradients; or "sampled" with random runs.
 
     Raises
     ------
@@ -119,7 +136,8 @@ def solve(
     -----
     AccuracyWarning
         If the status is "inaccurate". It says what was missed, and where. Also if the scenarios
-        share today's states, and differ in a parameter that acted only before.
+        share today's states, and differ in a parameter that acted only before; or if fresh runs do
+        not confirm a constraint's chance.
 
     Examples
     --------
@@ -133,7 +151,7 @@ def solve(
     """
     with Monitor(getattr(problem, "name", ""), time_limit, progress) as monitor:
         model = compiled(problem)
-        check_solvable(model)
+        (check_solvable if policy is None else check_objective)(model)
         if isinstance(since, Fit):
             outlook = FromFit(since._runnable(), bind(model, parameters), parameters)
             start = None if guess is None else reuse.fitted(outlook.case, guess)
@@ -145,9 +163,11 @@ def solve(
             today = None if since is None else read_since(case, since, guess)
             warn_of_shared_past(question := Question.of(case, futures, today))
         arguments = tol, scheme, intervals, max_intervals, time_limit, solver, options, search
-        solution, doubt = answer(
-            question, lambda model: make_settings(model, *arguments), start, monitor
-        )
+        how = (lambda model: make_settings(model, *arguments)), start, monitor
+        if policy is None and runs is None and seed is None:
+            solution, doubt = answer_with_chances(question, *how)
+        else:
+            solution, doubt = answer_under(question, policy, runs, seed, *how)
     if doubt:
         warn(doubt, AccuracyWarning)
     return solution

@@ -102,6 +102,7 @@ LAYERS = [
     "solvers.wide",
     "solvers.planning",
     "solvers.answering",
+    "solvers.chances",
     "solvers.options",
     "solvers.estimation",
     "solvers.tuning",

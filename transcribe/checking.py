@@ -96,7 +96,8 @@ def check(solution: Solution, *, tol: float | None = None) -> Report:
     Raises
     ------
     ModelError
-        If the solution was loaded from a file, which does not carry its equations.
+        If the solution was loaded from a file, which does not carry its equations; or is from
+        random runs.
 
     Examples
     --------
@@ -111,7 +112,12 @@ def check(solution: Solution, *, tol: float | None = None) -> Report:
         raise ModelError(f"check takes a Solution, but got {type(solution).__name__}.")
     solution = solution._whole() if solution._whole else solution
     question, origin = solution._question, solution._origin
-    if question is None or (origin is None and solution.status != "simulated"):
+    if solution._record.runs:
+        raise ModelError(
+            "check follows the noise-free model, and this is from random runs. For a second "
+            "opinion, try tr.sweep(problem, policy=solution, runs=...) with another seed."
+        )
+    if question is None or (origin is None and solution.status not in ("simulated", "searched")):
         raise ModelError(
             "A loaded solution does not carry its equations. Check "
             "tr.solve(problem, guess=solution) instead."
@@ -120,7 +126,8 @@ def check(solution: Solution, *, tol: float | None = None) -> Report:
     tol = asked if tol is None else as_positive(tol, "tol")
     cost, findings = replay(question, solution, tol)
     if origin is None or origin.trajectory.duals is None:
-        findings["optimality"] = Finding(np.inf, 0.0, note="not shown by a simulation")
+        how = "search" if solution.status == "searched" else "simulation"
+        findings["optimality"] = Finding(np.inf, 0.0, note=f"not shown by a {how}")
     else:
         verdict = Verdict(origin.trajectory, origin.scheme, tol)
         findings |= verdict.conditions | _further_doubts(verdict)

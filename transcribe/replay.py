@@ -22,7 +22,7 @@ from transcribe.evidence.verdict import allowed_drift
 from transcribe.interpreter.course import Course, run
 from transcribe.interpreter.demands import SLIVER, Breach, Yardsticks, demands_of
 from transcribe.interpreter.march import Precision
-from transcribe.interpreter.plans import under
+from transcribe.interpreter.plans import under, under_rules
 from transcribe.interpreter.rules import broken_rules, foresight, inner_times
 from transcribe.modelling.case import Case
 from transcribe.modelling.components import placed, slices
@@ -158,6 +158,7 @@ def _followed(
     # A simulation may have been given other initial values than the declared ones.
     initial = {} if is_solved else {name: record.series[name].ends[0] for name in states}
     case, policy, past = under(case, [record], past, initial=initial)
+    policy = under_rules(case, policy, [record], past) if is_solved else policy
     assumed = {each: _read(record, model, each, past) for each in inner_readings(model)}
     restarts = _Restarts(record, states, sizes, allowed_drift(tol))
     if pieces:

@@ -167,6 +167,8 @@ def _solved(solution: Solution) -> tuple[Origin, Question]:
     if question.case.model.statement.delays or isinstance(record.scenarios, Deferred):
         having = "a delay" if question.case.model.statement.delays else "so many scenarios"
         raise ModelError(f"A policy with {having} has no derivatives here. {_INSTEAD}")
+    if question.imposed is not None:
+        raise ModelError(f"A solve with policy= has no derivatives of its policy. {_INSTEAD}")
     return origin, question
 
 

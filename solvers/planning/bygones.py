@@ -18,7 +18,7 @@ from transcribe.results.question import Question
 
 def warn_of_shared_past(question: Question) -> None:
     """Unless the scenarios have pasts of their own."""
-    case, futures, pasts = question
+    case, futures, pasts, _ = question
     if futures is None or not pasts or not pasts[0].cut.measured:
         return
     states = [[x.values[so_far(s.name)] for s in case.model.states] for x in pasts]

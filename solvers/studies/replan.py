@@ -31,7 +31,7 @@ from transcribe.modelling.values import as_limit, as_positive
 from transcribe.results.solution import Solution
 from transcribe.results.today import Today
 from transcribe.simulating import simulated
-from transcribe.solvers.answering import answer
+from transcribe.solvers.chances import answer_with_chances
 from transcribe.solvers.estimation.fit_result import Fit
 from transcribe.solvers.monitor import Monitor
 from transcribe.solvers.options import quiet_settings
@@ -164,7 +164,7 @@ def replan(
             question, guess = planner.question(looking_ahead), plans[-1] if plans else None
             try:
                 monitor = Monitor(problem.name, options.get("time_limit"), progress=False)
-                latest, doubt = answer(question, settings_for, guess, monitor)
+                latest, doubt = answer_with_chances(question, settings_for, guess, monitor)
             except SolveError as error:
                 raise _stuck(error, world, plans, first, planner.true) from None
             plans.append(latest)

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from transcribe.arrays import Array
+from transcribe.arrays import Array, gauss_rule
 from transcribe.errors import ModelError, listing, unknown_name
 from transcribe.interpreter.dynamics import open_loop
 from transcribe.interpreter.march import FINE
@@ -27,7 +27,7 @@ from transcribe.modelling.statement import Control
 from transcribe.modelling.values import as_numbers, as_vector, is_function
 from transcribe.results.past import Past
 from transcribe.results.rules import Rule
-from transcribe.simulation.tables import one_by_one, with_jumps
+from transcribe.simulation.tables import breaks_of, one_by_one, with_jumps
 from transcribe.trajectory.curves import Curve
 
 
@@ -99,6 +99,7 @@ def given_policy(
     model, places = case.model, slices(case.model.controls)
     decisions, given = model.statement.decisions, matched_policy(model, given)
     constant, ruling = idle_inputs(case), ruling_of(model, given)
+    curves: list[tuple[slice, Curve]] = []
     functions: list[tuple[slice, Callable[[float], Any], str]] = []
     for control in model.controls:
         name, part, what = control.name, places[control.name], f"Control {control.name!r}"
@@ -108,7 +109,11 @@ def given_policy(
         if name not in given and np.any(lower < upper):
             raise ModelError(f"A simulation needs a policy for {name!r}: controls={{{name!r}: 0}}.")
         value = given.get(name, lower)
-        if control.changes_at is not None and (is_function(value) or np.size(value) > control.size):
+        if isinstance(value, Curve):
+            curves.append((part, value))
+        elif control.changes_at is not None and (
+            is_function(value) or np.size(value) > control.size
+        ):
             dates, function = _by_period(case, variables, control, value, span)
             functions.append((part, function, what))
             jumps = np.union1d(jumps, dates)
@@ -132,15 +137,38 @@ def given_policy(
     if functions:
         edges = np.linspace(span[0], span[1], FINE.intervals + 1)
         table, breaks = with_jumps(one_by_one(at), edges, jumps, FINE.tolerance)
-    is_opaque = any(map(is_function, given.values()))
+    for part, curve in curves:
+        table = _with_columns(table, part, curve)
+        breaks = np.union1d(breaks, curve.edges[1:-1][curve.jumps()])
+    corners = breaks_of(table) if curves else np.zeros(0)
+    is_opaque = any(is_function(x) and not isinstance(x, Curve) for x in given.values())
     return with_rates(
         case,
         Policy(
-            dynamics, table, breaks, initial, variables, may_hide_pulse=is_opaque, ruling=ruling
+            dynamics,
+            table,
+            breaks,
+            initial,
+            variables,
+            corners=corners,
+            may_hide_pulse=is_opaque,
+            ruling=ruling,
         ),
         None,
         span,
     )
+
+
+def _with_columns(table: Curve, part: slice, curve: Curve) -> Curve:
+    inner = curve.edges[(curve.edges > table.edges[0]) & (curve.edges < table.edges[-1])]
+    edges, count = (
+        np.union1d(table.edges, inner),
+        max(x.coefficients.shape[1] for x in (table, curve)),
+    )
+    fractions = tuple(gauss_rule(count)[0].tolist())
+    values = table.on(edges, fractions)
+    values[..., part] = curve.on(edges, fractions)
+    return Curve.through(edges, fractions, values)
 
 
 def matched_policy(model: Model, given: Mapping[str, Any]) -> dict[str, Any]:
@@ -149,10 +177,10 @@ def matched_policy(model: Model, given: Mapping[str, Any]) -> dict[str, Any]:
     for name in given.keys() - set(decisions):
         raise unknown_name("control", name, decisions)
     for name, value in given.items():
-        if is_function(value):
+        if is_function(value) and not isinstance(value, Curve):
             _check_takes_time(value, f"Control {name!r}")
     return {
-        name: value if isinstance(value, Rule) else matched(model.statement, name, value)
+        name: value if isinstance(value, Rule | Curve) else matched(model.statement, name, value)
         for name, value in given.items()
     }
 

@@ -29,7 +29,7 @@ def broken_rules(course: Course, record: Record, yardsticks: Yardsticks) -> Iter
     events = case.event_times(course.policy.variables)
     for control, part in placed(model.controls):
         name, size = control.name, sizes[part]
-        if name not in model.statement.decisions:
+        if name not in model.statement.decisions or name in record.rules:
             continue
         series = record.series[name]
         values = series(record.edges, times, False)
@@ -65,7 +65,7 @@ def foresight(question: Question, record: Record) -> Iterator[Breach]:
     assert question.futures is not None
     learn_at, times = question.futures.outlook.learn_at, inner_times(record, _SAMPLED).ravel()
     times = times[times < (np.inf if learn_at is None else learn_at)]
-    for name in sorted(question.case.model.statement.decisions):
+    for name in sorted(question.case.model.statement.decisions - record.rules.keys()):
         if name in record.series:
             values = np.array([x.series[name](x.edges, times, False) for x in record.scenarios])
         else:

@@ -9,6 +9,7 @@ import numpy as np
 from transcribe.arrays import Array
 from transcribe.modelling.case import Case
 from transcribe.results.past import Past, recall
+from transcribe.results.rules import Rule
 from transcribe.results.today import Today, in_scenario
 
 
@@ -52,12 +53,21 @@ class Futures(NamedTuple):
     values: Array
 
 
+class Imposed(NamedTuple):
+    """What some controls are held to: `laws`, or `schedules`, which are rules in time alone. The
+    rate of a control with a schedule has one too."""
+
+    laws: dict[str, Rule]
+    schedules: dict[str, Rule]
+
+
 class Question(NamedTuple):
     """If it is from today on, `pasts` has one for each scenario, or one in all without them."""
 
     case: Case
     futures: Futures | None = None
     pasts: tuple[Past, ...] = ()
+    imposed: Imposed | None = None
 
     @classmethod
     def of(cls, case: Case, futures: Futures | None, today: Today | None) -> Question:

@@ -113,7 +113,7 @@ class Solution:
 
     @property
     def error(self) -> float:
-        """The estimated relative error of the cost.
+        """The estimated relative error of the cost; if it is "sampled", its standard error.
 
         Examples
         --------
@@ -127,8 +127,10 @@ class Solution:
     def status(self) -> str:
         """How far the result can be trusted.
 
-        It is "optimal", "inaccurate" or "simulated"; "rounded" for a control with choices; "failed"
-        inside a `SolveError`; or "scenario" for one of the futures of a plan.
+        It is "optimal", "inaccurate" or "simulated"; "rounded" for a control with choices;
+        "searched" for thresholds that were found without gradients; "sampled" for a policy that was
+        tuned on random runs; "failed" inside a `SolveError`; or "scenario" for one of the futures
+        of a plan.
 
         Examples
         --------
@@ -192,7 +194,8 @@ class Solution:
         """What a plan for several scenarios leads to in each, in the order of their rows.
 
         The plan itself reads as their weighted mean. Its costates, multipliers and sensitivities
-        are the sums of theirs, and a check of any of them is of the whole plan.
+        are the sums of theirs, and a check of any of them is of the whole plan. A "sampled" one has
+        200 of its fresh runs here.
 
         Examples
         --------
@@ -231,6 +234,30 @@ class Solution:
         {'goal': [0]}
         """
         return self._record.binding()
+
+    @property
+    def breach(self) -> dict[str, float]:
+        """For each constraint, an upper 95% limit on the chance that a new future breaks it.
+
+        With ``runs=`` it is from fresh runs. With ``scenarios=`` alone it assumes that they are
+        independent draws, and that only those which reach a limit shaped the plan. It is empty
+        without either, and with unequal weights or ``learn_at=``.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> import transcribe as tr
+        >>> p = tr.Problem()
+        >>> x, u = p.state("x", initial=0), p.control("u")
+        >>> p.horizon(1)
+        >>> p.dynamics(x=p.parameter("gain", 1) * u)
+        >>> p.subject_to(p.final(x) >= 2, name="goal")
+        >>> p.minimize(p.integral(u**2))
+        >>> gains = np.random.default_rng(0).uniform(1, 2, 50)
+        >>> round(tr.solve(p, scenarios={"gain": gains}).breach["goal"], 2)
+        0.13
+        """
+        return dict(self._record.breach)
 
     @cached_property
     def plans(self) -> tuple[Solution, ...]:

@@ -29,10 +29,22 @@ def of_record(record: Record) -> tuple[str, Rows]:
     """A solution's title and rows."""
     start, end = record.edges[[0, -1]]
     rows = [("cost", f"{record.cost:.10g}  (estimated relative error {record.error:.1e})")]
+    if record.runs > 1:
+        spread = f"{record.error * abs(record.cost):.2g}"
+        rows = [
+            (
+                "cost",
+                f"{record.cost:.6g}  (standard error {spread}, over {record.runs:,} fresh runs)",
+            )
+        ]
     method = f"{len(record.edges) - 1} intervals, {record.scheme}"
     if record.iterations:
         method += f", {record.iterations} iterations"
     rows.append(("time", f"{start:.6g} to {end:.6g}  ({method})"))
+    if record.omits_noise:
+        rows.append(("chance", "left out: this is the noise-free model. Give seed= or runs="))
+    elif record.runs == 1:
+        rows.append(("chance", "this is one random run"))
     if (relaxed := record.relaxed) is not None:
         # A share of a cost that is all but zero says nothing.
         has_share = abs(record.cost) < _MOST_TIMES * abs(relaxed.cost)
@@ -59,6 +71,10 @@ def of_record(record: Record) -> tuple[str, Rows]:
     for name, series in record.series.items():
         if series.kind == "state":
             rows.append((name, f"{numbers(series.ends[0])} to {numbers(series.ends[1])}"))
+        elif tiers := [each for each in record.tiers if [each.control] == series.labels]:
+            rows.append(
+                (name, ", ".join(f"{x.level:.4g} for a time of {x.time:.4g}" for x in tiers))
+            )
         elif len(record.arcs.get(name, ())) == 1:
             arcs = record.arcs[name][0]
             rows.append((name, _sequence(_as_levels(record, name, arcs) if relaxed else arcs)))
@@ -71,6 +87,11 @@ def of_record(record: Record) -> tuple[str, Rows]:
 def _of_futures(record: Record) -> list[tuple[str, str]]:
     rows = [("plans", str(len(record.plans)))] if record.plans else []
     briefs = record.briefs
+    if record.runs > 1:
+        rows.append(
+            ("runs", f"{len(briefs)} are kept as scenarios; what differs is shown as their mean")
+        )
+        return rows + _of_breaches(record, "")
     if costs := [each.cost for each in briefs]:
         spread = f"with costs from {min(costs):.6g} to {max(costs):.6g}"
         rows.append(("scenarios", f"{len(costs)}, {spread}; what differs is shown as its mean"))
@@ -92,7 +113,14 @@ def _of_futures(record: Record) -> list[tuple[str, str]]:
                 f"exceeded in {which}, by up to {excess:.4g}" if excess else f"binds in {which}"
             ]
         rows += [(name, each) for each in words]
-    return rows
+    return rows + _of_breaches(record, ", if the scenarios are independent draws")
+
+
+def _of_breaches(record: Record, assumption: str) -> list[tuple[str, str]]:
+    return [
+        (f"breach of {name}", f"a chance of at most {chance:.2%}, with 95% confidence{assumption}")
+        for name, chance in record.breach.items()
+    ]
 
 
 def numbers(values: Array) -> str:

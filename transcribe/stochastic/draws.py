@@ -18,10 +18,12 @@ from transcribe.errors import ModelError
 
 _STRIDE = 0x9E3779B97F4A7C15
 _FACTORS = np.uint64(0xBF58476D1CE4E5B9), np.uint64(0x94D049BB133111EB)
-# From this mean on, an expansion gives Poisson's quantiles with under 0.1% of them off by one.
+# From this mean on, an expansion gives Poisson's quantiles with about 0.1% of them off by one.
 _LARGE_MEAN = 5.0
 # A smaller mean has no count beyond this, to the last digit of a probability.
 _LARGEST_COUNT = 40
+# Beyond this ratio of the variance to the squared mean, much of a distribution lies at zero.
+_MOSTLY_ZERO = 1.5
 
 
 def as_seed(seed: Any) -> int:
@@ -75,3 +77,16 @@ def _expanded(means: Array, normal: Array) -> Array:
     root, square = np.sqrt(means), normal * normal
     small = (square * (7 / 810 + square / 270) - 8 / 405) / root - normal * (1 / 36 + square / 72)
     return np.maximum(np.floor(means + root * normal + (1 / 3 + square / 6) + small / root), 0.0)
+
+
+def never_negative(means: Array, spreads: Array, shares: Array) -> Array:
+    """Quantiles with these means and standard deviations, as in Andersen, "Simple and efficient
+    simulation of the Heston stochastic volatility model". Clipping a normal would raise its
+    mean."""
+    ratio = (spreads / means) ** 2
+    square = 2 / ratio - 1 + np.sqrt(2 / ratio * (2 / ratio - 1))
+    humped = means * (np.sqrt(square) + ndtri(shares)) ** 2 / (1 + square)
+    present = 2 / (ratio + 1)
+    tailed = means / present * np.maximum(np.log(present / (1 - shares)), 0)
+    values = np.where(ratio < _MOSTLY_ZERO, humped, tailed)
+    return np.where((means > 0) & np.isfinite(values), values, np.maximum(means, 0))

@@ -22,7 +22,7 @@ _OF_THE_NOISE = 0.02
 # A step keeps this many standard deviations clear of a threshold.
 _CLEAR = 3.0
 # But a random run may pass one by this share of its two sides together, as it would else stall.
-_BLUR = 0.005
+_BLUR = 0.001
 # Any other crossing is passed by this share, so that the next step starts on the new side.
 _JUST_PAST = 1e-10
 # A noise-free run goes this share of the way to a crossing, until that is near.
@@ -31,8 +31,10 @@ _APPROACH = 0.9
 _NEAR = 1e-3
 # No time constant makes a step shorter than this share of the cell, as a root's is zero at zero.
 SHORTEST = 1e-3
-# Nor does noise make it shorter than this share, whatever it is near.
-_SHORTEST_FOR_NOISE = 1 / 64
+# Nor does noise that vanishes nearby make it shorter than this share.
+_SHORTEST_FOR_NOISE = 1 / 4
+# Nor does a threshold that a random run lingers at, than this share.
+_SHORTEST_AT_A_THRESHOLD = 1 / 64
 
 
 class Lengths(NamedTuple):
@@ -146,4 +148,4 @@ def _until(motion: Motion, sides: Sides, cell: ca.SX, is_random: bool) -> ca.SX:
         return ca.fmin(timed, ca.if_else(steered > _NEAR * cell, _APPROACH * steered, steered))
     variances = motion.wandering(margins, motion.rates, ca.SX(1))[0]
     reached = _least(ca.fmax(margins / _CLEAR, _BLUR * sizes) ** 2 / ca.fabs(variances))
-    return ca.fmin(timed, ca.fmax(ca.fmin(steered, reached), _SHORTEST_FOR_NOISE * cell))
+    return ca.fmin(timed, ca.fmax(ca.fmin(steered, reached), _SHORTEST_AT_A_THRESHOLD * cell))

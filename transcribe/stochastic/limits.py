@@ -8,12 +8,19 @@ from typing import NamedTuple
 import casadi as ca
 import numpy as np
 
-from transcribe.arrays import TINY, Array, remembered, rows, stack
+from transcribe.arrays import TINY, Array, finite, remembered, rows, stack
 from transcribe.modelling.components import labels_of
 from transcribe.modelling.limits import finite_rows
 from transcribe.modelling.model import Model
 from transcribe.modelling.statement import Window
 from transcribe.modelling.windows import within
+from transcribe.results.expressions import evaluator
+from transcribe.results.record import Record
+from transcribe.trajectory.following import sampled
+from transcribe.trajectory.trajectory import flat
+
+# A record's peaks are sought at these fractions of each interval.
+_SEARCHED = tuple(np.linspace(0, 1, 17).tolist())
 
 
 class Limit(NamedTuple):
@@ -67,6 +74,17 @@ class Limits:
         """From a column for each row, to one for each limit: its worst share of its size."""
         shares = np.where(np.isfinite(worst), worst / (sizes + TINY), worst)
         return np.maximum.reduceat(shares, self._firsts[:-1], axis=1) if self.each else shares
+
+    def in_record(self, record: Record, model: Model) -> Array:
+        """The same, of one record."""
+        edges, rows = record.edges, []
+        for columns, fractions in ((self.running, _SEARCHED), (self.once, (0.5,))):
+            evaluate = evaluator(record, model, stack(columns), counts_the_past=True)[0]
+            values = flat(sampled(evaluate, edges[:-1], edges[1:], fractions))
+            values = np.vstack([values, evaluate(np.nextafter(edges[-1:], np.inf), False)])
+            rows.append(np.where(np.isnan(values), np.inf, values).max(axis=0).reshape(2, -1))
+        worst, sizes = np.hstack(rows)
+        return self.relative(worst[None], finite(sizes)[None])[0]
 
 
 @remembered

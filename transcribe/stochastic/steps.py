@@ -16,7 +16,7 @@ from scipy.special import ndtri
 
 from transcribe.arrays import TINY, Array
 from transcribe.modelling.laws import MOST_TIERS
-from transcribe.stochastic.draws import poisson, uniforms
+from transcribe.stochastic.draws import never_negative, poisson, uniforms
 from transcribe.stochastic.lengths import SHORTEST, Lengths
 from transcribe.stochastic.process import End, Process, Start
 
@@ -33,6 +33,8 @@ _NO_EVENTS = 1e-6
 # A peak within a step is drawn if the worst so far is within this many standard deviations. It is
 # higher than that once in a hundred million steps.
 _WITHIN_REACH = 3.0
+# A normal kick cannot reach a barrier that is this many standard deviations away.
+_CLEAR_OF_A_BARRIER = 8.5
 # A step of under this share of the cell has stalled.
 _STALLED = 1e-6
 # A copy is given up after this many stalls in one cell.
@@ -104,6 +106,12 @@ class Stepper:
         self._stage = self._flows + len(self._noisy)
         # Two stages, an event's time and kind, and each limit's peak.
         self._slots = 2 * self._stage + 2 + len(process.wandering)
+        self._barriers = [
+            (row, place, barrier, side)
+            for row, place in enumerate(self._noisy.tolist())
+            for barrier, side in zip(process.barriers[:, place].tolist(), (1, -1), strict=True)
+            if np.isfinite(barrier)
+        ]
         laws = process.ruling.laws if process.ruling else None
         self._hysteresis = np.flatnonzero(~laws.held) if laws else np.zeros(0, int)
 
@@ -249,7 +257,10 @@ class Stepper:
         x, early = self._stage_from(copies.x, *first, shares[: self._stage])
         middle = self._velocities(copies, cell, now, x, half)
         second = width * leaps * middle.rates, width * middle.drifts, width * middle.noise**2
-        rest = (one - other for one, other in zip(second, first, strict=True))
+        rest = [one - other for one, other in zip(second, first, strict=True)]
+        for _, place, barrier, _ in self._barriers:
+            # What has died out must not be revived by a correction to its earlier drift.
+            np.copyto(rest[1][place], half * middle.drifts[place], where=x[place] == barrier)
         x, late = self._stage_from(x, *rest, shares[self._stage :])
         end = self._at_the_end(copies, cell, now, x, width, early + late)
         copies.integrals += half * (now.integrands + end.integrands)
@@ -264,13 +275,25 @@ class Stepper:
         moved = poisson(means, shares[: self._flows]).reshape(means.shape)
         after = (self._moved(x, moved) if self._flows else x) + drifts
         if len(noisy := self._noisy):
-            drifted = after[noisy]
-            kicks = np.sqrt(np.maximum(variances, 0)) * ndtri(shares[self._flows :])
-            # Only a drift from a barrier itself takes a state across it.
-            before, (lower, upper) = x[noisy], self._process.barriers[:, noisy, None]
-            lower = np.where((before > lower) | (drifted >= lower), lower, -np.inf)
-            upper = np.where((before < upper) | (drifted <= upper), upper, np.inf)
-            after[noisy] = np.minimum(np.maximum(drifted + kicks, lower), upper)
+            spreads, shares = np.sqrt(np.maximum(variances, 0)), shares[self._flows :]
+            kicked = after[noisy] + spreads * ndtri(shares)
+            for row, place, barrier, side in self._barriers:
+                before, room = side * (x[place] - barrier), side * (after[place] - barrier)
+                # Only a drift from the barrier itself takes a state across it.
+                is_inside = (before > 0) | (before == 0) & (room >= 0)
+                near = np.flatnonzero(
+                    is_inside
+                    & (room < _CLEAR_OF_A_BARRIER * spreads[row] + TINY)
+                    & (room <= np.ptp(self._process.barriers[:, place]) / 2)
+                )
+                own = shares[row, near] if side > 0 else 1 - shares[row, near]
+                kicked[row, near] = barrier + side * never_negative(
+                    room[near], spreads[row, near], own
+                )
+                np.copyto(
+                    kicked[row], barrier, where=is_inside & (side * (kicked[row] - barrier) < 0)
+                )
+            after[noisy] = kicked
         return after, moved
 
     def _moved(self, x: Array, counts: Array) -> Array:
@@ -297,7 +320,7 @@ class Stepper:
             luck = np.log(uniforms(copies.keys[near], slot, 1)[0])
             above = (np.sqrt(apart**2 - 2 * variance[near] * luck) - apart) / 2
             # A count rises by whole individuals.
-            above -= np.fmod(above, unit + TINY)
+            above = np.where(unit > 0, unit * np.floor(above / unit), above)
             copies.worst[row, near] = np.maximum(copies.worst[row, near], higher[near] + above)
 
 

@@ -20,6 +20,7 @@ from transcribe.modelling.case import Case
 from transcribe.modelling.components import spread, symbols_of
 from transcribe.modelling.model import Model
 from transcribe.modelling.statement import (
+    Constraint,
     Control,
     Named,
     Pinned,
@@ -93,6 +94,17 @@ def costs_differ(model: Model, uncertain: Iterable[str]) -> bool:
     return _uses(statement.minimised, symbols_of([*named, *readings]))
 
 
+def differing_constraints(model: Model, uncertain: Iterable[str]) -> list[Constraint]:
+    """Those that are not the same in every scenario."""
+    own, readings = _reached(model.statement, model.declared_readings, uncertain)
+    symbols = symbols_of([*(each for each in model.statement.named if each.name in own), *readings])
+    return [
+        x
+        for x in model.statement.constraints
+        if _uses(stack([x.residual, *(x.during or ())]), symbols)
+    ]
+
+
 def _branches(case: Case, learn_at: float | None) -> dict[str, float]:
     """When each control can first act on what is learnt; -inf for at once."""
     if learn_at is None:
@@ -159,6 +171,9 @@ def _rewritten(
             charge=statement.charge if is_own else 0.0,
             slacks=by_name(statement.slacks),
             outputs=(),
+            drifts={},
+            flows=(),
+            noise={},
         )
 
     copies = [_copy(part(True), number, branches) for number in numbers]

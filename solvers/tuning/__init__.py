@@ -1,0 +1,1 @@
+"""`solve` under a policy, or on random runs."""

@@ -1,0 +1,148 @@
+"""How good some candidates are over a set of futures."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from transcribe.arrays import Array
+from transcribe.errors import ModelError, SolveError
+from transcribe.modelling.case import Case
+from transcribe.results.question import at_risk
+from transcribe.results.record import Record
+from transcribe.simulating import simulate_case
+from transcribe.solvers.chances import ROUNDING
+from transcribe.solvers.tuning.candidates import Candidates
+from transcribe.stochastic.limits import Limits
+from transcribe.stochastic.sample import blocks_of
+from transcribe.stochastic.trial import Trial
+
+# The score of a candidate that breaks a limit is above this, and so above any cost.
+INFEASIBLE = 1e100
+# A limit counts as broken by at most this many times its size, as it does in a run that fails.
+_FAR = 1e3
+
+
+class Futures(NamedTuple):
+    """Each has a row of `parameters`, a weight, and if it is random the key of a stream. A limit
+    may be broken in the share of them that it has in `allowed`, if it is named there."""
+
+    parameters: Array
+    weights: Array
+    risk: float
+    allowed: dict[str, float]
+    keys: Array | None = None
+
+    def first(self, count: int) -> Futures:
+        assert self.keys is not None
+        weights = np.full(count, 1 / count)
+        return self._replace(
+            parameters=self.parameters[:count], weights=weights, keys=self.keys[:count]
+        )
+
+
+class Scores(NamedTuple):
+    """For each candidate: its cost, or its distance from the limits; the standard `errors` of those
+    costs; and for each limit, the share by which it is passed where that is not allowed."""
+
+    values: Array
+    errors: Array
+    excesses: Array
+
+
+class Scorer:
+    """A limit is kept if it is passed by no more than the `tolerance`, as a share of its size.
+    `faults` counts the runs that failed, by the first of their errors of each kind."""
+
+    limits: Limits
+    tolerance: float
+
+    def __init__(self, candidates: Candidates, futures: Futures) -> None:
+        self.candidates, self.futures, self.faults = candidates, futures, dict[str, Exception]()
+        model = candidates.case.model
+        self.bounded = frozenset(
+            x.name for x in (*model.states, *model.controls) if x.name not in model.statement.slacks
+        )
+
+    def outcomes(self, shares: Array) -> tuple[Array, Array]:
+        """By candidate and future: the minimised cost, and each limit's relative excess."""
+        raise NotImplementedError
+
+    def note(self, fault: Exception) -> None:
+        self.faults.setdefault(getattr(fault, "reason", "model"), fault)
+
+    def __call__(self, shares: Array) -> Scores:
+        (costs, passed), (_, weights, risk, allowed, keys) = self.outcomes(shares), self.futures
+        order = np.argsort(-passed, axis=1)
+        shares_broken = np.array([allowed.get(x.name, x.allowed) for x in self.limits.each])
+        is_excused = weights[order].cumsum(axis=1) <= shares_broken + ROUNDING
+        ranked = np.where(is_excused, -np.inf, np.take_along_axis(passed, order, axis=1))
+        excesses = np.clip(ranked.max(axis=1) - self.tolerance, 0, _FAR)
+        totals = np.array([at_risk(each, weights, risk) for each in costs])
+        distances = np.where(
+            np.isnan(totals), _FAR * (len(shares_broken) + 1), excesses.sum(axis=1)
+        )
+        errors = costs.std(axis=1) / np.sqrt(len(weights)) * (keys is not None)
+        return Scores(
+            np.where(distances > 0, INFEASIBLE * (1 + distances), totals), errors, excesses
+        )
+
+
+class SideBySide(Scorer):
+    """Every candidate meets the same random numbers in each future."""
+
+    tolerance = 1e-9
+
+    def __init__(self, candidates: Candidates, futures: Futures) -> None:
+        super().__init__(candidates, futures)
+        case, orders = candidates.case, candidates.orders(candidates.starts[0], is_fed=True)
+        is_varied = np.append(candidates.is_tuned, np.any(futures.parameters != case.p, axis=0))
+        self._trial = Trial(case, orders, futures.keys is not None, is_varied, self.bounded)
+        schedules = candidates.schedules(candidates.starts[:1], np.zeros(1, int))
+        self.limits = self._trial.process(self._trial.policy, schedules).limits
+
+    def outcomes(self, shares: Array) -> tuple[Array, Array]:
+        candidates, (parameters, weights, _, _, keys) = self.candidates, self.futures
+        values, costs, passed = candidates.values(shares), [], []
+        keys = np.zeros(len(weights), np.uint64) if keys is None else keys
+        for block in blocks_of(len(shares) * len(weights), candidates.case.model.nx):
+            owners, futures = np.divmod(block, len(weights))
+            constants = np.hstack([values[owners], parameters[futures]])
+            found = self._trial.results(
+                constants, keys[futures], candidates.schedules(shares, owners)
+            )
+            for fault in found.faults[found.faults.astype(bool)]:
+                self.note(fault)
+            costs.append(found.costs)
+            passed.append(self.limits.relative(found.worst, found.sizes))
+        shape = len(shares), len(weights)
+        return np.concatenate(costs).reshape(shape), np.vstack(passed).reshape(
+            *shape, len(self.limits.each)
+        )
+
+
+class OneByOne(Scorer):
+    """By the interpreter, which covers every problem. `latest` has the last candidate's records."""
+
+    tolerance = 1e-6
+
+    def __init__(self, candidates: Candidates, futures: Futures) -> None:
+        super().__init__(candidates, futures)
+        self.limits = Limits(candidates.case.model, self.bounded)
+        self._cases = [Case(candidates.case.model, each) for each in futures.parameters]
+        self.latest: list[Record] = []
+
+    def outcomes(self, shares: Array) -> tuple[Array, Array]:
+        model, costs = self.candidates.case.model, np.full((len(shares), len(self._cases)), np.nan)
+        passed = np.full((*costs.shape, len(self.limits.each)), np.inf)
+        for row, own in enumerate(shares):
+            orders = self.candidates.orders(own)
+            try:
+                self.latest = [simulate_case(case, orders)._record for case in self._cases]
+            except (ModelError, SolveError) as error:
+                self.note(error)
+                continue
+            costs[row] = [model.statement.sense * each.cost for each in self.latest]
+            passed[row] = [self.limits.in_record(each, model) for each in self.latest]
+        return costs, passed
