@@ -8,12 +8,12 @@ if not (_Path(__file__).parent / "solvers").is_dir():
 
 from transcribe import problems, solvers
 from transcribe.checking import check
+from transcribe.comparing import compare
 from transcribe.data.tables import read_table
 from transcribe.errors import AccuracyWarning, DataError, ModelError, SolveError
 from transcribe.laws.feedback import Feedback
 from transcribe.loading import load
 from transcribe.modelling.problem import Problem
-from transcribe.results.compare import compare
 from transcribe.results.solution import Derivatives as _Derivatives
 from transcribe.results.solution import Solution
 from transcribe.simulating import simulate

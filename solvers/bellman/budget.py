@@ -10,6 +10,7 @@ import numpy as np
 
 from transcribe.arrays import Array
 from transcribe.solvers.bellman.design import Design
+from transcribe.solvers.bellman.noise import branch_count
 from transcribe.solvers.bellman.recursion import modes_of
 
 # No grid takes more bytes than this.
@@ -56,6 +57,8 @@ def price(design: Design, sweeps: int) -> tuple[float, float]:
     steps += [(times[-1], design.step)] * system.is_endless
     fresh, parts = _sampled(design, steps)
     passes = parts * (1 + _FITTING * (survey.has_mixed + survey.has_limits / 2))
+    branches = branch_count(survey, round(parts))
+    passes += 2 * parts * branches
     work, size = (
         sweeps * modes * nodes * (_ONWARDS + _CARRY * design.span / design.step) * 2**states,
         0.0,
@@ -63,13 +66,14 @@ def price(design: Design, sweeps: int) -> tuple[float, float]:
     for lattice, jump in zip(design.lattices, [None, *system.jumps], strict=True):
         is_dated = jump is not None and jump.earliest == jump.latest
         count = 1 if is_dated else len(steps) + sweeps
-        choice = tables * (lattice.size * (_WEIGHT * weights + _MOVE) + _BEND * states)
+        ends = weights * (1 if jump else branches or 1)
+        choice = tables * (lattice.size * (_WEIGHT * ends + _MOVE) + _BEND * states)
         choice += _SEARCH * len(lattice.strides)
         operations = 0 if jump else passes * system.step.function.n_instructions()
-        build = lattice.size * (_NEW_WEIGHT * weights + _OPERATION * operations)
+        build = lattice.size * (_NEW_WEIGHT * ends + _OPERATION * operations)
         work += count * modes * (_CALLS + nodes * choice)
         work += (1 + fresh * min(count, len(steps))) * (_CALLS * passes + nodes * build)
-        size += nodes * lattice.size * (_WEIGHT_BYTES * weights + _MOVE_BYTES)
+        size += nodes * lattice.size * (_WEIGHT_BYTES * ends + _MOVE_BYTES)
         size += 4 * nodes * modes * min(count, len(times)) * (2 + len(lattice.is_discrete))
     return work, size
 

@@ -83,4 +83,8 @@ class Design:
         return [*[True] * len(self.spacings), not self.survey.system.schedule.is_held, has_range]
 
     def scaled(self, factors: Array | float) -> Design:
-        return replace(self, counts=np.asarray(self.counts * factors))
+        counts = self.counts.astype(float)
+        if len(self.survey.system.noisy) and self.survey.system.is_endless:
+            # The steps may be at their limit, and a coarser design must still have fewer.
+            counts[-2] = min(counts[-2], self.span / self.step)
+        return replace(self, counts=np.asarray(counts * factors))

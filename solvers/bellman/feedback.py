@@ -20,6 +20,7 @@ from transcribe.modelling.case import Bounds, Case, as_mapping, bind
 from transcribe.modelling.components import labels_of, slices
 from transcribe.modelling.problem import Problem, compiled
 from transcribe.simulating import simulate_case
+from transcribe.solvers.bellman.coverage import refusal
 from transcribe.solvers.bellman.refinement import refined
 from transcribe.solvers.bellman.survey import Survey
 from transcribe.solvers.bellman.system import System
@@ -42,6 +43,8 @@ def feedback(
 
     Up to three states may matter. One that only adds to the cost, or affects nothing, does not
     count. The grid reaches beyond the region, to wherever the best paths from it go.
+
+    With `Problem.noise`, it is the mean cost that is least. Flows count by their means alone.
 
     Parameters
     ----------
@@ -86,7 +89,7 @@ def feedback(
     check_solvable(model)
     case = bind(model, parameters)
     lower, upper = _ends(case, as_mapping(region, "region"))
-    system = System(case, lower)
+    system = System(case, lower, has_noise=True)
     if missing := [label for label in system.labels if label not in lower]:
         raise ModelError(
             f"The best policy depends on {listing(missing)}, so the region needs a range for each, "
@@ -94,6 +97,7 @@ def feedback(
         )
     ends = Bounds(*(np.array([each[label] for label in system.labels]) for each in (lower, upper)))
     survey = Survey(system, ends)
+    _check_limits_allow_noise(survey)
     with progress_bar(problem.name, "grid", None, progress) as bar:
         law, _, lasts, doubt = refined(survey, bar.update)
     _check_unwatched(survey, law, lasts)
@@ -117,6 +121,15 @@ def _ends(case: Case, region: dict[str, Any]) -> tuple[dict[str, float], dict[st
                 f"but is ({ends[0]}, {ends[1]})."
             )
     return {x: float(lower[x]) for x in lower}, {x: float(upper[x]) for x in upper}
+
+
+def _check_limits_allow_noise(survey: Survey) -> None:
+    system = survey.system
+    if len(system.noisy) and (survey.has_limits or system.has_conditions):
+        raise refusal(
+            "a hard limit on the states beside p.noise, which can break any limit. Give it a "
+            "penalty=; or tune a law under chance= with tr.solve(policy=, runs=)"
+        )
 
 
 def _check_unwatched(survey: Survey, law: Law, lasts: float) -> None:

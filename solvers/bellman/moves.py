@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -28,7 +29,8 @@ _CHUNK = 8192
 
 class Moves(NamedTuple):
     """Each has a row for each node and a column for each decision. The `matrix` interpolates at
-    where they end. `violations` is None if nothing limits them."""
+    where they end, or under noise takes the mean over that. `violations` is None if nothing limits
+    them."""
 
     lattice: Lattice
     decisions: Array
@@ -101,23 +103,34 @@ def moves_on(
     has_mixed: bool = False,
     has_limits: bool = False,
     flows: bool = False,
+    branches: Sequence[Advance] = (),
 ) -> Moves:
     """A state that `flows` cannot reach zero on a logarithmic axis, whatever the integrator
-    says."""
+    says. Under noise, a move is the mean of its `branches`."""
     shape = grid.size, lattice.size
     points = np.repeat(grid.points(), len(lattice.combinations), axis=0)
     trials = Trials(lattice, points, advance)
     decisions, effects = trials.fitted(has_mixed, has_limits)
     starts = np.repeat(points, len(lattice.shares), axis=0)
-    after, costs, mixed, violations, _ = effects
-    is_barred = ~np.isfinite(after.sum(axis=1) + costs) | ~(mixed <= KEPT)
+    rows = decisions.reshape(len(starts), len(lattice.is_discrete))
+    outcomes = [each(starts, rows) for each in branches] or [effects]
+    after, violations = np.array([each.after for each in outcomes]), effects.violation
+    costs = np.mean([each.cost for each in outcomes], axis=0)
+    is_barred = ~np.isfinite(after.sum(axis=(0, 2)) + costs) | ~(effects.mixed <= KEPT)
+    if branches:
+        # Such a decision would get its gain without its risk.
+        is_cut = np.any([each.before for each in outcomes], axis=0).reshape(shape)
+        is_barred |= (is_cut & ~is_cut.all(axis=1, keepdims=True)).ravel()
     usual = np.median(costs[~is_barred]) if is_barred.any() and not is_barred.all() else 0.0
-    after[is_barred], costs[is_barred], violations[is_barred] = starts[is_barred], usual, BARRED
+    after[:, is_barred], costs[is_barred], violations[is_barred] = starts[is_barred], usual, BARRED
     for number, axis in enumerate(grid.axes):
         if axis.is_log and flows:
             is_present = starts[:, number] > EXTINCT
-            np.maximum(after[:, number], axis.nodes[1] * is_present, out=after[:, number])
+            np.maximum(after[..., number], axis.nodes[1] * is_present, out=after[..., number])
     violations[(violations > 0) & (violations <= KEPT)] = 0.0
     limited = violations.reshape(shape) if violations.max() > 0 else None
     decisions = decisions.reshape(*shape, len(lattice.is_discrete))
-    return Moves(lattice, decisions, grid.interpolation(after), costs.reshape(shape), limited)
+    matrix = grid.interpolation(after[0])
+    if branches:
+        matrix = sum(map(grid.interpolation, after[1:]), matrix) / len(after)
+    return Moves(lattice, decisions, matrix, costs.reshape(shape), limited)

@@ -13,6 +13,7 @@ from transcribe.modelling.case import Bounds
 from transcribe.solvers.bellman.coverage import refusal
 from transcribe.solvers.bellman.design import Design
 from transcribe.solvers.bellman.moves import through
+from transcribe.solvers.bellman.noise import branches_of, kicked
 from transcribe.solvers.bellman.survey import Survey
 from transcribe.solvers.bellman.system import CLEAR, Effect
 
@@ -26,6 +27,9 @@ _SHORT_MOVE = 1e-3
 _MOST_STEPS = 4096
 # How far paths can go is seen at this many times.
 _LOOKS = 32
+# They get this many times the noise. Beyond a grid's end no loss grows, and a law near it would
+# gamble on that.
+_LUCK = 2.0
 # A law is followed from these shares of its horizon on.
 _STARTS = (0.0, 0.5, 0.95)
 
@@ -82,7 +86,11 @@ def reach(survey: Survey, starts: Array, span: float, longest: float) -> Bounds:
                 )
                 points = np.where(acts[:, None], after.after, points)
         advance = through(system.step, survey.moments(first, last - first, longest))
-        points = advance(points, np.where(switches[:, None] <= look, later, controls)).after
+        applied = np.where(switches[:, None] <= look, later, controls)
+        points = advance(points, applied).after
+        if len(system.noisy):
+            kicks = _LUCK * generator.normal(size=points.shape) * np.sqrt(last - first)
+            points = kicked(survey, points, applied, survey.moment(first), kicks)[0]
         seen.append(points)
     states = np.vstack(seen)
     states[~np.isfinite(states) | (survey.is_log & (states <= 0))] = np.nan
@@ -126,7 +134,7 @@ def followed(design: Design, law: Law, has_infeasible: bool = False) -> Paths:
         np.zeros(len(points)),
         np.full(len(points), CLEAR),
     )
-    history, decisions = [], []
+    history, decisions, generator = [], [], np.random.default_rng(0)
     for step, time, width in zip(
         steps.tolist(), times, np.diff(times, append=times[-1]), strict=True
     ):
@@ -140,6 +148,10 @@ def followed(design: Design, law: Law, has_infeasible: bool = False) -> Paths:
         history.append((points.copy(), modes.copy(), is_under_way))
         if width:
             effect, controls = flowed(design, law, step, time, width, points[rows], modes[rows])
+            if len(system.noisy):
+                effect = _by_chance(
+                    design, law, (time, width), points[rows], modes[rows], controls, generator
+                )
             points[rows], paid[rows] = effect.after, paid[rows] + effect.cost
             worst[rows] = np.maximum(worst[rows], np.maximum(effect.mixed, effect.violation))
         decisions.append([controls, *sizes])
@@ -156,6 +168,30 @@ def followed(design: Design, law: Law, has_infeasible: bool = False) -> Paths:
     states, all_modes, under_way = map(np.array, zip(*history, strict=True))
     applied = list(map(list, zip(*decisions, strict=True)))
     return Paths(steps, states, all_modes, under_way, promised, paid, worst, applied)
+
+
+def _by_chance(
+    design: Design,
+    law: Law,
+    step: tuple[float, float],
+    points: Array,
+    modes: Array,
+    controls: Array,
+    generator: np.random.Generator,
+) -> Effect:
+    """Each path takes one branch of the noise. Its luck, as the law values that, is taken off its
+    cost; this keeps the mean, and leaves one path enough to show the law's error."""
+    survey, rows = design.survey, np.arange(len(points))
+    branches = branches_of(survey, survey.moments(*step, design.longest))
+    each = Effect(*map(np.array, zip(*(x(points, controls) for x in branches), strict=True)))
+    taken, values = generator.integers(len(branches), size=len(points)), np.zeros(each.cost.shape)
+    for mode in np.unique(modes):
+        ends = each.after[:, modes == mode]
+        values[:, modes == mode] = law.cost_to_go(sum(step), mode, np.concatenate(ends)).reshape(
+            ends.shape[:2]
+        )
+    cost = (each.cost + values).mean(axis=0) - values[taken, rows]
+    return Effect(*(part[taken, rows] for part in each))._replace(cost=cost)
 
 
 def feasible_values(law: Law, time: float, points: Array) -> Array:

@@ -16,6 +16,7 @@ from transcribe.solvers.bellman.design import Design
 from transcribe.solvers.bellman.endless import settled
 from transcribe.solvers.bellman.lattice import Lattice
 from transcribe.solvers.bellman.moves import Moves, moves_on, through
+from transcribe.solvers.bellman.noise import branches_of
 from transcribe.solvers.bellman.survey import Survey
 from transcribe.solvers.bellman.system import CLEAR
 
@@ -120,7 +121,14 @@ class Recursion:
             if jump is None:
                 advance, lattice = through(system.step, moments), self._lattice
                 limits = {"has_mixed": survey.has_mixed, "has_limits": survey.has_limits}
-                moves = moves_on(self._grid, lattice, advance, flows=True, **limits)
+                moves = moves_on(
+                    self._grid,
+                    lattice,
+                    advance,
+                    flows=True,
+                    branches=branches_of(survey, moments),
+                    **limits,
+                )
             else:
                 advance = through(system.jumps[jump].effect, moments)
                 moves = moves_on(self._grid, self._sizes[jump], advance)
@@ -214,6 +222,8 @@ class Recursion:
             controls=self._controls,
             actions=self._actions,
             calendar=model.statement.calendar,
+            has_noise=bool(len(system.noisy)),
+            has_flows=bool(model.statement.flows),
         )
 
 

@@ -143,6 +143,9 @@ def _judged(last: Trial, coarser: Array) -> Refined:
             "state that was tried in the region.",
             reason="infeasible",
         )
+    if len(survey.system.noisy):
+        # The error then falls only as the step does, so the gap to a coarser grid understates it.
+        coarser = last.values + (coarser - last.values) / (_COARSER - 1)
     pairs = (coarser, last.values), (paths.paid, paths.promised)
     law = dataclasses.replace(last.law, error=max(_gap(survey, *each) for each in pairs))
     start_error = float(np.max([abs(other[0] - values[0]) for other, values in pairs]))

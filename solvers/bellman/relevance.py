@@ -18,14 +18,14 @@ def prices_of(x: ca.SX, final_cost: ca.SX, varying: ca.SX) -> Array:
 
 
 def that_matter(
-    x: ca.SX, needed: Array, prices: Array, rates: ca.SX, changes: list[ca.SX]
+    x: ca.SX, needed: Array, prices: Array, rates: ca.SX, changes: list[ca.SX], noise: ca.SX
 ) -> Array:
     """Those that are `needed`, and all that move them or a state with a price: by the `rates`, or
-    by the `changes` that impulses make."""
+    by the `changes` that impulses make. `noise` has no mean, so it adds nothing to a price."""
     matters = needed | np.isnan(prices)
     while True:
         moved = np.flatnonzero(matters | (prices != 0))
-        more = matters | used(x, rows(rates, moved))
+        more = matters | used(x, stack([rows(rates, moved), rows(noise, np.flatnonzero(matters))]))
         for change in (rows(each, moved) for each in changes):
             # In (x + c) - x, the x cancels only in the derivative.
             more[ca.sparsify(ca.jacobian(change, x)).sparsity().get_triplet()[1]] = True

@@ -50,7 +50,8 @@ class Survey:
 
     `weights` scale the limits by their ranges, and are zero for bounds that the dynamics keep
     anyway. The costs fall at the rate `discount`; if it `is_timed`, time matters in other ways too.
-    `ranges` has first ranges for the controls, and then for each impulse's sizes.
+    `ranges` has first ranges for the controls, and then for each impulse's sizes. Noise takes no
+    state under its value in `floors`.
     """
 
     def __init__(self, system: System, region: Bounds) -> None:
@@ -83,6 +84,14 @@ class Survey:
         self.samples[: self.has_start] = start
         self.probes = self.samples[:_PROBES]
         self._weigh_limits()
+        self.floors = np.array(
+            [
+                0.0
+                if n in system.noisy and box.lower[n] >= 0 and self._keeps(n, 0.0, -1)
+                else -np.inf
+                for n in range(len(start))
+            ]
+        )
         self._find_discount()
 
     def _spread(self, is_log: Array) -> Array:
@@ -151,6 +160,12 @@ class Survey:
         duration = self._last - self.system.schedule.start
         needed = np.abs(finite(slopes.rates)).mean(axis=0) + _CROSSINGS * widths / duration
         pace = (effects / needed[:, None]).max(axis=0)
+        for control in range(len(pace)) if self.system.is_noise_decided else ():
+            # But not so much that its noise alone scatters them over many regions.
+            unit, moment = np.tile(np.eye(len(pace))[control], (len(self.probes), 1)), self.moment(self._last)
+            with_it, without = (self.system.noise(self.probes, x, moment)[0] for x in (unit, 0 * unit))
+            scatter = np.abs(finite(with_it - without)).mean(axis=0) * np.sqrt(duration) / widths
+            pace[control] = max(pace[control], scatter.max())
         return np.divide(1, pace, out=np.ones(len(pace)), where=pace > 0)
 
     def _on_edge(self, states: list[int], values: Array | float) -> Array:
@@ -163,6 +178,10 @@ class Survey:
         on_it = self._on_edge([state], bound or -outwards * NEAR_ZERO)
         if np.any(outwards * self.slopes(on_it).rates[:, state] > math.sqrt(NEAR_ZERO)):
             return False
+        for time in self.times() if state in self.system.noisy else ():
+            (noise,) = self.system.noise(*self.paired(on_it), self.moment(time))
+            if np.any(np.abs(noise[:, state]) > NEAR_ZERO**0.25):
+                return False
         for which, jump in enumerate(self.system.jumps, 1):
             advance = through(jump.effect, [self.moment(jump.earliest)])
             after = advance(*self.paired(np.vstack([on_it, self.probes]), which)).after

@@ -12,6 +12,7 @@ import numpy as np
 from transcribe.arrays import Array, Batch, depends, rows, stack, used
 from transcribe.collocation.runge_kutta import classical_step
 from transcribe.errors import listing
+from transcribe.interpreter.dynamics import in_effect
 from transcribe.modelling.case import Bounds, Case
 from transcribe.modelling.components import labels_of, spread, symbols_of
 from transcribe.modelling.operations import are_rough
@@ -86,9 +87,10 @@ class System:
     A *moment* is the time, a step's width, the signals' lines, and a weight for each limit. That is
     zero while it is not in force. `step` takes states, controls and a moment. It gives the parts of
     an `Effect`, and then how many of the fastest state's time constants the step holds.
+    `noise` takes the same, and gives its size in each state; the `noisy` ones have any.
     """
 
-    def __init__(self, case: Case, named: Collection[str]) -> None:
+    def __init__(self, case: Case, named: Collection[str], has_noise: bool = False) -> None:
         check_covered(case)
         self.case, model = case, case.model
         is_fixed = case.variables.lower == case.variables.upper
@@ -99,6 +101,9 @@ class System:
             self._plain(ca.substitute(each, model.u, model.tight_controls))
             for each in (model.rates, model.running_cost, model.limits.residual)
         )
+        declared = model.statement.noise if has_noise else {}
+        noise = stack([declared.get(x.name, ca.SX.zeros(x.size)) for x in model.states])
+        noise = self._plain(ca.substitute(noise, model.u, in_effect(model, model.u)))
         residuals = ca.if_else(ca.DM(model.limits.equal), ca.fabs(residuals) - _EQUAL, residuals)
         final_cost, conditions = self._at_the_end()
         changes = [self._plain(jump) - model.x for jump in model.boundary.jumps]
@@ -112,9 +117,9 @@ class System:
         bounded = np.append(model.limits.lower_states, model.limits.upper_states).astype(int)
         is_bounded = np.isin(np.arange(model.nx), bounded)
         needed = used(model.x, stack(direct)) | (is_bounded & np.isin(labels, list(named)))
-        matters = that_matter(model.x, needed, prices, rates, changes)
+        matters = that_matter(model.x, needed, prices, rates, changes, noise)
         if not matters.any():
-            matters = that_matter(model.x, is_bounded, prices, rates, changes)
+            matters = that_matter(model.x, is_bounded, prices, rates, changes, noise)
         self.kept, self.prices = np.flatnonzero(matters), np.where(matters, 0.0, prices)
         self.labels = [labels[index] for index in self.kept]
         self.unwatched = np.setdiff1d(bounded, self.kept)
@@ -130,6 +135,7 @@ class System:
         self._build(
             rows(rates, self.kept), cost + self._priced(rates), rows(residuals, self.limits)
         )
+        self._build_noise(rows(noise, self.kept))
         final_cost = self._without_others(final_cost)
         self.has_final_cost = not final_cost.is_zero()
         self.final = Batch(
@@ -225,6 +231,13 @@ class System:
             [x, u], moment.all, ca.cse([after, change[size], *worst, before, stiffness])
         )
         self.violation = Batch([x], moment.all, [before])
+
+    def _build_noise(self, noise: ca.SX) -> None:
+        inputs, noise = [self.x, rows(self.case.model.u, self.decided)], self._moment.at(noise)
+        self.noisy = np.flatnonzero([not each.is_zero() for each in noise.elements()])
+        self.is_noise_decided = bool(used(inputs[1], noise).any())
+        self.noise = Vectorised(inputs, self._moment.all, [noise])
+        self.is_timed |= bool(len(self.noisy)) and self._is_timed(noise, ca.SX(0))
 
     def _is_timed(self, terms: ca.SX, cost: ca.SX) -> bool:
         """Whether the terms change with time, or the cost has a step or kink in time, while the

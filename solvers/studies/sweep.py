@@ -30,7 +30,7 @@ from transcribe.modelling.memory import TODAY
 from transcribe.modelling.model import Model
 from transcribe.modelling.problem import Problem, compiled
 from transcribe.modelling.values import as_count
-from transcribe.results.compare import EXCESS, variable_columns
+from transcribe.results.comparison import EXCESS, variable_columns
 from transcribe.results.past import recall
 from transcribe.results.question import Question
 from transcribe.results.record import Record

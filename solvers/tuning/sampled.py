@@ -27,7 +27,7 @@ from transcribe.stochastic.trial import Trial
 
 # The best of many candidates owes something to luck. So the runs that are tuned on must show each
 # chance with this confidence, for fresh ones to show it with 95%.
-_IN_TUNING = 0.99
+_IN_TUNING = 0.998
 # There are this many times as many fresh runs, up to the number that follows; and never fewer.
 _FRESH = 10
 _MANY_FRESH = 10_000
@@ -44,8 +44,8 @@ _LATER_MEMBERS = (6, 2)
 # The first candidates are this many times as many.
 _FIRST = 6
 # A stage's generations, likewise.
-_FIRST_GENERATIONS = (10, 5)
-_LATER_GENERATIONS = (6, 2)
+_FIRST_GENERATIONS = (8, 4)
+_LATER_GENERATIONS = (4, 2)
 
 
 def sampled(

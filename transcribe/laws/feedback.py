@@ -239,6 +239,9 @@ class Feedback:
         for label, axis, (lower, upper) in zip(law.labels, law.axes, law.region.T, strict=True):
             nodes = f"{len(axis.nodes)} nodes{', logarithmic' * axis.is_log}"
             rows.append((label, f"{lower:.6g} to {upper:.6g}  ({nodes})"))
+        notes = ["its values are means over the noise"] * law.has_noise
+        notes += ["the flows count by their means alone"] * law.has_flows
+        rows += [("chance", "; ".join(notes))] * bool(notes)
         rows.append(("decides", ", ".join(names_of(law)) or "nothing"))
         return f"Feedback for {law.name!r}", rows
 

@@ -61,6 +61,8 @@ def _decoded(data: Any, read_array: Callable[[str], Array]) -> Law:
         actions=list_of(action),
         calendar=optional(built(Calendar.of, origin=text, unit=text)),
         error=number,
+        has_noise=flag,
+        has_flows=flag,
     )(data)
     _check(law)
     return law
@@ -91,4 +93,4 @@ def _check_decisions(decisions: Decisions, shape: tuple[int, ...]) -> None:
     require(len(decisions.names) == size and decisions.marks.ndim == 1)
 
 
-FEEDBACK = Format("transcribe feedback", 1, _decoded)
+FEEDBACK = Format("transcribe feedback", 2, _decoded)

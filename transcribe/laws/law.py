@@ -85,6 +85,8 @@ class Law:
 
     `region` has the lower and the upper ends of the states with these `labels`. Other states add to
     the cost by their `prices`, and have the `initial` values unless they are given.
+
+    If it `has_noise`, its values are means. Flows count only by theirs, if it `has_flows`.
     """
 
     name: str
@@ -106,6 +108,8 @@ class Law:
     actions: list[Action]
     calendar: Calendar | None
     error: float = math.inf
+    has_noise: bool = False
+    has_flows: bool = False
 
     @functools.cached_property
     def grid(self) -> Grid:

@@ -22,6 +22,10 @@ MOST_LINES = 10
 _DASHES: tuple[Any, ...] = ("-", "--", "-.", ":")
 _MARK: dict[str, Any] = {"color": "0.45", "linewidth": 0.9, "zorder": 1}
 _LIMIT: dict[str, Any] = {"linestyle": (0, (4, 2)), "linewidth": 1.1, "zorder": 3}
+_THRESHOLD: dict[str, Any] = {"linestyle": (0, (5, 2, 1, 2)), "linewidth": 0.9, "zorder": 3}
+_THRESHOLD_COLOUR = "#b3541e"
+# A threshold's label takes this share of the panel's height. One that would overlap is left out.
+_LABEL_HEIGHT = 0.07
 _SHADES = {"binds": (binding, "#fdf0cd"), "exceeded": (exceeded, "#f8cfcb")}
 # A bound is drawn within this share of the data's range. A distant one would flatten the plot.
 _NEAR_BOUND = 0.25
@@ -66,8 +70,9 @@ def draw_panel(
             )
         else:
             entries |= _draw_lines(panel, group, records, with_titles=is_first)
-        is_trial = bool(record.scenarios) and record.status == "simulated"
+        is_trial = bool(record.scenarios) and (record.status == "simulated" or record.runs > 0)
         entries |= _draw_limits(panel, subjects, is_shaded=len(records) == 1 and not is_trial)
+        entries |= _draw_thresholds(panel, subjects, records)
         bounds = [each.series.bounds.ravel() for _, each in subjects if not each.is_stacked]
         entries |= _mark_bounds(panel, np.concatenate([[], *bounds]))
     _mark_impulses(panel, records, with_names=is_first)
@@ -208,6 +213,33 @@ def _draw_limits(
             for words, (stretches, colour) in _SHADES.items() if is_shaded else ():
                 for start, end in stretches(record, limit):
                     entries[words] = panel.axvspan(start, end, color=colour, linewidth=1, zorder=0)
+    return entries
+
+
+def _draw_thresholds(
+    panel: Axes, subjects: list[tuple[Record, Subject]], records: Mapping[str, Record]
+) -> dict[str, Any]:
+    """Among several policies, each has its thresholds in its own colour."""
+    entries, (low, high) = {}, panel.dataLim.intervaly
+    margin, heights = _NEAR_LIMIT * (high - low), list[float]()
+    for record, subject in subjects:
+        number = list(records.values()).index(record)
+        colour = f"C{number}" if len(records) > 1 else _THRESHOLD_COLOUR
+        for each in sorted(record.thresholds, key=lambda each: each.level):
+            if (
+                each.quantity not in subject.series.labels
+                or not low - margin <= each.level <= high + margin
+            ):
+                continue
+            panel.plot(record.edges[[0, -1]], [each.level] * 2, color=colour, **_THRESHOLD)
+            entries["threshold"] = Line2D(
+                [], [], color="0.3" if len(records) > 1 else colour, **_THRESHOLD
+            )
+            if all(abs(each.level - other) > _LABEL_HEIGHT * (high - low) for other in heights):
+                words, where = f"{each.name} {each.level:.4g}".strip(), panel.get_yaxis_transform()
+                style = {"ha": "right", "va": "bottom", "size": "x-small", "parse_math": False}
+                panel.text(0.995, each.level, words, transform=where, color=colour, **style)  # type: ignore[arg-type]
+                heights.append(each.level)
     return entries
 
 

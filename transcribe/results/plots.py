@@ -54,6 +54,11 @@ def _usual_panels(
     """Names, and whether each is stacked. Axes that have no room for constraints get none."""
     series = {name: each for record in records.values() for name, each in record.series.items()}
     names = [name for name, each in series.items() if each.kind not in ("signal", "delayed")]
+    # A threshold on a late report is drawn on what is reported, where that has a name.
+    watched = [each for record in records.values() for each in _typical(record).thresholds]
+    shown = {x.level for x in watched if any(x.quantity in series[name].labels for name in names)}
+    unseen = {each.quantity for each in watched if each.level not in shown}
+    names += [name for name, each in series.items() if unseen.intersection(each.labels)]
     own: dict[str, bool] = {}
     has_shares = False
     for record in records.values():

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -9,7 +10,6 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from transcribe.arrays import Array
-from transcribe.errors import ModelError
 from transcribe.hints import Panels
 from transcribe.host import quiet
 from transcribe.results.record import Brief, Record
@@ -24,17 +24,21 @@ if TYPE_CHECKING:
 # The column that has a constraint's worst excess.
 EXCESS = "excess of {}"
 _MOST_COMPONENTS = 4
+# A fan of random runs is drawn from at most this many.
+_MOST_DRAWN = 500
 # A peak is looked for at these fractions of each interval.
 _SEARCHED = tuple(np.linspace(0, 1, 33).tolist())
 
 
 class Entry(NamedTuple):
-    """One record, or those of a trial with their weights, and the number of cases that `failed`."""
+    """One solution, or those of a trial with their weights, and the number of cases that `failed`.
+    They may be only some of the runs behind a `whole`."""
 
-    records: list[Record]
+    members: Sequence[Solution]
     weights: Array
     failed: int = 0
     is_trial: bool = True
+    whole: Record | None = None
 
 
 class Comparison:
@@ -53,20 +57,19 @@ class Comparison:
     def __init__(self, entries: Mapping[str, Entry]) -> None:
         self._entries = dict(entries)
 
-    @quiet
     def to_frame(self) -> pd.DataFrame:
         """The policies' figures as a table.
 
         A vector of more than four components is summed. A trial, or a plan with scenarios, has the
         means of the figures, its highest cost, and for each constraint the share of its cases that
-        exceed it and the worst excess.
+        exceed it and the worst excess. Random runs have the cost's standard error.
 
         Returns
         -------
         pandas.DataFrame
             A row for each policy: its cost, that less the first policy's, the variables, each
             state's peak and final value, each control's integral over time, and all three for each
-            output.
+            output. A law that moves in steps has the time spent on each of its levels.
 
         Examples
         --------
@@ -77,14 +80,22 @@ class Comparison:
         >>> round(float(comparison.to_frame().loc["none", "peak y"]), 4)
         50.0
         """
+        return self._table.copy()
+
+    @functools.cached_property
+    @quiet
+    def _table(self) -> pd.DataFrame:
         import pandas as pd
 
         entries = self._entries.values()
         limits = [
             name
             for entry in entries
-            for each in entry.records
-            for name in (*each.limits, *each.excess)
+            for names in (
+                entry.members[0]._record.limits,
+                *(x._brief.excess for x in entry.members),
+            )
+            for name in names
         ]
         watched = list(dict.fromkeys(limits)) if any(each.is_trial for each in entries) else None
         rows = {name: _mean_row(each, watched) for name, each in self._entries.items()}
@@ -124,12 +135,7 @@ class Comparison:
         """
         from transcribe.results.plots import plot_records
 
-        records = {
-            name: replace(each.records[0], scenarios=each.records, weights=each.weights.tolist())
-            if each.is_trial
-            else each.records[0]
-            for name, each in self._entries.items()
-        }
+        records = {name: _drawn(each) for name, each in self._entries.items()}
         return plot_records(records, names, ax)
 
     def __repr__(self) -> str:
@@ -139,85 +145,41 @@ class Comparison:
         return self.to_frame().to_html(classes="tex2jax_ignore mathjax_ignore")
 
 
-def compare(
-    solutions: Mapping[str, Solution | Sequence[Solution | None] | pd.DataFrame],
-) -> Comparison:
-    """Tabulate and plot solutions, simulations and trials together.
-
-    Parameters
-    ----------
-    solutions : dict
-        By name, each a `Solution`, a list of them, or the table that `sweep` returns.
-
-    Returns
-    -------
-    Comparison
-        It has the table and the plot.
-
-    Examples
-    --------
-    >>> import transcribe as tr
-    >>> p = tr.problems.two_control_sir()
-    >>> idle = tr.simulate(p, {"u1": 0, "u2": 0})
-    >>> comparison = tr.compare({"optimal": tr.solve(p), "none": idle})
-    >>> comparison.to_frame()["status"].tolist()
-    ['optimal', 'simulated']
-    """
-    if not hasattr(solutions, "items") or not len(solutions):
-        raise ModelError('compare takes a dict such as {"optimal": solution, "none": simulation}.')
-    return Comparison({str(name): _entry(name, each) for name, each in solutions.items()})
-
-
-def _entry(name: str, given: Any) -> Entry:
-    if isinstance(given, Solution):
-        record = given._record
-        return Entry(
-            list(record.scenarios) or [record],
-            np.array(record.weights or [1.0]),
-            0,
-            bool(record.scenarios),
-        )
-    is_table = "solution" in getattr(given, "columns", ())
-    members = list(given["solution"]) if is_table else given
-    if not isinstance(members, list | tuple) or not all(
-        each is None or isinstance(each, Solution) for each in members
-    ):
-        raise ModelError(
-            f"{name!r} is a {type(given).__name__}; expected a Solution, a list of them, "
-            "or the table that tr.sweep returns."
-        )
-    is_solved = np.array([each is not None for each in members], dtype=bool)
-    records = [each._record for each in members if each is not None]
-    is_weighted = (
-        is_table
-        and "weight" in given
-        and not any("weight" in each.constants for each in records[:1])
-    )
-    weights = (given["weight"].to_numpy(float) if is_weighted else np.ones(len(members)))[is_solved]
-    if not weights.any():
-        raise ModelError(f"{name!r} has no case that succeeded; its column 'reason' says why.")
-    return Entry(records, weights / weights.sum(), int(np.sum(~is_solved)))
-
-
 def _mean_row(entry: Entry, watched: list[str] | None) -> dict[str, Any]:
     import pandas as pd
 
     if watched is None:
-        return _row(entry.records[0])
-    rows = pd.DataFrame([_row(each) for each in entry.records])
+        return _row(entry.members[0]._record)
+    rows = pd.DataFrame([_row(each._record) for each in entry.members])
     status, means = (
         ", ".join(rows.pop("status").unique()),
         rows.mul(entry.weights, axis=0).sum(min_count=1),
     )
     row = {"status": status, "cost": means["cost"], "highest cost": rows["cost"].max()}
+    if (whole := entry.whole) is not None:
+        row |= {"status": whole.status, "cost": whole.cost}
+        row["standard error"] = whole.error * abs(whole.cost)
+    elif entry.members[0]._record.runs and len(rows) > 1:
+        row["standard error"] = np.sqrt(entry.weights**2 @ (rows["cost"] - means["cost"]) ** 2)
     row |= {"futures": len(rows) + entry.failed, "failed": entry.failed}
     for name in watched:
-        excess = np.array([each.excess.get(name, 0.0) for each in entry.records])
+        excess = np.array([each._brief.excess.get(name, 0.0) for each in entry.members])
         row |= {
             f"share over {name}": entry.weights @ (excess > 0),
             EXCESS.format(name): excess.max(),
         }
     return row | means.to_dict() | row
+
+
+def _drawn(entry: Entry) -> Record:
+    """Of very many random runs, an even selection."""
+    members, weights, first = entry.members, entry.weights, entry.members[0]._record
+    if not entry.is_trial:
+        return first
+    if first.runs and len(members) > _MOST_DRAWN:
+        chosen = weights.cumsum().searchsorted((np.arange(_MOST_DRAWN) + 0.5) / _MOST_DRAWN)
+        members, weights = [members[n] for n in chosen], np.full(_MOST_DRAWN, 1 / _MOST_DRAWN)
+    return replace(first, scenarios=[each._record for each in members], weights=weights.tolist())
 
 
 def variable_columns(record: Brief | Record) -> dict[str, float]:
@@ -248,4 +210,4 @@ def _row(record: Record) -> dict[str, Any]:
             figures["integral of"] = steps @ series.coefficients.mean(axis=1) @ combine
         for figure, values in figures.items():
             row |= {f"{figure} {label}": value for label, value in zip(labels, values, strict=True)}
-    return row
+    return row | {f"time at {x.control} = {x.level:.4g}": x.time for x in record.tiers}
