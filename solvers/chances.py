@@ -168,7 +168,7 @@ class _Waivers:
                 _price(plan.scenarios[n], constraint.name) if not x else 0.0
                 for n, x in enumerate(own)
             ]
-            for number in np.lexsort([prices, own])[::-1]:
+            for number in np.lexsort(np.array([prices, own]))[::-1]:
                 if weights[number] <= left + ROUNDING:
                     waived[number, column], left = 1.0, left - weights[number]
         return waived

@@ -10,14 +10,9 @@ import numpy as np
 
 from transcribe.errors import ModelError, unknown_name
 from transcribe.evidence.verdict import status_of
-from transcribe.hints import (
-    Numbers,
-    PolicyByName,
-)
+from transcribe.hints import Numbers, PolicyByName
 from transcribe.host import guest
-from transcribe.interpreter.arguments import (
-    matched_policy,
-)
+from transcribe.interpreter.arguments import matched_policy, unused_variables
 from transcribe.interpreter.closed_loop import SETTLED, settled_under
 from transcribe.interpreter.course import run, span_of
 from transcribe.interpreter.following import Orders, Plan
@@ -116,7 +111,10 @@ def simulate(
     case = bind(model, parameters)
     given = as_mapping(variables, "variables"), as_mapping(initial, "initial")
     orders = Orders(as_plans(controls) or as_plan(controls, "controls"), *given, skipped)
-    return simulate_case(case, orders) if seed is None else random_run(case, orders, as_seed(seed))
+    if seed is None:
+        return simulate_case(case, orders)
+    check_is_random(model, "seed")
+    return random_run(Trial(case, orders, is_random=True), as_seed(seed))
 
 
 def as_plan(policy: Any, argument: str) -> Plan:
@@ -150,7 +148,7 @@ def check_complete(model: Model, orders: Orders) -> None:
     """That a dict leaves out no decision, where no parameter could fix that."""
     if not isinstance(orders.plan, dict):
         return
-    is_used = ~model.idle_variables
+    is_used = ~unused_variables(model, orders.plan)
     used = [each for each, part in placed(model.variables) if is_used[part].any()]
     for items, given, form in (
         (model.controls, orders.plan, "policy"),
@@ -219,16 +217,14 @@ def simulate_case(case: Case, orders: Orders, until: float = np.inf) -> Solution
     return solution
 
 
-def random_run(case: Case, orders: Orders, seed: int) -> Solution:
+def random_run(trial: Trial, seed: int) -> Solution:
     """The first of those that a sweep makes with this seed."""
-    check_is_random(case.model, "seed")
-    trial = Trial(case, orders, is_random=True)
     sample = Sample(trial, trial.nominal[None], streams(seed, 1))
     results = sample.trace([0])
     if results.faults[0] is not None:
         raise results.faults[0]
     sample.keep(np.zeros(1, dtype=int), results)
-    return Solution(sample.records[0], question=Question(case))
+    return Solution(sample.records[0], question=Question(trial.case))
 
 
 def check_is_random(model: Model, argument: str) -> None:

@@ -162,8 +162,13 @@ class Survey:
         pace = (effects / needed[:, None]).max(axis=0)
         for control in range(len(pace)) if self.system.is_noise_decided else ():
             # But not so much that its noise alone scatters them over many regions.
-            unit, moment = np.tile(np.eye(len(pace))[control], (len(self.probes), 1)), self.moment(self._last)
-            with_it, without = (self.system.noise(self.probes, x, moment)[0] for x in (unit, 0 * unit))
+            unit, moment = (
+                np.tile(np.eye(len(pace))[control], (len(self.probes), 1)),
+                self.moment(self._last),
+            )
+            with_it, without = (
+                self.system.noise(self.probes, x, moment)[0] for x in (unit, 0 * unit)
+            )
             scatter = np.abs(finite(with_it - without)).mean(axis=0) * np.sqrt(duration) / widths
             pace[control] = max(pace[control], scatter.max())
         return np.divide(1, pace, out=np.ones(len(pace)), where=pace > 0)

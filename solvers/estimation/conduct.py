@@ -110,7 +110,7 @@ class Following:
             start = span_of(case, policy.variables, past)[0]
             measured = bool(past and past.cut.measured)
         elif isinstance(self.plan, dict) and not case.model.auxiliaries:
-            values, case = given_variables(case, self.variables), cut_at(case, until)
+            values, case = given_variables(case, self.variables, self.plan), cut_at(case, until)
             (start, end), measured = case.event_times(values)[[START, END]], False
             state, span = given_initial_state(case, values, {}), (start, min(end, until))
             policy = given_policy(case, self._in(case), values, state, span, np.zeros(0))

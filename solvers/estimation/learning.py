@@ -134,12 +134,16 @@ class FromData:
             return Following(list(plans), {}, self._first)
         return Succession(self._fit.conduct, self._fit.solution._record, plans)
 
-    def learn(self, plans: Sequence[Record], edges: Array) -> None:
-        """From a new row for each period between these times."""
+    def learn(self, plans: Sequence[Record], edges: Array, lived: Record | None) -> None:
+        """From a new row for each period between these times. A random run is read as it was
+        `lived`."""
         readout = self._readout._replace(times=edges[1:], starts=edges[:-1], ends=edges[1:])
         world, conduct = self._world, Following(list(plans), {}, self._true)
-        predictor = Predictor(world, conduct, readout, np.zeros(len(world.p), dtype=bool))
-        (values,) = predictor(world.p[None], "fine")
+        if lived is None:
+            predictor = Predictor(world, conduct, readout, np.zeros(len(world.p), dtype=bool))
+            (values,) = predictor(world.p[None], "fine")
+        else:
+            values = readout.off(lived)
         for own, (noise, dispersion, _) in zip(values.T, self._noises, strict=True):
             own[:] = noise.draw(
                 self._generator, own.clip(0) if noise.is_positive else own, dispersion

@@ -21,7 +21,9 @@ from transcribe.modelling.values import as_count
 from transcribe.results.ordering import carried, in_order_of
 from transcribe.results.question import Question
 from transcribe.results.record import Record
+from transcribe.results.solution import Solution
 from transcribe.results.today import Today, continued, holding
+from transcribe.simulating import random_run, simulated
 from transcribe.solvers.estimation.conduct import Following
 from transcribe.solvers.estimation.fit_result import Fit
 from transcribe.solvers.estimation.learning import FromData, FromStates
@@ -29,6 +31,8 @@ from transcribe.solvers.estimation.outlook import FromFit, is_a_number
 from transcribe.solvers.planning.bygones import warn_of_shared_past
 from transcribe.solvers.planning.futures import read_futures
 from transcribe.solvers.planning.since import check_states, read_since
+from transcribe.stochastic.draws import as_seed
+from transcribe.stochastic.trial import Unfolding
 
 
 class Planner:
@@ -62,10 +66,18 @@ class Planner:
         self._from_states: FromStates | None = None
         self._from_data: FromData | None = None
         self._measured: float | None = None
+        self._luck: int | None = None
 
     def learn_by(self, learn: Any, observe: Any, counts: Any, seed: int | None) -> None:
         """The arguments of `replan`."""
         case, fit = self.case, self._fit
+        if seed is not None and self.world.model.statement.is_random:
+            if self.true is not None:
+                raise ModelError(
+                    "With seed=, the truth is a random run, which starts with the horizon. So it "
+                    "cannot be combined with since=."
+                )
+            self._luck = as_seed(seed)
         if observe is not None:
             arguments, estimate = (learn, observe, counts, seed), fit._estimate if fit else None
             self._from_data = FromData(
@@ -76,8 +88,10 @@ class Planner:
             if is_a_number(self._scenarios):
                 as_count(self._scenarios, "scenarios")
             return
-        if counts or seed is not None:
-            raise ModelError(f"{'counts' if counts else 'seed'}= needs observe=.")
+        if counts:
+            raise ModelError("counts= needs observe=.")
+        if seed is not None and self._luck is None:
+            raise ModelError("seed= needs observe=, or a true model with p.flow or p.noise.")
         if is_a_number(self._scenarios) and fit and learn is None:
             self._scenarios = fit.sample(self._scenarios, seed=0)
         elif is_a_number(self._scenarios) and learn is not None:
@@ -111,16 +125,18 @@ class Planner:
         then. It gives the true today."""
         latest, earlier = plans[-1], plans[0].edges[0] if self._measured is None else self._measured
         true = self.true or Today(latest.edges[0], {}, None)
-        lived = sketch(*under(self.world, [latest], true._replace(until=acts)))
+        if self._luck is None:
+            lived = sketch(*under(self.world, [latest], true._replace(until=acts)))
+        else:
+            lived = self.lived(plans, None, acts)._record
         self.true, self._measured = continued(self.world, lived, acts), measured
         if (learner := self._from_data) is None:
             today = continued(self.case, _as_seen(lived, latest), measured)
             if self._from_states:
                 self.case = self._from_states.learnt(self.case, plans, today)
         else:
-            learner.learn(
-                plans, np.linspace(earlier, measured, round((measured - earlier) / every) + 1)
-            )
+            edges = np.linspace(earlier, measured, round((measured - earlier) / every) + 1)
+            learner.learn(plans, edges, None if self._luck is None else lived)
             if learner.estimate is not None:
                 self._outlook = FromFit(
                     learner.estimate, self.case, None, acts, learner.conduct(plans)
@@ -132,6 +148,14 @@ class Planner:
             today = continued(self.case, forecast, acts)
         self._today = holding(self.case, today)
         return self.true
+
+    def lived(self, plans: list[Record], first: Today | None, until: float = np.inf) -> Solution:
+        """What the plans came to in the true model, from the `first` today on."""
+        if self._luck is not None:
+            return random_run(Unfolding(self.world, plans, until), self._luck)
+        if until < np.inf:
+            first = (first or Today(plans[0].edges[0], {}, None))._replace(until=until)
+        return simulated(*under(self.world, plans, first))
 
     def doubts(self) -> list[str]:
         """About the last fit, if the loop has made one."""

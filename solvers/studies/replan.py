@@ -21,7 +21,6 @@ from transcribe.hints import (
     Time,
 )
 from transcribe.host import guest, warn
-from transcribe.interpreter.plans import under
 from transcribe.interpreter.settling import never_settles
 from transcribe.modelling.boundary import END
 from transcribe.modelling.case import Case
@@ -30,7 +29,6 @@ from transcribe.modelling.problem import Problem, compiled
 from transcribe.modelling.values import as_limit, as_positive
 from transcribe.results.solution import Solution
 from transcribe.results.today import Today
-from transcribe.simulating import simulated
 from transcribe.solvers.chances import answer_with_chances
 from transcribe.solvers.estimation.fit_result import Fit
 from transcribe.solvers.monitor import Monitor
@@ -108,7 +106,8 @@ def replan(
     counts : str or collection of str, optional
         The observed outputs that are added up from one measurement to the next.
     seed : int, optional
-        Makes the observations repeatable.
+        Makes the observations repeatable. If the true model has flows or noise, it is then one
+        random run of those.
     progress : bool, optional
         Whether to show progress. By default it shows after two seconds, in a terminal or a
         notebook.
@@ -143,7 +142,7 @@ def replan(
         raise ModelError('search="grid" is for one plan. tr.feedback gives all later ones too.')
     planner = Planner(model, parameters, scenarios, risk, since, truth)
     planner.learn_by(learn, observe, counts, seed)
-    case, world, first = planner.case, planner.world, planner.true
+    case, first = planner.case, planner.true
     if MOST_PLANS < (count := longest_span(case) / every) < np.inf:
         raise ModelError(f"every={every:g} makes {count:,.0f} plans; the limit is {MOST_PLANS:,}.")
     reach, due = (
@@ -166,7 +165,7 @@ def replan(
                 monitor = Monitor(problem.name, options.get("time_limit"), progress=False)
                 latest, doubt = answer_with_chances(question, settings_for, guess, monitor)
             except SolveError as error:
-                raise _stuck(error, world, plans, first, planner.true) from None
+                raise _stuck(error, planner, plans, first) from None
             plans.append(latest)
             bar.update()
             start, (now, end) = plans[0].t[0], latest.t[[0, -1]]
@@ -185,7 +184,7 @@ def replan(
         warn(doubts[0] + more, AccuracyWarning)
     if reasons := planner.doubts():
         warn(" ".join(["The last fit is doubtful.", *reasons]), AccuracyWarning)
-    return _closed_loop(world, plans, first)
+    return _closed_loop(planner, plans, first)
 
 
 class _Round(NamedTuple):
@@ -228,23 +227,23 @@ def _next_round(case: Case, start: float, now: float, every: float) -> _Round:
     return _Round(acts if measured > acts - slack else measured, acts)
 
 
-def _closed_loop(world: Case, plans: list[Solution], first: Today | None) -> Solution:
+def _closed_loop(
+    planner: Planner, plans: list[Solution], first: Today | None, until: float = np.inf
+) -> Solution:
     records = [each._record for each in plans]
-    found = simulated(*under(world, records, first))
+    found = planner.lived(records, first, until)
     return Solution(dataclasses.replace(found._record, plans=records), question=found._question)
 
 
 def _stuck(
-    error: SolveError, world: Case, plans: list[Solution], first: Today | None, today: Today | None
+    error: SolveError, planner: Planner, plans: list[Solution], first: Today | None
 ) -> SolveError:
-    if not plans or today is None:
+    if not plans or (today := planner.true) is None:
         return error
     advice = " A cap with a penalty= always leaves a plan." * (error.reason == "infeasible")
     return SolveError(
         f"There is no plan at t={today.time:g}; this error's .solution is what happened "
         f"until then. {error}{advice}",
-        _closed_loop(
-            world, plans, (first or Today(plans[0].t[0], {}, None))._replace(until=today.time)
-        ),
+        _closed_loop(planner, plans, first, today.time),
         error.reason,
     )

@@ -12,8 +12,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from transcribe.arrays import Array, stack, used
+from transcribe.arrays import Array
 from transcribe.errors import ModelError, listing
+from transcribe.interpreter.arguments import unused_variables
 from transcribe.interpreter.closed_loop import left_to
 from transcribe.interpreter.following import Orders
 from transcribe.laws.law import Law
@@ -23,20 +24,20 @@ from transcribe.modelling.components import labels_of, placed, spread
 from transcribe.modelling.endless import end_parameter
 from transcribe.modelling.laws import dates_of
 from transcribe.modelling.statement import Control
-from transcribe.results.rules import Rule
+from transcribe.results.record import Record
 from transcribe.results.solution import Solution
 from transcribe.solvers.tuning.imposing import free_controls
 from transcribe.trajectory.curves import Curve
 
 # A free control is corrected at this many times. More would fit the luck of the runs.
-_CORRECTIONS = 8
+CORRECTIONS = 8
 # A search has too little to go on with more numbers than this.
 _MOST_NUMBERS = 40
 # A control that is not held is a straight line in at least this many pieces.
 _PIECES = 200
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class Corrected:
     """The schedules of some candidates. Each of the control components at these `places` has its
     `times`, its noise-free values on either side of each, and how far each of its `corrections`
@@ -67,7 +68,8 @@ class Corrected:
 
 
 class Candidates:
-    """A candidate is a row of `size` shares. `starts` has any that are worth trying first."""
+    """A candidate is a row of `size` shares: of the `variables` that are tuned, and then of the
+    corrections to the `free` controls. `starts` has any that are worth trying first."""
 
     def __init__(
         self, case: Case, orders: Orders, base: Solution | None, guess: Solution | None
@@ -85,11 +87,12 @@ class Candidates:
             )
         self._corrected = self._template(base) if self.free else None
         self.variables = int(self.is_tuned.sum())
-        self.size = self.variables + (self._corrected.corrections.size if self._corrected else 0)
+        self.free_size = sum(each.size for each in self.free)
+        self.size = self.variables + CORRECTIONS * self.free_size
         if self.size > _MOST_NUMBERS:
             raise ModelError(
                 f"The search would have {self.size} numbers to decide, and the limit is "
-                f"{_MOST_NUMBERS}; each free control has {_CORRECTIONS}. Give policy= a law or a "
+                f"{_MOST_NUMBERS}; each free control has {CORRECTIONS}. Give policy= a law or a "
                 "schedule for more of the controls."
             )
         self.is_from_zero = np.append(
@@ -108,12 +111,14 @@ class Candidates:
             is_paced = control in dict(model.statement.paced)
             if control.levels or is_paced or control.initial:
                 raise ModelError(
-                    f"A search cannot decide {control.name!r}, which has choices, an initial value or a rate. {advice}"
+                    f"A search cannot decide {control.name!r}, which has choices, an initial value "
+                    f"or a rate. {advice}"
                 )
             moves = model.events.free[[START, END, *model.events.changes.get(control.name, ())]]
             if moves.any() or end_parameter(self.case):
                 raise ModelError(
-                    f"A search needs fixed dates and a fixed end to decide {control.name!r}. {advice}"
+                    f"A search needs fixed dates and a fixed end to decide {control.name!r}. "
+                    f"{advice}"
                 )
         if any(x.final.given.any() for x in model.states) or any(
             x.equal.any() and not x.is_soft and x.name not in model.defining_constraints
@@ -126,17 +131,7 @@ class Candidates:
 
     def _that_matter(self) -> Array:
         model, plan = self.case.model, self._orders.plan
-        rules = plan if isinstance(plan, dict) else {}
-        laws = [
-            rules[u.name].in_symbols_of(model, u)
-            for u in model.controls
-            if isinstance(rules.get(u.name), Rule)
-        ]
-        others = [
-            *model.statement.noise.values(),
-            *(delay.of for _, delay in model.statement.delays),
-        ]
-        matters = ~model.idle_variables | used(model.v, stack([*laws, *others]))
+        matters = ~unused_variables(model, plan if isinstance(plan, dict) else {})
         decided = left_to(plan, self.case, {}) if isinstance(plan, Law) else {}
         is_open = model.statement.decisions - decided.keys()
         return matters & spread(model.variables, lambda each: each.name in is_open, bool)
@@ -145,18 +140,18 @@ class Candidates:
         """With one candidate, which corrects nothing."""
         case, model = self.case, self.case.model
         start, end = case.event_times(np.zeros(model.nv))[[START, END]]
-        knots = np.linspace(start, end, _CORRECTIONS)
+        knots = np.linspace(start, end, CORRECTIONS)
         dates = {
             u: dates_of(case, np.zeros(model.nv), u) for u in self.free if u.changes_at is not None
         }
         times = np.concatenate([[start, end], *dates.values()])
         if len(dates) < len(self.free):
-            even = np.linspace(start, end, 1 + (_CORRECTIONS - 1) * -(-_PIECES // _CORRECTIONS))
+            even = np.linspace(start, end, 1 + (CORRECTIONS - 1) * -(-_PIECES // CORRECTIONS))
             times = np.concatenate(
                 [times, even, base._record.edges[base._record.jumps] if base else []]
             )
         times = np.unique(times.round(12))
-        ends, places, sloped = np.column_stack([times[:-1], times[1:]]), [], []
+        ends, places, sloped = np.column_stack([times[:-1], times[1:]]), list[int](), list[int]()
         values, reaches = [], []
         for control, part in (pair for pair in placed(model.controls) if pair[0] in self.free):
             moments, left = ends, np.array([False, True])
@@ -209,6 +204,19 @@ class Candidates:
             np.nan_to_num(shares, nan=0.5).clip(0, 1), np.full(self.size - self.variables, 0.5)
         )
 
+    def shown(self, record: Record) -> Record:
+        """A variable that nothing uses has no value."""
+        constants, model = dict(record.constants), self.case.model
+        for variable, part in placed(model.variables):
+            if unused_variables(model, record.rules)[part].all() and np.all(
+                self._lower[part] < self._upper[part]
+            ):
+                blank = np.full(variable.size, np.nan)
+                constants[variable.name] = dataclasses.replace(
+                    constants[variable.name], value=blank
+                )
+        return dataclasses.replace(record, constants=constants)
+
     def values(self, shares: Array) -> Array:
         """All the variables, a row for each candidate."""
         values = np.tile(self.case.variables.clip(0.0), (len(shares), 1))
@@ -221,7 +229,7 @@ class Candidates:
     def schedules(self, shares: Array, owners: Array) -> Corrected | None:
         if self._corrected is None:
             return None
-        corrections = (2 * shares[:, self.variables :] - 1).reshape(len(shares), -1, _CORRECTIONS)
+        corrections = (2 * shares[:, self.variables :] - 1).reshape(len(shares), -1, CORRECTIONS)
         return dataclasses.replace(self._corrected, corrections=corrections, owners=owners)
 
     def orders(self, shares: Array, is_fed: bool = False) -> Orders:

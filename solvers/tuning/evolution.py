@@ -9,7 +9,7 @@ import numpy as np
 from transcribe.arrays import Array
 from transcribe.errors import SolveError, listing
 from transcribe.solvers.monitor import Monitor
-from transcribe.solvers.tuning.candidates import Candidates
+from transcribe.solvers.tuning.candidates import CORRECTIONS, Candidates
 from transcribe.solvers.tuning.scores import INFEASIBLE, Scorer
 
 # SciPy needs a population of this many.
@@ -25,6 +25,8 @@ _TOWARDS_ZERO = 3
 _CORRECTED = 0.4
 # A population that is carried on to other futures is scattered by these shares of each range.
 _SCATTER = (0.002, 0.05)
+# A descent's last candidate is nudged by these shares of the range.
+_NUDGES = np.geomspace(5e-4, 0.03, 6)
 OUT_OF_TIME = "time_limit ran out during the search, so a better policy may well exist."
 
 
@@ -64,6 +66,14 @@ def around(population: Population, count: int) -> Array:
     return np.vstack([kept, np.clip(centres + reach * generator.normal(size=centres.shape), 0, 1)])
 
 
+def along(best: Array, candidates: Candidates) -> Array:
+    """With a little more or less of each free control throughout. A descent ends beside a limit, on
+    either side of it."""
+    controls = np.eye(candidates.free_size).repeat(CORRECTIONS, axis=1)
+    ways = np.hstack([np.zeros((len(controls), candidates.variables)), controls])
+    return np.clip(best + np.kron(np.append(_NUDGES, -_NUDGES)[:, None], ways), 0, 1)
+
+
 def evolved(
     scorer: Scorer, first: Array, members: int, generations: int, monitor: Monitor
 ) -> Population:
@@ -73,7 +83,7 @@ def evolved(
     found = scorer(first)
     population = Population.of(first, found.values, max(members, _FEWEST))
     monitor.iterations, monitor.stage = monitor.iterations + 1, "searching"
-    if not first.shape[1] or monitor.out_of_time:
+    if not first.shape[1] or not generations or monitor.out_of_time:
         return population
     error, known = np.nan_to_num(found.errors[found.values.argmin()]), [population.scores]
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+from typing import Any
 
 import casadi as ca
 import numpy as np
@@ -30,7 +31,7 @@ _OVERSHOOT = 1e-4
 _ROUNDING = 1e-12
 
 
-def by_control(case: Case, plan: Record) -> dict[str, object]:
+def by_control(case: Case, plan: Record) -> dict[str, Any]:
     """The laws and the schedules of a solution."""
     model, plan = case.model, in_order_of(case.model.statement, plan)
     names = [
@@ -78,7 +79,7 @@ def needs_a_search(model: Model, orders: Orders) -> bool:
     return False
 
 
-def imposed_by(case: Case, given: dict[str, object]) -> Imposed:
+def imposed_by(case: Case, given: dict[str, Any]) -> Imposed:
     model = case.model
     laws = {name: each for name, each in given.items() if isinstance(each, Rule)}
     if not (scheduled := {name: each for name, each in given.items() if name not in laws}):
@@ -120,8 +121,9 @@ def _check_within(case: Case, control: Control, part: slice, schedule: Curve) ->
         not control.during
     ):
         raise ModelError(
-            f"The policy takes {control.name!r} from {values.min():g} to {values.max():g}, which is "
-            f"outside its bounds [{lower.min():g}, {upper.max():g}]. Widen them, or use tr.simulate."
+            f"The policy takes {control.name!r} from {values.min():g} to {values.max():g}, which "
+            f"is outside its bounds [{lower.min():g}, {upper.max():g}]. Widen them, or use "
+            "tr.simulate."
         )
 
 

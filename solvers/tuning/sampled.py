@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,7 +20,8 @@ from transcribe.solvers.chances import Answer
 from transcribe.solvers.monitor import Monitor
 from transcribe.solvers.tuning import evolution
 from transcribe.solvers.tuning.candidates import Candidates
-from transcribe.solvers.tuning.evolution import around, evolved, spread_out
+from transcribe.solvers.tuning.descent import descended
+from transcribe.solvers.tuning.evolution import Population, along, around, evolved, spread_out
 from transcribe.solvers.tuning.scores import Futures, SideBySide
 from transcribe.stochastic.draws import streams
 from transcribe.stochastic.sample import Sample
@@ -38,14 +40,29 @@ _FIRST_RUNS = 200
 _FIRST_BROKEN = 5
 # Each later stage has this many times as many, and the last has all.
 _GROWTH = 6
-# The members of a population: this many, and so many more for each number that is tuned.
-_FIRST_MEMBERS = (12, 5)
-_LATER_MEMBERS = (6, 2)
-# The first candidates are this many times as many.
+# The first candidates are this many times as many as the members of their population.
 _FIRST = 6
-# A stage's generations, likewise.
-_FIRST_GENERATIONS = (8, 4)
-_LATER_GENERATIONS = (4, 2)
+
+
+class _Effort(NamedTuple):
+    """A population has the `fewest` members and more for `each` variable. It evolves for 3/4 as
+    many generations as it has members, unless there is no variable. Free controls take so many
+    `descents`."""
+
+    fewest: int
+    each: int
+    descents: int
+
+    def members(self, candidates: Candidates) -> int:
+        return self.fewest + self.each * candidates.variables
+
+    def generations(self, candidates: Candidates) -> int:
+        return round(0.75 * self.members(candidates)) * bool(candidates.variables)
+
+
+# These tune two thresholds to within the standard error of 1,000 runs.
+_FIRST_STAGE = _Effort(fewest=12, each=5, descents=15)
+_LATER_STAGE = _Effort(fewest=6, each=2, descents=4)
 
 
 def sampled(
@@ -76,7 +93,7 @@ def sampled(
     if error is not None and getattr(error, "reason", "") != "infeasible":
         raise error
     fresh = _futures(question, streams(seed, max(total, min(_FRESH * total, _MANY_FRESH))))
-    record = _judged(candidates, best, fresh)
+    record = candidates.shown(_judged(candidates, best, fresh))
     if error is not None:
         failed = dataclasses.replace(record, status=status_of("failed"))
         raise SolveError(str(error), Solution(failed, question=question), "infeasible")
@@ -99,26 +116,21 @@ def _futures(question: Question, keys: Array) -> Futures:
 
 
 def _tuned(candidates: Candidates, futures: Futures, monitor: Monitor) -> Array:
-    def for_each_number(counts: tuple[int, int]) -> int:
-        return counts[0] + counts[1] * candidates.size
-
+    """On a few of the runs, and then on more and more."""
     total, rarest = len(futures.weights), min(filter(None, futures.allowed.values()), default=1.0)
-    count, members = (
-        min(max(_FIRST_RUNS, round(_FIRST_BROKEN / rarest)), total),
-        for_each_number(_FIRST_MEMBERS),
-    )
-    first, generations = (
-        spread_out(candidates, _FIRST * members),
-        for_each_number(_FIRST_GENERATIONS),
-    )
+    count = min(max(_FIRST_RUNS, round(_FIRST_BROKEN / rarest)), total)
+    effort, found = _FIRST_STAGE, None
     while True:
-        found = evolved(
-            SideBySide(candidates, futures.first(count)), first, members, generations, monitor
-        )
+        scorer, members = SideBySide(candidates, futures.first(count)), effort.members(candidates)
+        first = around(found, members) if found else spread_out(candidates, _FIRST * members)
+        found = evolved(scorer, first, members, effort.generations(candidates), monitor)
+        if candidates.free:
+            path = descended(scorer, found.shares[0], effort.descents, monitor)
+            nearby = np.vstack([found.shares[:1], path, along(path[0], candidates)])
+            found = Population.of(nearby, scorer(nearby).values)
         if count == total:
             return found.shares[0]
-        count, members = min(_GROWTH * count, total), for_each_number(_LATER_MEMBERS)
-        first, generations = around(found, members), for_each_number(_LATER_GENERATIONS)
+        count, effort = min(_GROWTH * count, total), _LATER_STAGE
 
 
 def _judged(candidates: Candidates, best: Array, fresh: Futures) -> Record:

@@ -22,6 +22,8 @@ from transcribe.stochastic.trial import Trial
 INFEASIBLE = 1e100
 # A limit counts as broken by at most this many times its size, as it does in a run that fails.
 _FAR = 1e3
+# A margin is the mean of those for these multiples of the share that is allowed.
+_AROUND = (0.5, 0.75, 1.0, 1.25, 1.5)
 
 
 class Futures(NamedTuple):
@@ -35,6 +37,7 @@ class Futures(NamedTuple):
     keys: Array | None = None
 
     def first(self, count: int) -> Futures:
+        """Of random ones."""
         assert self.keys is not None
         weights = np.full(count, 1 / count)
         return self._replace(
@@ -43,17 +46,20 @@ class Futures(NamedTuple):
 
 
 class Scores(NamedTuple):
-    """For each candidate: its cost, or its distance from the limits; the standard `errors` of those
-    costs; and for each limit, the share by which it is passed where that is not allowed."""
+    """For each candidate: a value that is its cost, or else its distance from the limits; that cost
+    and its standard error; and for each limit, the share by which it is passed where that is not
+    allowed. The `margins` are those shares with their signs, and less subject to chance."""
 
     values: Array
+    costs: Array
     errors: Array
     excesses: Array
+    margins: Array
 
 
 class Scorer:
     """A limit is kept if it is passed by no more than the `tolerance`, as a share of its size.
-    `faults` counts the runs that failed, by the first of their errors of each kind."""
+    `faults` has the first error of each kind that a run has had."""
 
     limits: Limits
     tolerance: float
@@ -61,9 +67,9 @@ class Scorer:
     def __init__(self, candidates: Candidates, futures: Futures) -> None:
         self.candidates, self.futures, self.faults = candidates, futures, dict[str, Exception]()
         model = candidates.case.model
-        self.bounded = frozenset(
-            x.name for x in (*model.states, *model.controls) if x.name not in model.statement.slacks
-        )
+        # A free control is clipped to its bounds.
+        items = (x for x in (*model.states, *model.controls) if x not in candidates.free)
+        self.bounded = frozenset({each.name for each in items} - model.statement.slacks.keys())
 
     def outcomes(self, shares: Array) -> tuple[Array, Array]:
         """By candidate and future: the minimised cost, and each limit's relative excess."""
@@ -75,18 +81,16 @@ class Scorer:
     def __call__(self, shares: Array) -> Scores:
         (costs, passed), (_, weights, risk, allowed, keys) = self.outcomes(shares), self.futures
         order = np.argsort(-passed, axis=1)
-        shares_broken = np.array([allowed.get(x.name, x.allowed) for x in self.limits.each])
-        is_excused = weights[order].cumsum(axis=1) <= shares_broken + ROUNDING
-        ranked = np.where(is_excused, -np.inf, np.take_along_axis(passed, order, axis=1))
-        excesses = np.clip(ranked.max(axis=1) - self.tolerance, 0, _FAR)
+        ranked, so_far = np.take_along_axis(passed, order, 1), weights[order].cumsum(axis=1)
+        ranked = np.clip(ranked - self.tolerance, -1, _FAR)
+        excused = np.array([allowed.get(x.name, x.allowed) for x in self.limits.each]) + ROUNDING
+        worst = [np.where(so_far <= x * excused, -1, ranked).max(axis=1) for x in _AROUND]
+        excesses = np.maximum(worst[len(worst) // 2], 0)
         totals = np.array([at_risk(each, weights, risk) for each in costs])
-        distances = np.where(
-            np.isnan(totals), _FAR * (len(shares_broken) + 1), excesses.sum(axis=1)
-        )
+        distances = np.where(np.isnan(totals), _FAR * (len(excused) + 1), excesses.sum(axis=1))
+        values = np.where(distances > 0, INFEASIBLE * (1 + distances), totals)
         errors = costs.std(axis=1) / np.sqrt(len(weights)) * (keys is not None)
-        return Scores(
-            np.where(distances > 0, INFEASIBLE * (1 + distances), totals), errors, excesses
-        )
+        return Scores(values, totals, errors, excesses, np.mean(worst, axis=0))
 
 
 class SideBySide(Scorer):

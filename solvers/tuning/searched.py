@@ -53,7 +53,7 @@ def searched(question: Question, candidates: Candidates, monitor: Monitor) -> An
     scorer: Scorer = judge
     if size and not obstacle(question.case):
         scorer = SideBySide(candidates, futures)
-        many = int(np.clip(_COPIES // len(futures.weights), *(size * x for x in _MEMBERS)))
+        many = min(max(_COPIES // len(futures.weights), size * _MEMBERS[0]), size * _MEMBERS[1])
         found = evolved(scorer, spread_out(candidates, _FIRST * many), many, generations, monitor)
         best = _centred(scorer, found.shares[0], found.scores[0])
         first = around(Population(np.vstack([best, found.shares]), found.scores), members)
@@ -67,7 +67,8 @@ def searched(question: Question, candidates: Candidates, monitor: Monitor) -> An
         raise error
     doubt = evolution.OUT_OF_TIME if monitor.out_of_time else None
     status = status_of("failed") if error else status_of("searched", doubt)
-    solution = Solution(_record(question, candidates, judge.latest, status), question=question)
+    record = candidates.shown(_record(question, candidates, judge.latest, status))
+    solution = Solution(record, question=question)
     if error is not None:
         raise SolveError(str(error), solution, "infeasible")
     return solution, doubt or (_SLIDES if "sliding" in scorer.faults else None)

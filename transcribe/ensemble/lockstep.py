@@ -89,9 +89,9 @@ class Lockstep:
     ) -> None:
         model, statement, shown = case.model, case.model.statement, readout.expressions(case.model)
         needs_more = statement.delays or len(model.equations) or model.auxiliaries or policy.law
-        needs_more = needs_more or (policy.ruling and policy.ruling.laws.remembering)
+        has_memory = policy.ruling and policy.ruling.laws.remembering
         is_moved = model.events.parameters_of[0, is_varied].any()
-        if needs_more or is_moved or not model.nx or model.scope.readings(shown):
+        if needs_more or has_memory or is_moved or not model.nx or model.scope.readings(shown):
             raise NeedsInterpreter
         self._case, self._policy, self._readout = case, policy, readout
         self._span = start, max(readout.moments[-1], start)

@@ -10,15 +10,15 @@ from typing import Any
 
 import numpy as np
 
-from transcribe.arrays import Array, gauss_rule
+from transcribe.arrays import Array, gauss_rule, stack, used
 from transcribe.errors import ModelError, listing, unknown_name
 from transcribe.interpreter.dynamics import open_loop
 from transcribe.interpreter.march import FINE
 from transcribe.interpreter.policy import Policy
 from transcribe.interpreter.rates import with_rates
-from transcribe.interpreter.ruling import ruling_of
+from transcribe.interpreter.ruling import as_rules, ruling_of
 from transcribe.modelling.case import Case
-from transcribe.modelling.components import placed, slices
+from transcribe.modelling.components import labels_of, placed, slices
 from transcribe.modelling.labels import matched
 from transcribe.modelling.laws import JUST_AFTER, dates_of
 from transcribe.modelling.memory import so_far
@@ -31,12 +31,15 @@ from transcribe.simulation.tables import breaks_of, one_by_one, with_jumps
 from transcribe.trajectory.curves import Curve
 
 
-def given_variables(case: Case, given: Mapping[str, Any]) -> Array:
+def given_variables(
+    case: Case, given: Mapping[str, Any], controls: Mapping[str, Any] | None = None
+) -> Array:
+    """One that nothing uses, not even a law among the `controls`, needs no value."""
     model = case.model
     declared = slices(model.statement.variables)
     values, is_known = (
         np.ones(model.nv),
-        model.idle_variables | (np.ptp(case.variables, axis=0) == 0),
+        unused_variables(model, controls or {}) | (np.ptp(case.variables, axis=0) == 0),
     )
     values = case.variables.clip(values)
     for name, value in given.items():
@@ -55,6 +58,17 @@ def given_variables(case: Case, given: Mapping[str, Any]) -> Array:
             f"A simulation needs a value for {listing(missing)}: variables={{{missing[0]!r}: ...}}."
         )
     return values
+
+
+def unused_variables(model: Model, controls: Mapping[str, Any]) -> Array:
+    if not model.idle_variables.any():
+        return model.idle_variables
+    statement, rules = model.statement, as_rules(model, matched_policy(model, controls))
+    read = [label for rule in rules.values() for label in rule.inputs]
+    others = stack([*statement.noise.values(), *(delay.of for _, delay in statement.delays)])
+    return (
+        model.idle_variables & ~np.isin(labels_of(model.variables), read) & ~used(model.v, others)
+    )
 
 
 def given_initial_state(

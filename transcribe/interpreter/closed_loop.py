@@ -129,9 +129,9 @@ def outside(law: Law, time: float, points: Array) -> Iterator[tuple[int, ModelEr
             yield (
                 row,
                 ModelError(
-                    f"At t={time:.4g}, {label!r} is {values[row]:.4g}. That is outside the feedback's "
-                    f"region, and beyond the {first:.4g} to {last:.4g} that it was computed for. "
-                    "Give tr.feedback a wider region."
+                    f"At t={time:.4g}, {label!r} is {values[row]:.4g}. That is outside the "
+                    f"feedback's region, and beyond the {first:.4g} to {last:.4g} that it was "
+                    "computed for. Give tr.feedback a wider region."
                 ),
             )
 

@@ -44,7 +44,9 @@ class Orders(NamedTuple):
         """Of a plan that is no record."""
         plan, given = self.plan, self.variables
         given = left_to(plan, case, given) if isinstance(plan, Law) else given
-        return given_variables(case.skipping(self.skipped), given)
+        return given_variables(
+            case.skipping(self.skipped), given, plan if isinstance(plan, dict) else {}
+        )
 
     def in_case(
         self, case: Case, past: Past | None = None, jumps: Array = _NO_JUMPS

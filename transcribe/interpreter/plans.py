@@ -29,6 +29,8 @@ from transcribe.trajectory.curves import Curve
 
 # A plan may fall short of a horizon by this share, as a free end does by rounding.
 _SHORT = 1e-6
+# Futures that were run one by one may draw the same schedule this share apart.
+_DRAWN_APART = 1e-2
 
 
 def under(
@@ -168,4 +170,5 @@ def _controls(plan: Record, case: Case, times: Array) -> Array:
 
 def _differs(plan: Record, name: str, times: Array) -> bool:
     values = [each.series[name](each.edges, times, False) for each in plan.scenarios]
-    return any(not np.array_equal(each, values[0]) for each in values)
+    room = _DRAWN_APART * np.abs(values[0]).max() * (plan.status in ("searched", "sampled"))
+    return any(np.abs(each - values[0]).max() > room for each in values)

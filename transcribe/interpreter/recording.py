@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from transcribe.errors import SolveError
+from transcribe.interpreter.arguments import unused_variables
 from transcribe.interpreter.course import Course, run
 from transcribe.interpreter.march import BRIEF, FINE
 from transcribe.interpreter.policy import Policy
@@ -14,6 +15,7 @@ from transcribe.modelling.memory import so_far, stepped
 from transcribe.results.describe import jumps_in
 from transcribe.results.past import Past
 from transcribe.results.record import UNJUDGED, Constant, Record, Series
+from transcribe.results.rules import Rule
 from transcribe.trajectory.curves import Curve
 
 # The relative error of a cost that is integrated to `FINE` precision.
@@ -56,7 +58,7 @@ def recorded(course: Course) -> Record:
         jumps=jumps | np.isin(edges, list(course.impulses.values())),
         series=series,
         constants=(course.past.constants() if course.past else {}) | _constants(course),
-        rules=course.policy.ruling.rules if course.policy.ruling else {},
+        rules=_rules(course),
         impulses={
             each.name: course.impulses.get(each.name)
             for each in statement.impulses
@@ -65,11 +67,15 @@ def recorded(course: Course) -> Record:
     )
 
 
+def _rules(course: Course) -> dict[str, Rule]:
+    return course.policy.ruling.rules if course.policy.ruling else {}
+
+
 def _constants(course: Course) -> dict[str, Constant]:
     case, skipped, constants = course.case, course.policy.skipped, {}
     statement, values = case.model.statement, course.policy.variables
     if skipped:
-        is_unused = case.model.skipping(skipped).idle_variables & (
+        is_unused = unused_variables(case.model.skipping(skipped), _rules(course)) & (
             np.ptp(case.variables, axis=0) > 0
         )
         values = np.where(is_unused, np.nan, values)

@@ -113,7 +113,8 @@ class Memory:
         point = np.append(seen, time + JUST_AFTER * self._length)
         for _ in range(MOST_TIERS):
             (new,) = self._ruling.recall.once(point, self.values, self._constants)
-            new, is_due = np.where(is_due | ~self._laws.held, new, self.values), False
+            new = np.where(is_due | ~self._laws.held, new, self.values)
+            is_due[:] = False
             if np.array_equal(new, self.values, equal_nan=True):
                 return new
             self.values = new

@@ -847,7 +847,7 @@ class Problem:
             *split_comparison(self._scope.column(constraint, what), what),
             during=arguments.window(self._scope, self._statement, during, repr(name)),
         )
-        chance = flows.as_chance(chance, what, as_limit(penalty) is not None, hard.equal.any())
+        chance = flows.as_chance(chance, what, as_limit(penalty) is not None, any(hard.equal))
         hard = dataclasses.replace(hard, chance=chance)
         is_running = self._scope.is_running(hard.residual)
         if hard.during is not None and not is_running:

@@ -88,15 +88,8 @@ class Comparison:
         import pandas as pd
 
         entries = self._entries.values()
-        limits = [
-            name
-            for entry in entries
-            for names in (
-                entry.members[0]._record.limits,
-                *(x._brief.excess for x in entry.members),
-            )
-            for name in names
-        ]
+        limits = [name for entry in entries for name in entry.members[0]._record.limits]
+        limits += [name for entry in entries for x in entry.members for name in x._brief.excess]
         watched = list(dict.fromkeys(limits)) if any(each.is_trial for each in entries) else None
         rows = {name: _mean_row(each, watched) for name, each in self._entries.items()}
         table = pd.DataFrame.from_dict(rows, orient="index").rename_axis("policy")

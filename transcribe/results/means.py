@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -35,7 +36,7 @@ def mean_of(records: Sequence[Record], weights: Array) -> Record:
         own = first.series[name]
         count = max(_POINTS[bool(first.runs)], own.coefficients.shape[1] * (own.kind == "control"))
         fractions = tuple(gauss_rule(count)[0].tolist())
-        values = sum(
+        values: Any = sum(
             weight * each.series[name].curve(each.edges).on(edges, fractions)
             for each, weight in zip(records, weights, strict=True)
         )

@@ -14,7 +14,7 @@ from transcribe.modelling.components import labels_of, symbols_of
 from transcribe.modelling.laws import MOST_TIERS, moving_symbols
 from transcribe.modelling.model import Model
 from transcribe.modelling.operations import COMPARISONS, nodes_of
-from transcribe.modelling.statement import Control
+from transcribe.modelling.statement import Control, Named
 from transcribe.results.record import Record, Threshold, Tier
 from transcribe.results.rules import Rule
 
@@ -27,7 +27,7 @@ _DIGITS = 9
 
 
 def with_tiers(record: Record, model: Model) -> Record:
-    tiers, thresholds = [], []
+    tiers, thresholds = list[Tier](), list[Threshold]()
     for control in (each for each in model.controls if each.name in record.rules):
         rule, series = record.rules[control.name], record.series[control.name]
         curve = series.curve(record.edges)
@@ -118,7 +118,7 @@ class _Watch:
                 yield Threshold(self._labels[quantity], value, self._names[margin])
 
 
-def _name_of_level(comparison: ca.SX, symbols: ca.SX, items: Sequence) -> str:
+def _name_of_level(comparison: ca.SX, symbols: ca.SX, items: Sequence[Named]) -> str:
     """That of the variable or parameter on one side of it, if there is one."""
     sides = (comparison.dep(0), comparison.dep(1))
     pairs = itertools.product(sides, zip(symbols.elements(), labels_of(items), strict=True))

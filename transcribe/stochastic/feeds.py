@@ -153,9 +153,9 @@ class Feedbacks:
                 sizes = action.sizes.at(
                     law.grid, step - action.first, modes[chosen], points[chosen]
                 )
-                values = dict(zip(action.sizes.labels, sizes.T, strict=True))
+                sized = dict(zip(action.sizes.labels, sizes.T, strict=True))
                 for label, value in (
-                    values | ({action.clock: time} if action.clock else {})
+                    sized | ({action.clock: time} if action.clock else {})
                 ).items():
                     copies.own[self._rows[label], chosen] = value
                 self._act(self._impulses.index(action.name), copies, chosen, cell)

@@ -48,7 +48,7 @@ class Results(NamedTuple):
 
 class Flock:
     """`constants` has a row of the variables and the parameters for each copy. They must all give
-    the times that the `case` and the `policy` have. Nothing happens from the time `until` on."""
+    the times that the `case` and the `policy` have. They are left at the time `until`."""
 
     def __init__(
         self,
@@ -59,14 +59,19 @@ class Flock:
         keys: Array,
         schedules: Schedules | None = None,
         observe: Observer | None = None,
+        until: float = np.inf,
     ) -> None:
         self._case, self._policy, self._process = case, policy, process
         self._constants, self._schedules, count = constants, schedules, len(constants)
         self._readings = self._reading_times()
         times = [list(self._readings.values()), schedules.times if schedules else []]
-        self.edges = cells_of(case, policy, process, np.concatenate(times))
+        edges = cells_of(case, policy, process, np.concatenate(times))
+        self._rounding = 2 * SAME * np.ptp(edges)
+        self.edges = edges[edges <= until + self._rounding]
+        if self.edges[-1] < edges[-1]:
+            # What is still to be read is read where the run is left.
+            self._readings = {x: min(time, self.edges[-1]) for x, time in self._readings.items()}
         self.table = resampled(policy.controls, self.edges)
-        self._rounding = 2 * SAME * np.ptp(self.edges)
         self._stepper = Stepper(process, self._fail, observe)
         self._faults = np.full(count, None, dtype=object)
         self._costs = np.zeros(count)
@@ -80,10 +85,10 @@ class Flock:
         )
         self._dates = policy.ruling.laws.dates(case, policy.variables) if policy.ruling else []
         acting = {each.name for each in policy.law.actions} if policy.law else set()
-        times = case.event_times(policy.variables)[case.model.events.impulses]
+        dates = case.event_times(policy.variables)[case.model.events.impulses]
         self._due = {
             number: time
-            for number, (each, time) in enumerate(zip(case.model.impulses, times, strict=True))
+            for number, (each, time) in enumerate(zip(case.model.impulses, dates, strict=True))
             if each.name not in policy.skipped | acting
         }
         layout = Layout.of(process)
@@ -121,7 +126,9 @@ class Flock:
             message = f"The objective is {costs[copy]} under this policy."
             self._faults[copy], costs[copy] = SolveError(message, reason="undefined"), np.nan
         ends[:, 1], constants = of_all(copies.x), self._constants.copy()
-        constants[np.ix_(copies.numbers, process.form.varied)] = copies.own[process.constants].T
+        constants[copies.numbers[:, None], list(process.form.varied)] = copies.own[
+            process.constants
+        ].T
         sizes = of_all(copies.sizes, sizes)
         return Results(
             costs,
@@ -175,8 +182,8 @@ class Flock:
         whole, labels = np.round(counts), np.array(labels_of(case.model.states))[process.is_count]
         for row, copy in np.argwhere(~(np.abs(counts - whole) <= _WHOLE * whole)):
             error = ModelError(
-                f"{str(labels[row])!r} starts at {counts[row, copy]:g}, but a random run moves whole "
-                "individuals along a flow. Give the states as counts, and not as shares; "
+                f"{str(labels[row])!r} starts at {counts[row, copy]:g}, but a random run moves "
+                "whole individuals along a flow. Give the states as counts, and not as shares; "
                 "casadi.floor makes a count of an expression."
             )
             self._lose(copies, copy, error)
@@ -253,7 +260,8 @@ class Flock:
             ][worst]
             return ModelError(
                 f"At t={time:.4g} the flow from {source!r} to {target!r} has the negative rate "
-                f"{rates[worst]:.4g}. Check the policy; or declare a flow each way, with casadi.fmax."
+                f"{rates[worst]:.4g}. Check the policy; or declare a flow each way, with "
+                "casadi.fmax."
             )
         cause = {
             "undefined": "the model is NaN or infinite, or a state blows up",

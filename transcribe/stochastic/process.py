@@ -100,7 +100,7 @@ class Process:
         is_still = np.array(
             [each.is_zero() for each in (ca.fabs(drifts) + ca.fabs(noise)).elements()], bool
         )
-        self.has_flows = self.moves.any(axis=1)
+        self.has_flows: Array = np.asarray(self.moves.any(axis=1))
         self.is_count = self.has_flows & is_still
         self.barriers = _barriers(model, noise, self.noisy)
         kept = [labels[n] for n in np.flatnonzero(self.is_count | (self.barriers[0] == 0))]

@@ -88,7 +88,9 @@ class Sample:
         for chosen, case, policy in trial.groups(self.constants[block]):
             process, own = trial.process(policy), block[chosen]
             trace = Trace(process)
-            flock = Flock(case, policy, process, self.constants[own], self.keys[own], None, trace)
+            flock = Flock(
+                case, policy, process, self.constants[own], self.keys[own], None, trace, trial.until
+            )
             results = flock.results()
             shared = trace, policy, results, flock.edges[-1]
             self._traced |= {number: (row, *shared) for row, number in enumerate(own.tolist())}

@@ -8,7 +8,7 @@ A noise-free step is Runge and Kutta's classical one.
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
@@ -254,14 +254,14 @@ class Stepper:
         """Half a step as things are at the start; and half as they then promise to be."""
         half, shares = width / 2, uniforms(copies.keys, slot, 2 * self._stage)
         first = half * leaps * now.rates, half * now.drifts, half * now.noise**2
-        x, early = self._stage_from(copies.x, *first, shares[: self._stage])
+        x, early = self._stage_from(copies.x, first, shares[: self._stage])
         middle = self._velocities(copies, cell, now, x, half)
         second = width * leaps * middle.rates, width * middle.drifts, width * middle.noise**2
         rest = [one - other for one, other in zip(second, first, strict=True)]
         for _, place, barrier, _ in self._barriers:
             # What has died out must not be revived by a correction to its earlier drift.
             np.copyto(rest[1][place], half * middle.drifts[place], where=x[place] == barrier)
-        x, late = self._stage_from(x, *rest, shares[self._stage :])
+        x, late = self._stage_from(x, rest, shares[self._stage :])
         end = self._at_the_end(copies, cell, now, x, width, early + late)
         copies.integrals += half * (now.integrands + end.integrands)
         for number, row in enumerate(self._process.wandering.tolist()):
@@ -269,9 +269,10 @@ class Stepper:
         return x
 
     def _stage_from(
-        self, x: Array, means: Array, drifts: Array, variances: Array, shares: Array
+        self, x: Array, expected: Sequence[Array], shares: Array
     ) -> tuple[Array, Array]:
         """The new states, and how many each flow moved."""
+        means, drifts, variances = expected
         moved = poisson(means, shares[: self._flows]).reshape(means.shape)
         after = (self._moved(x, moved) if self._flows else x) + drifts
         if len(noisy := self._noisy):

@@ -26,7 +26,7 @@ class Trace:
             point = x[:, chosen], times[None, chosen], copies.own[:, chosen], sides[:, chosen]
             return np.vstack([point[0], self._process.shown.by_columns(*point, cell.shared)[0]])
 
-        has_flows, middle = self._process.has_flows[:, None], (copies.t + later) / 2
+        has_flows, middle = self._process.has_flows.reshape(-1, 1), (copies.t + later) / 2
         first, last = shown(copies.x, copies.t), shown(after, later)
         second = []
         if len(split := np.flatnonzero(leaps & np.any(has_flows & (after != copies.x), axis=0))):

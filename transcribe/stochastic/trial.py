@@ -11,10 +11,13 @@ from transcribe.arrays import Array, stack, used
 from transcribe.ensemble.schedule import resampled
 from transcribe.errors import ModelError, listing
 from transcribe.interpreter.following import Orders
+from transcribe.interpreter.plans import under
 from transcribe.interpreter.policy import Policy
 from transcribe.modelling.case import Case
 from transcribe.modelling.components import placed
 from transcribe.modelling.endless import end_parameter
+from transcribe.results.record import Record
+from transcribe.results.today import Today
 from transcribe.simulation.pulses import constants_in_pulses, forcing_of
 from transcribe.stochastic.feeds import Schedules, decided_places, decided_variables, delayed_places
 from transcribe.stochastic.flock import Flock, Results
@@ -39,7 +42,9 @@ def obstacle(case: Case) -> str | None:
 class Trial:
     """The *constants* are the variables and then the parameters. Copies may differ from the
     `nominal` ones where `is_varied` says so, which is by default nowhere. Besides the constraints,
-    the bounds of the `bounded` names are watched."""
+    the bounds of the `bounded` names are watched. Runs are left at the time `until`."""
+
+    until = np.inf
 
     def __init__(
         self,
@@ -73,7 +78,7 @@ class Trial:
         _, policy, past = orders.in_case(case)
         if past is not None and past.has_begun:
             raise ModelError(
-                f"Random runs start where the horizon does, but the plan starts at t={past.time:g}. "
+                f"Random runs start with the horizon, but the plan starts at t={past.time:g}. "
                 "Declare the horizon from then on, with whole numbers as its initial values."
             )
         return policy
@@ -85,14 +90,16 @@ class Trial:
             fed, varied = fed + decided_places(model), varied + decided_variables(model, policy.law)
         if schedules:
             fed, sloped = fed + schedules.places, sloped + schedules.sloped
-        terms = resampled(policy.controls, policy.controls.edges).coefficients.shape[1]
-        columns = (tuple(sorted(set(each))) for each in (varied, fed, sloped))
-        form = Form(self._is_random, *columns, terms, self._bounded)  # type: ignore[call-arg]
+        own, inputs, lines = (tuple(sorted(set(each))) for each in (varied, fed, sloped))
+        form = Form(self._is_random, own, inputs, lines, self._terms(policy), self._bounded)
         kept, key = model.cache.get(Process, {}), (policy.ruling, form)
         if key not in kept:
             kept = dict(list(kept.items())[-_KEPT:]) | {key: Process(model, policy.ruling, form)}
             model.cache[Process] = kept
         return kept[key]
+
+    def _terms(self, policy: Policy) -> int:
+        return int(resampled(policy.controls, policy.controls.edges).coefficients.shape[1])
 
     def groups(self, constants: Array) -> Iterator[tuple[Array, Case, Policy]]:
         """The rows that have their dates in common, with a case and a policy that have those."""
@@ -120,3 +127,26 @@ class Trial:
             order.append(chosen)
         places = np.argsort(np.concatenate(order))
         return Results(*(np.concatenate(each)[places] for each in zip(*parts, strict=True)))
+
+
+class Unfolding(Trial):
+    """Some plans in turn, `until` a time. With more plans after that it is still the same run so
+    far, as it has the same cells and the same kind of steps."""
+
+    def __init__(self, case: Case, plans: list[Record], until: float) -> None:
+        self.until = until
+        super().__init__(case, Orders(plans), is_random=True)
+
+    def _policy_in(self, case: Case, variables: Mapping[str, Any]) -> Policy:
+        plans = self._orders.plan
+        assert isinstance(plans, list)
+        start, end = plans[0].edges[0], min(self.until, plans[-1].edges[-1])
+        policy = under(case, plans, Today(start, {}, None, end))[1]
+        return policy._replace(breaks=np.union1d(policy.controls.edges, end))
+
+    def _terms(self, policy: Policy) -> int:
+        model = self.case.model
+        is_free = [
+            u.changes_at is None for u in model.controls if u.name in model.statement.decisions
+        ]
+        return max(super()._terms(policy), 1 + any(is_free))

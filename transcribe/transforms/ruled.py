@@ -15,7 +15,7 @@ import numpy as np
 from transcribe.arrays import Array, rows, stack, used
 from transcribe.interpreter.ruling import Ruling
 from transcribe.modelling.case import Case
-from transcribe.modelling.components import placed, symbols_of
+from transcribe.modelling.components import placed, slices, symbols_of
 from transcribe.modelling.derived import history_at
 from transcribe.modelling.laws import JUST_AFTER, dates_of
 from transcribe.modelling.limits import finite_rows
@@ -33,7 +33,7 @@ from transcribe.results.expressions import evaluator
 from transcribe.results.question import Imposed
 from transcribe.results.record import Record, Series, mixed
 from transcribe.results.solution import Solution
-from transcribe.simulation.tables import one_by_one
+from transcribe.simulation.tables import OnTimes, one_by_one
 from transcribe.transforms.transform import Transform, without_sensitivities
 
 
@@ -128,11 +128,11 @@ class Ruled(Transform):
     def _with_controls(self, record: Record) -> Record:
         case, series = self.original, dict(record.series)
         scenarios = [self._with_controls(each) for each in record.scenarios]
-        bounds, places = np.array(case.declared["controls"]), dict(placed(case.model.controls))
+        bounds, places = np.array(case.declared["controls"]), slices(case.model.controls)
         for control in (*self._values, *self._held, *self._unread):
             if scenarios:
-                own = [each.series[control.name] for each in scenarios]
-                series[control.name] = mixed(own, np.array(record.weights), record.edges)
+                every = [each.series[control.name] for each in scenarios]
+                series[control.name] = mixed(every, np.array(record.weights), record.edges)
                 continue
             if control in self._values:
                 evaluate = evaluator(record, self.case.model, self._values[control])[0]
@@ -144,7 +144,7 @@ class Ruled(Transform):
                 )
             else:
                 own = self._delayed(dataclasses.replace(record, series=series), control.name)
-            where = next(part for u, part in places.items() if u.name == control.name)
+            where = places[control.name]
             series[control.name] = dataclasses.replace(own, bounds=bounds[:, where])
         declared = {each.name for each in case.model.statement.impulses}
         impulses = {name: time for name, time in record.impulses.items() if name in declared}
@@ -159,6 +159,7 @@ class Ruled(Transform):
         )
         lag, (start, end) = case.lags[number], record.edges[[0, -1]]
         source = evaluator(record, case.model, delay.of)[0]
+        history: OnTimes
         if isinstance(delay.history, ca.SX):
             history = functools.partial(evaluator(record, case.model, delay.history)[0], left=False)
         else:
