@@ -9,6 +9,7 @@ subtrees:
       - file: docs/studies
       - file: docs/fitting
       - file: docs/planning
+      - file: docs/rules
       - file: docs/control
       - file: docs/files
       - file: docs/troubleshooting

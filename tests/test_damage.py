@@ -67,7 +67,8 @@ def plan_for_scenarios():
 
 
 @pytest.mark.parametrize(
-    "sample", [None, "format-4-optima", "format-3", "format-2-plans", "format-2-levels"]
+    "sample",
+    [None, "format-5-rule", "format-4-optima", "format-3", "format-2-plans", "format-2-levels"],
 )
 def test_damage_anywhere_shows_at_load_or_does_no_harm(sample, tmp_path):
     (tr.load(SAMPLES / f"{sample}.solution") if sample else plan_for_scenarios()).save(

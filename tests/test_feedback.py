@@ -406,9 +406,12 @@ def test_it_is_saved_and_pickled_whole(name, tmp_path):
         assert np.array_equal(copy(decision, 0.3, state), law(decision, 0.3, state))
 
 
-def test_the_first_format_opens():
-    law = tr.load(SAMPLE)
-    assert law.value(0, {"x": 1}) == pytest.approx(0.5, rel=1e-3)
+@pytest.mark.parametrize(("version", "noise"), [(1, 0), (2, 0.1)])
+def test_each_format_opens(version, noise):
+    """u is held on each half, and the cost is the integral of u², and x(1)²."""
+    law = tr.load(SAMPLE.with_stem(f"format-{version}"))
+    assert law.value(0, {"x": 1}) == pytest.approx(0.5 + noise**2 * 5 / 6, rel=1e-3)
+    assert ("over the noise" in repr(law)) == bool(noise)
     assert law("u", 0, {"x": 1}) == pytest.approx(-0.5, rel=1e-3)
 
 

@@ -32,7 +32,7 @@ def sample_problem():
     return p
 
 
-@pytest.mark.parametrize("version", [1, 2, 3, 4])
+@pytest.mark.parametrize("version", [1, 2, 3, 4, 5])
 def test_each_format_opens_whole(version):
     loaded = tr.load(SAMPLES / f"format-{version}.solution")
     assert (loaded.status, loaded.impulses) == ("optimal", {"boost": 1, "waste": None})
@@ -60,6 +60,18 @@ def test_format_4_has_the_runners_up():
     wells = np.sort(cost(cost.deriv().roots().real))[:2]
     loaded = tr.load(SAMPLES / "format-4-optima.solution")
     assert [each.cost for each in loaded.optima] == pytest.approx(wells, rel=1e-5)
+
+
+def test_format_5_has_a_rule_and_its_runs():
+    """It was tuned on 30 runs, with u = level·(x < 100) and dx = u·dt + 0.1·dW from zero."""
+    loaded = tr.load(SAMPLES / "format-5-rule.solution")
+    assert (loaded.status, loaded.cost) == ("sampled", pytest.approx(loaded["level"] ** 2))
+    assert loaded.breach == {"far": pytest.approx(1 - 0.05 ** (1 / 300))}
+    assert f"{loaded['level']:.4g} for a time of 1" in repr(loaded)
+    p = tr.Problem()
+    p.state("x", initial=200), p.control("u"), p.variable("level"), p.horizon(1)
+    p.dynamics(x=p["u"])
+    assert tr.simulate(p, loaded)("x", 1) == pytest.approx(200)
 
 
 def test_a_control_that_only_uses_up_the_supply_does_not_spoil_the_scales():
@@ -117,7 +129,7 @@ def rewritten(change):
 
 
 def newer(members):
-    members["record.json"] = json.dumps(json.loads(members["record.json"]) | {"version": 5})
+    members["record.json"] = json.dumps(json.loads(members["record.json"]) | {"version": 99})
 
 
 def with_a_pickle(members):
@@ -141,7 +153,7 @@ def claiming_too_much(members):
         (lambda: rewritten(lambda members: members.pop("3.npy")), "damaged"),
         (lambda: rewritten(with_a_pickle), "damaged"),
         (lambda: rewritten(claiming_too_much), "damaged"),
-        (lambda: rewritten(newer), "version 5.*Upgrade"),
+        (lambda: rewritten(newer), "version 99.*Upgrade"),
     ],
 )
 def test_bad_files(tmp_path, content, message):

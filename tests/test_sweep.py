@@ -186,7 +186,7 @@ def test_resumed_solutions_do_all_that_fresh_ones_do(tmp_path, monkeypatch):
         assert again("both", 0, side="left") == pytest.approx(1 + y0)
 
 
-@pytest.mark.parametrize("version", [1, 2, 3, 4])
+@pytest.mark.parametrize("version", [1, 2, 3, 4, 5])
 def test_each_format_of_folder_resumes(tmp_path, monkeypatch, request, version):
     if request.config.getoption("jitter") is not None:
         pytest.skip("a changed problem rightly starts afresh")

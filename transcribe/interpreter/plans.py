@@ -170,5 +170,5 @@ def _controls(plan: Record, case: Case, times: Array) -> Array:
 
 def _differs(plan: Record, name: str, times: Array) -> bool:
     values = [each.series[name](each.edges, times, False) for each in plan.scenarios]
-    room = _DRAWN_APART * np.abs(values[0]).max() * (plan.status in ("searched", "sampled"))
-    return any(np.abs(each - values[0]).max() > room for each in values)
+    room = _DRAWN_APART * (plan.status in ("searched", "sampled"))
+    return any(np.abs(each - values[0]).max() > room * np.abs(values[0]).max() for each in values)

@@ -704,6 +704,7 @@ class Problem:
         rates = flows.added(statement.rates, flows.net_rates(statement, new))
         self._edit(rates=rates, flows=(*statement.flows, new))
 
+    @quiet
     def noise(self, sizes: Mapping[str, Expression] | None = None, /, **named: Expression) -> None:
         """Add diffusion to states: dx gains size·dW, in Itô's sense.
 
