@@ -24,7 +24,7 @@ from transcribe.results.solution import Solution
 from transcribe.solvers.answering import answer
 from transcribe.solvers.monitor import Monitor
 from transcribe.solvers.settings import Settings
-from transcribe.stochastic.limits import Limits
+from transcribe.stochastic.limits import Limits, usual_sizes
 from transcribe.transforms.scenarios import differing_constraints
 
 SettingsFor = Callable[[Model], Settings]
@@ -157,7 +157,8 @@ class _Waivers:
         """For each scenario and constraint, whether it is among the worst that may be waived."""
         model, weights = self._case.model, np.array(self._futures.outlook.weights)
         limits, waived = Limits(model), np.zeros((len(weights), len(self._chanced)))
-        shares = np.array([limits.in_record(each, model) for each in plan.scenarios])
+        worst, sizes = np.stack([limits.in_record(each, model) for each in plan.scenarios], axis=1)
+        shares = limits.relative(worst, usual_sizes(sizes))
         shares = np.where(np.abs(shares) < _ON_THE_LIMIT, 0.0, shares)
         for column, constraint in enumerate(self._chanced):
             own, left = (

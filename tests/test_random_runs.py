@@ -303,7 +303,7 @@ def test_a_negative_rate_is_named():
         (lambda p: tr.sweep(p, runs=0), "runs"),
         (lambda p: tr.sweep(p, runs=10**12), "GB"),
         (lambda p: tr.sweep(p, runs=5, folder="runs"), "same seed"),
-        (lambda p: tr.sweep(p), "needs cases"),
+        (lambda p: tr.sweep(p, policy={}), "needs cases"),
         (lambda p: tr.sweep(tr.problems.two_control_sir(), runs=5), "nothing random"),
     ],
 )

@@ -118,13 +118,15 @@ def test_one_schedule_for_all_pushes():
 @pytest.mark.parametrize(
     ("count", "chance", "waived"), [(20, 0.9, 2), (20, 0.99, 0), (200, 0.95, 10)]
 )
-def test_a_chance_over_scenarios_is_a_quantile(count, chance, waived):
-    p, x, u = mover(0)
-    p.subject_to(p.final(x) >= 4, name="goal", chance=chance)
+@pytest.mark.parametrize(("start", "less", "goal"), [(0, 0, 4), (0, 4, 0), (-4, 0, 0)])
+def test_a_chance_over_scenarios_is_a_quantile(count, chance, waived, start, less, goal):
+    p, x, u = mover(start)
+    p.subject_to(p.final(x) - less >= goal, name="goal", chance=chance)
     p.minimize(p.integral(u**2))
     pushes = np.random.default_rng(0).normal(size=count)
     found, least = tr.solve(p, scenarios={"push": pushes}), np.sort(pushes)[waived]
     assert found.cost == pytest.approx((4 - least) ** 2, rel=1e-5)
+    assert len(found.binding["goal"]) == waived + 1
     # The chance below an order statistic has a beta distribution.
     assert stats.beta.ppf(0.95, waived + 1, count - waived) <= found.breach["goal"] < 0.5
     assert "independent draws" in repr(found)

@@ -124,8 +124,7 @@ def failure(scorer: Scorer, best: Array, advice: str = "") -> Exception | None:
         x.name for x, excess in zip(scorer.limits.each, found.excesses[0], strict=True) if excess
     ]
     return SolveError(
-        f"The search found no policy that keeps {listing(names)}; the nearest passes by "
-        f"{found.excesses.max():.2%}, and is this error's .solution. Widen the variables' bounds, "
-        f"or change the law.{advice}",
+        f"The search found no policy that keeps {listing(names)}. The nearest is this error's "
+        f".solution. Widen the variables' bounds, or change the law.{advice}",
         reason="infeasible",
     )

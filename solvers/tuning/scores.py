@@ -14,7 +14,7 @@ from transcribe.results.record import Record
 from transcribe.simulating import simulate_case
 from transcribe.solvers.chances import ROUNDING
 from transcribe.solvers.tuning.candidates import Candidates
-from transcribe.stochastic.limits import Limits
+from transcribe.stochastic.limits import Limits, usual_sizes
 from transcribe.stochastic.sample import blocks_of
 from transcribe.stochastic.trial import Trial
 
@@ -59,10 +59,12 @@ class Scores(NamedTuple):
 
 class Scorer:
     """A limit is kept if it is passed by no more than the `tolerance`, as a share of its size.
-    `faults` has the first error of each kind that a run has had."""
+    Excesses are in the sizes that the first candidates had. `faults` has the first error of each
+    kind that a run has had."""
 
     limits: Limits
     tolerance: float
+    _units: Array | None = None
 
     def __init__(self, candidates: Candidates, futures: Futures) -> None:
         self.candidates, self.futures, self.faults = candidates, futures, dict[str, Exception]()
@@ -71,18 +73,23 @@ class Scorer:
         items = (x for x in (*model.states, *model.controls) if x not in candidates.free)
         self.bounded = frozenset({each.name for each in items} - model.statement.slacks.keys())
 
-    def outcomes(self, shares: Array) -> tuple[Array, Array]:
-        """By candidate and future: the minimised cost, and each limit's relative excess."""
+    def outcomes(self, shares: Array) -> tuple[Array, Array, Array]:
+        """By candidate and future: the minimised cost; and the limits' worst rows, and sizes."""
         raise NotImplementedError
 
     def note(self, fault: Exception) -> None:
         self.faults.setdefault(getattr(fault, "reason", "model"), fault)
 
     def __call__(self, shares: Array) -> Scores:
-        (costs, passed), (_, weights, risk, allowed, keys) = self.outcomes(shares), self.futures
+        (costs, rows, sizes), (_, weights, risk, allowed, keys) = (
+            self.outcomes(shares),
+            self.futures,
+        )
+        self._units = usual_sizes(sizes) if self._units is None else self._units
+        passed = self.limits.relative(rows - self.tolerance * sizes, self._units)
         order = np.argsort(-passed, axis=1)
         ranked, so_far = np.take_along_axis(passed, order, 1), weights[order].cumsum(axis=1)
-        ranked = np.clip(ranked - self.tolerance, -1, _FAR)
+        ranked = np.clip(ranked, -1, _FAR)
         excused = np.array([allowed.get(x.name, x.allowed) for x in self.limits.each]) + ROUNDING
         worst = [np.where(so_far <= x * excused, -1, ranked).max(axis=1) for x in _AROUND]
         excesses = np.maximum(worst[len(worst) // 2], 0)
@@ -106,9 +113,9 @@ class SideBySide(Scorer):
         schedules = candidates.schedules(candidates.starts[:1], np.zeros(1, int))
         self.limits = self._trial.process(self._trial.policy, schedules).limits
 
-    def outcomes(self, shares: Array) -> tuple[Array, Array]:
+    def outcomes(self, shares: Array) -> tuple[Array, Array, Array]:
         candidates, (parameters, weights, _, _, keys) = self.candidates, self.futures
-        values, costs, passed = candidates.values(shares), [], []
+        values, parts = candidates.values(shares), []
         keys = np.zeros(len(weights), np.uint64) if keys is None else keys
         for block in blocks_of(len(shares) * len(weights), candidates.case.model.nx):
             owners, futures = np.divmod(block, len(weights))
@@ -118,12 +125,10 @@ class SideBySide(Scorer):
             )
             for fault in found.faults[found.faults.astype(bool)]:
                 self.note(fault)
-            costs.append(found.costs)
-            passed.append(self.limits.relative(found.worst, found.sizes))
-        shape = len(shares), len(weights)
-        return np.concatenate(costs).reshape(shape), np.vstack(passed).reshape(
-            *shape, len(self.limits.each)
-        )
+            parts.append((found.costs, found.worst, found.sizes))
+        costs, rows, sizes = map(np.concatenate, zip(*parts, strict=True))
+        shape = len(shares), len(weights), rows.shape[1]
+        return costs.reshape(shape[:2]), rows.reshape(shape), sizes.reshape(shape)
 
 
 class OneByOne(Scorer):
@@ -137,9 +142,10 @@ class OneByOne(Scorer):
         self._cases = [Case(candidates.case.model, each) for each in futures.parameters]
         self.latest: list[Record] = []
 
-    def outcomes(self, shares: Array) -> tuple[Array, Array]:
+    def outcomes(self, shares: Array) -> tuple[Array, Array, Array]:
         model, costs = self.candidates.case.model, np.full((len(shares), len(self._cases)), np.nan)
-        passed = np.full((*costs.shape, len(self.limits.each)), np.inf)
+        shape = *costs.shape, self.limits.running[0].numel() + self.limits.once[0].numel()
+        rows, sizes = np.full(shape, np.inf), np.zeros(shape)
         for row, own in enumerate(shares):
             orders = self.candidates.orders(own)
             try:
@@ -148,5 +154,7 @@ class OneByOne(Scorer):
                 self.note(error)
                 continue
             costs[row] = [model.statement.sense * each.cost for each in self.latest]
-            passed[row] = [self.limits.in_record(each, model) for each in self.latest]
-        return costs, passed
+            rows[row], sizes[row] = np.stack(
+                [self.limits.in_record(x, model) for x in self.latest], 1
+            )
+        return costs, rows, sizes

@@ -57,7 +57,8 @@ def searched(question: Question, candidates: Candidates, monitor: Monitor) -> An
         found = evolved(scorer, spread_out(candidates, _FIRST * many), many, generations, monitor)
         best = _centred(scorer, found.shares[0], found.scores[0])
         first = around(Population(np.vstack([best, found.shares]), found.scores), members)
-        is_confirmed = np.isclose(judge(best[None]).values[0], found.scores[0], _CONFIRMED, 0)
+        both = np.minimum([judge(best[None]).values[0], found.scores[0]], INFEASIBLE)
+        is_confirmed = np.isclose(both[0], both[1], _CONFIRMED, 0)
     else:
         first, is_confirmed = spread_out(candidates, _FIRST * members), False
     if not is_confirmed:

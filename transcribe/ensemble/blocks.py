@@ -9,7 +9,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from transcribe.arrays import Array, remembered, stack
+from transcribe.arrays import Array, finite, remembered, stack
 from transcribe.ensemble.runs import Runs
 from transcribe.ensemble.schedule import Schedule, resampled
 from transcribe.modelling.case import Case
@@ -18,7 +18,7 @@ from transcribe.modelling.model import Model
 from transcribe.modelling.statement import Constraint
 from transcribe.modelling.windows import within
 from transcribe.results.describe import jumps_in
-from transcribe.results.outputs import excess_over
+from transcribe.results.outputs import excess_over, sizes_beside_zero
 from transcribe.results.record import Brief, Constant, Record
 
 # NumPy is at its quickest on blocks of about this many copies.
@@ -117,7 +117,10 @@ def briefs_of(runs: Runs, like: Record) -> list[Brief]:
     for constraint, column in _sides(model).items():
         is_running = constraint in model.path_constraints
         values = runs.peaks(column)[:, 0] if is_running else runs.numbers(column)
-        excesses[constraint.name] = excess_over(*np.hsplit(values, 2))
+        worst, size = np.hsplit(values, 2)
+        if (least := sizes_beside_zero(model).get(constraint)) is not None:
+            size = np.maximum(size, finite(runs.peaks(least)[:, 0]))
+        excesses[constraint.name] = excess_over(worst, size)
     costs = model.statement.sense * runs.costs + 0.0
     return [
         Brief(

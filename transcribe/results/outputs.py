@@ -15,7 +15,7 @@ from transcribe.arrays import Array, depends, finite, lobatto_points, remembered
 from transcribe.errors import ModelError
 from transcribe.evidence.verdict import Status, status_of
 from transcribe.host import quiet
-from transcribe.modelling.components import labels_of
+from transcribe.modelling.components import labels_of, symbols_of
 from transcribe.modelling.model import Model
 from transcribe.modelling.statement import Constraint, Window
 from transcribe.modelling.windows import within
@@ -139,8 +139,32 @@ def _excess(record: Record, model: Model, limits: dict[str, Limit]) -> dict[str,
         )
         worst = excess[is_on].max(axis=0, initial=-np.inf)
         size = np.abs(finite(np.vstack([low, high]))).max(axis=0)
+        if (column := sizes_beside_zero(model).get(constraint)) is not None:
+            evaluate, edges = _evaluator(record, model, column), record.edges
+            values = flat(sampled(evaluate, edges[:-1], edges[1:], _DRAWN))
+            size = np.maximum(size, finite(values).max(axis=0))
         if not np.isnan(own := float(excess_over(worst, size))):
             found[constraint.name] = own
+    return found
+
+
+@remembered
+def sizes_beside_zero(model: Model) -> dict[Constraint, ca.SX]:
+    """Where p.final(x) >= 0 binds, both sides vanish. So it is as large as its constant term; or if
+    it has none, as what it reads gets over time. The peak of each expression gives that."""
+    assert model.statement.horizon is not None
+    found, elapsed = {}, model.t - model.statement.horizon[0]
+    for each in (x for x in model.point_constraints if x.sides is not None and not x.is_soft):
+        pairs = zip(*(side.elements() for side in each.sides or ()), strict=True)
+        is_chosen = [low.is_zero() or high.is_zero() for low, high in pairs]
+        if any(is_chosen) and (readings := model.scope.readings_behind(each.residual)):
+            symbols = symbols_of(readings)
+            running = [x.expression * (elapsed if x.when == "integral" else 1) for x in readings]
+            over_time = ca.substitute(each.residual, symbols, stack(running))
+            both = ca.substitute([each.residual, over_time], [symbols], [0 * symbols])
+            constant, over_time = map(ca.fabs, both)
+            size = ca.if_else(ca.logic_and(constant > 0, constant < np.inf), constant, over_time)
+            found[each] = stack([ca.if_else(ca.DM(is_chosen), size, 0)])
     return found
 
 

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import casadi as ca
 import numpy as np
 
-from transcribe.arrays import TINY, Array, finite, remembered, rows, stack
+from transcribe.arrays import Array, finite, remembered, rows, stack
 from transcribe.modelling.components import labels_of
 from transcribe.modelling.limits import finite_rows
 from transcribe.modelling.model import Model
@@ -21,6 +21,8 @@ from transcribe.trajectory.trajectory import flat
 
 # A record's peaks are sought at these fractions of each interval.
 _SEARCHED = tuple(np.linspace(0, 1, 17).tolist())
+# A limit's usual size is this quantile: above the runs that are on it, and below the wild ones.
+_USUAL = 0.75
 
 
 class Limit(NamedTuple):
@@ -70,13 +72,13 @@ class Limits:
         ends = self._firsts.tolist()
         return {each.name: slice(*ends[n : n + 2]) for n, each in enumerate(self.each)}
 
-    def relative(self, worst: Array, sizes: Array) -> Array:
-        """From a column for each row, to one for each limit: its worst share of its size."""
-        shares = np.where(np.isfinite(worst), worst / (sizes + TINY), worst)
-        return np.maximum.reduceat(shares, self._firsts[:-1], axis=1) if self.each else shares
+    def relative(self, worst: Array, units: Array) -> Array:
+        """From a column for each row, to one for each limit: its worst in those `units`."""
+        shares = worst / units
+        return np.maximum.reduceat(shares, self._firsts[:-1], axis=-1) if self.each else shares
 
-    def in_record(self, record: Record, model: Model) -> Array:
-        """The same, of one record."""
+    def in_record(self, record: Record, model: Model) -> tuple[Array, Array]:
+        """The worst of each row, and its size."""
         edges, rows = record.edges, []
         for columns, fractions in ((self.running, _SEARCHED), (self.once, (0.5,))):
             evaluate = evaluator(record, model, stack(columns), counts_the_past=True)[0]
@@ -84,7 +86,14 @@ class Limits:
             values = np.vstack([values, evaluate(np.nextafter(edges[-1:], np.inf), False)])
             rows.append(np.where(np.isnan(values), np.inf, values).max(axis=0).reshape(2, -1))
         worst, sizes = np.hstack(rows)
-        return self.relative(worst[None], finite(sizes)[None])[0]
+        return worst, finite(sizes)
+
+
+def usual_sizes(sizes: Array) -> Array:
+    """One for each row of the limits, from those in many runs. A run's own size cannot rank it, as
+    x >= 0 is always missed by all of x."""
+    columns = sizes.reshape(-1, sizes.shape[-1]).T if sizes.size else ()
+    return np.array([np.quantile(x[x > 0], _USUAL) if x.any() else 1.0 for x in columns])
 
 
 @remembered
