@@ -23,6 +23,7 @@ from transcribe.transforms.logarithms import Logarithms
 from transcribe.transforms.pieces import Pieces
 from transcribe.transforms.rates import Rates
 from transcribe.transforms.remainder import Remainder
+from transcribe.transforms.ruled import Ruled
 from transcribe.transforms.scenarios import Scenarios
 from transcribe.transforms.shares import Shares
 from transcribe.transforms.smoothed_dates import SmoothedDates
@@ -74,6 +75,13 @@ def read_before_an_impulse():
     return p, {}
 
 
+def half_by_law():
+    p, x, u = mover(1, initial=1)
+    p.dynamics(x=u + p.control("v"))
+    p.minimize(p.integral(x**2 + u**2))
+    return p, {"policy": {"v": -x}}
+
+
 def limited_speed():
     p, x, u = mover(1, initial=0, bounds=(-3, 3))
     p.dynamics(x=u)
@@ -84,6 +92,7 @@ def limited_speed():
 
 ANSWERING = {
     Remainder: lambda: outbreak("since", "budget"),
+    Ruled: half_by_law,
     Scenarios: lambda: outbreak("worst"),
     TimedJumps: lambda: outbreak("weekdays"),
     Switches: lambda: outbreak("choices", "dates"),

@@ -109,6 +109,7 @@ def test_a_solution_pickles(solved):
 
 
 def test_simulation_against_a_closed_form():
+    """A law is read at the start and at t = 1, and held."""
     p = tr.Problem()
     x, u = p.state("x", initial=2), p.control("u", changes_at=[1])
     p.horizon(p.variable("T"))
@@ -119,15 +120,15 @@ def test_simulation_against_a_closed_form():
         (lambda t: t, 4.5),
         (lambda t: float(1.234 < t < 1.3), 0.066),
         ([1, 2], 5),
-        (1 / (1 + p.t), np.log(4)),
-        (x, np.log(7)),
+        (1 / (1 + p.t), 1 + 2 / 2),
+        (x, 2 + 2 * 2 * np.exp(-2)),
     ):
         run = tr.simulate(p, {"u": policy}, {"T": 3})
         assert (run.status, run.cost) == (
             "simulated",
             pytest.approx(2 * np.exp(-exponent), rel=1e-8),
         )
-    assert run("x", 0.123) == pytest.approx(2 / 1.246, rel=1e-7)
+    assert run("x", 0.123) == pytest.approx(2 * np.exp(-0.246), rel=1e-7)
     assert tr.simulate(p, {"u": 0}, {"T": 1}, initial={"x": 7}).cost == pytest.approx(7)
 
 

@@ -59,8 +59,8 @@ def simulate(
         It needs no objective.
     controls : dict, Solution, list of Solution or Feedback, optional
         For each control: a constant, a function of time, an expression in the problem's symbols
-        (a feedback law), or with ``changes_at`` one value a period. With ``changes_at``, a law or a
-        function is read on those dates and held. In a law, the control's own symbol is its value
+        (a feedback law), or with ``changes_at`` one value a period. With ``changes_at``, a law is
+        read on those dates and held. In a law, the control's own symbol is its value
         until now. A `Solution` is a whole policy, with its laws, variables and impulses, from the
         time at which it starts. So is a `Feedback`, which is read at each of its steps and held
         until the next. Each solution in a list is followed until the next starts.

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 import inspect
 import math
 from collections.abc import Callable, Mapping
@@ -20,7 +19,6 @@ from transcribe.interpreter.ruling import as_rules, ruling_of
 from transcribe.modelling.case import Case
 from transcribe.modelling.components import labels_of, placed, slices
 from transcribe.modelling.labels import matched
-from transcribe.modelling.laws import JUST_AFTER, dates_of
 from transcribe.modelling.memory import so_far
 from transcribe.modelling.model import Model
 from transcribe.modelling.statement import Control
@@ -125,14 +123,12 @@ def given_policy(
         value = given.get(name, lower)
         if isinstance(value, Curve):
             curves.append((part, value))
-        elif control.changes_at is not None and (
-            is_function(value) or np.size(value) > control.size
-        ):
-            dates, function = _by_period(case, variables, control, value, span)
-            functions.append((part, function, what))
-            jumps = np.union1d(jumps, dates)
         elif is_function(value):
             functions.append((part, value, what))
+        elif control.changes_at is not None and np.size(value) > control.size:
+            dates, function = _by_period(case, variables, control, value)
+            functions.append((part, function, what))
+            jumps = np.union1d(jumps, dates)
         else:
             constant[part] = as_vector(value, control.size, what)
 
@@ -212,13 +208,8 @@ def _check_takes_time(function: Callable[..., Any], what: str) -> None:
 
 
 def _by_period(
-    case: Case, variables: Array, control: Control, value: Any, span: tuple[float, float]
+    case: Case, variables: Array, control: Control, value: Any
 ) -> tuple[Array, Callable[[float], Array]]:
-    """A function is read on the dates, as a law is."""
-    if is_function(value):
-        starts, late = dates_of(case, variables, control), JUST_AFTER * (span[1] - span[0])
-        read = functools.cache(lambda period: value(float(starts[period] + late)))
-        return starts[1:], lambda time: read(np.searchsorted(starts[1:], time, side="right"))
     times = case.event_times(variables)
     dates = np.unique(times[case.model.events.changes[control.name]])
     dates = dates[(dates > times[0]) & (dates < times[1])]
