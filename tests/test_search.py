@@ -65,6 +65,11 @@ def with_a_delay(p, infections):
     return u, infections(p.delayed(u, 10, history=0.7))
 
 
+def with_a_short_delay(p, infections):
+    u = p.control("u", bounds=(0, 0.912))
+    return u, infections(p.delayed(u, 7, history=0.7))
+
+
 def with_an_algebraic_variable(p, infections):
     u, flow = p.control("u", bounds=(0, 0.912)), p.algebraic("flow")
     p.subject_to(flow == infections(u))
@@ -79,7 +84,13 @@ def with_free_switches(p, infections):
 
 @pytest.mark.parametrize(
     "feature",
-    [with_a_limit_on_the_rate, with_a_delay, with_an_algebraic_variable, with_free_switches],
+    [
+        with_a_limit_on_the_rate,
+        with_a_delay,
+        with_a_short_delay,
+        with_an_algebraic_variable,
+        with_free_switches,
+    ],
 )
 def test_suppression_is_found_beside_other_features(feature):
     """To hold the outbreak still all along costs `held`. Mitigation costs a tenth more."""

@@ -231,6 +231,8 @@ def _state_sizes(trajectory: Trajectory, controls: Array, damping: Array) -> Arr
         [flat(trajectory.states.at_fractions((0.0, 0.5))), trajectory.boundary_states]
     )
     sizes = np.clip(2 * np.ptp(values, axis=0), _LEAST_SHARE * largest, largest)
+    # A compartment with a free start, as each step of a delay has, may move by all that it holds.
+    sizes = np.where(trajectory.compartments & np.isnan(trajectory.case.initial), largest, sizes)
     rows, columns, _, totals, *_ = effects(trajectory)
     drives = (rows < nx) & (rows != columns)
     for _ in range(3):
