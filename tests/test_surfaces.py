@@ -233,3 +233,29 @@ def test_a_steep_price_that_the_policy_would_pay_is_owned_up_to():
     p.minimize(p.integral(u**2))
     with pytest.warns(tr.AccuracyWarning, match="steep price magnifies"):
         assert not tr.check(tr.solve(p, tol=1e-4)).ok
+
+
+@pytest.mark.parametrize("tol", [1e-4, 1e-6])
+@pytest.mark.parametrize("price", [100, 1000])
+@pytest.mark.parametrize("is_held", [True, False])
+@pytest.mark.parametrize("is_kink", [True, False])
+def test_a_limit_is_passed_for_less_than_an_interval_where_that_pays(is_kink, is_held, price, tol):
+    """x drifts up to a priced limit, and is best let through it for a last, short time d."""
+    p, x, u = mover(1, initial=0, bounds=(0, 1), changes_at=[] if is_held else None)
+    p.dynamics(x=1 - u)
+    if not is_kink:
+        p.subject_to(x <= 0.5, penalty=price)
+    p.minimize(p.integral(u**2 + price * ca.fmax(x - 0.5, 0) if is_kink else u**2))
+    if is_held:
+        best = minimize_scalar(
+            lambda u: u**2 + price * (0.5 - u) ** 2 / (2 * (1 - u)),
+            bounds=(0, 0.5),
+            options={"xatol": 1e-10},
+        ).fun
+    else:
+        # The costate is price·min(d, 1 - t), and u is half of it.
+        d = min(np.roots([price / 2, -1 - price / 2, 0.5]))
+        best = price**2 * (d**2 * (1 - d) / 4 - d**3 / 12) + price * d**2 / 2
+    solution = tr.solve(p, tol=tol)
+    assert solution.status == "optimal"
+    assert solution.cost == pytest.approx(best, rel=tol)

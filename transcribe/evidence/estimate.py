@@ -23,6 +23,7 @@ from transcribe.collocation.magnitudes import (
 )
 from transcribe.collocation.schemes import Scheme
 from transcribe.evidence.cost_size import CAUTION, cost_size
+from transcribe.evidence.crossing_times import lost_at_crossings
 from transcribe.evidence.descent import Descent, descend
 from transcribe.evidence.distant import distant_minima
 from transcribe.evidence.pontryagin import held_controls
@@ -131,6 +132,7 @@ def estimate(trajectory: Trajectory, scheme: Scheme) -> Estimate:
     slack = np.where(trajectory.timeline.limits_on[trajectory.mesh.segment, None], slack, 1.0)
     active = _active(trajectory, steps.sum() * (weights @ densities) * scales / variation, slack)
     slackness = np.abs(masses * (weights @ limits))[:, ~functions.mixed].sum(axis=1)
+    slackness += lost_at_crossings(trajectory, scheme, masses, limits)
 
     pinned = active & ~functions.mixed
     at_points = np.repeat(pinned, len(points), axis=0)

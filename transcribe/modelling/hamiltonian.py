@@ -168,6 +168,12 @@ class Hamiltonian:
         return self._steering(self._limits)
 
     @cached_property
+    def slack_steering(self) -> Steering:
+        """By the controls that move no state, as the slack of a soft limit or of a kink."""
+        model = self._model
+        return self._steering(self._limits, ~used(model.u, model.rates) & ~model.held)
+
+    @cached_property
     def state_steering(self) -> Steering:
         """For limits on states, the first derivative along the flow that a control appears in."""
         model = self._model
@@ -189,8 +195,11 @@ class Hamiltonian:
     def _control_hessian(self) -> ca.SX:
         return ca.jacobian(self._gradient(self._adjoined, self._model.u), self._model.u)
 
-    def _steering(self, expression: ca.SX) -> Steering:
+    def _steering(self, expression: ca.SX, among: Array | None = None) -> Steering:
         values, limits, controls = nonzeros(ca.jacobian(expression, self._model.u))
+        if among is not None:
+            kept = np.flatnonzero(among[controls])
+            values, limits, controls = rows(values, kept), limits[kept], controls[kept]
         return Steering(Batch(self._point, self._constants, [values]), limits, controls)
 
     def _with_multipliers(self, outputs: Sequence[ca.SX]) -> Batch:
