@@ -40,7 +40,9 @@ def _nudged_change(trajectory: Trajectory) -> float:
     model, case, sizes = trajectory.model, trajectory.case, magnitudes(trajectory)
     flows, (x, u, t, s) = hamiltonian(model).flows, trajectory.sample((0.5,))
     moves = np.minimum(_NUDGE * np.ptp(x, axis=0), sizes.states) + _LEAST_NUDGE * sizes.states
-    moves = np.where(x.any(axis=0), moves, _NUDGE * sizes.states)
+    # Measured by its own rounding, a state that rests at zero would be refined without end.
+    is_at_zero = np.abs(x).max(axis=0) <= _LEAST_NUDGE * sizes.states
+    moves = np.where(is_at_zero, _NUDGE * sizes.states, moves)
     here, in_ends = flows(x, u, t, s, trajectory.constants).running, boundary_terms(trajectory)[0]
     running, ends, shares = [], [], grown_share(trajectory)[:, None]
     # Opposite pairs, so that one of each is within the bounds; mixed signs, so that none cancels.

@@ -132,7 +132,6 @@ def estimate(trajectory: Trajectory, scheme: Scheme) -> Estimate:
     slack = np.where(trajectory.timeline.limits_on[trajectory.mesh.segment, None], slack, 1.0)
     active = _active(trajectory, steps.sum() * (weights @ densities) * scales / variation, slack)
     slackness = np.abs(masses * (weights @ limits))[:, ~functions.mixed].sum(axis=1)
-    slackness += lost_at_crossings(trajectory, scheme, masses, limits)
 
     pinned = active & ~functions.mixed
     at_points = np.repeat(pinned, len(points), axis=0)
@@ -143,6 +142,8 @@ def estimate(trajectory: Trajectory, scheme: Scheme) -> Estimate:
     distant = steps * gains * ~pinned.any(axis=1)
     is_trapped = distant > _TRAPPED * gap + _ROUNDING * variation
     gap = np.maximum(distant, gap)
+    # The gap already has what the barrier leaves of this.
+    slackness += np.maximum(lost_at_crossings(trajectory, scheme, masses, limits) - gap, 0)
 
     first = trajectory.mesh.knot_edges
     at_ends = np.stack([limits[first[:-1], 0], limits[first[1:] - 1, -1]], axis=1)

@@ -12,13 +12,12 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from transcribe.arrays import Array, Batch, depends, stack, used
+from transcribe.arrays import Array, Batch, stack, used
 from transcribe.errors import ModelError
 from transcribe.modelling.boundary import END, START
 from transcribe.modelling.case import Case
 from transcribe.modelling.components import spread, symbols_of
 from transcribe.modelling.model import Model
-from transcribe.modelling.operations import steps_in
 from transcribe.modelling.scope import ANYTHING
 from transcribe.modelling.statement import Control
 from transcribe.modelling.values import repeated
@@ -106,12 +105,6 @@ class Laws:
             f"At t={time:.4g} the law for {names} never settles on a value, as each of its values "
             "leads to another. A threshold for relaxing must be below that for tightening."
         )
-
-    @property
-    def jumps(self) -> bool:
-        """Whether some law has a step that the states or the variables move."""
-        moved = stack([self.model.x, self.model.u, self.model.v])
-        return bool(depends(stack(steps_in(stack(list(self.given.values())))), moved).any())
 
 
 def _is_held(control: Control) -> bool:

@@ -12,6 +12,7 @@ import numpy as np
 
 from transcribe.arrays import Array, stack
 from transcribe.data.dates import Calendar
+from transcribe.modelling.values import as_labels
 
 Side = Literal["left", "right"]
 When = Literal["integral", "initial", "final", "at"]
@@ -45,7 +46,8 @@ class Parameter(Named):
     @classmethod
     def blank(cls, name: str, size: int = 1) -> Self:
         """For a rewrite to add, and to give a value with each case."""
-        return cls(name, ca.SX.sym(name, size), (name,) * size, np.zeros(size if size > 1 else ()))
+        labels = as_labels(name, None, size)
+        return cls(name, ca.SX.sym(name, size), labels, np.zeros(size if size > 1 else ()))
 
 
 @dataclass(frozen=True, eq=False)
