@@ -13,7 +13,10 @@ import pytest
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 # A last cell for a notebook, which holds its claims to a simulation of their own.
-CLAIMS = {"9-counts-to-policy": "from tests.claims import of_the_region; of_the_region(globals())"}
+CLAIMS = {
+    "9-counts-to-policy": "from tests.claims import of_the_region; of_the_region(globals())",
+    "alert-levels": "from tests.claims import of_the_city; of_the_city(globals())",
+}
 
 
 def code_of(page):

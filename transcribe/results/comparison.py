@@ -14,6 +14,7 @@ from transcribe.hints import Panels
 from transcribe.host import quiet
 from transcribe.results.record import Brief, Record
 from transcribe.results.solution import Solution
+from transcribe.results.tiers import mean_tiers
 from transcribe.trajectory.curves import Curve
 from transcribe.trajectory.trajectory import flat
 
@@ -141,9 +142,12 @@ class Comparison:
 def _mean_row(entry: Entry, watched: list[str] | None) -> dict[str, Any]:
     import pandas as pd
 
+    records = [each._record for each in entry.members]
+    tiers = mean_tiers(records, entry.weights.tolist())
+    times = {f"time at {x.control} = {x.level:.4g}": x.time for x in tiers}
     if watched is None:
-        return _row(entry.members[0]._record)
-    rows = pd.DataFrame([_row(each._record) for each in entry.members])
+        return _row(records[0]) | times
+    rows = pd.DataFrame(list(map(_row, records)))
     status, means = (
         ", ".join(rows.pop("status").unique()),
         rows.mul(entry.weights, axis=0).sum(min_count=1),
@@ -152,7 +156,7 @@ def _mean_row(entry: Entry, watched: list[str] | None) -> dict[str, Any]:
     if (whole := entry.whole) is not None:
         row |= {"status": whole.status, "cost": whole.cost}
         row["standard error"] = whole.error * abs(whole.cost)
-    elif entry.members[0]._record.runs and len(rows) > 1:
+    elif records[0].runs and len(rows) > 1:
         row["standard error"] = np.sqrt(entry.weights**2 @ (rows["cost"] - means["cost"]) ** 2)
     row |= {"futures": len(rows) + entry.failed, "failed": entry.failed}
     for name in watched:
@@ -161,7 +165,7 @@ def _mean_row(entry: Entry, watched: list[str] | None) -> dict[str, Any]:
             f"share over {name}": entry.weights @ (excess > 0),
             EXCESS.format(name): excess.max(),
         }
-    return row | means.to_dict() | row
+    return row | means.to_dict() | row | times
 
 
 def _drawn(entry: Entry) -> Record:
@@ -203,4 +207,4 @@ def _row(record: Record) -> dict[str, Any]:
             figures["integral of"] = steps @ series.coefficients.mean(axis=1) @ combine
         for figure, values in figures.items():
             row |= {f"{figure} {label}": value for label, value in zip(labels, values, strict=True)}
-    return row | {f"time at {x.control} = {x.level:.4g}": x.time for x in record.tiers}
+    return row
