@@ -44,7 +44,7 @@ def answer_with_chances(
 ) -> Answer:
     if question.futures is None:
         return answer(question, settings_for, guess, monitor)
-    lightest = min(each for each in question.futures.outlook.weights if each)
+    lightest = min(question.futures.outlook.weights)
     chanced = [x for x in differing(question) if x.chance and 1 - x.chance + ROUNDING >= lightest]
     if chanced:
         with monitor:

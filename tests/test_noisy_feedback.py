@@ -17,6 +17,8 @@ def test_a_regulator():
     assert law.value(0, {"x": 1}) == pytest.approx(0.870039, rel=1e-3)
     assert law("u", 0.25, {"x": -1}) == pytest.approx(math.tanh(0.75), rel=2e-2)
     assert "means over the noise" in repr(law)
+    with pytest.raises(tr.ModelError, match="Give the Feedback itself"):
+        tr.sweep(p, policy=tr.simulate(p, law), runs=10, seed=0)
 
 
 def test_mertons_portfolio():

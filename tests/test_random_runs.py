@@ -310,3 +310,50 @@ def test_a_negative_rate_is_named():
 def test_bad_input(call, message):
     with pytest.raises(tr.ModelError, match=message):
         call(birth_and_death())
+
+
+def test_a_loop_of_plans_meets_the_luck_of_any_other_policy():
+    p = birth_and_death(first=20, end=6)
+    p.minimize(p.integral(p["n"] + p.control("u", changes_at=[2, 4]) ** 2))
+    loop, idle = tr.replan(p, every=2, seed=0), tr.simulate(p, {"u": 0}, seed=0)
+    assert loop("n", np.arange(7)).tolist() == idle("n", np.arange(7)).tolist()
+
+
+def test_an_optional_impulse_is_skipped():
+    p = birth_and_death(first=0)
+    p.impulse(at=5, jump={"n": p["n"] + 10}, name="import", optional=True)
+    assert tr.simulate(p, skip=["import"], seed=0)["last"] == 0
+
+
+def test_a_strict_limit_on_a_count_is_refused():
+    p = birth_and_death()
+    p.subject_to(p["n"] > 0, chance=0.9)
+    with pytest.raises(tr.ModelError, match="I >= 1"):
+        tr.sweep(p, runs=10, seed=0)
+
+
+@pytest.mark.parametrize("pull", [1e4, 1e7])
+def test_a_stiff_model_is_named(pull):
+    p, _ = diffusion(1, lambda x: -pull * x, lambda _: 1, end=10)
+    with pytest.raises(tr.SolveError, match="too stiff"):
+        tr.simulate(p, seed=0)
+
+
+def beside_noise():
+    """x moves at the rate 1 - u, and chance has no part in that."""
+    p = birth_and_death()
+    x, u = p.state("x", initial=0), p.control("u")
+    p.dynamics(x=1 - u)
+    return p, x, u
+
+
+def test_thresholds_that_only_drift_moves_are_met_exactly():
+    p, x, u = beside_noise()
+    run = tr.simulate(p, {"u": ca.if_else(x > ca.if_else(u > 0, 0, 1), 3, 0)}, seed=0)
+    assert (run["x"].max(), run("x", 10)) == pytest.approx((1, 1), abs=1e-6)
+
+
+def test_a_run_slides_along_such_a_threshold():
+    p, x, _ = beside_noise()
+    run = tr.simulate(p, {"u": ca.if_else(x > 9.8, 3, 0)}, seed=0)
+    assert run("x", 10) == pytest.approx(9.8, abs=2e-3)

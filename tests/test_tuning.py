@@ -4,6 +4,7 @@ import math
 
 import casadi as ca
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import optimize, stats
 
@@ -202,3 +203,42 @@ def test_a_limit_that_no_rule_can_keep_in_every_run():
 def test_bad_input(call, message):
     with pytest.raises(tr.ModelError, match=message):
         call(wanderer())
+
+
+@pytest.mark.parametrize("highest", [5, 10])
+def test_the_middle_of_the_thresholds_that_do_the_same(highest):
+    """x is read at 2 and at 4, and must have stopped by 5. It then rests, with a slope of zero."""
+    p = tr.Problem()
+    x, u = p.state("x", initial=0), p.control("u", bounds=(0, 1), changes_at=[2, 4, 6, 8])
+    on = p.variable("on", bounds=(0, highest))
+    p.horizon(10)
+    p.dynamics(x=1 - u)
+    p.subject_to(x <= 5)
+    p.minimize(p.integral(u))
+    assert tr.solve(p, policy={"u": x > on})["on"] == pytest.approx(3, abs=0.01)
+
+
+def test_a_scenario_of_no_weight_is_waived():
+    p, x, _ = mover(0)
+    cap = p.variable("cap", bounds=(0, 20))
+    p.subject_to(x <= cap, chance=0.9)
+    p.minimize(cap)
+    futures = pd.DataFrame({"push": [1, 2, 15], "weight": [1, 1, 0]})
+    assert tr.solve(p, policy={"u": 0}, scenarios=futures).cost == pytest.approx(2)
+
+
+@pytest.mark.parametrize("weight", [0, 1e-4])
+def test_a_scenario_that_would_get_no_run_is_refused(weight):
+    futures = pd.DataFrame({"push": [0, -10], "weight": [1, weight]})
+    with pytest.raises(tr.ModelError, match="would get none"):
+        tr.solve(wanderer(), scenarios=futures, runs=100, seed=0)
+
+
+def test_candidates_that_cannot_be_run_are_owned_up_to():
+    p = tr.Problem()
+    first = p.variable("first", bounds=(0, 10))
+    p.flow("n", None, p.state("n", initial=first) / 100)
+    p.horizon(1)
+    p.minimize((first - 3) ** 2)
+    with pytest.warns(tr.AccuracyWarning, match="left out.* whole individuals"):
+        tr.solve(p, runs=5, seed=0)

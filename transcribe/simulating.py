@@ -119,13 +119,22 @@ def simulate(
 
 def as_plan(policy: Any, argument: str) -> Plan:
     if isinstance(policy, Solution):
-        return policy._record
+        return _followable(policy._record)
     for name, value in policy.items() if isinstance(policy, Mapping) else ():
         if isinstance(value, Feedback):
             raise ModelError(
                 f"A Feedback is a whole policy. Give it alone, not as that of {name!r}."
             )
     return policy._law if isinstance(policy, Feedback) else as_mapping(policy, argument)
+
+
+def _followable(plan: Record) -> Record:
+    if plan.follows_feedback:
+        raise ModelError(
+            "This solution followed a Feedback, and keeps only what that did. Give the Feedback "
+            'itself; or for that schedule, a function such as {"u": lambda t: solution("u", t)}.'
+        )
+    return plan
 
 
 def as_orders(model: Model, policy: Any, variables: Any, argument: str) -> Orders:
@@ -167,7 +176,7 @@ def as_plans(controls: Any) -> list[Record] | None:
         return None
     if not given or not all(isinstance(each, Solution) for each in given):
         raise ModelError(f"A list in controls= takes solutions, but is {controls!r}.")
-    plans = [each._record for each in given]
+    plans = [*(each._record for each in given[:-1]), _followable(given[-1]._record)]
     if np.any(np.diff(starts := [each.edges[0] for each in plans]) <= 0):
         shown = ", ".join(f"{each:g}" for each in starts)
         raise ModelError(

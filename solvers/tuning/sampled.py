@@ -16,7 +16,7 @@ from transcribe.results.means import mean_of
 from transcribe.results.question import Question, at_risk
 from transcribe.results.record import Record
 from transcribe.results.solution import Solution
-from transcribe.solvers.chances import Answer
+from transcribe.solvers.chances import ROUNDING, Answer
 from transcribe.solvers.monitor import Monitor
 from transcribe.solvers.tuning import evolution
 from transcribe.solvers.tuning.candidates import Candidates
@@ -73,6 +73,7 @@ def sampled(
         runs * (len(question.futures.values) if question.futures else 1),
     )
     memory.require(total * memory.BYTES_A_RUN, f"{total:,} runs")
+    _check_shares(question, total)
     chances = {x.name: 1 - x.chance for x in model.statement.constraints if x.chance}
     for name, allowed in chances.items():
         if total < fewest_runs(allowed):
@@ -83,7 +84,9 @@ def sampled(
             )
     allowed_runs = {name: most_broken(total, x, _IN_TUNING) / total for name, x in chances.items()}
     futures = _futures(question, streams(seed, total, "tuning"))._replace(allowed=allowed_runs)
-    best = _tuned(candidates, futures, monitor) if candidates.size else candidates.starts[0]
+    best, left_out = candidates.starts[0], None
+    if candidates.size:
+        best, left_out = _tuned(candidates, futures, monitor)
     advice = " A limit that chance can break needs chance= or penalty=."
     error = evolution.failure(
         SideBySide(candidates, futures),
@@ -99,7 +102,18 @@ def sampled(
         raise SolveError(str(error), Solution(failed, question=question), "infeasible")
     doubt = evolution.OUT_OF_TIME if monitor.out_of_time else None
     record = dataclasses.replace(record, status=status_of("sampled", doubt))
-    return Solution(record, question=question), doubt or _unconfirmed(record, chances)
+    return Solution(record, question=question), doubt or _unconfirmed(record, chances) or left_out
+
+
+def _check_shares(question: Question, total: int) -> None:
+    """A scenario with no run would count neither in the cost nor in the constraints."""
+    weights = question.futures.outlook.weights if question.futures else [1.0]
+    if (lightest := min(weights)) * total < 1 - ROUNDING:
+        enough = f"give runs={np.ceil(1 / (lightest * len(weights))):.0f}, " if lightest else ""
+        raise ModelError(
+            f"The {total:,} runs are shared out by weight, so a scenario of weight {lightest:g} "
+            f"would get none. You may {enough}raise its weight, or leave it out."
+        )
 
 
 def _futures(question: Question, keys: Array) -> Futures:
@@ -115,11 +129,11 @@ def _futures(question: Question, keys: Array) -> Futures:
     )
 
 
-def _tuned(candidates: Candidates, futures: Futures, monitor: Monitor) -> Array:
-    """On a few of the runs, and then on more and more."""
+def _tuned(candidates: Candidates, futures: Futures, monitor: Monitor) -> tuple[Array, str | None]:
+    """On a few of the runs, and then on more and more. Also why any candidates were left out."""
     total, rarest = len(futures.weights), min(filter(None, futures.allowed.values()), default=1.0)
     count = min(max(_FIRST_RUNS, round(_FIRST_BROKEN / rarest)), total)
-    effort, found = _FIRST_STAGE, None
+    effort, found, left_out = _FIRST_STAGE, None, None
     while True:
         scorer, members = SideBySide(candidates, futures.first(count)), effort.members(candidates)
         first = around(found, members) if found else spread_out(candidates, _FIRST * members)
@@ -128,8 +142,9 @@ def _tuned(candidates: Candidates, futures: Futures, monitor: Monitor) -> Array:
             path = descended(scorer, found.shares[0], effort.descents, monitor)
             nearby = np.vstack([found.shares[:1], path, along(path[0], candidates)])
             found = Population.of(nearby, scorer(nearby).values)
+        left_out = left_out or scorer.left_out
         if count == total:
-            return found.shares[0]
+            return found.shares[0], left_out
         count, effort = min(_GROWTH * count, total), _LATER_STAGE
 
 

@@ -80,6 +80,19 @@ class Scorer:
     def note(self, fault: Exception) -> None:
         self.faults.setdefault(getattr(fault, "reason", "model"), fault)
 
+    @property
+    def left_out(self) -> str | None:
+        """A warning. A candidate whose states blow up needs none, as it cannot be the best."""
+        if "sliding" in self.faults:
+            return (
+                "Some candidates slide along a threshold, and were left out, though one of them "
+                "may be better. Give the control changes_at=, or give the law a lower threshold "
+                "for relaxing."
+            )
+        if (fault := self.faults.get("model")) is None:
+            return None
+        return f"Some candidates were left out, though one of them may be better. {fault}"
+
     def __call__(self, shares: Array) -> Scores:
         (costs, rows, sizes), (_, weights, risk, allowed, keys) = (
             self.outcomes(shares),

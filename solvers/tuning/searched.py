@@ -37,10 +37,8 @@ _CONFIRMED = 1e-4
 _AS_GOOD = 1e-5
 # Those are sought at these shares of its range, on either side.
 _OFFSETS = np.geomspace(1e-7, 1, 57)
-_SLIDES = (
-    "Some candidates slide along a threshold, and were left out, though one of them may be better. "
-    "Give the control changes_at=, or give the law a lower threshold for relaxing."
-)
+# Each end of their range is then found among this many values.
+_EDGES = 50
 
 
 def searched(question: Question, candidates: Candidates, monitor: Monitor) -> Answer:
@@ -72,19 +70,21 @@ def searched(question: Question, candidates: Candidates, monitor: Monitor) -> An
     solution = Solution(record, question=question)
     if error is not None:
         raise SolveError(str(error), solution, "infeasible")
-    return solution, doubt or (_SLIDES if "sliding" in scorer.faults else None)
+    return solution, doubt or scorer.left_out
 
 
 def _centred(scorer: Scorer, best: Array, score: float) -> Array:
     """A weekly rule does the same for a whole range of a threshold. The middle of that can be
     rounded and announced, where its edge cannot."""
     for column in range(scorer.candidates.variables if score < INFEASIBLE else 0):
-        tried = np.tile(best, (2, len(_OFFSETS), 1))
-        tried[..., column] = np.clip(best[column] + np.outer([-1, 1], _OFFSETS), 0, 1)
-        scores = scorer(np.concatenate(tried)).values.reshape(2, -1)
-        counts = np.cumprod(scores <= score + _AS_GOOD * abs(score), axis=1).sum(axis=1)
-        ends = [tried[side, n - 1, column] if n else best[column] for side, n in enumerate(counts)]
-        middle = np.where(np.arange(len(best)) == column, np.mean(ends), best)
+        is_moved, offsets = np.arange(len(best)) == column, np.outer([-1, 1], [0, *_OFFSETS, 1])
+        for _ in range(2):
+            tried = np.clip(best + offsets[..., None] * is_moved, 0, 1)
+            scores = scorer(np.concatenate(tried[:, 1:-1])).values.reshape(2, -1)
+            last = np.cumprod(scores <= score + _AS_GOOD * abs(score), axis=1).sum(axis=1)
+            within, beyond = offsets[[0, 1], last], offsets[[0, 1], last + 1]
+            offsets = np.linspace(within, beyond, _EDGES).T
+        middle = np.where(is_moved, np.clip(best[column] + within, 0, 1).mean(), best)
         # Where the cost does change with it, the best value stays.
         if scorer(middle[None]).values[0] <= score + evolution.AGREED * abs(score) / 10:
             best = middle

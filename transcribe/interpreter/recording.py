@@ -59,6 +59,7 @@ def recorded(course: Course) -> Record:
         series=series,
         constants=(course.past.constants() if course.past else {}) | _constants(course),
         rules=_rules(course),
+        follows_feedback=course.policy.law is not None,
         impulses={
             each.name: course.impulses.get(each.name)
             for each in statement.impulses

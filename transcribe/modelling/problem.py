@@ -843,9 +843,11 @@ class Problem:
             )
         if isinstance(constraint, ca.SX):
             constraint = ca.vec(constraint)
+        column = self._scope.column(constraint, what)
         hard = Constraint(
             name,
-            *split_comparison(self._scope.column(constraint, what), what),
+            *split_comparison(column, what),
+            is_strict=any(row.is_op(ca.OP_LT) for row in column.elements()),
             during=arguments.window(self._scope, self._statement, during, repr(name)),
         )
         chance = flows.as_chance(chance, what, as_limit(penalty) is not None, any(hard.equal))

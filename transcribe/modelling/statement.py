@@ -196,7 +196,7 @@ class Constraint:
     """`residual` <= 0, or == 0 in the rows that are `equal`. It is the difference of the `sides`
     that were written, which are kept for plots. One that a transform adds has none. One that
     `is_soft` has a slack in its residual, and so can always be met. One with a `chance` need hold
-    only in that share of the futures."""
+    only in that share of the futures. One that `is_strict` was written with < or >."""
 
     name: str
     residual: ca.SX
@@ -205,6 +205,7 @@ class Constraint:
     during: Window | None = None
     is_soft: bool = False
     chance: float | None = None
+    is_strict: bool = False
 
     @classmethod
     def of(cls, name: str, residual: ca.SX, equal: bool = False, **more: Any) -> Self:

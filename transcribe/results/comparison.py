@@ -94,6 +94,7 @@ class Comparison:
         watched = list(dict.fromkeys(limits)) if any(each.is_trial for each in entries) else None
         rows = {name: _mean_row(each, watched) for name, each in self._entries.items()}
         table = pd.DataFrame.from_dict(rows, orient="index").rename_axis("policy")
+        table = table.join(_times_in_tiers(self._entries))
         table.insert(2, "difference", table["cost"] - table["cost"].iloc[0])
         return table
 
@@ -143,10 +144,8 @@ def _mean_row(entry: Entry, watched: list[str] | None) -> dict[str, Any]:
     import pandas as pd
 
     records = [each._record for each in entry.members]
-    tiers = mean_tiers(records, entry.weights.tolist())
-    times = {f"time at {x.control} = {x.level:.4g}": x.time for x in tiers}
     if watched is None:
-        return _row(records[0]) | times
+        return _row(records[0])
     rows = pd.DataFrame(list(map(_row, records)))
     status, means = (
         ", ".join(rows.pop("status").unique()),
@@ -157,7 +156,8 @@ def _mean_row(entry: Entry, watched: list[str] | None) -> dict[str, Any]:
         row |= {"status": whole.status, "cost": whole.cost}
         row["standard error"] = whole.error * abs(whole.cost)
     elif records[0].runs and len(rows) > 1:
-        row["standard error"] = np.sqrt(entry.weights**2 @ (rows["cost"] - means["cost"]) ** 2)
+        variance = entry.weights**2 @ (rows["cost"] - means["cost"]) ** 2
+        row["standard error"] = np.sqrt(variance * len(rows) / (len(rows) - 1))
     row |= {"futures": len(rows) + entry.failed, "failed": entry.failed}
     for name in watched:
         excess = np.array([each._brief.excess.get(name, 0.0) for each in entry.members])
@@ -165,7 +165,25 @@ def _mean_row(entry: Entry, watched: list[str] | None) -> dict[str, Any]:
             f"share over {name}": entry.weights @ (excess > 0),
             EXCESS.format(name): excess.max(),
         }
-    return row | means.to_dict() | row | times
+    return row | means.to_dict() | row
+
+
+def _times_in_tiers(entries: Mapping[str, Entry]) -> pd.DataFrame:
+    """A law spends no time on another's level, but a schedule has no levels at all."""
+    import pandas as pd
+
+    tiers = {
+        name: mean_tiers([x._record for x in each.members], each.weights.tolist())
+        for name, each in entries.items()
+    }
+    columns = {}
+    for control, level in sorted({(x.control, x.level) for own in tiers.values() for x in own}):
+        columns[f"time at {control} = {level:.4g}"] = {
+            name: sum(times)
+            for name, own in tiers.items()
+            if (times := [x.time * (x.level == level) for x in own if x.control == control])
+        }
+    return pd.DataFrame(columns)
 
 
 def _drawn(entry: Entry) -> Record:

@@ -109,6 +109,7 @@ def decoded(data: Any, read_array: Callable[[str], Array]) -> Record:
         tiers=list_of(built(Tier, control=text, level=number, time=number)),
         runs=count,
         omits_noise=flag,
+        follows_feedback=flag,
         breach=by_name(number),
     )
     return record(data)

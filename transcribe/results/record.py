@@ -172,7 +172,8 @@ class Record:
     levels has the `relaxed` optimum. `runners_up` are the other optima that a search of this
     `scope` found, and `grid` is from a search on one.
 
-    The controls with `rules` followed those laws. If its figures are from random `runs`, that is
+    The controls with `rules` followed those laws; one that `follows_feedback` does not keep
+    that. If its figures are from random `runs`, that is
     their number; and else it `omits_noise` if the problem has any. `breach` has upper limits on
     the chance that a new future breaks a constraint.
     """
@@ -208,6 +209,7 @@ class Record:
     tiers: list[Tier] = field(default_factory=list)
     runs: int = 0
     omits_noise: bool = False
+    follows_feedback: bool = False
     breach: dict[str, float] = field(default_factory=dict)
 
     @property

@@ -34,18 +34,20 @@ SHORTEST = 1e-3
 # Nor does noise that vanishes nearby make it shorter than this share.
 _SHORTEST_FOR_NOISE = 1 / 4
 # Nor does a threshold that a random run lingers at, than this share.
-_SHORTEST_AT_A_THRESHOLD = 1 / 64
+SHORTEST_AT_A_THRESHOLD = 1 / 64
 
 
 class Lengths(NamedTuple):
     """The longest step that is accurate, and the time `until` a threshold; if many individuals may
-    `leap` in it, and if none moves. Also the shortest time `constant` in the second case."""
+    `leap` in it, and if none moves. Also the step that the time constants `wanted` in the second
+    case, and the time until a `crossing` that chance plays no part in."""
 
     leap: Any
     leap_until: Any
     still: Any
     still_until: Any
-    constant: Any
+    wanted: Any
+    crossing: Any
 
 
 class Motion(NamedTuple):
@@ -96,8 +98,11 @@ def lengths_of(motion: Motion, sides: Sides, cell: ca.SX, is_random: bool) -> ca
         )
 
     leap = ca.fmin(longest(motion), _by_counts(motion))
-    until = [_until(each, sides, cell, is_random) for each in (motion, still)]
-    return stack(list(Lengths(leap, until[0], longest(still), until[1], _time_constant(still))))
+    (leap_until, crossing), (still_until, _) = (
+        _until(each, sides, cell, is_random) for each in (motion, still)
+    )
+    wanted = _OF_A_TIME_CONSTANT * _time_constant(still)
+    return stack(list(Lengths(leap, leap_until, longest(still), still_until, wanted, crossing)))
 
 
 def _in_place(motion: Motion) -> ca.SX:
@@ -112,11 +117,16 @@ def _least(column: ca.SX) -> ca.SX:
     return ca.mmin(stack([column])) if column.numel() else ca.SX(np.inf)
 
 
+def _positive(divisor: ca.SX) -> ca.SX:
+    """fmax alone may give a negative zero, and so a quotient of minus infinity."""
+    return ca.fabs(ca.fmax(divisor, 0))
+
+
 def _time_constant(motion: Motion) -> ca.SX:
     """From the loops of one or two states, which no change of units alters."""
     slopes = ca.jacobian(motion.mean, motion.x)
     loops = stack([ca.sum2(ca.fabs(slopes * slopes.T))])
-    return 1 / ca.sqrt(ca.fmax(-_least(-loops), 0))
+    return 1 / ca.sqrt(_positive(-_least(-loops)))
 
 
 def _by_counts(motion: Motion) -> ca.SX:
@@ -131,21 +141,27 @@ def _by_counts(motion: Motion) -> ca.SX:
     return _least(stack([allowed / ca.fabs(means), allowed**2 / ca.fabs(variances)]))
 
 
-def _until(motion: Motion, sides: Sides, cell: ca.SX, is_random: bool) -> ca.SX:
-    """Until the first of the comparisons may change its side."""
+def _until(motion: Motion, sides: Sides, cell: ca.SX, is_random: bool) -> tuple[ca.SX, ca.SX]:
+    """Until the first of the comparisons may change its side; and until the first of those that
+    states move, but not at random."""
     is_steered = depends(sides.margins, motion.x)
 
-    def crossings(chosen: Array, blur: float) -> tuple[ca.SX, ca.SX, ca.SX]:
-        margins, sizes = (
-            rows(each, np.flatnonzero(chosen)) for each in (sides.margins, sides.sizes)
-        )
-        times = (margins + blur * sizes) / ca.fmax(-motion.slopes(margins), 0)
-        return _least(times) + _JUST_PAST * cell, margins, sizes
+    def crossings(chosen: Array, blur: float) -> ca.SX:
+        times = (sides.margins + blur * sides.sizes) / _positive(-motion.slopes(sides.margins))
+        return rows(times + _JUST_PAST * cell, np.flatnonzero(chosen))
 
-    timed = crossings(~is_steered & depends(sides.margins, motion.t), _JUST_PAST)[0]
-    steered, margins, sizes = crossings(is_steered, _BLUR if is_random else _JUST_PAST)
+    def approached(times: ca.SX) -> ca.SX:
+        first = _least(times)
+        return ca.if_else(first > _NEAR * cell, _APPROACH * first, first)
+
+    timed = _least(crossings(~is_steered & depends(sides.margins, motion.t), _JUST_PAST))
     if not is_random:
-        return ca.fmin(timed, ca.if_else(steered > _NEAR * cell, _APPROACH * steered, steered))
-    variances = motion.wandering(margins, motion.rates, ca.SX(1))[0]
-    reached = _least(ca.fmax(margins / _CLEAR, _BLUR * sizes) ** 2 / ca.fabs(variances))
-    return ca.fmin(timed, ca.fmax(ca.fmin(steered, reached), _SHORTEST_AT_A_THRESHOLD * cell))
+        return ca.fmin(timed, approached(crossings(is_steered, _JUST_PAST))), ca.SX(np.inf)
+    variances = motion.wandering(sides.margins, motion.rates, ca.SX(1))[0]
+    reached = ca.fmax(sides.margins / _CLEAR, _BLUR * sides.sizes) ** 2 / ca.fabs(variances)
+    near = _least(stack([crossings(is_steered, _BLUR), rows(reached, np.flatnonzero(is_steered))]))
+    is_quiet = np.array([each.is_zero() for each in variances.elements()], dtype=bool)
+    return (
+        ca.fmin(timed, ca.fmax(near, SHORTEST_AT_A_THRESHOLD * cell)),
+        approached(crossings(is_steered & is_quiet, _JUST_PAST)),
+    )

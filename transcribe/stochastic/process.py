@@ -14,6 +14,7 @@ import casadi as ca
 import numpy as np
 
 from transcribe.arrays import Array, depends, rows, stack, used
+from transcribe.errors import ModelError
 from transcribe.interpreter.dynamics import Sides, in_effect
 from transcribe.interpreter.ruling import Ruling
 from transcribe.modelling.components import labels_of, spread, symbols_of
@@ -103,6 +104,8 @@ class Process:
         self.has_flows: Array = np.asarray(self.moves.any(axis=1))
         self.is_count = self.has_flows & is_still
         self.barriers = _barriers(model, noise, self.noisy)
+        if flows or np.isfinite(self.barriers).any():
+            _refuse_strict(model)
         kept = [labels[n] for n in np.flatnonzero(self.is_count | (self.barriers[0] == 0))]
         self.limits = Limits(model, form.bounded, kept)
         self.readings = _readings(model)
@@ -236,6 +239,15 @@ class Process:
     @cached_property
     def declared_rates(self) -> Vectorised:
         return self.function([self.live(self.rates)])
+
+
+def _refuse_strict(model: Model) -> None:
+    """Elsewhere < means <=, but a count, or what has died out, can be exactly on its limit."""
+    for each in (x for x in model.statement.constraints if x.is_strict and not x.is_soft):
+        raise ModelError(
+            f"Constraint {each.name!r} has < or >, but a random run may land exactly on its limit. "
+            "Write it with <= or >=, such as I >= 1 for I > 0."
+        )
 
 
 def _readings(model: Model) -> list[Reading]:

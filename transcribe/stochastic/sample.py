@@ -112,7 +112,7 @@ class Sample:
         ends[:, : model.nx] = results.ends[row]
         times = zip(model.impulses, results.impulses[row].tolist(), strict=True)
         impulses = {each.name: time for each, time in times if not np.isnan(time)}
-        skipped = frozenset(each.name for each in model.impulses) - impulses.keys()
+        skipped = frozenset(each.name for each in model.impulses if each.name not in impulses)
         places = slices((*model.states, *model.controls))
         course = Course(
             case=Case(model, parameters),

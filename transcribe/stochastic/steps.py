@@ -17,7 +17,7 @@ from scipy.special import ndtri
 from transcribe.arrays import TINY, Array
 from transcribe.modelling.laws import MOST_TIERS
 from transcribe.stochastic.draws import never_negative, poisson, uniforms
-from transcribe.stochastic.lengths import SHORTEST, Lengths
+from transcribe.stochastic.lengths import SHORTEST, SHORTEST_AT_A_THRESHOLD, Lengths
 from transcribe.stochastic.process import End, Process, Start
 
 Fault = Literal["negative", "undefined", "sliding", "stiff", "unsettled"]
@@ -39,6 +39,8 @@ _CLEAR_OF_A_BARRIER = 8.5
 _STALLED = 1e-6
 # A copy is given up after this many stalls in one cell.
 _MOST_STALLS = 60
+# A random run that has stalled this often in a cell is sliding, and then steps across thresholds.
+_STALLS_TO_SLIDE = 10
 # A cell's steps are numbered within this range, for their random numbers.
 _STEPS_A_CELL = 2**28
 
@@ -157,24 +159,30 @@ class Stepper:
         now = copies.values(process.start, cell.shared)
         self.watch(copies, now)
         lengths, left = Lengths(*now.lengths), cell.end - copies.t
-        width = _even(left, lengths.leap, lengths.leap_until)
+        span = cell.end - cell.start
+        is_sliding = copies.stalls > _STALLS_TO_SLIDE
+        crossing = np.fmax(lengths.crossing, is_sliding * (SHORTEST_AT_A_THRESHOLD * span))
+        width = _even(left, lengths.leap, np.fmin(lengths.leap_until, crossing))
         leaps, is_due = np.ones(len(copies), dtype=bool), np.zeros(len(copies), dtype=bool)
         total = bound = now.rates.sum(axis=0)
         if self._flows and not (leaps := ~(total * width < _FEW_EVENTS)).all():
-            still = _even(left, lengths.still, lengths.still_until)
+            still = _even(left, lengths.still, np.fmin(lengths.still_until, crossing))
             if not process.is_steady:
                 ahead = self._velocities(copies, cell, now, copies.x + still * now.drifts, still)
                 bound = _THINNING * np.maximum(total, ahead.rates.sum(axis=0))
             wait = -np.log(uniforms(copies.keys, slot + 2 * self._stage, 1)[0]) / bound
             is_due, width = ~leaps & (wait < still), np.where(leaps, width, np.fmin(wait, still))
-        self._check(copies, cell, now, total, width)
+        self._check(copies, span, now, total, crossing if process.form.is_random else width)
         if not process.form.is_random:
             after = self._classical(copies, cell, now, width)
         elif process.is_steady and not leaps.all():
             after = self._steady(copies, cell, now, width, leaps, slot)
         else:
             after = self._trapezoidal(copies, cell, now, width, leaps, slot)
-        self._give_up(copies, ~np.isfinite(after.sum(axis=0) + total + width), "undefined")
+        if (is_lost := ~np.isfinite(after.sum(axis=0) + total + width)).any():
+            is_stiff = (lengths.wanted < SHORTEST * span) & (copies.stalls > _STALLS_TO_SLIDE)
+            self._give_up(copies, is_lost & is_stiff, "stiff")
+            self._give_up(copies, is_lost, "undefined")
         later = np.where(width == left, cell.end, copies.t + width) + 0 * copies.t
         if self._observe:
             self._observe(copies, cell, now.sides, after, later, leaps)
@@ -188,15 +196,12 @@ class Stepper:
             chosen = np.where(is_due, (rates.cumsum(axis=0) < level).sum(axis=0), -1)
             copies.x[:] = self._moved(copies.x, 1.0 * (np.arange(self._flows)[:, None] == chosen))
 
-    def _check(self, copies: Copies, cell: Cell, now: Start, total: Array, width: Array) -> None:
-        span = cell.end - cell.start
+    def _check(self, copies: Copies, span: float, now: Start, total: Array, width: Array) -> None:
         if now.lowest.min() < 0:
             allowed = _NEGATIVE * total + _NO_EVENTS / span
             self._give_up(copies, now.lowest[0] < -allowed, "negative")
-        is_stiff = Lengths(*now.lengths).constant < SHORTEST * span
-        copies.stalls += (
-            is_stiff if self._process.form.is_random else is_stiff | (width < _STALLED * span)
-        )
+        is_stiff = Lengths(*now.lengths).wanted < SHORTEST * span
+        copies.stalls += is_stiff | (width < _STALLED * span)
         if copies.stalls.max() > _MOST_STALLS:
             self._give_up(copies, (copies.stalls > _MOST_STALLS) & is_stiff, "stiff")
             self._give_up(copies, copies.stalls > _MOST_STALLS, "sliding")

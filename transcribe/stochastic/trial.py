@@ -142,11 +142,15 @@ class Unfolding(Trial):
         assert isinstance(plans, list)
         start, end = plans[0].edges[0], min(self.until, plans[-1].edges[-1])
         policy = under(case, plans, Today(start, {}, None, end))[1]
-        return policy._replace(breaks=np.union1d(policy.controls.edges, end))
+        # Held controls need no more cells than any other policy, and so meet the same luck.
+        breaks = policy.controls.edges if self._has_curves else [x.edges[0] for x in plans]
+        return policy._replace(breaks=np.union1d(breaks, end))
 
     def _terms(self, policy: Policy) -> int:
+        return max(super()._terms(policy), 1 + self._has_curves)
+
+    @property
+    def _has_curves(self) -> bool:
         model = self.case.model
-        is_free = [
-            u.changes_at is None for u in model.controls if u.name in model.statement.decisions
-        ]
-        return max(super()._terms(policy), 1 + any(is_free))
+        decided = (u for u in model.controls if u.name in model.statement.decisions)
+        return any(u.changes_at is None for u in decided)
