@@ -18,19 +18,16 @@ pytest: $(VENV)/.installed-dev
 	$(BIN)/python $(PYTEST)
 
 # The same tests with the oldest version of each dependency that pyproject.toml allows.
-test-oldest:
-	$(PYTHON) -m venv --clear $(OLDEST_VENV)
-	sed -n '/^dependencies/,/^]/s/ *"\(.*\)>=\(.*\)",/\1==\2/p' pyproject.toml > $(OLDEST_VENV)/pins.txt
-	$(OLDEST_VENV)/bin/python -m pip install --quiet -c $(OLDEST_VENV)/pins.txt -e '.[dev]'
+test-oldest: $(OLDEST_VENV)/.installed-oldest
 	PATH="$(abspath $(OLDEST_VENV)/bin):$$PATH" python $(PYTEST)
 
 # mypy cannot follow the nesting of solvers and problems, so it gets the tree as it is installed.
-lint: $(VENV)/.installed-dev
+lint: $(VENV)/.installed-dev $(VENV)/stubs
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	rm -rf build/typed && mkdir -p build/typed
 	cp -R transcribe benchmarks build/typed && cp -R solvers problems build/typed/transcribe
-	cd build/typed && $(abspath $(BIN))/mypy --config-file ../../pyproject.toml --cache-dir ../../.mypy_cache transcribe benchmarks
+	cd build/typed && PYTHONPATH=$(abspath $(VENV))/stubs $(abspath $(BIN))/mypy --config-file ../../pyproject.toml --cache-dir ../../.mypy_cache transcribe benchmarks
 
 docs: $(VENV)/.installed-docs
 	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env --conf-dir docs . build/site
@@ -54,6 +51,16 @@ $(VENV)/.installed: pyproject.toml | $(BIN)/python
 $(VENV)/.installed-dev: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet -e '.[dev]'
 	touch $@ $(VENV)/.installed
+
+$(OLDEST_VENV)/.installed-oldest: pyproject.toml
+	$(PYTHON) -m venv --clear $(OLDEST_VENV)
+	sed -n '/^dependencies/,/^]/s/ *"\(.*\)>=\(.*\)",/\1==\2/p' pyproject.toml > $(OLDEST_VENV)/pins.txt
+	$(OLDEST_VENV)/bin/python -m pip install --quiet -c $(OLDEST_VENV)/pins.txt -e '.[dev]'
+	touch $@
+
+# mypy reads the types of an older NumPy. With those of 2.6 it takes over ten times as long.
+$(VENV)/stubs: | $(VENV)/.installed-dev
+	$(BIN)/python -m pip install --quiet --no-deps --target $@ 'numpy<2.6'
 
 $(VENV)/.installed-docs: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet -e '.[docs]'

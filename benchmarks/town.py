@@ -38,7 +38,9 @@ def town() -> tuple[tr.Problem, dict[str, Any]]:
 
 
 def exactly(on: float, level: float, runs: int) -> gillespie.Town:
-    return gillespie.town(lambda _, seen, u: level * (seen[-1] / PEOPLE > on), runs, seed=1)
+    return gillespie.town(
+        lambda _, seen, u: np.where(seen[-1] / PEOPLE > on, level, 0), runs, seed=1
+    )
 
 
 def _runs(count: int) -> tuple[dict[str, float], float, float, float]:

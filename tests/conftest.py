@@ -19,6 +19,11 @@ def pytest_addoption(parser):
     )
 
 
+def pytest_collection_modifyitems(items):
+    """The notebooks take longest. Left to the end, they would keep all workers but one idle."""
+    items.sort(key=lambda item: item.originalname != "test_notebooks_run")
+
+
 @pytest.fixture(scope="session", autouse=True)
 def jitter(request):
     """A test that fails with some seeds only has a verdict on a knife's edge."""
