@@ -88,3 +88,12 @@ def test_a_solution_is_right_between_its_mesh_points():
     solution, times = tr.solve(p), np.array([1.3, 4.9, 8.6])
     assert solution("x", times) == pytest.approx(times / 10, abs=1e-6)
     assert solution("u", times) == pytest.approx(0.1, abs=1e-6)
+
+
+def test_a_random_run_with_no_time_constant_takes_long_steps():
+    """CasADi 3.7 makes NaN of 1/0, and not infinity. A run has 200 steps at least."""
+    p = tr.Problem()
+    p.state("x", initial=0)
+    p.horizon(1)
+    p.noise(x=2)
+    assert len(tr.simulate(p, seed=0).t) < 300

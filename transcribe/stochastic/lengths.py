@@ -90,7 +90,7 @@ def lengths_of(motion: Motion, sides: Sides, cell: ca.SX, is_random: bool) -> ca
     """The fields of `Lengths`, in a `cell` of that width."""
     still = motion._replace(rates=0 * motion.rates)
     steepness = rows(stack([ca.diag(ca.jacobian(_in_place(motion), motion.x))]), motion.noisy)
-    by_noise = ca.fmax(_least(_OF_THE_NOISE / steepness**2), _SHORTEST_FOR_NOISE * cell)
+    by_noise = ca.fmax(_least(_lasts(_OF_THE_NOISE, steepness**2)), _SHORTEST_FOR_NOISE * cell)
 
     def longest(own: Motion) -> ca.SX:
         return ca.fmin(
@@ -117,16 +117,17 @@ def _least(column: ca.SX) -> ca.SX:
     return ca.mmin(stack([column])) if column.numel() else ca.SX(np.inf)
 
 
-def _positive(divisor: ca.SX) -> ca.SX:
-    """fmax alone may give a negative zero, and so a quotient of minus infinity."""
-    return ca.fabs(ca.fmax(divisor, 0))
+def _lasts(amount: ca.SX | float, rate: ca.SX) -> ca.SX:
+    """How long an amount lasts, which is all but for ever unless the rate is positive. A plain
+    quotient by zero may be minus infinity, or in some versions of CasADi NaN."""
+    return (amount + TINY**0.5) / ca.fmax(rate, TINY)
 
 
 def _time_constant(motion: Motion) -> ca.SX:
     """From the loops of one or two states, which no change of units alters."""
     slopes = ca.jacobian(motion.mean, motion.x)
     loops = stack([ca.sum2(ca.fabs(slopes * slopes.T))])
-    return 1 / ca.sqrt(_positive(-_least(-loops)))
+    return ca.sqrt(_least(_lasts(1, loops)))
 
 
 def _by_counts(motion: Motion) -> ca.SX:
@@ -138,7 +139,7 @@ def _by_counts(motion: Motion) -> ca.SX:
         rows(stack([each @ motion.rates]), chosen)
         for each in (motion._moves, ca.fabs(motion._moves))
     )
-    return _least(stack([allowed / ca.fabs(means), allowed**2 / ca.fabs(variances)]))
+    return _least(stack([_lasts(allowed, ca.fabs(means)), _lasts(allowed**2, ca.fabs(variances))]))
 
 
 def _until(motion: Motion, sides: Sides, cell: ca.SX, is_random: bool) -> tuple[ca.SX, ca.SX]:
@@ -147,7 +148,7 @@ def _until(motion: Motion, sides: Sides, cell: ca.SX, is_random: bool) -> tuple[
     is_steered = depends(sides.margins, motion.x)
 
     def crossings(chosen: Array, blur: float) -> ca.SX:
-        times = (sides.margins + blur * sides.sizes) / _positive(-motion.slopes(sides.margins))
+        times = _lasts(sides.margins + blur * sides.sizes, -motion.slopes(sides.margins))
         return rows(times + _JUST_PAST * cell, np.flatnonzero(chosen))
 
     def approached(times: ca.SX) -> ca.SX:
@@ -158,7 +159,7 @@ def _until(motion: Motion, sides: Sides, cell: ca.SX, is_random: bool) -> tuple[
     if not is_random:
         return ca.fmin(timed, approached(crossings(is_steered, _JUST_PAST))), ca.SX(np.inf)
     variances = motion.wandering(sides.margins, motion.rates, ca.SX(1))[0]
-    reached = ca.fmax(sides.margins / _CLEAR, _BLUR * sides.sizes) ** 2 / ca.fabs(variances)
+    reached = _lasts(ca.fmax(sides.margins / _CLEAR, _BLUR * sides.sizes) ** 2, ca.fabs(variances))
     near = _least(stack([crossings(is_steered, _BLUR), rows(reached, np.flatnonzero(is_steered))]))
     is_quiet = np.array([each.is_zero() for each in variances.elements()], dtype=bool)
     return (
