@@ -21,12 +21,12 @@ pytest: $(VENV)/.installed-dev
 test-oldest: $(OLDEST_VENV)/.installed-oldest
 	PATH="$(abspath $(OLDEST_VENV)/bin):$$PATH" python $(PYTEST)
 
-# mypy cannot follow the nesting of solvers and problems, so it gets the tree as it is installed.
+# mypy cannot follow the nesting of the top folders, so it gets the tree as it is installed.
 lint: $(VENV)/.installed-dev $(VENV)/stubs
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	rm -rf build/typed && mkdir -p build/typed
-	cp -R transcribe benchmarks build/typed && cp -R solvers problems build/typed/transcribe
+	cp -R transcribe benchmarks build/typed && cp -R solvers problems analysis build/typed/transcribe
 	cd build/typed && PYTHONPATH=$(abspath $(VENV))/stubs $(abspath $(BIN))/mypy --config-file ../../pyproject.toml --cache-dir ../../.mypy_cache transcribe benchmarks
 
 docs: $(VENV)/.installed-docs

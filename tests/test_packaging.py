@@ -10,6 +10,8 @@ from tests.test_manual import ROOT, code_of
 from transcribe.solvers.refinement.steps import STEPS
 from transcribe.solvers.starts.ladder import RUNGS
 
+FOLDERS = ("transcribe", "solvers", "problems", "analysis")
+
 
 def python(code, cwd=ROOT, **environment):
     command = [sys.executable, "-c", code]
@@ -22,14 +24,14 @@ def python(code, cwd=ROOT, **environment):
 
 def test_the_installed_package_works_beside_a_users_own_modules(tmp_path):
     source, site, work = tmp_path / "source", tmp_path / "site", tmp_path / "work"
-    for name in ("transcribe", "solvers", "problems"):
+    for name in FOLDERS:
         shutil.copytree(ROOT / name, source / name)
     for name in ("pyproject.toml", "README.md", "LICENSE"):
         shutil.copy(ROOT / name, source)
     pip = ["pip", "install", "--quiet", "--no-deps", "--no-build-isolation", "--no-index"]
     subprocess.run([sys.executable, "-m", *pip, "--target", site, source], check=True)
     work.mkdir()
-    for name in ("solvers.py", "problems.py"):
+    for name in ("solvers.py", "problems.py", "analysis.py"):
         (work / name).write_text("raise RuntimeError('the user\\'s own module')")
 
     where = "print(tr.solvers.__file__, len(tr.problems.measles_cases()))"
@@ -40,22 +42,24 @@ def test_the_installed_package_works_beside_a_users_own_modules(tmp_path):
     assert output.endswith(f"{site / 'transcribe' / 'solvers' / '__init__.py'} 26\n")
     assert (site / "transcribe" / "py.typed").exists()
     assert len(list((site / "transcribe").rglob("*.py"))) == sum(
-        len(list((ROOT / name).rglob("*.py"))) for name in ("transcribe", "solvers", "problems")
+        len(list((ROOT / name).rglob("*.py"))) for name in FOLDERS
     )
 
 
-def test_solving_loads_neither_pandas_nor_matplotlib():
+def test_solving_loads_no_library_that_it_does_not_need():
     code = (
         "import sys, transcribe as tr; tr.solve(tr.problems.two_control_sir()); print(*sys.modules)"
     )
-    assert not {"pandas", "matplotlib", "joblib"} & set(python(code).split())
+    assert not {"pandas", "matplotlib", "joblib", "sympy", "libsbml"} & set(python(code).split())
 
 
 def test_imports_run_one_way():
     naming = {
         path.relative_to(ROOT).as_posix()
         for path in (ROOT / "transcribe").rglob("*.py")
-        if re.search(r"transcribe(\.| import )(solvers|problems)", path.read_text(encoding="utf-8"))
+        if re.search(
+            r"transcribe(\.| import )(solvers|problems|analysis)", path.read_text(encoding="utf-8")
+        )
     }
     assert naming == {"transcribe/__init__.py"}
 
@@ -69,6 +73,7 @@ LAYERS = [
     "arrays",
     "data",
     "modelling",
+    "importing",
     "trajectory",
     "collocation",
     "simulation",
@@ -112,13 +117,14 @@ LAYERS = [
     "solvers.indirect",
     "solvers.studies",
     "problems",
+    "analysis",
 ]
 
 
 def imports_by_module():
     paths = {
         ".".join(path.relative_to(ROOT).with_suffix("").parts).removeprefix("transcribe."): path
-        for folder in ("transcribe", "solvers", "problems")
+        for folder in FOLDERS
         for path in (ROOT / folder).rglob("*.py")
         if path.stem != "__init__"
     }

@@ -12,7 +12,14 @@ from numpydoc.docscrape import NumpyDocString
 
 import transcribe as tr
 
-MODULES = (tr, tr.problems, tr.problems.classics, tr.problems.epidemics, tr.solvers.indirect)
+MODULES = (
+    tr,
+    tr.analysis,
+    tr.problems,
+    tr.problems.classics,
+    tr.problems.epidemics,
+    tr.solvers.indirect,
+)
 SPECIAL = ("__call__", "__getitem__")
 # Users get these from calls, and never make one.
 RETURNED = {
@@ -29,6 +36,8 @@ RETURNED = {
 
 
 def function_of(member):
+    if isinstance(member, staticmethod):
+        return member.__func__
     return member.func if isinstance(member, cached_property) else getattr(member, "fget", member)
 
 
@@ -58,6 +67,7 @@ def public_names():
         pending += classes_in_results(each)
         for name, member in vars(each).items() if inspect.isclass(each) else ():
             is_member = inspect.isfunction(function_of(member))
+            member = function_of(member) if isinstance(member, staticmethod) else member
             pending += [member] * (is_member and (not name.startswith("_") or name in SPECIAL))
     return dict(sorted(found.items()))
 

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Mapping, Sequence, Set
-from typing import Any, Literal
+import os
+from collections.abc import Callable, Mapping, Sequence, Set
+from typing import Any, ClassVar, Literal, NamedTuple
 
 import casadi as ca
 import numpy as np
@@ -26,7 +27,7 @@ from transcribe.hints import (
     Unit,
 )
 from transcribe.host import quiet
-from transcribe.modelling import arguments, consistency, derived, flows
+from transcribe.modelling import arguments, consistency, derived, flows, steps
 from transcribe.modelling.arguments import TIME_ADVICE
 from transcribe.modelling.case import as_mapping
 from transcribe.modelling.components import symbols_of
@@ -58,6 +59,16 @@ from transcribe.modelling.values import as_labels, as_limit, is_infinity
 from transcribe.modelling.windows import confined
 
 
+class Translators(NamedTuple):
+    """From other people's forms of a model, and into written equations. They are built on this
+    module, so the package hands them in."""
+
+    from_ode: Callable[..., Problem]
+    from_sbml: Callable[..., Problem]
+    as_text: Callable[[Problem], str]
+    as_latex: Callable[[Problem], str | None]
+
+
 class Problem:
     """An optimal control problem, declared piece by piece in CasADi SX symbols.
 
@@ -86,6 +97,8 @@ class Problem:
     0.7616
     """
 
+    _translators: ClassVar[Translators]
+
     def __init__(
         self, name: str = "problem", *, origin: Date | None = None, unit: Unit | None = None
     ) -> None:
@@ -93,6 +106,101 @@ class Problem:
             raise ModelError("Dates need both keywords, as in origin='2021-01-04', unit='days'.")
         calendar = None if origin is None else Calendar.of(origin, unit)
         self.__setstate__(Statement(str(name), ca.SX.sym("t"), calendar=calendar))
+
+    @staticmethod
+    def from_ode(
+        f: Callable[..., object],
+        initial: Mapping[str, Numbers],
+        *,
+        parameters: Mapping[str, Numbers] | None = None,
+        controls: Mapping[str, Limits | None] | None = None,
+        name: str | None = None,
+    ) -> Problem:
+        """Start a problem from a right-hand side that was written for SciPy.
+
+        Parameters
+        ----------
+        f : callable
+            As for ``solve_ivp``: ``f(t, y, ...)`` returns the rates. Its further arguments are the
+            parameters and the controls.
+        initial : dict
+            Each state's initial value, in the order of ``y``. A vector takes several places.
+        parameters : dict, optional
+            Each parameter's value.
+        controls : dict, optional
+            Each control's ``(lower, upper)``.
+        name : str, optional
+            The problem's name. By default, that of `f`.
+
+        Returns
+        -------
+        Problem
+            With its states and their rates. Add a horizon and an objective.
+
+        Raises
+        ------
+        ModelError
+            If `f` cannot be followed in symbols, as with a Python ``if`` on a state. The message
+            shows the line.
+
+        Examples
+        --------
+        >>> import transcribe as tr
+        >>> def decay(t, y, k, u):
+        ...     return [-(k + u) * y[0]]
+        >>> p = tr.Problem.from_ode(decay, {"x": 1}, parameters={"k": 0.5}, controls={"u": (0, 1)})
+        >>> p.horizon(1)
+        >>> round(tr.simulate(p, {"u": 0.5})("x", 1), 5)  # 1/e
+        0.36788
+        """
+        return Problem._translators.from_ode(f, initial, parameters, controls, name)
+
+    @staticmethod
+    def from_sbml(
+        source: str | os.PathLike[str], *, controls: Mapping[str, Limits | None] | None = None
+    ) -> Problem:
+        """Start a problem from a model in SBML. This needs the extra ``sbml``.
+
+        Parameters
+        ----------
+        source : str or path-like
+            The file.
+        controls : dict, optional
+            The model's parameters that become controls, each with its ``(lower, upper)``.
+
+        Returns
+        -------
+        Problem
+            With each quantity under its id in the file. Add a horizon and an objective.
+
+        Raises
+        ------
+        ModelError
+            If the model uses something that is not supported. The message names it.
+
+        Examples
+        --------
+        >>> import pathlib
+        >>> import tempfile
+        >>> import transcribe as tr
+        >>> text = '''<?xml version="1.0" encoding="UTF-8"?>
+        ... <sbml xmlns="http://www.sbml.org/sbml/level3/version2/core" level="3" version="2">
+        ...   <model id="growth"><listOfParameters>
+        ...     <parameter id="x" value="1" constant="false"/>
+        ...     <parameter id="k" value="2" constant="true"/>
+        ...   </listOfParameters><listOfRules><rateRule variable="x">
+        ...     <math xmlns="http://www.w3.org/1998/Math/MathML"><ci>k</ci></math>
+        ...   </rateRule></listOfRules></model>
+        ... </sbml>'''
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     path = pathlib.Path(folder, "growth.xml")
+        ...     _ = path.write_text(text)
+        ...     p = tr.Problem.from_sbml(path, controls={"k": (0, 5)})
+        >>> p.horizon(2)
+        >>> round(tr.simulate(p, {"k": 3})("x", 2), 6)
+        7.0
+        """
+        return Problem._translators.from_sbml(source, controls)
 
     @property
     def name(self) -> str:
@@ -672,6 +780,43 @@ class Problem:
         )
 
     @quiet
+    def step(
+        self,
+        values: Mapping[str, Expression] | None = None,
+        /,
+        *,
+        every: Scalar = 1,
+        **named: Expression,
+    ) -> None:
+        """Give states their values one step later, for a model in discrete time.
+
+        It takes the place of `dynamics`. Everything holds its value from one step to the next, so
+        an integral is `every` times a sum over the steps.
+
+        Parameters
+        ----------
+        values : dict, optional
+            The next values by state, for names that are not Python identifiers.
+        every : float, default 1
+            The length of a step. The horizon is a whole number of them.
+        **named : expression
+            The next values by state.
+
+        Examples
+        --------
+        >>> import transcribe as tr
+        >>> p = tr.Problem()
+        >>> x, u = p.state("x", initial=1), p.control("u")
+        >>> p.horizon(21)
+        >>> p.step(every=7, x=2 * x + u)
+        >>> tr.simulate(p, {"u": 1})("x", [0, 7, 14, 21]).round(6)
+        array([ 1.,  3.,  7., 15.])
+        """
+        values = as_mapping(values, "step") | named
+        after = self._by_state(values, "The next value of {!r}", ANYTHING)
+        self.__setstate__(steps.with_step(self._scope, self._statement, every, after))
+
+    @quiet
     def flow(self, source: str | None, target: str | None, rate: Expression) -> None:
         """Declare that individuals move from one state to another.
 
@@ -1039,6 +1184,12 @@ class Problem:
         groups["algebraic"] = [each.name for each in controls if each.kind == "algebraic"]
         parts = [f"{kind}: {', '.join(names)}" for kind, names in groups.items() if names]
         return f"<Problem {self.name!r}{'; ' if parts else ''}{'; '.join(parts)}>"
+
+    def __str__(self) -> str:
+        return self._translators.as_text(self)
+
+    def _repr_latex_(self) -> str | None:
+        return self._translators.as_latex(self)
 
     def __getstate__(self) -> Statement:
         return self._statement

@@ -236,6 +236,14 @@ class Flow:
 
 
 @dataclass(frozen=True, eq=False)
+class Step:
+    """Discrete time: what each state is `after` a step, of which one comes `every` so often."""
+
+    every: ca.SX
+    after: dict[str, ca.SX]
+
+
+@dataclass(frozen=True, eq=False)
 class Statement:
     """A whole problem. Editing a problem makes a new statement, so old solutions keep theirs.
 
@@ -268,6 +276,7 @@ class Statement:
     drifts: dict[str, ca.SX] = field(default_factory=dict)
     flows: tuple[Flow, ...] = ()
     noise: dict[str, ca.SX] = field(default_factory=dict)
+    step: Step | None = None
 
     @property
     def is_random(self) -> bool:

@@ -1,0 +1,1 @@
+"""Tables that compare many solves: strategies, trade-offs and uncertain parameters."""

@@ -1,0 +1,2 @@
+def pareto():
+    raise NotImplementedError

@@ -1,0 +1,2 @@
+def prcc():
+    raise NotImplementedError

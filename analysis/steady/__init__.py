@@ -1,0 +1,1 @@
+"""The model at rest: its equilibria, and whether a disease can invade them."""

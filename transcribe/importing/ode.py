@@ -1,0 +1,2 @@
+def from_ode(f, initial, parameters, controls, name):
+    raise NotImplementedError

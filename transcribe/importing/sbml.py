@@ -1,0 +1,2 @@
+def from_sbml(source, controls):
+    raise NotImplementedError

@@ -1,0 +1,2 @@
+def with_step(scope, statement, every, after):
+    raise NotImplementedError
