@@ -19,10 +19,14 @@ Scalar: TypeAlias = float | ca.SX
 Expression: TypeAlias = ca.SX | Numbers | Sequence[Scalar | None] | Mapping[Any, Scalar]
 # (lower, upper), where None is no bound.
 Limits: TypeAlias = Sequence[Expression | None]
-Labels: TypeAlias = Iterable[Hashable]
+# One for each component; or two sets, for the rows and the columns of a matrix.
+Labels: TypeAlias = Iterable[Hashable] | Sequence[Iterable[Hashable]]
+Size: TypeAlias = int | tuple[int, int]
 OfTime: TypeAlias = Callable[[float], Numbers]
 # For each control: a constant, a value for each period, a function of time, or a law.
 PolicyByName: TypeAlias = Mapping[str, Expression | OfTime]
+# What a plot or a table shows: names, labels and expressions, alone, in a list or under titles.
+Shown: TypeAlias = str | ca.SX | Sequence[str | ca.SX] | Mapping[str, str | ca.SX]
 
 Date: TypeAlias = str | datetime.date | np.datetime64
 Time: TypeAlias = float | Date

@@ -3,23 +3,27 @@
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Collection, Mapping
+import dataclasses
+from collections.abc import Collection, Mapping, Sized
 from typing import Any
 
 import casadi as ca
 import numpy as np
 
 from transcribe import memory
-from transcribe.arrays import Array, stack, used
+from transcribe.arrays import Array, stack
 from transcribe.data.dates import as_times
-from transcribe.errors import ModelError, unknown_name
-from transcribe.modelling import values
+from transcribe.errors import ModelError, listing, unknown_name
+from transcribe.modelling import inheritance, layouts, values
 from transcribe.modelling.consistency import declared_values
+from transcribe.modelling.grids import Grid, by_columns, flat, matrix_shape
 from transcribe.modelling.labels import Matcher, beside, for_new
+from transcribe.modelling.lookup import search
 from transcribe.modelling.scope import CONSTANT, DECIDED, Scope
 from transcribe.modelling.statement import (
     Constraint,
     Levels,
+    Output,
     Parameter,
     Pinned,
     Signal,
@@ -35,7 +39,7 @@ def unknown(
     statement: Statement,
     name: str,
     bounds: Any,
-    size: int | None,
+    size: Any,
     guess: Any,
     scale: Any,
     labels: Any,
@@ -44,7 +48,11 @@ def unknown(
     """The fields of a state, control or variable, all of one size."""
     sides = pair(bounds, f"bounds of {name!r}")
     declared = [beside(labels, each) for each in (*ends.values(), *sides, guess, scale)]
-    match, what = for_new(statement, name, labels, declared), f"A value for {name!r}"
+    # A guess does not tell the shape, since two rows of it are a start and an end.
+    grid = layouts.of_unknown(statement, name, labels, declared[:-2], size)
+    match, what = for_new(statement, name, grid or labels, declared), f"A value for {name!r}"
+    if grid:
+        labels, size = grid.words, None
     *firsts, lower, upper, guess, scale = (match(each, what) for each in declared)
     guess = match.results(guess, what) if values.is_function(guess) else guess
     columns, given = {}, {}
@@ -90,8 +98,13 @@ def unknown(
 def parameter(statement: Statement, name: str, value: Any, labels: Any) -> Parameter:
     what, value = f"The value of parameter {name!r}", beside(labels, value)
     is_matrix = len(shape := getattr(value, "shape", ())) == 2 and min(shape) > 1
-    match = for_new(statement, name, labels, [value], 1 + is_matrix)
+    count = len(value) if isinstance(value, Sized) and np.iterable(value) else None
+    grid = layouts.of_labels(statement, name, labels, bool(matrix_shape(value)), [count])
+    match = for_new(statement, name, grid or labels, [value], 1 + is_matrix)
     numbers = values.as_numbers(match(value, what), what)
+    if grid:
+        is_matrix, labels = True, grid.words
+        numbers = values.as_vector(numbers, len(labels), what).reshape(grid.shape)
     if numbers.ndim > 2 or numbers.size == 0:
         raise ModelError(
             f"Parameter {name!r} has shape {numbers.shape}; expected a scalar, a vector "
@@ -99,7 +112,7 @@ def parameter(statement: Statement, name: str, value: Any, labels: Any) -> Param
         )
     memory.require(numbers.size * memory.BYTES_A_SYMBOL, f"Parameter {name!r}")
     orders = (None, None) if numbers.squeeze().ndim == 2 and not is_matrix else match.own
-    labels = values.as_labels(name, labels, numbers.size)
+    labels = by_columns(name, values.as_labels(name, labels, numbers.size), numbers.shape)
     return Parameter(name, ca.SX.sym(name, *numbers.shape), labels, numbers, orders=orders)
 
 
@@ -185,8 +198,16 @@ def signal(
     moments = np.atleast_1d(values.as_numbers(as_times(times, origin, unit, what), what))
     # The rows of a single column go by time, and not by component.
     is_wide = getattr(data, "ndim", 0) == 2 and data.shape[1] > 1
-    match = for_new(statement, name, labels, [data if is_wide else None])
-    data = _by_time(match(data, of_values) if is_wide else data, moments, origin, unit)
+    rows = data if isinstance(data, list | tuple | np.ndarray) and np.iterable(data) else ()
+    first = next(iter(rows), None)
+    count = data.shape[1] if is_wide else len(first) if isinstance(first, list | tuple) else 1
+    grid = layouts.of_labels(statement, name, labels, bool(matrix_shape(first)), [count])
+    match = for_new(statement, name, grid or labels, [data if is_wide else None])
+    data = _by_time(data, moments, origin, unit)
+    data, labels = (
+        match(data, of_values) if is_wide or grid else data,
+        grid.words if grid else labels,
+    )
     table = np.atleast_1d(values.as_numbers(data, of_values))
     if moments.ndim != 1 or table.ndim > 2 or len(table) != len(moments) or table.size == 0:
         raise ModelError(
@@ -217,14 +238,69 @@ def _by_time(data: Any, moments: Array, origin: Any, unit: str | None) -> Any:
     return data
 
 
-def inherited_labels(statement: Statement, column: ca.SX) -> list[str] | None:
-    """Those of the states and controls of its size that `column` uses, if they all agree."""
-    found = {
-        tuple(label[len(item.name) + 1 : -1] for label in item.labels)
-        for item in (*statement.states, *statement.controls)
-        if item.size == column.numel() and used(item.symbol, column).any()
-    } - {tuple(map(str, range(column.numel())))}
-    return list(found.pop()) if len(found) == 1 else None
+def output(scope: Scope, statement: Statement, name: str, expression: Any, labels: Any) -> Output:
+    what = f"Output {name!r}"
+    shape = matrix_shape(expression)
+    if shape and labels is None and isinstance(expression, ca.SX):
+        labels = inheritance.of_output(statement, expression)
+    count = expression.numel() if isinstance(expression, ca.SX) else None
+    grid = layouts.of_labels(statement, name, labels, bool(shape), [count])
+    expression = for_new(statement, name, grid or labels, [expression])(expression, repr(name))
+    column = scope.column(expression, what)
+    if not column.numel():
+        raise ModelError(f"{what} is empty; expected at least one component.")
+    if labels is None and column.numel() > 1:
+        labels = inheritance.of_output(statement, column)
+    labels = values.as_labels(name, grid.words if grid else labels, column.numel())
+    return Output(name, column[:, :], labels, orders=tuple(grid or [None]))
+
+
+def comparisons(statement: Statement, constraint: ca.SX, price: Any) -> tuple[ca.SX, Any]:
+    """A matrix of them as a column, and their penalty likewise. They go row by row if they have the
+    shape of a quantity with two sets of labels, as that does; and else as in casadi.vec."""
+    for item in statement.named:
+        if (grid := Grid.of(item)) and grid.shape == matrix_shape(constraint):
+            return flat(constraint), Matcher.of(statement, item)(price, "The penalty")
+    return ca.vec(constraint), price
+
+
+def history(statement: Statement, quantity: Any, value: Any) -> Any:
+    """That of a delayed matrix, cell by cell. A declared quantity's is matched to it later."""
+    column = flat(quantity)
+    if column is quantity or any(
+        Grid.of(each) and each.size == column.numel() and ca.is_equal(each.symbol, column)
+        for each in statement.named
+    ):
+        return value
+    grid, what = inheritance.of_output(statement, quantity), "The history in p.delayed"
+    match = for_new(statement, "p.delayed", grid, [])
+    return match.results(value, what) if values.is_function(value) else match(value, what)
+
+
+def with_slices(statement: Statement, source: Any, target: Any) -> Statement:
+    """For reading a flow: each end that is a row or a column of a state is a state of its own."""
+    states, ends = {each.name: each for each in statement.states}, []
+    for name, (owner, part) in ((x, at) for x in (source, target) if (at := search(x, states))):
+        state, grid = states[owner], Grid.of(states[owner])
+        if grid and isinstance(part, list):
+            order = grid.columns if part[-1] - part[0] < len(grid.columns) else grid.rows
+            state = dataclasses.replace(
+                state,
+                name=name,
+                symbol=state.symbol[part],
+                labels=tuple(state.labels[each] for each in part),
+                orders=(order if len(part) > 1 else None,),
+            )
+        ends.append(state)
+    if not (slices := [each for each in ends if each.name not in states]):
+        return statement
+    first, last = (each.orders[0] or () for each in (ends[0], ends[-1]))
+    if first != last and sorted(first) == sorted(last):
+        raise ModelError(
+            f"The flow from {source!r} to {target!r} joins {listing(first)} to {listing(last)}. "
+            "Declare both states with their labels in one order."
+        )
+    return dataclasses.replace(statement, states=(*statement.states, *slices))
 
 
 def sized(column: ca.SX, size: int, what: str) -> ca.SX:

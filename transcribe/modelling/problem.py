@@ -21,6 +21,7 @@ from transcribe.hints import (
     Numbers,
     OfTime,
     Scalar,
+    Size,
     Span,
     Time,
     Times,
@@ -31,7 +32,9 @@ from transcribe.modelling import arguments, consistency, derived, flows, steps
 from transcribe.modelling.arguments import TIME_ADVICE
 from transcribe.modelling.case import as_mapping
 from transcribe.modelling.components import symbols_of
-from transcribe.modelling.labels import Matcher, for_new
+from transcribe.modelling.grids import flat, matrix_shape, shaped, symbol_of
+from transcribe.modelling.labels import Matcher
+from transcribe.modelling.lookup import symbol_named
 from transcribe.modelling.model import Model
 from transcribe.modelling.penalties import with_soft_constraint
 from transcribe.modelling.scope import (
@@ -48,14 +51,13 @@ from transcribe.modelling.statement import (
     Control,
     Impulse,
     Named,
-    Output,
     Parameter,
     Side,
     State,
     Statement,
     Unknown,
 )
-from transcribe.modelling.values import as_labels, as_limit, is_infinity
+from transcribe.modelling.values import as_limit, is_infinity
 from transcribe.modelling.windows import confined
 
 
@@ -228,25 +230,27 @@ class Problem:
         >>> round(tr.simulate(p)("x", 3), 6)
         9.0
         """
-        return _copy(self._statement.t)
+        return self._statement.t[:, :]  # A copy, since SX can be assigned into.
 
     def __getitem__(self, name: str) -> ca.SX:
-        """The symbol that was declared under a name.
+        """The symbol that was declared under a name, or one component's by its label.
 
         Parameters
         ----------
         name : str
-            That of a state, control, variable, parameter, signal or output.
+            That of a state, control, variable, parameter, signal or output; or a label, such as
+            ``"V[80-84]"``. With two sets of labels that is a row, ``"V[:,2]"`` is a column, and
+            ``"V[80-84,2]"`` is one component.
 
         Returns
         -------
         casadi.SX
-            Its symbol, a column.
+            Its symbol, in the shape that its declaration returned; or that part of it.
 
         Raises
         ------
         ModelError
-            If there is no such name. It is a KeyError too.
+            If there is no such name or label. It is a KeyError too.
 
         Examples
         --------
@@ -254,11 +258,10 @@ class Problem:
         >>> p = tr.problems.two_control_sir()
         >>> p["u1"] * p["x"]
         SX((u1*x))
+        >>> tr.problems.epidemics.bubar()["v[80s]"]
+        SX(v_8)
         """
-        symbols = {item.name: item.symbol for item in self._named}
-        if name not in symbols:
-            raise unknown_name("symbol", name, symbols)
-        return _copy(symbols[name])
+        return symbol_named(name, self._named)
 
     @quiet
     def parameter(self, name: str, value: Numbers, *, labels: Labels | None = None) -> ca.SX:
@@ -272,7 +275,8 @@ class Problem:
             A scalar, a vector or a matrix.
         labels : iterable, optional
             A name for each component, which makes ``"S[north]"``. A pandas Series or a dict that is
-            given for the vector is matched by these.
+            given for the vector is matched by these. Two sets, as in ``(ages, doses)``, make a
+            matrix with components such as ``"V[80-84,2]"``.
 
         Returns
         -------
@@ -300,7 +304,7 @@ class Problem:
         *,
         final: Expression | None = None,
         bounds: Limits | None = None,
-        size: int | None = None,
+        size: Size | None = None,
         guess: Numbers | OfTime | None = None,
         scale: Numbers | None = None,
         labels: Labels | None = None,
@@ -318,8 +322,8 @@ class Problem:
             The same for the end.
         bounds : (lower, upper), optional
             Each side is a number, a vector or an expression of parameters. None is no bound.
-        size : int, optional
-            The number of components, if no other argument shows it.
+        size : int or (int, int), optional
+            The number of components, or a matrix's shape, if no other argument shows it.
         guess : array_like or callable, optional
             A value, the ``[start, end]`` of a straight line, or a function of time. It is never
             required; give one to choose among local optima.
@@ -327,12 +331,13 @@ class Problem:
             Its typical size. It is never required.
         labels : iterable, optional
             A name for each component, which makes ``"S[north]"``. A pandas Series or a dict that is
-            given for the vector is matched by these.
+            given for the vector is matched by these. Two sets, as in ``(ages, doses)``, make a
+            matrix with components such as ``"V[80-84,2]"``.
 
         Returns
         -------
         casadi.SX
-            Its symbol, a column.
+            Its symbol: a column, or with two sets of labels a matrix.
 
         Examples
         --------
@@ -357,7 +362,7 @@ class Problem:
         name: str,
         bounds: Limits | None = None,
         *,
-        size: int | None = None,
+        size: Size | None = None,
         guess: Numbers | OfTime | None = None,
         scale: Numbers | None = None,
         labels: Labels | None = None,
@@ -375,8 +380,8 @@ class Problem:
             What tables, plots and look-ups call it. No two quantities share a name.
         bounds : (lower, upper), optional
             Each side is a number, a vector or an expression of parameters. None is no bound.
-        size : int, optional
-            The number of components, if no other argument shows it.
+        size : int or (int, int), optional
+            The number of components, or a matrix's shape, if no other argument shows it.
         guess : array_like or callable, optional
             A value, the ``[start, end]`` of a straight line, or a function of time. It is never
             required; give one to choose among local optima.
@@ -384,7 +389,8 @@ class Problem:
             Its typical size. It is never required.
         labels : iterable, optional
             A name for each component, which makes ``"S[north]"``. A pandas Series or a dict that is
-            given for the vector is matched by these.
+            given for the vector is matched by these. Two sets, as in ``(ages, doses)``, make a
+            matrix with components such as ``"V[80-84,2]"``.
         changes_at : array_like or expression, optional
             The times between which it is constant. They may use variables.
         during : (from, until), optional
@@ -400,7 +406,7 @@ class Problem:
         Returns
         -------
         casadi.SX
-            Its symbol, a column.
+            Its symbol: a column, or with two sets of labels a matrix.
 
         Examples
         --------
@@ -435,7 +441,7 @@ class Problem:
         name: str,
         bounds: Limits | None = None,
         *,
-        size: int | None = None,
+        size: Size | None = None,
         guess: Numbers | OfTime | None = None,
         scale: Numbers | None = None,
         labels: Labels | None = None,
@@ -450,8 +456,8 @@ class Problem:
             What tables, plots and look-ups call it. No two quantities share a name.
         bounds : (lower, upper), optional
             Each side is a number, a vector or an expression of parameters. None is no bound.
-        size : int, optional
-            The number of components, if no other argument shows it.
+        size : int or (int, int), optional
+            The number of components, or a matrix's shape, if no other argument shows it.
         guess : array_like or callable, optional
             A value, the ``[start, end]`` of a straight line, or a function of time. It is never
             required; give one to choose among local optima.
@@ -459,12 +465,13 @@ class Problem:
             Its typical size. It is never required.
         labels : iterable, optional
             A name for each component, which makes ``"S[north]"``. A pandas Series or a dict that is
-            given for the vector is matched by these.
+            given for the vector is matched by these. Two sets, as in ``(ages, doses)``, make a
+            matrix with components such as ``"V[80-84,2]"``.
 
         Returns
         -------
         casadi.SX
-            Its symbol, a column.
+            Its symbol: a column, or with two sets of labels a matrix.
 
         Examples
         --------
@@ -513,7 +520,7 @@ class Problem:
         2.0
         """
         advice = "It takes controls; a state's rate is what p.dynamics is given."
-        column = self._scope.column(control, "p.rate", DECIDED | {"control"}, advice)
+        column = self._scope.column(flat(control), "p.rate", DECIDED | {"control"}, advice)
         paced = [each for each in self._statement.controls if used(each.symbol, column).any()]
         if not paced:
             raise ModelError(f"p.rate got {column}, which has no control in it. {advice}")
@@ -523,7 +530,7 @@ class Problem:
             self._check_new(rate.name)
         known |= {name: self._declare("control", rate) for name, rate in new.items()}
         symbols, rates = symbols_of(paced), [known[u.name] for u in paced]
-        return stack([ca.jtimes(column, symbols, stack(rates))])
+        return shaped(stack([ca.jtimes(column, symbols, stack(rates))]), matrix_shape(control))
 
     @quiet
     def delayed(
@@ -556,9 +563,10 @@ class Problem:
         >>> round(tr.simulate(p)("x", 2), 6)
         3.5
         """
-        past = derived.delayed(self._scope, self._statement, quantity, lag, history)
+        history = arguments.history(self._statement, quantity, history)
+        past = derived.delayed(self._scope, self._statement, flat(quantity), lag, history)
         self._check_new(past.name)
-        return self._declare("control", past)
+        return shaped(self._declare("control", past), matrix_shape(quantity))
 
     @quiet
     def variable(
@@ -566,7 +574,7 @@ class Problem:
         name: str,
         bounds: Limits | None = None,
         *,
-        size: int | None = None,
+        size: Size | None = None,
         guess: Numbers | None = None,
         scale: Numbers | None = None,
         labels: Labels | None = None,
@@ -579,20 +587,21 @@ class Problem:
             What tables, plots and look-ups call it. No two quantities share a name.
         bounds : (lower, upper), optional
             Each side is a number, a vector or an expression of parameters. None is no bound.
-        size : int, optional
-            The number of components, if no other argument shows it.
+        size : int or (int, int), optional
+            The number of components, or a matrix's shape, if no other argument shows it.
         guess : array_like, optional
             A value to start from. It is never required.
         scale : array_like, optional
             Its typical size. It is never required.
         labels : iterable, optional
             A name for each component, which makes ``"S[north]"``. A pandas Series or a dict that is
-            given for the vector is matched by these.
+            given for the vector is matched by these. Two sets, as in ``(ages, doses)``, make a
+            matrix with components such as ``"V[80-84,2]"``.
 
         Returns
         -------
         casadi.SX
-            Its symbol, a column.
+            Its symbol: a column, or with two sets of labels a matrix.
 
         Examples
         --------
@@ -641,7 +650,8 @@ class Problem:
             Whether each value holds until the next, or they are joined by lines.
         labels : iterable, optional
             A name for each component, which makes ``"S[north]"``. A pandas Series or a dict that is
-            given for the vector is matched by these.
+            given for the vector is matched by these. Two sets, as in ``(ages, doses)``, make a
+            matrix with components such as ``"V[80-84,2]"``.
         origin : str or date, optional
             The date of t=0, for `times` that are dates. It defaults to the problem's, and becomes
             the problem's if that has none.
@@ -651,7 +661,7 @@ class Problem:
         Returns
         -------
         casadi.SX
-            Its symbol, a column.
+            Its symbol: a column, or with two sets of labels a matrix.
 
         Examples
         --------
@@ -684,7 +694,8 @@ class Problem:
         expression : expression
             Anything in the problem's symbols. One that does not vary is shown as a variable is.
         labels : iterable, optional
-            A name for each component. By default, those of the vectors that it is made from.
+            A name for each component, or two sets for a matrix. By default, those of the states and
+            controls that it is made from.
 
         Returns
         -------
@@ -703,15 +714,9 @@ class Problem:
         6.0
         """
         self._check_new(name)
-        expression = for_new(self._statement, name, labels, [expression])(expression, repr(name))
-        column = self._scope.column(expression, f"Output {name!r}")
-        if not column.numel():
-            raise ModelError(f"Output {name!r} is empty; expected at least one component.")
-        if labels is None and column.numel() > 1:
-            labels = arguments.inherited_labels(self._statement, column)
-        output = Output(name, _copy(column), as_labels(name, labels, column.numel()))
+        output = arguments.output(self._scope, self._statement, name, expression, labels)
         self._edit(outputs=(*self._statement.outputs, output))
-        return _copy(column)
+        return symbol_of(output)
 
     @quiet
     def horizon(self, end: Scalar, start: Scalar = 0) -> None:
@@ -826,7 +831,8 @@ class Problem:
         Parameters
         ----------
         source : str or None
-            A state's name, or one component's label. None is the outside, as for births.
+            A state's name, one component's label, or a row or column such as ``"V[:,2]"``. None is
+            the outside, as for births.
         target : str or None
             Likewise. Two vectors are joined component by component.
         rate : expression
@@ -845,7 +851,8 @@ class Problem:
         True
         """
         statement = self._statement
-        new = flows.flow(self._scope, statement, source, target, rate)
+        with_ends = arguments.with_slices(statement, source, target)
+        new = flows.flow(self._scope, with_ends, source, target, rate)
         rates = flows.added(statement.rates, flows.net_rates(statement, new))
         self._edit(rates=rates, flows=(*statement.flows, new))
 
@@ -987,7 +994,7 @@ class Problem:
                 "I <= 100. Write a <= x <= b as two constraints."
             )
         if isinstance(constraint, ca.SX):
-            constraint = ca.vec(constraint)
+            constraint, penalty = arguments.comparisons(self._statement, constraint, penalty)
         column = self._scope.column(constraint, what)
         hard = Constraint(
             name,
@@ -1062,7 +1069,7 @@ class Problem:
         Parameters
         ----------
         expression : expression
-            A scalar or a vector.
+            A scalar, a vector or a matrix.
         during : (from, until), optional
             Only this part of the horizon counts. An end is a time, a date, an expression of
             variables, or None.
@@ -1084,8 +1091,9 @@ class Problem:
         3.0
         """
         window = arguments.window(self._scope, self._statement, during, "p.integral")
-        column = self._scope.column(expression, "The expression in p.integral")
-        return self._read("integral", confined(column, self._statement.t, window))
+        column = self._scope.column(flat(expression), "The expression in p.integral")
+        value = self._read("integral", confined(column, self._statement.t, window))
+        return shaped(value, matrix_shape(expression))
 
     def initial(self, expression: Expression) -> ca.SX:
         """An expression's value at the start, before any impulse there.
@@ -1093,7 +1101,7 @@ class Problem:
         Parameters
         ----------
         expression : expression
-            A scalar or a vector.
+            A scalar, a vector or a matrix.
 
         Returns
         -------
@@ -1118,7 +1126,7 @@ class Problem:
         Parameters
         ----------
         expression : expression
-            A scalar or a vector.
+            A scalar, a vector or a matrix.
 
         Returns
         -------
@@ -1147,7 +1155,7 @@ class Problem:
         time : float or expression
             It may depend on parameters and variables.
         expression : expression
-            A scalar or a vector. Controls and signals are those in force from `time` on.
+            A scalar, a vector or a matrix. Controls and signals are those in force from `time` on.
         side : {"left", "right"}, default "left"
             At an impulse, whether states are those just before or just after.
 
@@ -1226,7 +1234,7 @@ class Problem:
             consistency.check_unknown(self._statement, item)
         self._edit(**{kind + "s": (*getattr(self._statement, kind + "s"), item)})
         self._scope.add(item.symbol, Owner(kind, item.name))
-        return _copy(item.symbol)
+        return symbol_of(item)
 
     def _by_state(
         self, values: Mapping[str, Any], what: str, allowed: frozenset[str], advice: str = ""
@@ -1251,8 +1259,8 @@ class Problem:
     def _read(
         self, when: Any, expression: Any, time: ca.SX | None = None, side: Side = "left"
     ) -> ca.SX:
-        column = self._scope.column(expression, f"The expression in p.{when}")
-        return _copy(self._statement.read(when, column, time, side))
+        column = self._scope.column(flat(expression), f"The expression in p.{when}")
+        return shaped(self._statement.read(when, column, time, side), matrix_shape(expression))
 
 
 def compiled(problem: Problem) -> Model:
@@ -1263,8 +1271,3 @@ def compiled(problem: Problem) -> Model:
     if problem._model is None:
         problem._model = Model(problem._statement)
     return problem._model
-
-
-def _copy(symbol: ca.SX) -> ca.SX:
-    """SX can be assigned into. Slicing takes a quarter of the time of its own constructor."""
-    return symbol[:, :]

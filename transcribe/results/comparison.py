@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from transcribe.arrays import Array
-from transcribe.hints import Panels
+from transcribe.hints import Panels, Shown
 from transcribe.host import quiet
 from transcribe.results.record import Brief, Record
 from transcribe.results.solution import Solution
@@ -101,18 +101,23 @@ class Comparison:
     @quiet
     def plot(
         self,
-        names: str | Sequence[str] | None = None,
+        names: Shown | None = None,
         *,
         ax: Axes | Sequence[Axes] | Panels | None = None,
+        costates: bool = False,
     ) -> Panels:
         """As `Solution.plot`, with every policy in each panel. A trial is drawn as a fan.
 
         Parameters
         ----------
-        names : str or sequence of str, optional
-            What to draw. By default, everything.
+        names : str, expression, sequence or dict, optional
+            What to draw: names, labels, expressions, and costates as in ``"costate of S"``. A dict
+            gives each a title. By default, everything that has a name.
         ax : Axes or sequence of Axes, optional
             One for all the panels, or one for each. By default a new figure is made.
+        costates : bool, default False
+            Add the costates of the states that are drawn; or if none is, of all. A simulation
+            has none, and is left out of those panels.
 
         Returns
         -------
@@ -131,7 +136,8 @@ class Comparison:
         from transcribe.results.plots import plot_records
 
         records = {name: _drawn(each) for name, each in self._entries.items()}
-        return plot_records(records, names, ax)
+        models = {name: each.members[0]._model for name, each in self._entries.items()}
+        return plot_records(records, models, names, ax, costates=costates)
 
     def __repr__(self) -> str:
         return self.to_frame().to_string()
@@ -194,7 +200,14 @@ def _drawn(entry: Entry) -> Record:
     if first.runs and len(members) > _MOST_DRAWN:
         chosen = weights.cumsum().searchsorted((np.arange(_MOST_DRAWN) + 0.5) / _MOST_DRAWN)
         members, weights = [members[n] for n in chosen], np.full(_MOST_DRAWN, 1 / _MOST_DRAWN)
-    return replace(first, scenarios=[each._record for each in members], weights=weights.tolist())
+    # The scenarios of a plan have only their shares of its costates.
+    plan = members[0]._whole if first.status == "scenario" else None
+    return replace(
+        first,
+        scenarios=[each._record for each in members],
+        weights=weights.tolist(),
+        costates=plan()._record.costates if plan else {},
+    )
 
 
 def variable_columns(record: Brief | Record) -> dict[str, float]:

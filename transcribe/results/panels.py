@@ -15,9 +15,10 @@ from transcribe.arrays import Array, finite
 from transcribe.results import fans
 from transcribe.results.axes import finish_panel
 from transcribe.results.record import Limit, Record, Series
+from transcribe.results.stacks import draw_stack
 from transcribe.results.stretches import binding, dense_curve, exceeded
 
-# More components than there are colours make a heat map, or in a stack are drawn together.
+# More components than there are colours make a heat map.
 MOST_LINES = 10
 _DASHES: tuple[Any, ...] = ("-", "--", "-.", ":")
 _MARK: dict[str, Any] = {"color": "0.45", "linewidth": 0.9, "zorder": 1}
@@ -65,7 +66,7 @@ def draw_panel(
         _draw_heat_map(panel, record, subject)
     else:
         if len(subjects) == 1 and subject.is_stacked:
-            entries |= _draw_stack(
+            entries |= draw_stack(
                 panel, *_curve(record, subject, is_mean=True)[:2], subject.series.labels
             )
         else:
@@ -175,19 +176,6 @@ def _draw_heat_map(panel: Axes, record: Record, subject: Subject) -> None:
     panel.set_ylim(rows[-1], rows[0])
 
 
-def _draw_stack(panel: Axes, times: Array, values: Array, labels: list[str]) -> dict[str, Any]:
-    """Of many components, the largest are named."""
-    colours = [f"C{index}" for index in range(len(labels))]
-    if len(labels) > MOST_LINES:
-        order = np.argsort(-np.diff(times) @ np.abs(values[1:]), kind="stable")
-        named, rest = np.split(order, [MOST_LINES - 3])
-        values = np.column_stack([values[:, named], values[:, rest].sum(axis=1)])
-        labels = [*(labels[each] for each in named), f"{len(rest)} others"]
-        colours = [*colours[: len(named)], "0.8"]
-    areas = panel.stackplot(times, values.T, colors=colours, linewidth=0, zorder=2)
-    return dict(reversed(list(zip(labels, areas, strict=True))))
-
-
 def _draw_limits(
     panel: Axes, subjects: list[tuple[Record, Subject]], is_shaded: bool
 ) -> dict[str, Any]:
@@ -228,6 +216,7 @@ def _draw_thresholds(
         for each in sorted(record.thresholds, key=lambda each: each.level):
             if (
                 each.quantity not in subject.series.labels
+                or subject.series.kind == "expression"
                 or not low - margin <= each.level <= high + margin
             ):
                 continue

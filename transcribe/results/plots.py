@@ -2,42 +2,55 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+import functools
+from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from transcribe.errors import ModelError
+from transcribe.errors import ModelError, UnknownName
+from transcribe.modelling.grids import flat
+from transcribe.modelling.lookup import search, select
+from transcribe.modelling.model import Model
 from transcribe.results.axes import new_panels
+from transcribe.results.expressions import evaluator
 from transcribe.results.panels import MOST_LINES, Subject, draw_panel, is_unnamed
-from transcribe.results.record import Limit, Record, Series, find
+from transcribe.results.record import Limit, Record, Series
+from transcribe.results.shown import Asked, labels_for, read_asked
 from transcribe.results.stretches import binding, dense_curve
 
 # Constraints that never bind are left out of a plot that would have more of them than this.
 _FEW_CONSTRAINTS = 3
 # A quantity adds up to a constraint's value if it misses by less than this share.
 _SAME_TOTAL = 1e-2
+_COSTATE = "costate of "
 
 
 def plot_records(
-    records: Mapping[str, Record], names: str | Sequence[str] | None, ax: Any, stacked: bool = False
+    records: Mapping[str, Record],
+    models: Mapping[str, Model | None],
+    names: Any,
+    ax: Any,
+    stacked: bool = False,
+    costates: bool = False,
 ) -> Any:
+    """Each record has its model under the same title, or None if it was loaded."""
     axes = None if ax is None else np.ravel(ax)
     if names is None:
-        stacks = _usual_panels(records, stacked, None if axes is None else len(axes))
+        usual = _usual_panels(records, stacked, None if axes is None else len(axes))
+        stacks = [(Asked(name, name), is_stacked) for name, is_stacked in usual]
     else:
-        listed = list(names) if isinstance(names, list | tuple | np.ndarray) else [names]
-        stacks = [(name, stacked) for name in listed]  # type: ignore[misc]
-    known: dict[str, Any] = {}
-    for record in records.values():
-        known |= {
-            name: each.value for name, each in _typical(record).limits.items()
-        } | record.series
-    panels = []
-    for name, is_stacked in stacks:
-        find("state, control, signal, output or constraint", name, known)
-        subjects = {title: _subject(each, name, is_stacked) for title, each in records.items()}
-        panels.append({title: each for title, each in subjects.items() if each})
+        first = next(iter(records))
+        stacks = [(each, stacked) for each in read_asked(names, records[first], models[first])]
+    if costates:
+        stacks += [(each, False) for each in _costates_of([x for x, _ in stacks], records)]
+    panels = [
+        _of_name(records, asked, is_stacked)
+        if isinstance(asked.what, str)
+        else _of_expression(records, models, asked, is_stacked)
+        for asked, is_stacked in stacks
+    ]
 
     axes = new_panels(len(panels)) if axes is None else axes
     if len(axes) != 1 and len(axes) < len(panels):
@@ -88,28 +101,118 @@ def _typical(record: Record) -> Record:
     return record.scenarios[0] if record.scenarios else record
 
 
+def _costates_of(drawn: list[Asked], records: Mapping[str, Record]) -> list[Asked]:
+    """Those of the states that are drawn, or if there is none, of all."""
+    series = {name: each for record in records.values() for name, each in record.series.items()}
+    states = {name: each for name, each in series.items() if each.kind == "state"}
+    names = [_COSTATE + x.what for x in drawn if search(x.what, states)]
+    return [Asked(name, name) for name in names or [_COSTATE + each for each in states]]
+
+
+def _of_name(records: Mapping[str, Record], asked: Asked, stacked: bool) -> dict[str, Subject]:
+    """The subject of each record that has one."""
+    name, known = str(asked.what), dict[str, Series]()
+    for record in records.values():
+        known |= {key: each.value for key, each in _typical(record).limits.items()} | record.series
+    if name.startswith(_COSTATE) and not search(name, known):
+        found = _of_costate(records, name.removeprefix(_COSTATE), stacked)
+    else:
+        if not search(name, known):
+            costates = {
+                _COSTATE + x: each for one in records.values() for x, each in one.costates.items()
+            }
+            select("state, control, signal, output or constraint", name, known | costates)
+        subject = functools.partial(_subject, name=name, stacked=stacked)
+        found = {title: _over_scenarios(each, subject) for title, each in records.items()}
+    renamed = {} if asked.title == name else {"name": asked.title}
+    return {title: each._replace(**renamed) for title, each in found.items() if each}  # type: ignore[arg-type]
+
+
+def _of_costate(
+    records: Mapping[str, Record], state: str, stacked: bool
+) -> dict[str, Subject | None]:
+    def subject(record: Record) -> Subject | None:
+        if not (found := search(state, record.costates)):
+            return None
+        series = record.costates[found[0]].part(found[1])
+        series = replace(series, labels=[_COSTATE + each for each in series.labels])
+        return Subject(_COSTATE + state, series, {}, stacked, is_constraint=False)
+
+    # A plan for several scenarios has costates of its own, which are the sums of theirs.
+    found = {title: subject(x) or _over_scenarios(x, subject) for title, x in records.items()}
+    if not any(found.values()):
+        known = {
+            x: each
+            for one in records.values()
+            for x, each in (one.costates or _typical(one).costates).items()
+        }
+        if known:
+            select("state", state, known)
+        status = next(iter(records.values())).status
+        raise ModelError(f"A {status} trajectory has no costates; tr.solve gives them.")
+    return found
+
+
+def _of_expression(
+    records: Mapping[str, Record], models: Mapping[str, Model | None], asked: Asked, stacked: bool
+) -> dict[str, Subject]:
+    """Among policies from several problems, the others know its symbols by their names."""
+
+    def subject(record: Record, model: Model | None, labels: list[str]) -> Subject:
+        evaluate = evaluator(record, model, flat(asked.what))[0]
+        series = Series.following("expression", labels, evaluate, record.edges)
+        return _of_series(record, asked.title, series, {}, stacked)
+
+    found, errors = {}, []
+    for title, record in records.items():
+        for model in dict.fromkeys([models[title], *[None] * (len(records) > 1)]):
+            try:
+                labels = labels_for(asked, record, model)
+                own = functools.partial(subject, model=model, labels=labels)
+                found[title] = _over_scenarios(record, own)
+                break
+            except ModelError as error:
+                errors.append(error)
+        else:
+            # As with a name, a policy whose problem lacks the quantity is left out.
+            if not isinstance(errors[-1], UnknownName):
+                raise errors[-1]
+    if not found:
+        raise errors[0]
+    return {title: each for title, each in found.items() if each}
+
+
+def _over_scenarios(record: Record, subject: Callable[[Record], Subject | None]) -> Subject | None:
+    if not record.scenarios:
+        return subject(record)
+    found = [_over_scenarios(each, subject) for each in record.scenarios]
+    members = tuple((each, own) for each, own in zip(record.scenarios, found, strict=True) if own)
+    return members[0][1]._replace(members=members) if len(members) == len(found) else None
+
+
 def _subject(record: Record, name: str, stacked: bool) -> Subject | None:
     """None if the record has nothing of that name."""
-    if record.scenarios:
-        found = [_subject(each, name, stacked) for each in record.scenarios]
-        members = tuple(
-            (each, own) for each, own in zip(record.scenarios, found, strict=True) if own
-        )
-        return members[0][1]._replace(members=members) if len(members) == len(found) else None
-    owner = next((each for key, each in record.series.items() if name in (key, *each.labels)), None)
+    found = search(name, record.series)
+    owner = record.series[found[0]] if found else None
     if name in record.limits and (owner is None or owner.kind == "signal"):
         return _of_constraint(name, record.limits[name], stacked)
-    if owner is None:
+    if not found:
         values = {key: each for key, each in record.limits.items() if name in each.value.labels}
         return next((_of_constraint(*each, stacked) for each in values.items()), None)
-    series = owner.part(find("name", name, record.series)[1])
+    series = record.series[found[0]].part(found[1])
     limits = {key: each for key, each in record.limits.items() if _is_part(each, series)}
+    return _of_series(record, name, series, limits, stacked)
+
+
+def _of_series(
+    record: Record, name: str, series: Series, limits: dict[str, Limit], stacked: bool
+) -> Subject:
     if not stacked or len(series.labels) == 1:
         return Subject(name, series, limits, is_stacked=False, is_constraint=False)
     for key, limit in record.limits.items():
         if _adds_up(record, series, limit):
             return Subject(name, series, {key: limit}, is_stacked=True, is_constraint=True)
-    for key, limit in record.limits.items():
+    for key, limit in record.limits.items() if series.kind != "expression" else ():
         if limit.shares and set(limit.shares.labels) <= set(series.labels):
             return _of_constraint(key, limit, stacked)
     return Subject(name, series, {}, is_stacked=True, is_constraint=False)

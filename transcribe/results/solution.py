@@ -8,7 +8,7 @@ import math
 import os
 from collections.abc import Callable, Sequence
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
+from typing import TYPE_CHECKING, Any, ClassVar, Literal, NamedTuple
 
 import casadi as ca
 import numpy as np
@@ -16,14 +16,19 @@ import numpy as np
 from transcribe.arrays import TINY, Array
 from transcribe.errors import ModelError, unknown_name
 from transcribe.evidence.estimate import estimate
-from transcribe.hints import Panels, Times, Values
+from transcribe.hints import Panels, Shown, Times, Values
 from transcribe.host import quiet
 from transcribe.modelling.arguments import check_side, is_symbolic
+from transcribe.modelling.grids import flat, matrix_shape
+from transcribe.modelling.lookup import Part, select
+from transcribe.modelling.model import Model
 from transcribe.modelling.statement import Side
 from transcribe.modelling.values import as_numbers
 from transcribe.results import expressions, storage, summary
 from transcribe.results.question import Question
-from transcribe.results.record import Arc, Brief, Deferred, Record, Series, find
+from transcribe.results.record import Arc, Brief, Deferred, Record, Series
+from transcribe.results.shown import with_labels_by_rows
+from transcribe.results.totals import period_edges, table_of_totals
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -65,7 +70,8 @@ class Solution:
 
     It never changes, whatever happens to its problem. Call it with a name and times for values, or
     index it by a name for those at the mesh times. A name may also be one component's label, such
-    as "S[north]". If the problem has an origin, times may be dates.
+    as "S[north]"; or with two sets of labels, a row or a column, such as "V[80-84]" or "V[:,2]".
+    If the problem has an origin, times may be dates.
 
     Examples
     --------
@@ -87,12 +93,22 @@ class Solution:
         whole: Callable[[], Solution] | None = None,
     ) -> None:
         # `whole` gives what to check in its place: the plan of a scenario, or a solve made again.
+        record = record if isinstance(record, Pending) else with_labels_by_rows(record)
         self._source, self._origin, self._question, self._whole = record, origin, question, whole
 
     @property
     def _record(self) -> Record:
         source = self._source
-        return source.records[source.number] if isinstance(source, Pending) else source
+        if isinstance(source, Pending):
+            return with_labels_by_rows(source.records[source.number])
+        return source
+
+    @property
+    def _model(self) -> Model | None:
+        """None if it was loaded."""
+        if self._question:
+            return self._question.case.model
+        return self._origin.trajectory.model if self._origin else None
 
     @property
     def _brief(self) -> Brief | Record:
@@ -362,7 +378,8 @@ class Solution:
         Returns
         -------
         float or ndarray
-            With time on the first axis, and any components on the last.
+            With time on the first axis, and any components on the last. A name with two sets of
+            labels has them there row by row; an expression that is a matrix keeps its shape.
 
         Raises
         ------
@@ -386,13 +403,13 @@ class Solution:
         record = self._record
         times, left = self._times(t, side)
         if is_symbolic(what):
-            model = self._origin.trajectory.model if self._origin else None
-            model = self._question.case.model if self._question else model
-            values, is_running = expressions.evaluate(record, model, what, times.ravel(), left)
-            return (
-                _shaped(values, times.shape) if is_running or t is not None else _plain(values[0])
+            column, matrix = flat(what), matrix_shape(what)
+            rows, is_running = expressions.evaluate(
+                record, self._model, column, times.ravel(), left
             )
-        item, part = find("quantity", what, record.series | record.constants)
+            values = _shaped(rows, times.shape) if is_running or t is not None else _plain(rows[0])
+            return values.reshape(*values.shape[:-1], *matrix) if matrix else values
+        item, part = select("quantity", what, record.series | record.constants)
         if isinstance(item, Series):
             return self._read(item, part, t, side)
         value = (
@@ -432,7 +449,7 @@ class Solution:
         5.71
         """
         self._need_multipliers("costates")
-        return self._read(*find("state", state, self._record.costates), t, side)
+        return self._read(*select("state", state, self._record.costates), t, side)
 
     def multiplier(
         self, constraint: str, t: Times | None = None, *, side: Side = "right"
@@ -573,7 +590,7 @@ class Solution:
             raise ModelError("The cost has no time. For t=, name a quantity as of=.")
         constants = self._record.constants
         parameters = {name: each for name, each in constants.items() if each.kind == "parameter"}
-        item, part = find("parameter", parameter, parameters)
+        item, part = select("parameter", parameter, parameters)
         if item.sensitivity is None:
             raise ModelError("Only a finished solution from tr.solve has sensitivities.")
         slope = item.sensitivity if part == slice(None) else item.sensitivity.ravel()[part]
@@ -667,9 +684,9 @@ class Solution:
         if self.scenarios and not self.scenarios[0]._record.arcs.keys() <= self._record.arcs.keys():
             raise ModelError("Each scenario has controls of its own here; ask one of .scenarios.")
         controls = {name: self._record.series[name] for name in self._record.arcs}
-        item, part = find("control", control, controls)
+        item, part = select("control", control, controls)
         name = next(name for name, each in controls.items() if each is item)
-        arcs: list[list[Arc]] = [list(each) for each in self._record.arcs[name][part]]
+        arcs = [list(self._record.arcs[name][each]) for each in np.arange(len(item.labels))[part]]
         return arcs[0] if len(arcs) == 1 else arcs
 
     @quiet
@@ -709,12 +726,76 @@ class Solution:
         return frame
 
     @quiet
+    def totals(
+        self,
+        what: Shown,
+        every: float | None = None,
+        *,
+        between: Times | None = None,
+        how: Literal["integral", "change"] | None = None,
+        dates: bool = True,
+    ) -> pd.DataFrame:
+        """What a rate adds up to in each period, such as the doses given in each week.
+
+        It is the integral over time, so that of a state is in person-days or the like. For a plan
+        with scenarios it is their weighted mean.
+
+        Parameters
+        ----------
+        what : str, expression, sequence or dict
+            Names, labels or expressions that vary in time. A dict gives each a title.
+        every : float, optional
+            The length of a period, counted from this solution's start. A shorter one at the end is
+            kept. By default there is one period, the whole horizon.
+        between : array_like, optional
+            In place of `every`, the times or dates at which periods begin and end.
+        how : {"integral", "change"}, optional
+            "change" gives what a quantity gains in each period, for a state that is a running
+            total. It includes impulses, each in the period that begins at or before it; an integral
+            does not.
+        dates : bool, default True
+            Whether the periods are in dates, if the problem has an origin.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each period, indexed by its interval, and a column for each component.
+
+        Raises
+        ------
+        ModelError
+            If `what` does not vary in time, or a time is outside the horizon.
+
+        Warns
+        -----
+        UserWarning
+            If a state only rises, as a running total does, and `how` is not given.
+
+        Examples
+        --------
+        >>> import transcribe as tr
+        >>> p = tr.Problem()
+        >>> S, v = p.state("S", initial=1000, labels=["young", "old"]), p.control("v", size=2)
+        >>> p.horizon(10)
+        >>> p.dynamics(S=-v)
+        >>> run = tr.simulate(p, {"v": [1, 5]})
+        >>> run.totals("v", every=7).round(6).to_numpy().tolist()
+        [[7.0, 35.0], [3.0, 15.0]]
+        >>> float(run.totals("S", how="change")["S[old]"].sum().round(6))
+        -50.0
+        """
+        times = None if between is None else self._times(between, "right")[0]
+        edges = period_edges(self._record, every, times)
+        return table_of_totals(self._record, self._model, what, edges, how, dates)
+
+    @quiet
     def plot(
         self,
-        names: str | Sequence[str] | None = None,
+        names: Shown | None = None,
         *,
         ax: Axes | Sequence[Axes] | Panels | None = None,
         stacked: bool = False,
+        costates: bool = False,
     ) -> Panels:
         """Draw states, controls, outputs and constraints, a panel each.
 
@@ -722,29 +803,38 @@ class Solution:
 
         Parameters
         ----------
-        names : str or sequence of str, optional
-            What to draw. By default, everything.
+        names : str, expression, sequence or dict, optional
+            What to draw: names, labels, expressions, and costates as in ``"costate of S"``. A dict
+            gives each a title. By default, everything that has a name.
         ax : Axes or sequence of Axes, optional
             One for all the panels, or one for each. By default a new figure is made.
         stacked : bool, default False
             Stack a vector's components, and show a total as the shares that make it up. Otherwise
             more than ten components make a heat map.
+        costates : bool, default False
+            Add the costates of the states that are drawn; or if none is, of all.
 
         Returns
         -------
         ndarray of Axes
             The panels; or `ax`, if that was given.
 
+        Raises
+        ------
+        ModelError
+            If a name is unknown, or a simulation is asked for costates.
+
         Examples
         --------
         >>> import transcribe as tr
-        >>> solution = tr.solve(tr.problems.two_control_sir())
-        >>> len(solution.plot(["y", "u2"]))
-        2
+        >>> p = tr.problems.two_control_sir()
+        >>> panels = tr.solve(p).plot(["y", p["u1"] * p["x"], "costate of y"])
+        >>> [each.get_ylabel() for each in panels]
+        ['y', 'u1*x', 'costate of y']
         """
         from transcribe.results.plots import plot_records
 
-        return plot_records({"": self._record}, names, ax, stacked)
+        return plot_records({"": self._record}, {"": self._model}, names, ax, stacked, costates)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one file, which `load` reads. An existing file is replaced whole or not at all.
@@ -786,7 +876,7 @@ class Solution:
         return estimate(*self._origin[:2]).cost_size
 
     @quiet
-    def _read(self, series: Series, part: slice, t: Any, side: Side) -> Any:
+    def _read(self, series: Series, part: Part, t: Any, side: Side) -> Any:
         times, left = self._times(t, side)
         return _shaped(series(self._record.edges, times.ravel(), left)[:, part], times.shape)
 
