@@ -279,16 +279,7 @@ class _Runner:
                 yield from map(self._adopted, batch)
 
     def _adopted(self, result: tuple[int, Finished]) -> tuple[int, Finished]:
-        """Tied to the model in this process, and not to a worker's copy."""
-        number, (solution, reason) = result
-        if solution and (theirs := solution._question) and theirs.case.model is not self._model:
-            origin = solution._origin
-            if origin and not is_rewritten(solution):
-                origin = at_home(origin, self._model)
-            solution = Solution(
-                solution._record, origin, theirs._replace(case=Case(self._model, theirs.case.p))
-            )
-        return number, Finished(solution, reason)
+        return result[0], adopted(result[1], self._model)
 
     def _task(self, numbers: list[int]) -> Callable[[], list[tuple[int, Finished]]]:
         if self._orders is not None:
@@ -307,6 +298,19 @@ class _Runner:
         return partial(
             _solve_one, number, self._model, self._vectors[number], guess, is_far, self._options
         )
+
+
+def adopted(result: Finished, model: Model) -> Finished:
+    """Tied to the model in this process, and not to a worker's copy."""
+    solution, reason = result
+    if solution and (theirs := solution._question) and theirs.case.model is not model:
+        origin = solution._origin
+        if origin and not is_rewritten(solution):
+            origin = at_home(origin, model)
+        solution = Solution(
+            solution._record, origin, theirs._replace(case=Case(model, theirs.case.p))
+        )
+    return Finished(solution, reason)
 
 
 def _solve_one(

@@ -1,0 +1,127 @@
+"""The numbers that are read off each solution, and how far apart two must be to differ."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeAlias
+
+import casadi as ca
+import numpy as np
+
+from transcribe.arrays import Array, finite, stack
+from transcribe.errors import ModelError, unknown_name
+from transcribe.modelling.model import Model
+from transcribe.modelling.scope import TIMELESS
+from transcribe.modelling.values import as_labels, is_function
+from transcribe.results.solution import Solution
+
+# An expression, the name of an output, "cost" for the objective, or a function of the solution.
+Quantity: TypeAlias = str | ca.SX | Callable[[Solution], float]
+
+OBJECTIVE = "cost"
+# A row with one of these statuses is shown, but never ranked.
+UNSOUND = ("failed", "inaccurate")
+# A figure may be wrong by this many times the relative error that its solution states.
+ERRORS = 10
+# The relative error of a figure that is otherwise exact.
+ROUNDING = 1e-13
+_ADVICE = "That varies in time: put it inside p.integral(...), p.final(...) or p.at(...)."
+
+
+class Figure(NamedTuple):
+    """One number of a solution. `read` gives it, and the size that its error is relative to."""
+
+    name: str
+    read: Callable[[Solution], Any]
+
+    def of(self, solution: Solution | None) -> tuple[float, float]:
+        """Its value, and the margin within which it cannot be told from another."""
+        if solution is None:
+            return np.nan, np.nan
+        value, size = self.read(solution)
+        return float(value), float(size * (ERRORS * solution.error + ROUNDING))
+
+
+def figures(model: Model | None, given: Any, name: str) -> list[Figure]:
+    """One for each component. Without a `model`, the solutions alone can say what is wrong."""
+    if is_function(given):
+        return [Figure(name, lambda solution: _one_number(given(solution), name))]
+    if model is None:
+        return [Figure(name, lambda solution: _one_number(_look_up(solution, given), name))]
+    statement = model.statement
+    taken = [each.name for each in (*statement.outputs, *statement.variables)]
+    if isinstance(given, str) and given == OBJECTIVE and given not in taken:
+        if statement.objective is None:
+            raise ModelError(
+                f"The problem has no objective, so {OBJECTIVE!r} means nothing. Give an output's "
+                "name or an expression, such as p.final(R)."
+            )
+        return [Figure(name, lambda solution: _one_number(solution.cost, name))]
+    column, labels = expression_of(model, given, name)
+    return [
+        Figure(label, _with_size(row)) for label, row in zip(labels, column.elements(), strict=True)
+    ]
+
+
+def one_figure(model: Model | None, given: Any, argument: str) -> Figure:
+    found = figures(model, given, given if isinstance(given, str) else argument)
+    if len(found) != 1:
+        raise ModelError(
+            f"{argument} has {len(found)} components; expected one. casadi.sum1 adds a vector up."
+        )
+    return found[0]
+
+
+def expression_of(model: Model, given: Any, name: str) -> tuple[ca.SX, tuple[str, ...]]:
+    """A column that does not vary in time, from an expression or a name; and its labels."""
+    statement, labels = model.statement, None
+    if isinstance(given, str):
+        items = (*statement.outputs, *statement.variables, *statement.states, *statement.controls)
+        owner = next((x for x in items if given == x.name or given in x.labels), None)
+        if owner is None:
+            known = (each.name for each in (*statement.outputs, *statement.variables))
+            raise unknown_name("output or variable", given, known)
+        if given == owner.name and owner.size > 1:
+            given, labels = owner.symbol, tuple(name + x[len(given) :] for x in owner.labels)
+        else:
+            given = owner.symbol[0 if owner.size == 1 else owner.labels.index(given)]
+    column = model.scope.column(given, repr(name), TIMELESS, _ADVICE)
+    return column, labels or as_labels(name, None, column.numel())
+
+
+def merged(values: Array, margins: Array) -> Array:
+    """Values that are within their margins of a smaller one take its place, and so tie."""
+    found, lowest = values.copy(), None
+    for each in np.argsort(values, kind="stable"):
+        if lowest is None or values[each] - values[lowest] > margins[each] + margins[lowest]:
+            lowest = each
+        found[each] = values[lowest]
+    return found
+
+
+def _with_size(expression: ca.SX) -> Callable[[Solution], Array]:
+    """A difference, such as infections averted, is only as accurate as its larger terms."""
+    symbols = stack(ca.symvar(expression))
+    terms = ca.gradient(expression, symbols) * symbols if symbols.numel() else ca.SX(0)
+    both = stack([expression, ca.sum1(ca.fabs(terms))])
+
+    def read(solution: Solution) -> Array:
+        value, size = solution(both)
+        return np.array([value, finite(np.array(size)) + ROUNDING * abs(value)])
+
+    return read
+
+
+def _look_up(solution: Solution, given: Any) -> Any:
+    is_objective = isinstance(given, str) and given == OBJECTIVE
+    if is_objective and given not in solution._record.constants:
+        return solution.cost
+    return solution(given)
+
+
+def _one_number(value: Any, name: str) -> tuple[float, float]:
+    if np.size(value) != 1 or np.asarray(value).dtype.kind not in "biuf":
+        got = repr(value) if np.size(value) == 1 else f"{np.size(value)} values"
+        raise ModelError(f"{name!r} gave {got} for a solution; expected one number.")
+    number = float(np.asarray(value).item())
+    return number, abs(number)

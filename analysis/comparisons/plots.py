@@ -1,0 +1,97 @@
+"""The cost-effectiveness plane, the Pareto front and the tornado. Names are never read as TeX."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+
+from transcribe.analysis.comparisons.dominance import DOMINATED, EFFICIENT, EXTENDEDLY, TIED
+from transcribe.analysis.comparisons.figures import UNSOUND
+from transcribe.errors import ModelError
+from transcribe.results.axes import finish_panel, new_panels
+
+_MARKS: dict[str, dict[str, Any]] = {
+    EFFICIENT: {"marker": "o", "color": "C0"},
+    EXTENDEDLY: {"marker": "s", "color": "C1", "markerfacecolor": "none"},
+    DOMINATED: {"marker": "x", "color": "0.45"},
+}
+# With more strategies than this, only those on the frontier are named.
+_MOST_NAMED = 16
+# Inches, for each bar of a tornado.
+_BAR = 0.22
+# Inches, for the rest of its figure.
+_AROUND_BARS = 1.0
+
+# The titles of the two axes, and the entries of the legend.
+Drawn = tuple[str, str, dict[str, Any]]
+
+
+def draw(
+    drawing: Callable[..., Drawn], table: pd.DataFrame, titles: Sequence[str], ax: Any
+) -> Axes:
+    if ax is not None and not isinstance(ax, Axes):
+        raise ModelError(f"This plot has one panel, so ax= takes one Axes, but got {ax!r}.")
+    panel = new_panels(1)[0] if ax is None else ax
+    if ax is None and drawing is tornado:
+        panel.figure.set_figheight(_AROUND_BARS + _BAR * max(len(table), 5))
+    across, up, entries = drawing(panel, table, titles)
+    finish_panel(panel, up, entries, None)
+    panel.set_xlabel(across, parse_math=False)
+    if count := table["status"].isin(UNSOUND).sum():
+        note = f"{count} of {len(table)} not shown; see their reasons"
+        panel.set_title(note, loc="right", fontsize="small", color="0.35")
+    return panel
+
+
+def plane(panel: Axes, table: pd.DataFrame, titles: Sequence[str]) -> Drawn:
+    table = table[~table["status"].isin(UNSOUND)].sort_values("cost", kind="stable")
+    prefix = "extra " * bool(table["extra cost"].notna().all())
+    across, up, entries = f"{prefix}effect", f"{prefix}cost", {}
+    for dominance, mark in _MARKS.items():
+        if len(some := table[table["dominance"] == dominance]):
+            line = "-" if dominance == EFFICIENT else "none"
+            (entries[dominance],) = panel.plot(some[across], some[up], linestyle=line, **mark)
+    names: dict[tuple[float, float], list[str]] = {}
+    for name, row in table.iterrows():
+        if len(table) <= _MOST_NAMED or row["dominance"] == EFFICIENT:
+            is_twin = row["dominance"] == TIED and row["against"] in table.index
+            place = table.loc[[row["against"]]].iloc[0] if is_twin else row
+            names.setdefault((place[across], place[up]), []).append(str(name))
+    on_frontier = set(table.loc[table["dominance"] == EFFICIENT, [across, up]].itertuples(False))
+    for point, words in names.items():
+        # Nothing lies below the frontier, so its names go there.
+        offset, side = ((5, -3), "top") if point in on_frontier else ((5, 3), "bottom")
+        style: dict[str, Any] = {"fontsize": "small", "va": side, "parse_math": False}
+        panel.annotate("\n".join(words), point, offset, textcoords="offset points", **style)
+    panel.margins(0.12)
+    return prefix + titles[1], prefix + titles[0], entries
+
+
+def front(panel: Axes, table: pd.DataFrame, titles: Sequence[str]) -> Drawn:
+    style: dict[str, Any] = {"marker": "o", "markersize": 4}
+    for _, piece in table[~table["status"].isin(UNSOUND)].sort_values("first").groupby("piece"):
+        (line,) = panel.plot(piece["first"], piece["second"], **style)
+        style["color"] = line.get_color()
+    return titles[0], titles[1], {}
+
+
+def tornado(panel: Axes, table: pd.DataFrame, titles: Sequence[str]) -> Drawn:
+    """The strongest parameter is at the top. Each result has a colour of its own."""
+    is_several = table.index.nlevels > 1
+    parts = dict(list(table.groupby(level=0, sort=False))) if is_several else {"": table}
+    strengths = table["PRCC"].abs().groupby(level=-1, sort=False).max()
+    order = strengths.sort_values(ascending=False, kind="stable").index
+    height, entries = 0.8 / max(len(parts), 1), {}
+    for number, (name, part) in enumerate(parts.items()):
+        places = order.get_indexer(part.index.get_level_values(-1)) - 0.4 + (number + 0.5) * height
+        bars = panel.barh(places, part["PRCC"], height)
+        panel.hlines(places, part["lower"], part["upper"], color="0.1", linewidth=1.2)
+        entries |= {str(name): bars} if is_several else {}
+    panel.axvline(0, color="0.3", linewidth=0.8)
+    panel.set_yticks(np.arange(len(order)), [str(each) for each in order], parse_math=False)
+    panel.set(xlim=(-1.03, 1.03), ylim=(max(len(order), 1) - 0.4, -0.6))
+    return f"PRCC with {titles[0]}" if len(titles) == 1 else "PRCC", "", entries
