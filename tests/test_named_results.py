@@ -8,6 +8,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
+import scipy.sparse
 
 import transcribe as tr
 
@@ -75,6 +76,8 @@ def test_a_matrix_parameters_label_means_one_entry_everywhere(labels, label, tmp
     best = tr.solve(p, parameters={label: 20}, search="local")
     assert ca.is_equal(p[label], C[0, 1]) and ca.is_equal(p["C[5-9,1]"], C[0, 1])
     assert best["C"][0, 1] == best[label] == reloaded(best, tmp_path)[label] == 20
+    for table in (2 * PEOPLE.T, 2 * MIXED.stack()):
+        assert tr.simulate(p, {"u": 0}, parameters={"C": table})[label] == 4
     assert best.sensitivity(label) == pytest.approx(10)
     assert best.sensitivity(label, of="u", t=0.5) == pytest.approx(3, rel=1e-4)
 
@@ -261,8 +264,10 @@ def test_a_stack_names_the_small_groups_that_are_served_first():
 
 
 def test_too_many_for_a_legend_are_named_in_their_bands():
-    places = {each.get_text(): each.get_position() for each in served_in_turn([1] * 25).texts}
-    assert places == {f"g{24 - n}": pytest.approx((n + 0.5, 0.5)) for n in range(25)}
+    panel = served_in_turn([1] * 25 + [0.01])
+    assert legend_of(panel) == ["v[g0]"]
+    places = {each.get_text(): each.get_position() for each in panel.texts}
+    assert places == {f"g{25 - n}": pytest.approx((n + 0.5, 0.5)) for n in range(25)}
 
 
 def draining(**state):
@@ -316,7 +321,10 @@ def test_a_later_table_follows_the_first():
     p.state("W", initial=MIXED.T.rename_axis("dose"))
     p.state("X", initial=p.parameter("X0", PEOPLE))
     p.dynamics(W=p["V"], X=p.signal("supply", [0], [PEOPLE.to_numpy()], labels=(AGES, DOSES)))
-    run = tr.simulate(p, {"v": 0})
+    p.state("Y", initial=p.variable("Y0", size=(3, 3)))
+    p.dynamics(Y=0)
+    run = tr.simulate(p, {"v": 0}, {"Y0": MIXED})
+    np.testing.assert_allclose(run(p["Y"], 1), PEOPLE)
     for name in "WX":
         np.testing.assert_allclose(table_of(run, name, 1), 2 * PEOPLE)
 
@@ -350,7 +358,8 @@ def test_a_model_in_matrices(tmp_path):
         close(each["turned[1, 5-9]"], rates[0, 1])
         close(each.totals({"twice": 2 * v})["twice[5-9,1]"], 2 * rates[0, 1])
     assert [arcs[0].kind for arcs in best.arcs("v[:,0]")] == ["interior", "interior", "upper"]
-    assert legend_of(best.plot("V[80+]")[0]) == [f"V[80+,{dose}]" for dose in DOSES]
+    for panel in best.plot(["V[80+]", V[2, :]]):
+        assert legend_of(panel) == [f"V[80+,{dose}]" for dose in DOSES]
     again = pickle.loads(pickle.dumps(p))
     close(tr.solve(again, since=(0.5, {"V": best("V", 0.5)}), search="local")(again["V"], 1), end)
     for label, part in {"80+": V[2, :], ":,1": V[:, 1], "1": V[:, 1], "5-9,2": V[0, 2]}.items():
@@ -400,6 +409,7 @@ def test_what_made_a_vector_still_does():
     with pytest.warns(UserWarning, match="vector with the labels 'north', 'south'"):
         assert p.state("C", initial=[1, 2], labels=groups).shape == (2, 1)
     assert p.control("u", labels=groups).shape == (2, 1)
+    assert p.parameter("sparse", scipy.sparse.eye(2)).shape == (2, 2)
     assert ca.is_equal(p["A[('5-9', 1)]"], p["A"][1]) and ca.is_equal(p["A[5-9,1]"], p["A"][1])
 
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import dataclasses
-from collections.abc import Collection, Mapping, Sized
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import casadi as ca
@@ -98,8 +98,7 @@ def unknown(
 def parameter(statement: Statement, name: str, value: Any, labels: Any) -> Parameter:
     what, value = f"The value of parameter {name!r}", beside(labels, value)
     is_matrix = len(shape := getattr(value, "shape", ())) == 2 and min(shape) > 1
-    count = len(value) if isinstance(value, Sized) and np.iterable(value) else None
-    grid = layouts.of_labels(statement, name, labels, bool(matrix_shape(value)), [count])
+    grid = layouts.of_labels(statement, name, labels, bool(matrix_shape(value)), [value])
     match = for_new(statement, name, grid or labels, [value], 1 + is_matrix)
     numbers = values.as_numbers(match(value, what), what)
     if grid:
@@ -198,16 +197,14 @@ def signal(
     moments = np.atleast_1d(values.as_numbers(as_times(times, origin, unit, what), what))
     # The rows of a single column go by time, and not by component.
     is_wide = getattr(data, "ndim", 0) == 2 and data.shape[1] > 1
-    rows = data if isinstance(data, list | tuple | np.ndarray) and np.iterable(data) else ()
-    first = next(iter(rows), None)
-    count = data.shape[1] if is_wide else len(first) if isinstance(first, list | tuple) else 1
-    grid = layouts.of_labels(statement, name, labels, bool(matrix_shape(first)), [count])
+    rows = data.to_numpy() if hasattr(data, "iloc") else data
+    is_listed = isinstance(rows, list | tuple | np.ndarray) and np.iterable(rows)
+    first = next(iter(rows), None) if is_listed else None
+    grid = layouts.of_labels(statement, name, labels, bool(matrix_shape(first)), [first])
     match = for_new(statement, name, grid or labels, [data if is_wide else None])
     data = _by_time(data, moments, origin, unit)
-    data, labels = (
-        match(data, of_values) if is_wide or grid else data,
-        grid.words if grid else labels,
-    )
+    data = match(data, of_values) if is_wide or grid else data
+    labels = grid.words if grid else labels
     table = np.atleast_1d(values.as_numbers(data, of_values))
     if moments.ndim != 1 or table.ndim > 2 or len(table) != len(moments) or table.size == 0:
         raise ModelError(
@@ -243,8 +240,7 @@ def output(scope: Scope, statement: Statement, name: str, expression: Any, label
     shape = matrix_shape(expression)
     if shape and labels is None and isinstance(expression, ca.SX):
         labels = inheritance.of_output(statement, expression)
-    count = expression.numel() if isinstance(expression, ca.SX) else None
-    grid = layouts.of_labels(statement, name, labels, bool(shape), [count])
+    grid = layouts.of_labels(statement, name, labels, bool(shape), [expression])
     expression = for_new(statement, name, grid or labels, [expression])(expression, repr(name))
     column = scope.column(expression, what)
     if not column.numel():

@@ -58,7 +58,7 @@ def numbers_to(count: int) -> Order:
 
 def matrix_shape(value: Any) -> tuple[int, int] | None:
     """If it has several rows and several columns."""
-    shape = getattr(value, "shape", ())
+    shape: tuple[int, ...] = getattr(value, "shape", ())
     if isinstance(value, list | tuple) and all(
         isinstance(x, list | tuple | np.ndarray) for x in value
     ):

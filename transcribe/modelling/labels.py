@@ -55,6 +55,11 @@ class Matcher(NamedTuple):
         value = as_pandas(value)
         if self.grid:
             return self._cells(self.grid, value, what)
+        if len(self.own) == 2 and all(self.own) and hasattr(value, "iloc") and value.ndim == 1:
+            # A value for each pair of a matrix parameter's labels.
+            grid = Grid(*filter(None, self.own))
+            found = self._cells(grid, value, what)
+            return np.reshape(found, grid.shape) if np.size(found) > 1 else found
         value = _upright(value, self.own)
         for axis, own in zip(_axes(value, len(self.own)), self.own, strict=True):
             order = axis and (own or self._known_order(axis, what))
@@ -83,7 +88,7 @@ class Matcher(NamedTuple):
         if columns or sorted(own) == sorted(grid.columns):
             columns = _Axis(1, own, may_be_row_numbers=False)
         for axis, order in zip((rows, columns), grid, strict=True):
-            if axis and order == numbers_to(len(order)) and set(axis.labels).isdisjoint(order):
+            if axis and grid == Grid.numbered(grid.shape):
                 order = self._known_order(axis, what) or order
             if axis and (places := _places(axis, order, what)):
                 array = array.take(places, axis=axis.number)

@@ -6,6 +6,7 @@ earlier declarations tell which is meant.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -33,22 +34,27 @@ def of_unknown(
         memory.require(rows * columns * memory.BYTES_A_SYMBOL, f"{name!r}, of size {size},")
         shape = rows, columns
     if labels is not None:
-        counts = [_count(each) for each in values] + [size] * (not is_pair)
-        grid = of_labels(statement, name, labels, shape is not None, counts)
+        grid = of_labels(statement, name, labels, shape is not None, values, size)
     else:
         tables = (_of_table(statement, name, each) for each in matrices)
         grid = next(filter(None, tables), Grid.numbered(shape) if shape else None)
     if grid and size is not None and (shape if is_pair else size) != grid.shape:
         raise ModelError(f"{name!r} has size={size}, but its labels make that {grid.shape}.")
-    for each in matrices if grid else ():
-        _check_same_layout(statement, name, grid, each)
+    for each in matrices:
+        if grid and (other := _of_parameter(statement, each)):
+            _check_same_layout(name, grid, other)
     return grid
 
 
 def of_labels(
-    statement: Statement, name: str, labels: Any, is_matrix: bool, counts: Sequence[Any] = ()
+    statement: Statement,
+    name: str,
+    labels: Any,
+    is_matrix: bool,
+    values: Sequence[Any] = (),
+    size: Any = None,
 ) -> Grid | None:
-    """If it `is_matrix`, a value has shown that. `counts` are the sizes of its values."""
+    """If it `is_matrix`, its `values` or `size` have shown that."""
     if getattr(labels, "nlevels", 1) == 2:
         grid = Grid.spanning(labels) if len(labels) else None
         is_full = grid and len(grid.words) == len(labels) == len(set(labels))
@@ -61,7 +67,7 @@ def of_labels(
         are_pairs = all(isinstance(each, tuple) for each in labels) and len(set(grid.shape)) == 1
         if are_pairs or tuple(label_words(labels)) in Matcher.of(statement).known:
             return None
-        if 2 in counts:
+        if 2 in (size, *map(_count, values)):
             warn(
                 f"{name!r} has values for two components, so it is a vector with the labels "
                 f"{listing(label_words(labels))}. For a {len(grid.rows)}x{len(grid.columns)} "
@@ -84,13 +90,9 @@ def _is_set(labels: Any) -> bool:
 
 
 def _count(value: Any) -> int:
-    return (
-        int(np.prod(value.shape))
-        if hasattr(value, "shape")
-        else len(value)
-        if _is_set(value)
-        else 1
-    )
+    if hasattr(value, "shape"):
+        return math.prod(value.shape)
+    return len(value) if _is_set(value) else 1
 
 
 def _earlier(statement: Statement, grid: Grid | None) -> Grid | None:
@@ -124,11 +126,10 @@ def _of_parameter(statement: Statement, value: Any) -> Grid | None:
     return None
 
 
-def _check_same_layout(statement: Statement, name: str, grid: Grid | None, value: Any) -> None:
+def _check_same_layout(name: str, grid: Grid, other: Grid) -> None:
     """Symbols go by place, so a parameter with the same labels must have them in the same order."""
-    other = _of_parameter(statement, value)
-    for mine, theirs in zip(grid, other, strict=True) if grid and other else ():
-        is_misplaced = sorted(theirs) in map(sorted, grid or ()) and theirs != mine
+    for mine, theirs in zip(grid, other, strict=True):
+        is_misplaced = sorted(theirs) in map(sorted, grid) and theirs != mine
         if is_misplaced and theirs != numbers_to(len(theirs)):
             raise ModelError(
                 f"{name!r} has the labels {listing(mine)} where the parameter that it is given has "

@@ -19,6 +19,8 @@ _ALONE = (6.2, 3.3)
 # The same for each of several.
 _AMONG_OTHERS = (4.4, 2.6)
 _LEGEND_ROWS = 13
+# A legend of more than two such columns is set small, in columns of this many.
+_SMALL_LEGEND_ROWS = 20
 # The days that matplotlib can show, as its numbers.
 _FIRST_DAY, _LAST_DAY = mdates.date2num(np.array(["0002", "9998"], dtype="datetime64[D]"))
 
@@ -36,6 +38,14 @@ def new_panels(count: int) -> Array:
     return np.array([first, *others])
 
 
+def widen_for_legends(panels: Array) -> None:
+    """A new figure has room for legends of one column. A longer one must not squeeze its panel."""
+    figure, legends = panels[0].figure, filter(None, (each.get_legend() for each in panels))
+    long = [each for each in legends if len(each.get_texts()) > _LEGEND_ROWS]
+    extra = sum(each.get_window_extent().width for each in long) / figure.dpi
+    figure.set_figwidth(figure.get_figwidth() + extra)
+
+
 def finish_panel(
     panel: Axes, label: str, entries: Mapping[str, Any], calendar: Calendar | None
 ) -> None:
@@ -48,17 +58,19 @@ def finish_panel(
         panel.xaxis.set_major_locator(locator := _DateLocator(days))
         panel.xaxis.set_major_formatter(_DateFormatter(days, locator.dates))
     if entries:
+        is_long = len(entries) > 2 * _LEGEND_ROWS + 1
         legend = panel.legend(
             list(entries.values()),
             ["entry"] * len(entries),
             loc="upper left",
             bbox_to_anchor=(1, 1),
             borderaxespad=0.2,
-            fontsize="small",
+            fontsize="xx-small" if is_long else "small",
             frameon=False,
             handlelength=1.6,
+            columnspacing=1.0,
             labelspacing=0.25,
-            ncols=1 + len(entries) // (_LEGEND_ROWS + 1),
+            ncols=1 + len(entries) // ((_SMALL_LEGEND_ROWS if is_long else _LEGEND_ROWS) + 1),
         )
         for text, words in zip(legend.get_texts(), entries, strict=True):
             text.set(text=words, parse_math=False)

@@ -13,7 +13,7 @@ from transcribe.errors import ModelError, UnknownName
 from transcribe.modelling.grids import flat
 from transcribe.modelling.lookup import search, select
 from transcribe.modelling.model import Model
-from transcribe.results.axes import new_panels
+from transcribe.results.axes import new_panels, widen_for_legends
 from transcribe.results.expressions import evaluator
 from transcribe.results.panels import MOST_LINES, Subject, draw_panel, is_unnamed
 from transcribe.results.record import Limit, Record, Series
@@ -58,7 +58,10 @@ def plot_records(
     groups = [panels] if len(axes) == 1 else [[each] for each in panels]
     for index, (panel, group) in enumerate(zip(axes, groups, strict=False)):
         draw_panel(panel, group, records, is_first=index == 0)
-    return axes if ax is None else ax
+    if ax is not None:
+        return ax
+    widen_for_legends(axes)
+    return axes
 
 
 def _usual_panels(

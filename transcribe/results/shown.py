@@ -84,15 +84,20 @@ def with_labels_by_rows(record: Record) -> Record:
 
 
 def _name_of(expression: ca.SX, record: Record, model: Model | None) -> str | None:
-    statement, column = model and model.statement, ca.vec(flat(expression))
-    for item in (*statement.named, *statement.outputs) if statement else ():
-        if item.name not in record.series:
+    """That of the quantity, component, row or column which it is."""
+    keys = [each.element_hash() for each in ca.densify(flat(expression)).elements()]
+    for item in (*model.statement.named, *model.statement.outputs) if model else ():
+        own = [each.element_hash() for each in item.symbol.elements()]
+        if item.name not in record.series or not set(keys) <= set(own):
             continue
-        if item.size == column.numel() and ca.is_equal(item.symbol, column):
-            return item.name
-        for label, element in zip(item.labels, item.symbol.elements(), strict=True):
-            if column.is_scalar() and ca.is_equal(element, column):
-                return label
+        if keys == own or len(keys) == 1:
+            return item.name if keys == own else item.labels[own.index(keys[0])]
+        if grid := Grid.of(item):
+            table = np.reshape(own, grid.shape)
+            words = [f"{x},:" for x in grid.rows] + [f":,{x}" for x in grid.columns]
+            for word, line in zip(words, (*table, *table.T), strict=True):
+                if keys == line.tolist():
+                    return f"{item.name}[{word}]"
     return None
 
 

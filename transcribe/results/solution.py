@@ -604,10 +604,11 @@ class Solution:
 
     def _of_quantity(self, parameter: str, of: Any, t: Any) -> Values:
         times = self._times(t, "right")[0]
-        slopes, is_running = self._derivatives.of_quantity(self, parameter, of, times.ravel())
+        slopes, is_running = self._derivatives.of_quantity(self, parameter, flat(of), times.ravel())
         shape = times.shape if is_running or t is not None else ()
         slopes = np.broadcast_to(slopes, (math.prod(shape), *slopes.shape[1:]))
-        shape += slopes.shape[1:2] * (slopes.shape[1] > 1) + np.shape(self.sensitivity(parameter))
+        shape += matrix_shape(of) or slopes.shape[1:2] * (slopes.shape[1] > 1)
+        shape += np.shape(self.sensitivity(parameter))
         return slopes.reshape(shape).copy() if shape else float(slopes.item())
 
     @quiet

@@ -12,14 +12,20 @@ from transcribe.arrays import TINY, Array, finite
 
 # Up to this many components have the colours that their lines would.
 _FEW = 10
-# A legend can tell this many apart.
+# The eye can tell this many colours apart: ten hues, dark and then light.
 _MOST_COLOURS = 20
+# No figure has room for more names.
+_MOST_NAMED = 120
 # A component that never has this share of the total is too thin to see.
 _VISIBLE = 0.005
-# One that has this share at some time is always named.
-_LARGE = 0.1
+# One that has this share at some time is named even in a crowd.
+_LARGE = 0.05
 # A total under this share of its own peak is the solver's noise, and no one's turn.
 _IDLE = 1e-3
+# A name is written where its band has at least this share of its greatest thickness.
+_THICK = 0.8
+# The height of such a name, and the width of each letter, in points.
+_FONT, _LETTER = 6.0, 3.8
 _OTHERS = "0.85"
 
 
@@ -28,24 +34,32 @@ def draw_stack(panel: Axes, times: Array, values: Array, labels: list[str]) -> d
     some time, however small they are over the whole horizon. They keep their order."""
     if len(labels) <= _FEW:
         return _draw(panel, times, values, labels, [f"C{index}" for index in range(len(labels))])
+    is_named = _are_named(values)
+    names, bands = [labels[each] for each in np.flatnonzero(is_named)], values[:, is_named]
+    count, colours = len(names), _colours(len(names))
+    if count < len(labels):
+        bands = np.column_stack([bands, values[:, ~is_named].sum(axis=1)])
+        names, colours = [*names, f"{len(labels) - count} others"], [*colours, _OTHERS]
+    entries = _draw(panel, times, bands, names, colours)
+    # Where colours repeat, a name is clearer in its band. The legend has those that do not fit.
+    middles = np.cumsum(finite(bands), axis=1) - finite(bands) / 2
+    for index in range(count if count > _MOST_COLOURS else 0):
+        ink = "white" if index % _MOST_COLOURS < _FEW else "black"
+        if _write(panel, names[index], ink, times, finite(bands[:, index]), middles[:, index]):
+            del entries[names[index]]
+    return entries
+
+
+def _are_named(values: Array) -> Array:
     sizes = np.abs(finite(values))
     totals = sizes.sum(axis=1, keepdims=True)
     peaks = np.max(sizes / np.maximum(totals, _IDLE * totals.max() + TINY), axis=0)
     count = np.sum(peaks >= _VISIBLE)
     if count > _MOST_COLOURS:
-        count = max(np.sum(peaks >= _LARGE), _FEW - 1)
-    # A single one may as well have its name.
-    count += count == len(labels) - 1
-    named, rest = map(np.sort, np.split(np.argsort(-peaks, kind="stable"), [count]))
-    names, bands, colours = [labels[each] for each in named], values[:, named], _colours(count)
-    if len(rest):
-        bands = np.column_stack([bands, values[:, rest].sum(axis=1)])
-        names, colours = [*names, f"{len(rest)} others"], [*colours, _OTHERS]
-    entries = _draw(panel, times, bands, names, colours)
-    if count <= _MOST_COLOURS:
-        return entries
-    _write_names(panel, times, finite(bands[:, :count]), names[:count])
-    return {name: entries[name] for name in names[count:]}
+        count = np.clip(np.sum(peaks >= _LARGE), _FEW - 1, _MOST_NAMED)
+    # A single other may as well have its name.
+    count += count == len(peaks) - 1
+    return np.isin(np.arange(len(peaks)), np.argsort(-peaks, kind="stable")[:count])
 
 
 def _draw(
@@ -56,23 +70,26 @@ def _draw(
 
 
 def _colours(count: int) -> list[Any]:
-    """Ten hues, dark and then light. Names are written on the light ones, which then repeat."""
-    pairs = mpl.colormaps["tab20"](np.arange(_MOST_COLOURS)).reshape(-1, 2, 4)
-    # The light grey would pass for the others.
-    pairs[7, 1] = mpl.colors.to_rgba("#ffe94d")
-    palette = pairs[:, 1] if count > _MOST_COLOURS else np.vstack([pairs[:, 0], pairs[:, 1]])
-    return [palette[index % len(palette)] for index in range(count)]
+    pairs = mpl.colormaps["tab20"](np.arange(_MOST_COLOURS))
+    # Its light grey would pass for the others.
+    palette = ["#ffe94d" if np.ptp(x[:3]) == 0 else x for x in pairs[1::2]]
+    return [[*pairs[::2], *palette][index % _MOST_COLOURS] for index in range(count)]
 
 
-def _write_names(panel: Axes, times: Array, bands: Array, labels: list[str]) -> None:
-    """Each in its own band, in the middle of the stretch where that is thickest."""
-    middles = np.cumsum(bands, axis=1) - bands / 2
-    for band, middle, label in zip(np.abs(bands).T, middles.T, labels, strict=True):
-        thin, peak = np.flatnonzero(band < 0.8 * band.max()), band.argmax()
-        first = thin[thin < peak].max(initial=-1) + 1
-        last = thin[thin > peak].min(initial=len(band)) - 1
-        time = (times[first] + times[last]) / 2
-        height = middle[np.clip(np.searchsorted(times, time), first, last)]
-        style = {"ha": "center", "va": "center", "size": "xx-small", "parse_math": False}
-        word = label.partition("[")[2][:-1] or label
-        panel.text(time, height, word, rotation=90, clip_on=True, **style)  # type: ignore[arg-type]
+def _write(panel: Axes, label: str, ink: str, times: Array, band: Array, middle: Array) -> bool:
+    """In the middle of the stretch where the band is thickest, if the name fits there."""
+    band, word = np.abs(band), label.partition("[")[2][:-1] or label
+    peak = band.argmax()
+    has_moved = np.abs(middle - middle[peak]) > band[peak] / 2
+    thin = np.flatnonzero((band < _THICK * band[peak]) | has_moved)
+    first = thin[thin < peak].max(initial=-1) + 1
+    last = thin[thin > peak].min(initial=len(band)) - 1
+    shares = np.array([times[last] - times[first], band.max()]) / panel.dataLim.size
+    width, height = shares * panel.bbox.size * 72 / panel.figure.dpi
+    if min(width, height) < _FONT or max(width, height) < _LETTER * len(word):
+        return False
+    time = (times[first] + times[last]) / 2
+    level = middle[np.clip(np.searchsorted(times, time), first, last)]
+    style = {"ha": "center", "va": "center", "size": _FONT, "color": ink, "parse_math": False}
+    panel.text(time, level, word, rotation=90 * (height > width), **style)  # type: ignore[arg-type]
+    return True
