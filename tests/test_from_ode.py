@@ -157,6 +157,18 @@ class Outbreak(Base):
         return dy
 
 
+@dataclasses.dataclass(slots=True)
+class Slotted:
+    work: np.ndarray
+
+    def fill(self, value):
+        self.work[:] = value
+
+    def rates(self, t, y, beta, u):
+        self.fill(u * (y > -1).sum() - beta * y)
+        return self.work
+
+
 def closure():
     work, make = np.ones(3), np.zeros
 
@@ -188,6 +200,7 @@ STYLES = [
     *(unpacked, filled, filled_like, by_a_helper, with_an_import, into_a_buffer, linear_algebra),
     *(joined, smooth, kinked, stepped, Outbreak(), Outbreak(0.2).__call__, closure()),
     through_views,
+    Slotted(np.zeros(3)).rates,
     decorated(filled),
     functools.partial(lambda g, t, y, beta, u: g(t, y, beta, u), filled),
     lambda t, y, beta, u: ELSEWHERE.scaled(u - beta, y),

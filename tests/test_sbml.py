@@ -215,6 +215,10 @@ MODELS = {
         [state("x", 0, "z"), parameter("z", -1, constant=False), algebraic("z^2 - (1 + time)^2")],
         {"z": -1 - T, "x": -T - T**2 / 2},
     ),
+    "a root chosen by an initial assignment": (
+        [parameter("z", 1, constant=False), initially("z", "-2"), algebraic("z^2 - 4")],
+        {"z": -2},
+    ),
     "a size from an algebraic rule": (
         [compartment(1, False), species("A", initialConcentration=3), algebraic("V - 2 - time")],
         {"A": 6 / (2 + T)},
@@ -319,6 +323,14 @@ def test_mathml(load):
     run = tr.simulate(load(document(parameter("h", 0.5), parameter("n", -7), *outputs)))
     for k, (formula, expected) in enumerate(FORMULAS.items()):
         assert run(f"y{k}", 1) == pytest.approx(expected, rel=1e-12, nan_ok=True), formula
+
+
+@pytest.mark.parametrize(("last", "has_gap"), [("2 * x >= 3", False), ("2 * x > 3", True)])
+def test_pieces_that_leave_no_gap_need_no_nan(load, last, has_gap):
+    pieces = f"piecewise(1, x < 0.5, 2, x >= 0.5 && 2 * x < 3, 3, {last})"
+    p = load(document(state("x", 0, pieces)))
+    assert ("minus one" in repr(p)) == has_gap
+    assert tr.simulate(p)("x", 2) == pytest.approx(4.5)
 
 
 def test_parameters_act_through_assignments_and_events(load):

@@ -14,11 +14,12 @@ import scipy.sparse
 
 from transcribe.arrays import Array, stack
 from transcribe.errors import ModelError, listing
-from transcribe.host import quiet
+from transcribe.host import guest
 from transcribe.importing.ode_arguments import call_for
 from transcribe.importing.ode_copies import COPIED, Copier
 from transcribe.importing.ode_operations import Untraceable
 from transcribe.importing.ode_symbols import expression_of, symbols_for
+from transcribe.modelling.arguments import pair
 from transcribe.modelling.case import as_mapping
 from transcribe.modelling.operations import nodes_of
 from transcribe.modelling.problem import Problem
@@ -42,7 +43,7 @@ class _Input(NamedTuple):
         return values if self.keys is None else dict(zip(self.keys, values, strict=True))
 
 
-@quiet
+@guest
 def from_ode(f: Any, initial: Any, parameters: Any, controls: Any, name: str | None) -> Problem:
     if not callable(f):
         raise ModelError(f"Expected a function f(t, y, ...), but got {type(f).__name__}.")
@@ -106,7 +107,7 @@ def _typical(value: Any, size: int, otherwise: Any = 1.0) -> Array:
 
 def _range(bounds: Any, size: int) -> tuple[Array, Array]:
     """Finite limits within a control's bounds."""
-    lower, upper = (None, None) if bounds is None else bounds
+    lower, upper = pair(bounds, "bounds")
     low = _typical(lower, size, np.minimum(_typical(upper, size) - 1, 0))
     shape = (size,) if size > 1 or np.ndim(lower) or np.ndim(upper) else ()
     return low.reshape(shape), _typical(upper, size, low + 1).reshape(shape)
@@ -192,13 +193,11 @@ def _compare(
     compared, failure = 0, None
     for t, state, values in points:
         try:
-            expected = on_numbers(t, state, values)
+            expected = on_numbers(t, state, values).reshape(len(labels))
         except Exception as error:  # The point may be outside the function's domain.
             failure = failure or error
             continue
         found = traced(t, state, *values.values()).full().ravel()
-        if expected.shape != found.shape:
-            expected = np.full(found.shape, np.finfo(float).max)
         is_finite = np.isfinite(expected)
         allowance = _CANCELLATION * np.abs(expected[is_finite]).max(initial=0)
         agrees = np.isclose(found, expected, rtol=_AGREEMENT, atol=allowance)

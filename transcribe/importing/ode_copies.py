@@ -10,7 +10,6 @@ from __future__ import annotations
 import abc
 import builtins
 import contextlib
-import copy
 import functools
 import inspect
 import sys
@@ -26,7 +25,8 @@ from transcribe.importing.ode_symbols import Symbol, call, has_symbols, lifted
 
 # The libraries whose functions may make arrays, or be given symbols.
 _NUMERICAL = ("numpy", "scipy", "math")
-# A global by which a traceback's frames are known to be the user's.
+_MADE_WITH_A_CLASS = ("__dict__", "__weakref__", "__slots__", "_abc_impl")
+# A global of each copy, with the names copied so far. It also marks a frame as the user's.
 COPIED = "__copied_for_symbols__"
 
 
@@ -117,11 +117,7 @@ class Copier:
         if isinstance(value, type):
             return self._class(value) if self._is_plain_class(value) else value
         if kind is types.SimpleNamespace or self._is_plain_class(kind):
-            instance = (
-                copy.copy(value) if kind is types.SimpleNamespace else object.__new__(self(kind))
-            )
-            vars(self._keep(value, instance)).update(self(vars(value)))
-            return instance
+            return self._instance(value)
         if _package(kind.__module__) == "numba":
             return self(getattr(value, "py_func", None)) or value
         is_numerical = _package(getattr(value, "__module__", None)) in _NUMERICAL
@@ -145,8 +141,23 @@ class Copier:
         vars(self._keep(f, copied)).update(self(vars(f)))
         return copied
 
+    def _instance(self, original: Any) -> Any:
+        kind = self(type(original))
+        copied = self._keep(
+            original, kind() if kind is types.SimpleNamespace else object.__new__(kind)
+        )
+        state: Any = object.__getstate__(original)  # A pair of dicts if it has slots.
+        for attributes in state if isinstance(state, tuple) else [state]:
+            vars(copied).update({name: self(each) for name, each in (attributes or {}).items()})
+        return copied
+
     def _class(self, original: type) -> type:
-        members = {k: x for k, x in vars(original).items() if k not in _MADE_WITH_A_CLASS}
+        """Without its slots, so that all attributes are kept in one way."""
+        members = {
+            name: member
+            for name, member in vars(original).items()
+            if name not in _MADE_WITH_A_CLASS and not inspect.ismemberdescriptor(member)
+        }
         bases = tuple(map(self, original.__bases__))
         copied = self._keep(original, type(original)(original.__name__, bases, members))
         for name, member in members.items():
@@ -160,7 +171,7 @@ class Copier:
             type(each) in (type, abc.ABCMeta)
             and "__module__" in vars(each)
             and self._is_own(each.__module__)
-            and vars(each).keys().isdisjoint({"__slots__", "__del__", "__init_subclass__"})
+            and vars(each).keys().isdisjoint({"__del__", "__init_subclass__"})
             for each in own
         )
 
@@ -179,9 +190,6 @@ class Copier:
         """For an import inside a function. Python's C code also imports through the running
         frame's builtins, but then takes the module from sys.modules."""
         return self(builtins.__import__(*arguments, **options))
-
-
-_MADE_WITH_A_CLASS = ("__dict__", "__weakref__", "_abc_impl")
 
 
 def _package(module: Any) -> str:

@@ -6,6 +6,7 @@ each is wrapped, and arrays of objects hold them. NumPy then does all indexing a
 
 from __future__ import annotations
 
+import functools
 import numbers
 import re
 from collections.abc import Callable
@@ -16,9 +17,6 @@ import numpy as np
 from numpy.lib.mixins import NDArrayOperatorsMixin
 
 from transcribe.importing.ode_operations import CONDITIONS, OPERATIONS, Untraceable, interp
-
-# NumPy does these on objects by their own + and *.
-_PRODUCTS = ("matmul", "vecdot", "matvec", "vecmat")
 
 
 class _Traced:
@@ -197,28 +195,16 @@ def _on_numbers(function: Callable[..., Any], arguments: Any, options: dict[str,
 
 
 def _apply_ufunc(ufunc: np.ufunc, method: str, inputs: Any, options: dict[str, Any]) -> Any:
-    name, out = ufunc.__name__, options.pop("out", None)
+    out = options.pop("out", None)
     out = out[0] if isinstance(out, tuple) else out
     if method == "__call__" and len(inputs) > ufunc.nin:
         *inputs, out = inputs
-    if method == "at":
-        target, places, *others = inputs
-        _elementwise(name, ufunc.nin).at(_objects(target), places, *map(_objects, others))
-        return None
     mask = options.pop("where", True) if method == "__call__" else True
     _drop_dtype(options)
-    if not has_symbols(inputs):
-        result = getattr(ufunc, method)(*plain(tuple(inputs)), **options)
+    if has_symbols(inputs) or (method == "at" and isinstance(inputs[0], Symbols)):
+        result = _in_symbols(ufunc, method, inputs, options)
     else:
-        if name == "add" and method == "__call__" and all(map(_are_conditions, inputs)):
-            raise Untraceable(
-                "A sum of two conditions counts them in Python, but means 'or' in NumPy. Write "
-                "a | b, or 1.0 * a + b."
-            )
-        is_native = name in _PRODUCTS or (method == "reduce" and name in ("add", "multiply"))
-        operation = ufunc if is_native else _elementwise(name, ufunc.nin)
-        options.pop("casting", None)
-        result = getattr(operation, method)(*map(_objects, inputs), **options)
+        result = getattr(ufunc, method)(*plain(tuple(inputs)), **options)
     if mask is not True:
         result = _where(mask, result, np.nan if out is None else out)
     if not isinstance(out, np.ndarray):
@@ -227,25 +213,36 @@ def _apply_ufunc(ufunc: np.ufunc, method: str, inputs: Any, options: dict[str, A
     return out
 
 
+def _in_symbols(ufunc: np.ufunc, method: str, inputs: Any, options: dict[str, Any]) -> Any:
+    name = ufunc.__name__
+    if ufunc is np.matmul:
+        return _product(*inputs)
+    if ufunc is np.add and method == "__call__" and all(map(_has_conditions, inputs)):
+        raise Untraceable(
+            "A sum of two conditions counts them in Python, but means 'or' in NumPy. Write a | b, "
+            "or 1.0 * a + b."
+        )
+    options.pop("casting", None)
+    operands = [x if method == "at" and k == 1 else _objects(x) for k, x in enumerate(inputs)]
+    return getattr(_elementwise(name, ufunc.nin), method)(*operands, **options)
+
+
+@functools.cache
 def _elementwise(name: str, count: int) -> Any:
-    operation = OPERATIONS.get(name) or _unknown(name)
-    is_condition = name in CONDITIONS
+    if name not in OPERATIONS:
+        raise Untraceable(
+            f"The function {name} has no counterpart in symbols. Write it with arithmetic and "
+            "functions such as np.exp, np.where and np.maximum."
+        )
 
     def apply(*operands: Any) -> Any:
-        result = operation(*map(expression_of, operands))
-        return float(result) if result.is_constant() else Symbol(result, is_condition)
+        result = OPERATIONS[name](*map(expression_of, operands))
+        return float(result) if result.is_constant() else Symbol(result, name in CONDITIONS)
 
-    return np.frompyfunc(apply, count, 1, identity=None)
-
-
-def _unknown(name: str) -> NoReturn:
-    raise Untraceable(
-        f"The function {name} has no counterpart in symbols. Write it with arithmetic and "
-        "functions such as np.exp, np.where and np.maximum."
-    )
+    return np.frompyfunc(apply, count, 1, identity={"add": 0, "multiply": 1}.get(name))
 
 
-def _are_conditions(value: Any) -> bool:
+def _has_conditions(value: Any) -> bool:
     return any(isinstance(each, Symbol) and each.is_condition for each in _objects(value).flat)
 
 
@@ -302,12 +299,33 @@ def _interp(x: Any, xp: Any, fp: Any, left: Any = None, right: Any = None) -> An
     return lifted(np.frompyfunc(at, 1, 1)(_objects(x)))
 
 
+def _matrix(value: Any, shape: tuple[int, int]) -> ca.SX:
+    array = _objects(value).reshape(shape)
+    if not has_symbols(array):
+        return ca.SX(ca.DM(array.astype(float)))
+    return ca.vcat([expression_of(each) for each in array.T.flat]).reshape(array.shape)
+
+
+def _product(a: Any, b: Any, otherwise: Any = np.matmul) -> Any:
+    """CasADi multiplies matrices far faster than NumPy does their elements."""
+    a, b = _objects(a), _objects(b)
+    if not {a.ndim, b.ndim} <= {1, 2} or not a.shape[-1] == b.shape[0] > 0:
+        return lifted(otherwise(a, b))
+    product = _matrix(a, (-1, len(b))) @ _matrix(b, (len(b), -1))
+    return symbols_for(product, a.shape[:-1] + b.shape[1:])
+
+
 def _solve(a: Any, b: Any) -> Any:
-    left, right = (
-        ca.blockcat([list(map(expression_of, row)) for row in _objects(each).reshape(len(a), -1)])
-        for each in (a, b)
-    )
+    left, right = (_matrix(each, (len(a), -1)) for each in (a, b))
     return symbols_for(ca.solve(left, right), np.shape(b))
+
+
+def _norm(x: Any, ord: Any = None, **options: Any) -> Any:
+    if ord is not None and (ord not in (1, 2) or np.ndim(x) > 1):
+        raise ValueError("Only the norms 1 and 2 of a vector are supported")
+    return (
+        abs(_as_array(x)).sum(**options) if ord == 1 else (_as_array(x) ** 2).sum(**options) ** 0.5
+    )
 
 
 # The functions that NumPy cannot do on objects, since it compares them or makes floats of them.
@@ -322,7 +340,8 @@ _FUNCTIONS: dict[Any, Callable[..., Any]] = {
     np.around: _round,
     np.interp: _interp,
     np.linalg.solve: _solve,
-    np.linalg.norm: lambda x: call(np.sqrt, (_as_array(x) ** 2).sum()),
+    np.linalg.norm: _norm,
+    np.dot: functools.partial(_product, otherwise=np.dot),
 }
 # These compare the entries of a list, so it must become one of our arrays first.
 _REDUCTIONS = ("max", "min", "amax", "amin", "any", "all")

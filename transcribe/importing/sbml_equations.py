@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import casadi as ca
 
-from transcribe.arrays import stack
+from transcribe.arrays import depends, stack
 from transcribe.errors import ModelError, listing
 from transcribe.importing.sbml_math import Context, Refusal, number, translated
 from transcribe.importing.sbml_outline import Formula, Outline
@@ -81,13 +81,31 @@ class Equations:
     def is_constant(self, expression: ca.SX) -> bool:
         return self._is_of_time_alone(expression) and not ca.depends_on(expression, self.t)
 
-    def _is_of_time_alone(self, expression: ca.SX) -> bool:
-        moving = [*self.states.values(), *self._inputs()]
-        return not (moving and ca.depends_on(expression, stack(moving)))
-
-    def _inputs(self) -> list[ca.SX]:
+    def has_inputs(self, expression: ca.SX) -> bool:
+        """Whether it uses anything that varies but has no rate."""
         delayed = [each.symbol for each in self.delays]
-        return [*self.controls.values(), *self.algebraic.values(), *delayed]
+        inputs = stack([*self.controls.values(), *self.algebraic.values(), *delayed])
+        return bool(depends(expression, inputs).any())
+
+    def as_number(self, constant: ca.SX) -> float:
+        """At the start, and with the file's values of the parameters."""
+        pairs = [(self.t, 0.0), *self.parameters.values()]
+        symbols, values = stack([symbol for symbol, _ in pairs]), ca.SX([x for _, x in pairs])
+        found = ca.substitute(constant, symbols, values)
+        return float(found) if found.is_constant() else math.nan
+
+    def guess(self, key: str) -> float | None:
+        """What the file says of an algebraic variable, which chooses among its rule's roots."""
+        value: float | None
+        if key in self.outline.initial:
+            value = self.as_number(self.formula(self.outline.initial[key], is_before=True))
+        elif (value := self.outline.declared(key)) is None:
+            return None
+        return value if math.isfinite(value) else None
+
+    def _is_of_time_alone(self, expression: ca.SX) -> bool:
+        states = stack(list(self.states.values()))
+        return not (depends(expression, states).any() or self.has_inputs(expression))
 
     def _once(self, work: Callable[[str], ca.SX], key: str) -> ca.SX:
         if (task := (work.__name__, key)) not in self._known:
@@ -197,7 +215,7 @@ class Equations:
         return ca.SX(reference.getStoichiometry() / reference.getDenominator())
 
     def _derivative(self, expression: ca.SX) -> ca.SX:
-        if any(ca.depends_on(expression, each) for each in self._inputs()):
+        if self.has_inputs(expression):
             raise Refusal(
                 "rateOf a control, a delay or an algebraic rule's result is not supported"
             )
@@ -217,6 +235,8 @@ class Equations:
             return self._earlier(expression, lag)
         if not self.is_constant(lag):
             raise Refusal("a delay whose length varies is not supported")
+        if not (length := self.as_number(lag)) > 0:
+            raise Refusal(f"a delay of {length:g} is not supported")
         self.reads_past = True
         for known in self.delays:
             if ca.is_equal(known.of, expression) and ca.is_equal(known.lag, lag):

@@ -37,7 +37,7 @@ def jumps_of(equations: Equations) -> list[Jump]:
         for number, event in enumerate(equations.outline.events, 1)
         if assignments_of(event)
     ]
-    timed = [(each, _declared(equations, each.time)) for each in jumps]
+    timed = [(each, equations.as_number(each.time)) for each in jumps]
     for (first, early), (second, late) in itertools.permutations(timed, 2):
         changed = stack([equations.states[key] for key in first.values])
         is_read = ca.depends_on(stack(list(second.values.values())), changed)
@@ -68,13 +68,13 @@ def _jump(equations: Equations, event: Any, name: str) -> Jump:
     clock, time = (read(trigger.getChild(k)) for k in (side, 1 - side))
     if not ca.is_equal(clock, equations.t) or not equations.is_constant(time):
         raise unfixed
-    if not 0 <= (declared := _declared(equations, time)) < math.inf or (is_strict and not declared):
+    if not 0 <= (declared := equations.as_number(time)) < math.inf or (is_strict and not declared):
         raise refusal("its trigger does not turn true after the start")
 
     values = {key: read(node) for key, node in assignments_of(event).items()}
     has_delay = event.isSetDelay() and event.getDelay().isSetMath()
     wait = read(event.getDelay().getMath()) if has_delay else ca.SX(0)
-    if not equations.is_constant(wait) or not _declared(equations, wait) >= 0:
+    if not equations.is_constant(wait) or not equations.as_number(wait) >= 0:
         raise refusal("its delay varies or is negative")
     is_remembered = event.getUseValuesFromTriggerTime() and not wait.is_zero()
     if is_remembered and not all(map(equations.is_constant, values.values())):
@@ -85,13 +85,9 @@ def _jump(equations: Equations, event: Any, name: str) -> Jump:
             raise refusal(f"it changes the size of the compartment {home!r}")
     for key in filter(outline.is_diluted, list(values)):
         values[key] = values[key] * equations.value(outline.species[key].getCompartment())
+    if equations.has_inputs(stack(list(values.values()))):
+        raise refusal("it reads a control, a delay or an algebraic rule's result")
     if not is_strict and event.getTrigger().getInitialValue():
         # A trigger that counts as true before the start cannot turn true at it.
         values = {key: ca.if_else(time > 0, x, equations.states[key]) for key, x in values.items()}
     return Jump(name, (time * _JUST_AFTER if is_strict else time) + wait, values)
-
-
-def _declared(equations: Equations, constant: ca.SX) -> float:
-    for symbol, value in equations.parameters.values():
-        constant = ca.substitute(constant, symbol, ca.SX(value))
-    return float(constant) if constant.is_constant() else math.nan

@@ -16,8 +16,9 @@ from transcribe.errors import ModelError
 # These only draw or group a model, so they leave its mathematics as it is.
 _HARMLESS_PACKAGES = ("core", "layout", "render", "groups")
 _PACKAGE = re.compile(r"http://www\.sbml\.org/sbml/level3/version\d+/(\w+)")
-# The specification's rules for annotations and notes, which are never read here.
-_PROSE_RULES = (*range(10401, 10405), *range(10801, 10806))
+# The specification's rules that leave the mathematics clear when broken: on annotations, on notes,
+# and that a reaction lists each species in its kinetic law.
+_HARMLESS_RULES = (*range(10401, 10405), *range(10801, 10806), 21121)
 _MOST_FAULTS_SHOWN = 3
 # libsbml reads by recursion, and crashes where elements are nested some thousands deep.
 _DEEPEST = 1000
@@ -106,7 +107,7 @@ def _refuse_faults(document: Any, path: Path) -> None:
         f"\n  line {each.getLine()}: {each.getShortMessage()}. "
         + " ".join(each.getMessage().strip().rpartition("\n")[2].split())
         for each in map(document.getError, range(document.getNumErrors()))
-        if (each.isError() or each.isFatal()) and each.getErrorId() not in _PROSE_RULES
+        if (each.isError() or each.isFatal()) and each.getErrorId() not in _HARMLESS_RULES
     ]
     if faults:
         raise ModelError(f"{path} is not valid SBML:{''.join(faults[:_MOST_FAULTS_SHOWN])}")

@@ -7,17 +7,21 @@ import itertools
 import math
 import operator
 from collections.abc import Callable, Mapping
+from decimal import Decimal
 from typing import Any, NamedTuple
 
 import casadi as ca
 import libsbml
 
-from transcribe.modelling.operations import is_logical
+from transcribe.arrays import stack
+from transcribe.modelling.operations import COMPARISONS, is_logical, operands_of, rebuilt
 
 # Stands for NaN, which a problem takes for a mistake if it is written as a number.
 UNDEFINED = ca.SX.sym("undefined")
 # The factorial of the next number is too large for a float.
 _LAST_FACTORIAL = 170
+# Each comparison doubles the cases to try, to tell whether some piece always holds.
+_MOST_COMPARISONS = 12
 
 
 class Refusal(Exception):
@@ -47,7 +51,7 @@ def translated(node: Any, context: Context) -> ca.SX:
     if kind == libsbml.AST_FUNCTION:
         return _called(node.getName(), children, context)
     if kind == libsbml.AST_REAL_E:
-        return number(float(f"{node.getMantissa():.17f}e{node.getExponent()}"))
+        return number(float(Decimal(repr(node.getMantissa())).scaleb(node.getExponent())))
     if node.isNumber() or kind == libsbml.AST_NAME_AVOGADRO:
         return number(node.getValue())
     name = node.getName() or node.getOperatorName()
@@ -73,7 +77,8 @@ def names_in(node: Any) -> set[str]:
 
 def _children(node: Any) -> list[Any]:
     """libsbml nests a long sum or product two at a time, which is too deep for recursion."""
-    kind, later = node.getType(), []
+    kind = node.getType()
+    later: list[Any] = []
     while True:
         children = [node.getChild(k) for k in range(node.getNumChildren())]
         is_chain = kind in (libsbml.AST_PLUS, libsbml.AST_TIMES) and bool(children)
@@ -123,10 +128,39 @@ def _chain(relation: Callable[..., ca.SX]) -> Callable[..., ca.SX]:
 
 def _piecewise(*parts: ca.SX) -> ca.SX:
     """Values and their conditions in turn, and perhaps a last value for when none holds."""
-    result = parts[-1] if len(parts) % 2 else UNDEFINED
-    for value, condition in reversed(list(zip(parts[::2], parts[1::2], strict=False))):
-        result = ca.if_else(_truth(condition), value, result)
+    values, conditions = list(parts[::2]), list(map(_truth, parts[1::2]))
+    if len(values) == len(conditions):
+        # A solve blends the pieces near a threshold, so a NaN that is never reached still harms it.
+        if conditions and _is_always_true(functools.reduce(ca.logic_or, conditions)):
+            conditions.pop()
+        else:
+            values.append(UNDEFINED)
+    result = values.pop()
+    for value, condition in reversed(list(zip(values, conditions, strict=True))):
+        result = ca.if_else(condition, value, result)
     return result
+
+
+def _is_always_true(condition: ca.SX) -> bool:
+    """Whether that follows from a < b being the opposite of b <= a, by trying every case."""
+    if condition.is_constant():
+        return not condition.is_zero()
+    flags: dict[tuple[int, ...], ca.SX] = {}
+
+    def as_flag(node: ca.SX, _: list[ca.SX]) -> ca.SX | None:
+        if node.op() not in COMPARISONS:
+            return None
+        is_strict, sides = node.is_op(ca.OP_LT), operands_of(node)
+        key = tuple(each.element_hash() for each in (sides if is_strict else sides[::-1]))
+        flag = flags.setdefault(key, ca.SX.sym("flag"))
+        return flag if is_strict else ca.logic_not(flag)
+
+    logic = rebuilt(ca.cse(condition), as_flag)
+    symbols = ca.symvar(logic)
+    if len(symbols) > _MOST_COMPARISONS or ca.depends_on(logic, stack(ca.symvar(condition))):
+        return False
+    cases = ca.DM(list(itertools.product((0, 1), repeat=len(symbols)))).T
+    return bool(ca.Function("f", [stack(symbols)], [logic])(cases).full().all())
 
 
 def _divide(a: ca.SX, b: ca.SX) -> ca.SX:

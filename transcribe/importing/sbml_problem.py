@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-import contextlib
-import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import casadi as ca
@@ -27,6 +25,7 @@ def problem_of(model: Any, name: str, controls: Mapping[str, Any]) -> Problem:
     initial = {key: equations.initial(key) for key in equations.states}
     rates = {key: equations.rate(key) for key in equations.states}
     residuals = {each.what: equations.formula(each) for each in outline.equations}
+    guesses = {key: equations.guess(key) for key in equations.algebraic}
     jumps = jumps_of(equations)
     if equations.reads_past and equations.unclear_past:
         raise ModelError(
@@ -48,11 +47,10 @@ def problem_of(model: Any, name: str, controls: Mapping[str, Any]) -> Problem:
     for key, symbol in equations.controls.items():
         twins.add(symbol, p.control(names[key], bounds[key], size=1))
     for key, symbol in equations.algebraic.items():
-        twins.add(symbol, p.algebraic(names[key], guess=_guess(outline, key)))
+        twins.add(symbol, p.algebraic(names[key], guess=guesses[key]))
     for delay in equations.delays:
-        with _about("A delay"):
-            own = twins.of({"quantity": delay.of, "lag": delay.lag, "history": delay.history})
-            twins.add(delay.symbol, p.delayed(**own))
+        own = twins.of({"quantity": delay.of, "lag": delay.lag, "history": delay.history})
+        twins.add(delay.symbol, p.delayed(**own))
 
     p.dynamics({state_names[key]: rate for key, rate in twins.of(rates).items()})
     if not rates:
@@ -62,9 +60,8 @@ def problem_of(model: Any, name: str, controls: Mapping[str, Any]) -> Problem:
     for what, residual in twins.of(residuals).items():
         p.subject_to(residual == 0, name=what)
     for jump in jumps:
-        with _about(f"The event {jump.name!r}"):
-            after = {state_names[key]: x for key, x in twins.of(jump.values).items()}
-            p.impulse(twins.of({"at": jump.time})["at"], after, name=jump.name)
+        after = {state_names[key]: x for key, x in twins.of(jump.values).items()}
+        p.impulse(twins.of({"at": jump.time})["at"], after, name=jump.name)
     declared = {*equations.parameters, *bounds, *equations.algebraic}
     declared |= {key for key in initial if not outline.is_diluted(key)}
     for key, value in twins.of({k: x for k, x in values.items() if k not in declared}).items():
@@ -119,17 +116,3 @@ def _has_value(outline: Outline, key: str) -> bool:
     """One with none is an error only if something uses it."""
     is_set = outline.varies(key) or key in outline.initial
     return is_set or (key in outline.quantities and outline.declared(key) is not None)
-
-
-def _guess(outline: Outline, key: str) -> float | None:
-    """The file's value chooses among an algebraic rule's roots."""
-    value = outline.declared(key)
-    return value if value is not None and math.isfinite(value) else None
-
-
-@contextlib.contextmanager
-def _about(what: str) -> Iterator[None]:
-    try:
-        yield
-    except ModelError as error:
-        raise ModelError(f"{what} of this model is not supported. {error}") from None
