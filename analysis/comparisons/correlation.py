@@ -32,8 +32,8 @@ def partial_rank_correlation(inputs: Array, result: Array, seed: int) -> Correla
 
     The p-value is the t test of Marino, Hogue, Ray and Kirschner, "A methodology for performing
     global uncertainty and sensitivity analysis in systems biology". The usual interval, by Fisher's
-    z, assumes normal scatter. Ranks are far from that where a model is nearly monotonic, and it then
-    covers half as often as it says. So it is widened to take in the basic bootstrap's.
+    z, assumes normal scatter. Ranks are far from that where a model is nearly monotonic, and it
+    then covers half as often as it says. So it is widened to take in the basic bootstrap's.
     """
     from scipy import stats
 

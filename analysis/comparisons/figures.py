@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import functools
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, TypeAlias
 
 import casadi as ca
@@ -23,6 +24,8 @@ OBJECTIVE = "cost"
 UNSOUND = ("failed", "inaccurate")
 # A figure may be wrong by this many times the relative error that its solution states.
 ERRORS = 10
+# Or by this many, if that is the standard error of random runs.
+_STANDARD_ERRORS = 2
 # The relative error of a figure that is otherwise exact.
 ROUNDING = 1e-13
 _ADVICE = "That varies in time: put it inside p.integral(...), p.final(...) or p.at(...)."
@@ -34,12 +37,30 @@ class Figure(NamedTuple):
     name: str
     read: Callable[[Solution], Any]
 
-    def of(self, solution: Solution | None) -> tuple[float, float]:
-        """Its value, and the margin within which it cannot be told from another."""
-        if solution is None:
-            return np.nan, np.nan
-        value, size = self.read(solution)
-        return float(value), float(size * (ERRORS * solution.error + ROUNDING))
+
+class Values(NamedTuple):
+    """Some figures of a solution, the margins within which each cannot be told from another, and
+    the reason if any is missing."""
+
+    values: Array
+    margins: Array
+    reason: str = ""
+
+
+def values_of(wanted: Sequence[Figure], solution: Solution | None) -> Values:
+    found, reason = np.full((len(wanted), 2), np.nan), ""
+    if solution is None:
+        return Values(*found.T)
+    for row, figure in zip(found, wanted, strict=True):
+        try:
+            row[:] = figure.read(solution)
+        except ModelError as error:
+            reason = reason or str(error)
+        if not np.isfinite(row[0]):
+            reason = reason or f"{figure.name!r} is {row[0]}."
+    values, sizes = found.T
+    error = solution.error * (_STANDARD_ERRORS if solution.status == "sampled" else ERRORS)
+    return Values(values, finite(error * sizes + ROUNDING * abs(values)), reason)
 
 
 def figures(model: Model | None, given: Any, name: str) -> list[Figure]:
@@ -58,9 +79,10 @@ def figures(model: Model | None, given: Any, name: str) -> list[Figure]:
             )
         return [Figure(name, lambda solution: _one_number(solution.cost, name))]
     column, labels = expression_of(model, given, name)
-    return [
-        Figure(label, _with_size(row)) for label, row in zip(labels, column.elements(), strict=True)
-    ]
+    reads = list(map(_with_size, column.elements()))
+    if isinstance(given, str) and len(reads) == 1:
+        reads = [functools.partial(_or_by_name, reads[0], given)]
+    return list(map(Figure, labels, reads))
 
 
 def one_figure(model: Model | None, given: Any, argument: str) -> Figure:
@@ -99,17 +121,20 @@ def merged(values: Array, margins: Array) -> Array:
     return found
 
 
-def _with_size(expression: ca.SX) -> Callable[[Solution], Array]:
+def _with_size(expression: ca.SX) -> Callable[[Solution], Any]:
     """A difference, such as infections averted, is only as accurate as its larger terms."""
     symbols = stack(ca.symvar(expression))
     terms = ca.gradient(expression, symbols) * symbols if symbols.numel() else ca.SX(0)
     both = stack([expression, ca.sum1(ca.fabs(terms))])
+    return lambda solution: solution(both)
 
-    def read(solution: Solution) -> Array:
-        value, size = solution(both)
-        return np.array([value, finite(np.array(size)) + ROUNDING * abs(value)])
 
-    return read
+def _or_by_name(read: Callable[[Solution], Any], name: str, solution: Solution) -> Any:
+    """A solution that is loaded, or is another problem's, has only the output's value."""
+    try:
+        return read(solution)
+    except ModelError:
+        return _one_number(solution(name), name)
 
 
 def _look_up(solution: Solution, given: Any) -> Any:

@@ -20,7 +20,7 @@ from typing import Any, NamedTuple
 import casadi as ca
 import numpy as np
 
-from transcribe.analysis.comparisons.figures import ERRORS, Figure
+from transcribe.analysis.comparisons.figures import ERRORS, Figure, values_of
 from transcribe.analysis.comparisons.jobs import Job, Runner, problem_of
 from transcribe.arrays import Array
 from transcribe.evidence.cost_size import CAUTION
@@ -37,6 +37,12 @@ _REACH, _SETTINGS, _LIMIT = "front's reach", "front's settings", "front's limit"
 _ROOMS = (1e-7, 1e-4)
 # Room at a smooth minimum buys twice its price. A gain of over this many times it was no trade.
 _BOUGHT = 3
+# The weight of an end's own objective, beside one for the other, which then only breaks ties.
+_HEAVY = 1e6
+# That is used if it leaves the objective's margin under this share of the range.
+_EXACT = 1e-4
+# The ends are found again if their range proves to be under this share of the first estimate.
+_SHRUNK = 1e-2
 # An objective whose limit has less than this share of the multipliers may not be at its best.
 _IDLE = 1e-4
 # Points whose scaled objectives are this close are one point.
@@ -66,7 +72,7 @@ class Search:
         self, case: Case, objectives: ca.SX, figures: Sequence[Figure], runner: Runner
     ) -> None:
         self._case, self._figures, self._runner = case, figures, runner
-        self.alone, self._capped, self._corner = _models(case.model, objectives)
+        self.weighted, self._capped, self._corner = _models(case.model, objectives)
         self._origin, self._units = np.zeros(2), np.ones(2)
         self._points: list[Point] = []
         self._ends: list[list[Point]] = [[], []]
@@ -75,12 +81,10 @@ class Search:
 
     def run(self, count: int) -> list[tuple[Point, int | None]]:
         """The efficient points in order, each with the number of its piece; then the failures."""
-        least = self._solve([self._job(self.alone, np.eye(2)[each]) for each in (0, 1)])
-        if any(each.solution is None for each in least) or not self._has_range(least):
-            return self._without_range(least)
-        ends = self._polished([(least[0], 1), (least[1], 0)])
-        if not self._has_range(ends):
+        ends = self._first_ends()
+        if any(each.solution is None for each in ends) or not self._conflict(ends):
             return self._without_range(ends)
+        self._rescale(ends)
         self._points, self._ends = list(ends), [[each] for each in ends]
         # An end that is in doubt still says where the front stops.
         self._failed = [self._place(each) for each in ends if each.reason]
@@ -93,21 +97,49 @@ class Search:
         pieces = itertools.accumulate(breaks, initial=1)
         return [*zip(front, pieces, strict=False), *((x, None) for x in self._points if x.reason)]
 
-    def _has_range(self, ends: list[Point]) -> bool:
-        """Whether the objectives conflict. If so, their ranges become the units."""
-        values = np.array([each.values for each in ends])
-        ranges = np.diag(values[::-1]) - np.diag(values)
-        if not np.all(ranges > ends[0].margins + ends[1].margins):
-            return False
-        self._origin, self._units = np.diag(values), ranges
-        return True
+    def _first_ends(self) -> list[Point]:
+        least = self._solve([self._job(self.weighted, np.eye(2)[each]) for each in (0, 1)])
+        ends = least
+        # One objective alone may leave the other anywhere, so the first units can be far too large.
+        for is_first in (True, False):
+            if any(each.solution is None for each in ends) or not self._conflict(ends):
+                break
+            if is_first or np.any(_ranges(ends) < _SHRUNK * self._units):
+                self._rescale(ends)
+                ends = self._finished_ends(dict(enumerate(least)))
+        return ends
+
+    def _finished_ends(self, least: dict[int, Point]) -> list[Point]:
+        """From the least of an objective, by its number, to the efficient point that has it."""
+        # A heavy weight magnifies an error, so it serves only where there is next to none. It is
+        # also the cure where a solve is in doubt because some decisions counted for nothing.
+        chosen = [
+            which
+            for which, point in least.items()
+            if point.solution
+            and (point.reason or _HEAVY * point.margins[which] < _EXACT * self._units[which])
+        ]
+        weights = np.where(np.eye(2), _HEAVY, 1.0)
+        jobs = [self._job(self.weighted, weights[each], [_record(least[each])]) for each in chosen]
+        ends = {n: x for n, x in zip(chosen, self._solve(jobs), strict=True) if not x.reason}
+        rest = [which for which in least if which not in ends]
+        ends |= zip(rest, self._polished([(least[each], 1 - each) for each in rest]), strict=True)
+        return [ends[which] for which in least]
+
+    def _conflict(self, ends: list[Point]) -> bool:
+        """Whether each end is surely worse than the other in the other's objective."""
+        margins = sum(each.margins for each in ends if not each.reason)
+        return bool(np.all(_ranges(ends) > margins))
+
+    def _rescale(self, ends: list[Point]) -> None:
+        self._origin, self._units = np.diag([each.values for each in ends]), _ranges(ends)
 
     def _without_range(self, ends: list[Point]) -> list[tuple[Point, int | None]]:
         """One end is the best for both, or a failure has left no way to know."""
         if any(each.reason for each in ends):
             reason = "The other end was not found, so this one is not known to be efficient."
             return [(each._replace(reason=each.reason or reason), None) for each in ends]
-        is_first = ends[0].values[1] - ends[1].values[1] <= ends[0].margins[1] + ends[1].margins[1]
+        is_first = _ranges(ends)[1] <= ends[0].margins[1] + ends[1].margins[1]
         return [(ends[0 if is_first else 1], 1)]
 
     def _try(self, places: list[float]) -> None:
@@ -116,7 +148,9 @@ class Search:
             for each in places
         ]
         found = dict(enumerate(self._solve(jobs)))
-        idle = {n: (x, which) for n, x in found.items() if (which := _idle(x)) is not None}
+        front = self._front()
+        new = {n: x for n, x in found.items() if not any(self._matches(y, x) for y in front)}
+        idle = {n: (x, which) for n, x in new.items() if (which := _idle(x)) is not None}
         found |= zip(idle, self._polished(list(idle.values())), strict=True)
         self._points += found.values()
         for place, point in zip(places, found.values(), strict=True):
@@ -128,8 +162,8 @@ class Search:
             best = self._front()[-which:][:1]
             if not best or any(best[0] is each for each in ends) or ends[0].reason:
                 continue
-            job = self._job(self.alone, np.eye(2)[which], [_record(best[0])])
-            (end,) = self._polished([(self._solve([job])[0], 1 - which)])
+            job = self._job(self.weighted, np.eye(2)[which], [_record(best[0])])
+            (end,) = self._finished_ends({which: self._solve([job])[0]})
             ends += [end, *best]
             self._points.append(end)
 
@@ -151,30 +185,29 @@ class Search:
                     reason = f"It is not known to be efficient. In improving it: {better.reason}"
                     found[number] = point._replace(reason=reason)
                 else:
-                    is_better = gain > _SAME + _BOUGHT * room * _prices(better).sum()
-                    found[number] = better if is_better else point
+                    # An optimum can be worse than its start only if that was less accurate.
+                    change = abs(gain) if _record(better).status == "optimal" else gain
+                    is_new = change > _SAME + _BOUGHT * room * _prices(better).sum()
+                    found[number] = better if is_new else point
             pending = [number for number in pending if found[number].reason]
         return list(found.values())
 
     def _front(self) -> list[Point]:
         """The sound points that no other matches in both objectives. Of equals, the earliest."""
         front: list[Point] = []
-
-        def matches(one: Point, other: Point) -> bool:
-            return bool(np.all(self._scaled(one) <= self._scaled(other) + _SAME))
-
         for point in (each for each in self._points if not each.reason):
-            if not any(matches(each, point) for each in front):
-                front = [*(each for each in front if not matches(point, each)), point]
+            if not any(self._matches(each, point) for each in front):
+                front = [*(each for each in front if not self._matches(point, each)), point]
         return sorted(front, key=self._place)
 
     def _gaps(self) -> list[tuple[float, float]]:
-        """From each place that led to a sound point, to the best that is now known for it."""
+        """From each place that led to a sound point, to the best points now known for it."""
         front, gaps = self._front(), []
         for place in self._answered if front else ():
-            best = self._place(min(front, key=lambda point: self._reach(point, place)))
-            if abs(best - place) > _SAME_PLACE:
-                gaps.append((min(best, place), max(best, place)))
+            reaches = np.array([self._reach(each, place) for each in front])
+            best = np.array([self._place(each) for each in front])[reaches <= reaches.min() + _SAME]
+            if np.ptp(span := [place, *best]) > _SAME_PLACE:
+                gaps.append((min(span), max(span)))
         return gaps
 
     def _next_places(self, count: int) -> list[float]:
@@ -193,11 +226,16 @@ class Search:
             spacings = lengths / (shares + 1)
             if spacings.max(initial=0) > max(_FINEST * 2 / count, 2 * _SAME_PLACE):
                 shares[spacings.argmax()] += 1
-        return [
-            low + (high - low) * ((share + 1) // 2) / (share + 1)
-            for (low, high), share in zip(stretches, shares.tolist(), strict=True)
-            if share
-        ]
+        # Beside a gap, the corner of the box between two points shows at once if that is empty.
+        corners = [self._scaled(b)[0] - self._scaled(a)[1] for a, b in itertools.pairwise(front)]
+        edges, places = {edge for gap in gaps for edge in gap}, []
+        for (low, high), share in zip(stretches, shares.tolist(), strict=True):
+            inside = [x for x in corners if low + _SAME_PLACE < x < high - _SAME_PLACE]
+            if share and inside and edges & {low, high}:
+                places.append(inside[0])
+            elif share:
+                places.append(low + (high - low) * ((share + 1) // 2) / (share + 1))
+        return places
 
     def _neighbours(self, place: float) -> list[Record]:
         """The nearest point on each side, with the reach that makes it feasible at this place. From
@@ -219,14 +257,16 @@ class Search:
 
     def _point(self, job: Job, result: Finished) -> Point:
         solution, reason = result
-        values, margins = np.transpose([each.of(solution) for each in self._figures])
-        if solution and job.case.model is self.alone:
+        values, margins, fault = values_of(self._figures, solution)
+        if solution:
             # An objective that is all but zero at its best has no size of its own.
-            error = ERRORS * solution.error * solution._cost_size
-            margins = np.maximum(margins, error * self._units * job.case.p[-2:])
-        if solution and not np.isfinite(values).all():
-            solution, reason = None, "One of the objectives is not finite there."
-        return Point(values, margins, solution, reason)
+            weights = job.case.p[-2:] if job.case.model is self.weighted else np.ones(2)
+            error = ERRORS * solution.error * solution._cost_size * self._units
+            margins = np.maximum(margins, np.where(weights > 0, error / weights, 0.0))
+        return Point(values, margins, None if fault else solution, fault or reason)
+
+    def _matches(self, one: Point, other: Point) -> bool:
+        return bool(np.all(self._scaled(one) <= self._scaled(other) + _SAME))
 
     def _scaled(self, point: Point) -> Array:
         return (point.values - self._origin) / self._units
@@ -242,12 +282,13 @@ def _models(model: Model, objectives: ca.SX) -> list[Model]:
     """For a weighted sum, for one objective with a cap on the other, and for a place. A reach is
     offset by one, so that a solve's relative error is one in units of the ranges."""
     found = []
-    for kind in ("alone", "capped", "corner"):
+    for kind in ("weighted", "capped", "corner"):
         p = problem_of(dataclasses.replace(model.statement, objective=None))
         origin, units, own = ca.vertsplit(p.parameter(_SETTINGS, np.ones(6)), 2)
         scaled = (objectives - origin) / units
-        if kind == "alone":
-            p.minimize(ca.dot(own, scaled))
+        if kind == "weighted":
+            # The product of the weights is zero for one objective alone, which needs no offset.
+            p.minimize(ca.dot(own, scaled) + ca.fmin(own[0] * own[1], 1))
         elif kind == "capped":
             which, cap = own.elements()
             p.minimize(1 + (1 - which) * scaled[0] + which * scaled[1])
@@ -257,6 +298,11 @@ def _models(model: Model, objectives: ca.SX) -> list[Model]:
             p.subject_to(scaled + 1 - own <= reach, _LIMIT)
         found.append(compiled(p))
     return found
+
+
+def _ranges(ends: list[Point]) -> Array:
+    values = np.array([each.values for each in ends])
+    return np.diag(values[::-1]) - np.diag(values)
 
 
 def _record(point: Point) -> Record:

@@ -8,6 +8,7 @@ from collections import deque
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
+from transcribe.analysis.comparisons.figures import ERRORS
 from transcribe.errors import ModelError, SolveError
 from transcribe.host import checkpoint, guest
 from transcribe.interpreter.following import Orders
@@ -27,6 +28,9 @@ from transcribe.solvers.studies.archive import Archive, Finished
 from transcribe.solvers.studies.sweep import adopted
 from transcribe.solvers.tuning.choice import answer_under
 from transcribe.solvers.workers import WORTH_WORKERS, configured_jobs, in_parallel
+
+# An answer in doubt is taken to have at least this relative error.
+_DOUBTED = 1e-3
 
 
 class Job(NamedTuple):
@@ -89,8 +93,9 @@ class Runner:
         """An archive takes orders for a simulation. To be checked, it must be solved again."""
         if job.orders is None or kept.solution is None:
             return kept
-        again = functools.partial(_solved_again, job, self._options)
-        return Finished(Solution(kept.solution._record, None, Question(job.case), again), kept[1])
+        record = kept.solution._record
+        again = functools.partial(_solved_again, job, self._options, record)
+        return Finished(Solution(record, None, Question(job.case), again), kept.reason)
 
 
 def problem_of(statement: Statement) -> Problem:
@@ -105,13 +110,16 @@ def _numbered(number: int, job: Job, options: Mapping[str, Any]) -> tuple[int, F
     found = [_attempt(job, options, None)]
     is_settled = found[0].solution and not found[0].reason and found[0].solution.scope == "convex"
     found += [_attempt(job, options, Solution(each)) for each in job.guesses if not is_settled]
-    sense = job.case.model.statement.sense
+    return number, min(found, key=functools.partial(_badness, job.case.model.statement.sense))
 
-    def badness(result: Finished) -> tuple[int, float]:
-        solution, reason = result
-        return (2, 0.0) if solution is None else (bool(reason), sense * solution.cost)
 
-    return number, min(found, key=badness)
+def _badness(sense: int, result: Finished) -> tuple[bool, float]:
+    """An answer in doubt wins only if it is surely better. The sound one is then no optimum."""
+    solution, reason = result
+    if solution is None:
+        return True, 0.0
+    doubt = ERRORS * max(solution.error, _DOUBTED) * solution._cost_size if reason else 0.0
+    return False, sense * solution.cost + doubt
 
 
 def _attempt(job: Job, options: Mapping[str, Any], guess: Solution | None) -> Finished:
@@ -121,8 +129,14 @@ def _attempt(job: Job, options: Mapping[str, Any], guess: Solution | None) -> Fi
         return Finished(None, str(error))
 
 
-def _solved_again(job: Job, options: Mapping[str, Any]) -> Solution | None:
-    return _solved(job, options, None).solution
+def _solved_again(job: Job, options: Mapping[str, Any], record: Record) -> Solution:
+    found = _attempt(job, options, None).solution
+    if found is None or abs(found.cost - record.cost) > ERRORS * record.error * found._cost_size:
+        raise ModelError(
+            "A check of a resumed strategy solves it again, and that has not given its cost of "
+            f"{record.cost:.8g}. Check tr.solve(problem, policy=..., guess=solution) instead."
+        )
+    return found
 
 
 def _solved(job: Job, options: Mapping[str, Any], guess: Solution | None) -> Finished:

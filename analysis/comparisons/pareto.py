@@ -94,7 +94,7 @@ def pareto(
     figures = [one_figure(case.model, each, name) for name, each in given.items()]
     with progress_bar(problem.name, "solve", None, progress) as bar:
         search = Search(case, objectives, figures, Runner(folder, n_jobs, options, bar))
-        quiet_settings(search.alone, options)
+        quiet_settings(search.weighted, options)
         found, pieces = zip(*search.run(count), strict=True)
     table = Front(
         {

@@ -21,6 +21,10 @@ _MARKS: dict[str, dict[str, Any]] = {
 }
 # With more strategies than this, only those on the frontier are named.
 _MOST_NAMED = 16
+# Points within this share of the axes share one label.
+_TOO_CLOSE = 0.03
+_NAME: dict[str, Any] = {"textcoords": "offset points", "fontsize": "small", "parse_math": False}
+_BELOW, _LEFT = {"ha": "left", "va": "top"}, {"ha": "right", "va": "center"}
 # Inches, for each bar of a tornado.
 _BAR = 0.22
 # Inches, for the rest of its figure.
@@ -55,24 +59,24 @@ def plane(panel: Axes, table: pd.DataFrame, titles: Sequence[str]) -> Drawn:
         if len(some := table[table["dominance"] == dominance]):
             line = "-" if dominance == EFFICIENT else "none"
             (entries[dominance],) = panel.plot(some[across], some[up], linestyle=line, **mark)
-    names: dict[tuple[float, float], list[str]] = {}
-    for name, row in table.iterrows():
-        if len(table) <= _MOST_NAMED or row["dominance"] == EFFICIENT:
-            is_twin = row["dominance"] == TIED and row["against"] in table.index
-            place = table.loc[[row["against"]]].iloc[0] if is_twin else row
-            names.setdefault((place[across], place[up]), []).append(str(name))
-    on_frontier = set(table.loc[table["dominance"] == EFFICIENT, [across, up]].itertuples(False))
-    for point, words in names.items():
-        # Nothing lies below the frontier, so its names go there.
-        offset, side = ((5, -3), "top") if point in on_frontier else ((5, 3), "bottom")
-        style: dict[str, Any] = {"fontsize": "small", "va": side, "parse_math": False}
-        panel.annotate("\n".join(words), point, offset, textcoords="offset points", **style)
+    points = table[[across, up]].to_numpy(float)
+    room = _TOO_CLOSE * np.ptp(points, axis=0) if len(points) else 0.0
+    groups: dict[int, list[str]] = {}
+    for name, point, dominance in zip(table.index, points, table["dominance"], strict=True):
+        if len(table) <= _MOST_NAMED or dominance == EFFICIENT:
+            first = int(np.all(np.abs(points - point) <= room, axis=1).argmax())
+            groups.setdefault(first, []).append(str(name))
+    for first, names in groups.items():
+        # Nothing lies below the frontier, so its names go there, and the others' to the left.
+        is_below = table["dominance"].iloc[first] in (EFFICIENT, TIED)
+        offset, style = ((5, -3), _BELOW) if is_below else ((-6, 0), _LEFT)
+        panel.annotate(", ".join(names), points[first], offset, **_NAME, **style)
     panel.margins(0.12)
     return prefix + titles[1], prefix + titles[0], entries
 
 
 def front(panel: Axes, table: pd.DataFrame, titles: Sequence[str]) -> Drawn:
-    style: dict[str, Any] = {"marker": "o", "markersize": 4}
+    style: dict[str, Any] = {"marker": "o", "markersize": 5, "linewidth": 0.7}
     for _, piece in table[~table["status"].isin(UNSOUND)].sort_values("first").groupby("piece"):
         (line,) = panel.plot(piece["first"], piece["second"], **style)
         style["color"] = line.get_color()

@@ -19,6 +19,7 @@ from transcribe.analysis.comparisons.figures import (
     Quantity,
     figures,
     merged,
+    values_of,
 )
 from transcribe.arrays import Array
 from transcribe.errors import AccuracyWarning, ModelError, listing
@@ -137,26 +138,17 @@ def prcc(
         return list(run(sample.iloc[numbers], **(options | {"tol": tol}))["solution"])
 
     cases = run(sample, policy=policy, variables=variables, **options)
-    is_sound, rows = ~cases["status"].isin(UNSOUND).to_numpy(), []
-    is_left_out, columns = ~is_sound, {}
-    for figure in wanted:
-        values, margins, reasons = _read(figure, cases["solution"])
-        kept = np.flatnonzero(is_sound & np.isfinite(values))
-        is_left_out |= ~np.isfinite(values)
-        cases["reason"] = [x or y for x, y in zip(cases["reason"], reasons, strict=True)]
-        columns[figure.name] = values
-        tied = merged(values[kept], np.nan_to_num(margins[kept]))
+    values, margins = _read(wanted, cases)
+    is_kept = np.isfinite(values) & ~cases[["status"]].isin(UNSOUND).to_numpy()
+    _warn_of_losses(cases["reason"][~is_kept.all(axis=1)], len(cases))
+    rows, columns = [], {}
+    for number, figure in enumerate(wanted):
+        columns[figure.name], kept = values[:, number], np.flatnonzero(is_kept[:, number])
+        tied = merged(values[kept, number], margins[kept, number])
         reason = _why_undefined(tied, sample.shape[1])
-        if not reason and policy is None and _is_noise(figure, values, kept, more_closely):
+        if not reason and policy is None and _is_noise(figure, tied, kept, more_closely):
             reason = "It varies by no more than the solver's error. A smaller tol= may resolve it."
         rows += _rows(sample.to_numpy()[kept], tied, reason, seed)
-    if is_left_out.any():
-        warn(
-            f"{is_left_out.sum()} of {len(cases)} draws are left out, which may bias the PRCCs. "
-            f"The table's .draws has their reasons; the first is: "
-            f"{cases['reason'][is_left_out].iloc[0]}",
-            AccuracyWarning,
-        )
     index = pd.MultiIndex.from_product([list(columns), list(sample)], names=["of", "parameter"])
     is_several = len(wanted) > 1 or isinstance(of, list | tuple | Mapping)
     table = Correlations(rows, index if is_several else index.droplevel("of"), _COLUMNS)
@@ -222,15 +214,23 @@ def _quantiles(name: str, given: Any, shares: Array) -> Array:
     return values
 
 
-def _read(figure: Figure, solutions: Any) -> tuple[Array, Array, list[str]]:
-    """The values, their margins, and why any that has a solution is missing."""
-    found, reasons = [], []
-    for solution in solutions:
+def _read(wanted: list[Figure], cases: pd.DataFrame) -> tuple[Array, Array]:
+    """The values and their margins, a row a draw. A draw that lacks one gets the reason."""
+    found = []
+    for solution in cases["solution"]:
         checkpoint()
-        found.append(figure.of(solution))
-        reasons.append(f"{figure.name!r} is {found[-1][0]}." * (not np.isfinite(found[-1][0])))
-    values, margins = np.transpose(found)
-    return values, margins, reasons
+        found.append(values_of(wanted, solution))
+    cases["reason"] = [x or y.reason for x, y in zip(cases["reason"], found, strict=True)]
+    return np.array([each.values for each in found]), np.array([each.margins for each in found])
+
+
+def _warn_of_losses(reasons: pd.Series, count: int) -> None:
+    if len(reasons):
+        warn(
+            f"{len(reasons)} of {count} draws are left out, which may bias the PRCCs. The table's "
+            f".draws has their reasons. The first is: {reasons.iloc[0]}",
+            AccuracyWarning,
+        )
 
 
 def _why_undefined(result: Array, size: int) -> str:
@@ -244,9 +244,9 @@ def _is_noise(
 ) -> bool:
     """A solve states only its objective's error. What an idle control spends, for one, is all
     error, and that follows the parameters as faithfully as any result."""
-    ends = kept[[values[kept].argmin(), values[kept].argmax()]]
-    low, high = (figure.of(each)[0] for each in more_closely(ends))
-    return bool(high - low < _REAL * np.ptp(values[ends]))
+    ends = kept[[values.argmin(), values.argmax()]]
+    low, high = (values_of([figure], each).values[0] for each in more_closely(ends))
+    return bool(high - low < _REAL * np.ptp(values))
 
 
 def _rows(inputs: Array, result: Array, reason: str, seed: int) -> list[list[Any]]:

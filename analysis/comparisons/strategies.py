@@ -15,9 +15,11 @@ from transcribe.analysis.comparisons.figures import (
     Figure,
     Quantity,
     one_figure,
+    values_of,
 )
 from transcribe.analysis.comparisons.jobs import Job, Runner
 from transcribe.analysis.comparisons.subsets import Subsets
+from transcribe.arrays import Array
 from transcribe.errors import ModelError, listing, unknown_name
 from transcribe.evidence.cost_size import CAUTION
 from transcribe.hints import Numbers, PolicyByName, SolveOptions
@@ -35,11 +37,14 @@ from transcribe.solvers.studies.archive import Finished
 if TYPE_CHECKING:
     import pandas as pd
 
+_OPTIMISED = ("optimal", "rounded", "searched")
+
 
 class _Row(NamedTuple):
-    """`figures` has the cost and the effect, each with its margin."""
+    """`values` and `margins` are those of the cost and the effect."""
 
-    figures: Any
+    values: Array
+    margins: Array
     status: str
     reason: str = ""
     solution: Solution | None = None
@@ -172,7 +177,7 @@ def _read(name: str, given: Any, case: Case | None) -> Job | Finished | _Row:
             "Solution, or a pair (cost, effect)."
         )
     values = as_numbers(given, f"The cost and effect of {name!r}")
-    return _Row(np.column_stack([values, ROUNDING * np.abs(values)]), "given")
+    return _Row(values, ROUNDING * np.abs(values), "given")
 
 
 def _remark_on(solution: Solution) -> str:
@@ -200,13 +205,9 @@ def _check_options(case: Case, options: Mapping[str, Any]) -> None:
 
 def _row(result: Finished, figures: list[Figure]) -> _Row:
     solution, reason = result
-    try:
-        values = np.array([each.of(solution) for each in figures])
-    except ModelError as error:
-        values, reason = np.full((2, 2), np.nan), str(error)
-    if solution is None or not np.isfinite(values[:, 0]).all():
-        return _Row(values, "failed", reason or "Its cost or effect is not finite.", solution)
-    return _Row(values, solution.status, reason, solution)
+    values, margins, fault = values_of(figures, solution)
+    status = "failed" if solution is None or fault else solution.status
+    return _Row(values, margins, status, fault or reason, solution)
 
 
 def _compare_with_parts(rows: dict[str, _Row], subsets: Subsets, sense: int) -> None:
@@ -225,10 +226,21 @@ def _compare_with_parts(rows: dict[str, _Row], subsets: Subsets, sense: int) -> 
             rows[whole] = rows[whole]._replace(status="inaccurate", reason=reason)
 
 
+def _margins(rows: list[_Row]) -> Array:
+    """An optimum is flat, so what its decisions add to a figure has only half of its digits."""
+    found = []
+    for row in rows:
+        added = np.abs([row.values, row.values - min(x.values.tolist() for x in rows)]).min(axis=0)
+        error = row.solution.error if row.solution and row.status in _OPTIMISED else 0.0
+        found.append(row.margins + np.sqrt(error) * added)
+    return np.reshape(found, (-1, 2))
+
+
 def _columns(rows: list[_Row], names: list[str], baseline: str) -> dict[str, Any]:
-    values, margins = np.moveaxis([each.figures for each in rows], 2, 0)
+    values = np.array([each.values for each in rows])
     sound = [number for number, each in enumerate(rows) if each.status not in UNSOUND]
-    ranked = dict(zip(sound, ranks(values[sound], margins[sound]), strict=True))
+    margins = _margins([rows[each] for each in sound])
+    ranked = dict(zip(sound, ranks(values[sound], margins), strict=True))
     found = [ranked.get(number, Rank(UNRANKED)) for number in range(len(rows))]
     extra = values - (values[base] if (base := names.index(baseline)) in sound else np.nan)
     return {

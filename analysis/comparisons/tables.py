@@ -34,7 +34,7 @@ class Table(pd.DataFrame):
 class Strategies(Table):
     _titles = ("cost", "effect")
     _drawing = "plane"
-    _plotted = {"cost", "effect", "extra cost", "extra effect", "dominance", "against", "status"}
+    _plotted = {"cost", "effect", "extra cost", "extra effect", "dominance", "status"}
 
 
 class Front(Table):
