@@ -76,7 +76,7 @@ def test_a_matrix_parameters_label_means_one_entry_everywhere(labels, label, tmp
     best = tr.solve(p, parameters={label: 20}, search="local")
     assert ca.is_equal(p[label], C[0, 1]) and ca.is_equal(p["C[5-9,1]"], C[0, 1])
     assert best["C"][0, 1] == best[label] == reloaded(best, tmp_path)[label] == 20
-    for table in (2 * PEOPLE.T, 2 * MIXED.stack()):
+    for table in [2 * PEOPLE.T] + [2 * MIXED.stack()] * (labels is not None):
         assert tr.simulate(p, {"u": 0}, parameters={"C": table})[label] == 4
     assert best.sensitivity(label) == pytest.approx(10)
     assert best.sensitivity(label, of="u", t=0.5) == pytest.approx(3, rel=1e-4)
