@@ -32,6 +32,8 @@ RETURNED = {
     "Controller",
     "Arc",
     "Isolation",
+    "Conditions",
+    "ReproductionNumber",
 }
 
 

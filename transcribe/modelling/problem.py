@@ -124,7 +124,8 @@ class Problem:
         ----------
         f : callable
             As for ``solve_ivp``: ``f(t, y, ...)`` returns the rates. Its further arguments are the
-            parameters and the controls.
+            parameters and the controls: by name, or else by position, the parameters first.
+            odeint's ``f(y, t, ...)`` is recognised by the name ``t``.
         initial : dict
             Each state's initial value, in the order of ``y``. A vector takes several places.
         parameters : dict, optional
@@ -142,8 +143,8 @@ class Problem:
         Raises
         ------
         ModelError
-            If `f` cannot be followed in symbols, as with a Python ``if`` on a state. The message
-            shows the line.
+            If `f` cannot be followed in symbols, as with a Python ``if`` on a state, of which
+            the message shows the line; or its arguments do not fit.
 
         Examples
         --------
@@ -166,19 +167,23 @@ class Problem:
         Parameters
         ----------
         source : str or path-like
-            The file.
+            The file, of Level 1 to 3, perhaps gzipped.
         controls : dict, optional
-            The model's parameters that become controls, each with its ``(lower, upper)``.
+            The model's parameters that become controls, each with its ``(lower, upper)``. A local
+            one is "reaction.k".
 
         Returns
         -------
         Problem
-            With each quantity under its id in the file. Add a horizon and an objective.
+            With each quantity under its id in the file. A species is a concentration, unless it has
+            only substance units. Add a horizon and an objective.
 
         Raises
         ------
         ModelError
-            If the model uses something that is not supported. The message names it.
+            If the file is invalid, or uses what is not supported. The message names it.
+        ImportError
+            If libsbml is not installed.
 
         Examples
         --------
