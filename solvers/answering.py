@@ -25,7 +25,7 @@ from transcribe.results.question import Futures, Question
 from transcribe.results.record import Deferred, Scope
 from transcribe.results.solution import Solution
 from transcribe.simulation.pulses import forcing_of
-from transcribe.solvers.bellman.coverage import refusal
+from transcribe.solvers.bellman.coverage import refusal, refuse_steps
 from transcribe.solvers.diagnosis import doubts
 from transcribe.solvers.monitor import Monitor
 from transcribe.solvers.outcome import Outcome, amended
@@ -42,6 +42,7 @@ from transcribe.transforms.rates import Rates
 from transcribe.transforms.remainder import Remainder
 from transcribe.transforms.ruled import Ruled
 from transcribe.transforms.scenarios import Scenarios
+from transcribe.transforms.steps import Steps
 from transcribe.transforms.transform import Transform
 
 _SEARCHES: dict[Search, Stage] = {
@@ -81,6 +82,8 @@ def answer(
                 settings = dataclasses.replace(settings, search=search)
                 if search == "grid" and is_planned:
                     raise refusal("scenarios= or since=. tr.feedback gives a law for any time")
+                if search == "grid":
+                    refuse_steps(question.case)
                 solve = functools.partial(_solved, question, rewritten)
                 outcome = solve(settings, guess)
                 each = (_replayed(question, solve, settings, x) for x in outcome.others)
@@ -151,7 +154,11 @@ def _solved(
 ) -> Outcome:
     def searched(case: Case, settings: Settings, guess: Solution | None) -> Outcome:
         guess = from_today(guess, case) if guess and question.pasts else guess
-        return _SEARCHES[settings.search_for(guess is not None)](case, settings, guess, solve_case)
+        search = _SEARCHES[settings.search_for(guess is not None)]
+        if not Steps.accepts(case):
+            return search(case, settings, guess, solve_case)
+        # Before the search, whose rough copies know only continuous time.
+        return through(Steps(case), settings, guess, lambda *inner: search(*inner, solve_case))
 
     def solve(
         rest: list[Transform], case: Case, settings: Settings, guess: Solution | None

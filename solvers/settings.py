@@ -10,12 +10,19 @@ from typing import Any, get_args
 from transcribe import memory
 from transcribe.arrays import remembered, stack, used
 from transcribe.collocation.lifted import couplings, is_densely_coupled
-from transcribe.collocation.schemes import HERMITE_SIMPSON, RUNGE_KUTTA, Scheme, scheme_named
+from transcribe.collocation.schemes import (
+    HERMITE_SIMPSON,
+    RUNGE_KUTTA,
+    TRAPEZOIDAL,
+    Scheme,
+    scheme_named,
+)
 from transcribe.errors import ModelError, listing, unknown_name
 from transcribe.evidence.verdict import DEFAULT_TOL
 from transcribe.hints import Search
 from transcribe.modelling.components import slices
 from transcribe.modelling.model import Model
+from transcribe.modelling.steps import refusal
 from transcribe.modelling.values import as_count, as_limit, as_positive
 from transcribe.solvers.backends.interface import Backend
 from transcribe.solvers.backends.ipopt import Ipopt
@@ -112,6 +119,8 @@ def make_settings(
             f"{MOST_OPTIONAL_IMPULSES}, since every combination is solved. Make some of them "
             "compulsory, with a size that may be zero."
         )
+    if model.statement.step is not None and (scheme is not None or intervals is not None):
+        raise refusal("scheme= or intervals=", "Its steps are exact, so it has no mesh to choose.")
     most = min(MOST_INTERVALS, MOST_VALUES // (model.nx + model.nu))
     if intervals is not None and (intervals := as_count(intervals, "intervals")) > most:
         raise ModelError(
@@ -152,6 +161,9 @@ def _chosen_scheme(model: Model, name: str | None, solver: str) -> Scheme:
         if scheme_named(name).is_explicit and solver != "ipopt":
             raise ModelError(f"scheme={name!r} needs IPOPT, but the solver is {solver!r}.")
         return scheme_named(name)
+    if model.statement.step is not None:
+        # Every scheme is exact there, and this has the fewest nodes.
+        return TRAPEZOIDAL
     if solver != "ipopt" or not is_densely_coupled(model):
         return HERMITE_SIMPSON
     changes = model.events.changes
@@ -178,7 +190,7 @@ def check_solvable(model: Model) -> None:
     is_used, places = used(model.u, stack(uses)), slices(model.controls)
     paced = {control.name: rate.name for control, rate in statement.paced}
     for control in model.controls:
-        may_jump = control.changes_at is None and control.name not in paced
+        may_jump = control.changes_at is None and control.name not in paced and not statement.step
         if control.initial and may_jump and (not control.levels or control.levels.dwell.is_zero()):
             raise ModelError(
                 f"initial= of {control.name!r} binds nothing, as it may jump away at once. Limit "

@@ -246,10 +246,11 @@ class _Restarts:
         # The record's edge, which an impulse may miss by a rounding.
         nearest = edges[np.abs(edges - time) <= SLIVER * np.ptp(edges)]
         moment = np.array(nearest[0] if len(nearest) else time)
-        gaps = states - own(moment, True)
+        is_left = not self._record.is_discrete
+        gaps = states - own(moment, is_left)
         if len(nearest) > 1 or moment == edges[-1] or np.all(np.abs(gaps) <= self._allowed * sizes):
             return states
-        prices, self.count = costates(moment, True) * gaps, self.count + 1
+        prices, self.count = costates(moment, is_left) * gaps, self.count + 1
         for name, part in self._states.items():
             self.priced[name] += float(prices[part].sum())
         return states - gaps

@@ -29,6 +29,7 @@ from transcribe.modelling.endless import cut_at, dated_span, end_parameter
 from transcribe.modelling.labels import matched
 from transcribe.modelling.model import Model
 from transcribe.modelling.problem import Problem, compiled
+from transcribe.modelling.steps import refusal
 from transcribe.results.outputs import finished
 from transcribe.results.past import Past, recall
 from transcribe.results.question import Question
@@ -237,6 +238,8 @@ def random_run(trial: Trial, seed: int) -> Solution:
 
 
 def check_is_random(model: Model, argument: str) -> None:
+    if model.statement.step is not None:
+        raise refusal(f"the random runs of {argument}=", "For what is uncertain, use scenarios=.")
     if not model.statement.is_random:
         raise ModelError(
             f"{argument}= asks for random runs, but the problem has nothing random. Declare its "

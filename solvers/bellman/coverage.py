@@ -23,7 +23,13 @@ def refusal(cause: str) -> ModelError:
     return ModelError(f"Dynamic programming cannot cover {cause}.")
 
 
+def refuse_steps(case: Case) -> None:
+    if case.step_times is not None:
+        raise refusal("the discrete time of p.step. Use tr.solve, or tr.replan for a closed loop")
+
+
 def check_covered(case: Case) -> None:
+    refuse_steps(case)
     _check_controls(case)
     _check_readings(case)
     _check_variables(case)

@@ -30,6 +30,7 @@ def check_covered(case: Case, every: float) -> None:
     found = [
         f"the variable {x.name!r}" for x in statement.variables if x.name in statement.decisions
     ]
+    found += ["the discrete time of p.step"] * (statement.step is not None)
     found += [f"the impulse {each.name!r}" for each in statement.impulses]
     found += [f"the choices of {each.name!r}" for each in model.controls if each.levels]
     found += ["p.delayed"] * len(statement.delays)

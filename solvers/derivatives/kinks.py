@@ -28,6 +28,9 @@ def with_triggers(model: Model, record: Record) -> Model:
     """With each kink that the record crosses as a comparison, and each soft limit that it passes as
     a term of the cost. If there is none, the model itself."""
     statement = model.statement
+    if statement.step is not None:
+        # Nothing moves within a step, so no kink is crossed there.
+        return model
     moving = stack([model.x, symbols_of(statement.variables)])
     integrals = [each for each in model.declared_readings if each.when == "integral"]
     terms = stack([*statement.rates.values(), *(each.expression for each in integrals)])

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
@@ -16,6 +17,7 @@ from transcribe.modelling.components import labels_of, slices
 from transcribe.modelling.endless import cut_at, end_parameter
 from transcribe.modelling.memory import so_far
 from transcribe.modelling.model import Model
+from transcribe.modelling.steps import last_steps
 from transcribe.replay import known_sizes
 from transcribe.results import expressions
 from transcribe.results.describe import describe
@@ -27,6 +29,7 @@ from transcribe.solvers.answering import answer
 from transcribe.solvers.derivatives.convergence import Cause, Reader, settled_slopes
 from transcribe.solvers.derivatives.kinks import with_triggers
 from transcribe.solvers.settings import make_settings
+from transcribe.transforms.steps import at_steps
 from transcribe.transforms.unstacking import name_in
 
 if TYPE_CHECKING:
@@ -40,6 +43,8 @@ _LAST_MOMENT = 1e-6
 _SETTLED = 3e-3
 # But at most this often.
 _MOST_DOUBLINGS = 5
+# A state under this share of the least size that it counts as is zero, but for rounding.
+_ROUNDING = 1e-8
 _INSTEAD = "Solve again with the parameter changed, and this solution as guess=."
 
 
@@ -60,6 +65,7 @@ def of_quantity(solution: Solution, parameter: str, of: Any, times: Array) -> tu
     largest = np.abs(finite(item.value)).max() or 1.0
     sizes = [abs(each) or largest for each in item.value.ravel(order="F")]
     read, is_running = _reader(model, record, of)
+    read = _by_steps(read, record) if record.is_discrete else read
     _check_shown(origin, record, read, of)
     what = f"the derivative of {of if is_symbolic(of) else repr(of)} in {parameter!r}"
     times = times if is_running else record.edges[:1]
@@ -95,6 +101,8 @@ def _gain(solution: Solution, controls: list[str], time: float) -> Array:
     question, record = _solved(solution)[1], solution._record
     case, (start, end) = question.case, record.edges[[0, -1]]
     time = float(np.clip(time, start, end - _LAST_MOMENT * (end - start)))
+    if record.is_discrete:
+        time = float(last_steps(record.edges, np.array(time), False))
     today = continued(case, record, time)
     today = holding(case, today) if time > start else today
     if today.given.keys() >= set(controls):
@@ -102,12 +110,16 @@ def _gain(solution: Solution, controls: list[str], time: float) -> Array:
     rest = _again(Question.of(case, None, today), solution)
     sizes = known_sizes(case.model.statement, solution)
 
+    def size_of(name: str, component: int, value: float) -> float:
+        size, floor = (each[component] for each in sizes[name])
+        return abs(value) if abs(value) > _ROUNDING * floor else size or 1.0
+
     def read(record: Record, times: Array) -> Array:
         return np.hstack([record.series[name](record.edges, times, False) for name in controls])
 
     def slopes(origin: Origin) -> Array:
         causes = [
-            _cause(origin, [so_far(name)], each, abs(value) or sizes[name][0][each] or 1.0)
+            _cause(origin, [so_far(name)], each, size_of(name, each, value))
             for name in slices(case.model.states)
             for each, value in enumerate(today.given[name])
         ]
@@ -205,6 +217,19 @@ def _reader(model: Model, record: Record, of: Any) -> tuple[Reader, bool]:
         return expressions.evaluate(record, model, of, times, False)[0]
 
     return by_expression, expressions.evaluate(record, model, of, record.edges[:1], False)[1]
+
+
+def _by_steps(read: Reader, solved: Record) -> Reader:
+    """For the records of the problem in continuous time that the one in discrete time became."""
+    signals = {name: each for name, each in solved.series.items() if each.kind == "signal"}
+
+    def by_steps(record: Record, times: Array) -> Array:
+        if not record.is_discrete:
+            record = at_steps(record, solved.edges)
+            record = dataclasses.replace(record, series=record.series | signals)
+        return read(record, times)
+
+    return by_steps
 
 
 def _check_shown(origin: Origin, record: Record, read: Reader, of: Any) -> None:

@@ -12,6 +12,7 @@ import numpy as np
 from transcribe.arrays import Array
 from transcribe.ensemble.lockstep import Lockstep, NeedsInterpreter
 from transcribe.ensemble.readout import Readout
+from transcribe.ensemble.stepwise import Stepwise
 from transcribe.interpreter.arguments import given_initial_state, given_policy, given_variables
 from transcribe.interpreter.course import span_of
 from transcribe.interpreter.following import Orders, Plan, check_succession, own_start
@@ -104,7 +105,9 @@ class Following:
         case, policy, past = under(case, plans, today, self.variables)
         return case, under_rules(case, policy, plans, past), past
 
-    def lockstep(self, case: Case, readout: Readout, is_varied: Array, until: float) -> Lockstep:
+    def lockstep(
+        self, case: Case, readout: Readout, is_varied: Array, until: float
+    ) -> Lockstep | Stepwise:
         if isinstance(self.plan, list):
             case, policy, past = self._under(case, self.plan, until)
             start = span_of(case, policy.variables, past)[0]
@@ -118,6 +121,8 @@ class Following:
             raise NeedsInterpreter
         if readout.moments[-1] > policy.controls.edges[-1] and case.model.events.free[END]:
             raise NeedsInterpreter
+        if case.step_times is not None:
+            return Stepwise(case, policy, start, measured, readout)
         return Lockstep(case, policy, start, measured, readout, is_varied)
 
     def span(self, case: Case) -> tuple[float, float]:
@@ -147,7 +152,9 @@ class Optimising:
         self._from_scratch = self._from_scratch if is_warm else case.p
         return solution
 
-    def lockstep(self, case: Case, readout: Readout, is_varied: Array, until: float) -> Lockstep:
+    def lockstep(
+        self, case: Case, readout: Readout, is_varied: Array, until: float
+    ) -> Lockstep | Stepwise:
         raise NeedsInterpreter
 
     def span(self, case: Case) -> tuple[float, float]:
@@ -174,7 +181,9 @@ class Succession:
         past = self._before.run(case, self._plans[0].edges[0], same_mesh)._record
         return Following([past, *self._plans], {}, self.today).run(case, until)
 
-    def lockstep(self, case: Case, readout: Readout, is_varied: Array, until: float) -> Lockstep:
+    def lockstep(
+        self, case: Case, readout: Readout, is_varied: Array, until: float
+    ) -> Lockstep | Stepwise:
         if not self.is_schedule:
             raise NeedsInterpreter
         return self._as_fitted.lockstep(case, readout, is_varied, until)

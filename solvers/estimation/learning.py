@@ -7,11 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from transcribe.arrays import Array, stack, used
+from transcribe.arrays import Array, depends, stack, used
 from transcribe.ensemble.readout import Readout
 from transcribe.errors import ModelError, listing
 from transcribe.modelling.case import Case, as_mapping
 from transcribe.modelling.components import labels_of
+from transcribe.modelling.steps import refusal
 from transcribe.results.record import Record, find
 from transcribe.results.today import Today
 from transcribe.solvers.estimation.conduct import Conduct, Following, Succession, in_force_from
@@ -107,6 +108,12 @@ class FromData:
                 )
             is_count |= was_count & (np.array(labels) == label)
         self._readout = Readout(labels, is_count, _NONE, _NONE, _NONE, side)
+        is_steered = depends(self._readout.expressions(case.model), case.model.u) & ~is_count
+        for column in np.flatnonzero(is_steered)[: case.step_times is not None]:
+            raise refusal(
+                f"observe= of {labels[column]!r}, which depends on a control not yet chosen",
+                "Name it in counts=, to observe its total since the last plan.",
+            )
         self._assumed = by_column(case.model, labels, observe)
         self._noises = [_sized(*each, fit) for each in zip(labels, self._assumed, strict=True)]
         self._seen = fit.seen if fit else None

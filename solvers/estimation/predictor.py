@@ -8,13 +8,16 @@ from typing import Any, Literal
 
 import numpy as np
 
-from transcribe.arrays import Array, stack
+from transcribe.arrays import Array, stack, used
 from transcribe.ensemble.lockstep import Lockstep, NeedsInterpreter
 from transcribe.ensemble.readout import Readout
+from transcribe.ensemble.stepwise import Stepwise
 from transcribe.errors import ModelError, SolveError
 from transcribe.host import checkpoint
 from transcribe.modelling.boundary import START
 from transcribe.modelling.case import Case
+from transcribe.modelling.components import labels_of
+from transcribe.modelling.steps import refusal
 from transcribe.solvers.estimation.conduct import Conduct
 
 Precision = Literal["glance", "rough", "fair", "fine"]
@@ -50,6 +53,7 @@ class Predictor:
         is_varied: Array,
         may_hurry: bool = True,
     ) -> None:
+        _check_steps_stay(case, is_varied)
         self.case, self.conduct, self.readout = case, conduct, readout
         self._is_varied, self.may_hurry = is_varied, may_hurry
         self.failure: Exception | None = None
@@ -65,7 +69,7 @@ class Predictor:
         return kept | {"on_run": None, "failure": None}
 
     @cached_property
-    def _lockstep(self) -> Lockstep | None:
+    def _lockstep(self) -> Lockstep | Stepwise | None:
         if not self.may_hurry or self.until == np.inf:
             return None
         try:
@@ -110,3 +114,17 @@ class Predictor:
     def _count(self, rows: int) -> None:
         if self.on_run is not None:
             self.on_run(rows)
+
+
+def _check_steps_stay(case: Case, is_varied: Array) -> None:
+    """Hardly any value of such a parameter would leave the times on the steps."""
+    model, statement = case.model, case.model.statement
+    if statement.step is None:
+        return
+    dates = model.events.times[: model.events.switches.start]
+    timing = stack([statement.step.every, dates, *(delay.lag for _, delay in statement.delays)])
+    for index in np.flatnonzero(used(model.p, timing) & is_varied)[:1]:
+        raise refusal(
+            f"a fit of {labels_of(statement.parameters)[index]!r}, which sets a time or a lag",
+            "Fit the rest for each of its values.",
+        )

@@ -106,6 +106,10 @@ def _rewritten(model: Model, dates: Mapping[str, Array]) -> Model:
                 for u in statement.controls
             ),
             rates={name: moving(rate) for name, rate in statement.rates.items()},
+            step=statement.step
+            and changed(
+                statement.step, after={k: moving(x) for k, x in statement.step.after.items()}
+            ),
             constraints=tuple(
                 changed(x, residual=moving(x.residual), sides=x.sides and (*map(moving, x.sides),))
                 if x in model.path_constraints

@@ -45,6 +45,7 @@ def check_covered(case: Case) -> None:
     read_controls = rows(model.boundary.inputs, at_points[:, model.nx :].ravel())
     special = listing(u.name for u in model.controls if u.source or u.during or u.levels)
     reasons = [
+        (model.statement.step, "it is in the discrete time of p.step"),
         (special, f"{special} is more than a plain control"),
         (model.optional, f"impulse {listing(model.optional)} is optional"),
         (np.isinf(case.p).any(), "the horizon has no end"),

@@ -15,6 +15,7 @@ from transcribe.host import checkpoint
 from transcribe.modelling.case import Case, as_mapping, parameter_named, parameter_values
 from transcribe.modelling.labels import Matcher
 from transcribe.modelling.model import Model
+from transcribe.modelling.steps import on_a_step
 from transcribe.modelling.values import as_limit, as_numbers
 from transcribe.results.question import Futures, Outlook
 from transcribe.solvers.planning.since import as_time
@@ -116,6 +117,8 @@ def read_outlook(
             raise ModelError(
                 f"learn_at is t={learn_at:g}, outside the horizon [{start:g}, {end:g}]."
             )
+        if case.step_times is not None:
+            learn_at = on_a_step(case.step_times, learn_at, "learn_at")
     return Outlook(frozenset(uncertain), tuple(weights.tolist()), _quantile(risk), learn_at)
 
 

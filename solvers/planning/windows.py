@@ -11,11 +11,14 @@ from transcribe.errors import ModelError, unknown_name
 from transcribe.modelling.boundary import END, START
 from transcribe.modelling.case import Case
 from transcribe.modelling.model import Model
+from transcribe.modelling.steps import step_count
 from transcribe.modelling.values import as_positive
 
 
 def read_window(case: Case, every: float, window: float | None) -> float:
     """How far a plan looks ahead."""
+    if case.step_times is not None:
+        step_count(every, case.every, "The time between plans")
     if window is None:
         return np.inf
     if (window := as_positive(window, "window")) < every:
@@ -26,6 +29,8 @@ def read_window(case: Case, every: float, window: float | None) -> float:
         raise ModelError(
             f"window= needs fixed times, but {case.model.events.names[event].lower()} is free."
         )
+    if case.step_times is not None:
+        step_count(window, case.every, "window=")
     return window
 
 

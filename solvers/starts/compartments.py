@@ -35,7 +35,9 @@ def find_compartments(trajectory: Trajectory) -> Array:
     is_kept = np.all(samples.x >= -_UNDERSHOOT * largest, axis=0)
     is_kept &= ~(case.final <= 0) & ~(case.initial < 0)
     # A state that only counts, as the recovered do, does no harm at any value.
-    is_kept &= used(model.x, model.running_terms)
+    # A state and its ramp are equal as a step begins, so they are tried together.
+    own = model.originals
+    is_kept &= used(model.x, model.running_terms)[own]
     if (is_faint := is_kept & (largest > 0) & (case.initial == 0)).any():
         # What is only rounding of larger terms has no sign.
         is_kept &= ~is_faint | (largest > _TRACE * magnitudes(trajectory).states)
@@ -56,13 +58,14 @@ def find_compartments(trajectory: Trajectory) -> Array:
             np.tile(part, (len(is_emptied), 1))
             for part in (extremes[turn % 4], samples.t[row], samples.s[row])
         )
-        states = states * ~is_emptied
+        states = (states * ~is_emptied)[:, own]
         if len(model.equations):
             u = _at_roots(trajectory, states, u, t, s)
         results = [flows(states, u, t, s, trajectory.constants).rates]
         results += [jump(states, t, s, trajectory.constants)[0] for jump in jump_maps(model)]
-        is_kept &= ~np.any([each[group, np.arange(nx)] < 0 for each in results], axis=0)
-    return is_kept | has_pole
+        is_kept &= ~np.any([each[group[own], np.arange(nx)] < 0 for each in results], axis=0)
+        is_kept = ~model.with_ramps(~is_kept)
+    return (is_kept | has_pole)[own]
 
 
 def _at_roots(trajectory: Trajectory, x: Array, u: Array, t: Array, s: Array) -> Array:
@@ -141,7 +144,7 @@ def _steered(simulated: Trajectory) -> Array:
     while True:
         moved = _FACTOR * x + _OFFSET * steered * is_empty
         rates = hamiltonian(model).flows(moved, _FACTOR * u + _OFFSET, t, s, constants).rates
-        found = steered | np.any(is_empty & (rates != 0), axis=0)
+        found = model.with_ramps(steered | np.any(is_empty & (rates != 0), axis=0))
         if np.array_equal(found, steered):
             return steered
         steered = found

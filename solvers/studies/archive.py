@@ -230,6 +230,8 @@ def _fingerprint(model: Model) -> str:
     ]
     extras = [part for item in declared_for for part in vars(item).values()]
     terms += [model.windows, *(each for each in extras if isinstance(each, ca.SX))]
+    # The rates alone would not tell discrete time from continuous.
+    terms += [statement.step.every] if statement.step else []
     everything = stack([*terms, *bounds, *model.boundary.pinned])
     function = ca.Function("problem", [stack(ca.symvar(everything))], [everything])
     declared = sum(len(finite_rows(side)) for side in model.limits.declared_bounds["states"])

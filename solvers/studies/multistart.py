@@ -25,7 +25,7 @@ from transcribe.results.solution import Solution
 from transcribe.solvers.answering import answer, heading, judged
 from transcribe.solvers.backends.interface import Launch
 from transcribe.solvers.options import quiet_settings
-from transcribe.solvers.outcome import Outcome, as_solution
+from transcribe.solvers.outcome import Outcome, as_solution, restored
 from transcribe.solvers.outer.chain import needs_rewriting
 from transcribe.solvers.outer.endless import first_end
 from transcribe.solvers.outer.stage import as_guess, local
@@ -42,6 +42,7 @@ from transcribe.solvers.starts.scan import search_box
 from transcribe.solvers.wide.optima import ranked
 from transcribe.trajectory.curves import Curve
 from transcribe.trajectory.trajectory import Trajectory
+from transcribe.transforms.steps import Steps
 
 # A random policy is a broken line through this many values.
 _TURNING_POINTS = 5
@@ -131,7 +132,8 @@ def multistart(
 def _from_random_start(
     case: Case, settings: Settings, generator: np.random.Generator
 ) -> Solution | None:
-    whole = case
+    whole, steps = case, Steps(case) if Steps.accepts(case) else None
+    case = steps.case if steps else case
     case = cut_at(case, first_end(case, settings.tol)[0]) if end_parameter(case) else case
     case = case.skipping(
         frozenset(name for name in case.model.optional if generator.random() < 0.5)
@@ -145,8 +147,9 @@ def _from_random_start(
             case, variables, shaped(shape), settings, simulate=False
         )
         assert start is not None
-        if needs_rewriting(whole):
-            return answer(Question(whole), lambda _: local(settings), as_guess(start))[0]
+        if steps or needs_rewriting(whole):
+            guess = restored(steps, as_guess(start)) if steps else as_guess(start)
+            return answer(Question(whole), lambda _: local(settings), guess)[0]
         if generator.random() < _BENT:
             start = _bent(start, generator)
         lead = [first_start(start, settings, Launch.NEAR)]

@@ -7,6 +7,7 @@ from typing import Any
 from transcribe.errors import ModelError, SolveError
 from transcribe.interpreter.following import Orders
 from transcribe.interpreter.ruling import ruling_of
+from transcribe.modelling.steps import refusal
 from transcribe.modelling.values import as_count
 from transcribe.results.question import Question
 from transcribe.results.record import Record
@@ -86,6 +87,11 @@ def _check_covered(question: Question, orders: Orders, is_search: bool) -> None:
         raise ModelError(
             "since= cannot be combined with random runs, or with a law that jumps or is read on "
             "dates. Declare the horizon from today on, with today's states as its initial values."
+        )
+    if ruling and ruling.laws.remembering and not is_search and model.statement.step is not None:
+        raise refusal(
+            "policy= with a smooth law for a control with changes_at=",
+            "Leave out the dates, and the law is read at each step. tr.simulate takes both.",
         )
     if is_search and question.futures and question.futures.outlook.learn_at is not None:
         raise ModelError("learn_at= cannot be combined with random runs, or with a law that jumps.")

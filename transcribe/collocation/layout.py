@@ -33,7 +33,9 @@ def path_kinds(model: Model) -> PathKinds:
     signals = model.statement.signals
     steps = stack([model.phases, *(each.symbol for each in signals if each.hold == "step")])
     ramps = stack([each.symbol for each in signals if each.hold == "linear"])
-    flowing = stack([model.x, model.t, ramps, rows(model.u, np.flatnonzero(~model.held))])
+    # In discrete time a limit is on states that stand still.
+    moving = stack([] if model.has_ramps else [model.x])
+    flowing = stack([moving, model.t, ramps, rows(model.u, np.flatnonzero(~model.held))])
     on_states = ~depends(model.path, model.u)
     equal = (model.limits.equal & model.limits.imposed)[: len(on_states)]
     return PathKinds(

@@ -240,7 +240,7 @@ def _state_sizes(trajectory: Trajectory, controls: Array, damping: Array) -> Arr
         driven = np.bincount(rows[drives], pushes, nx) / damping
         is_trusted = trajectory.compartments & (sizes > _EMPTY * driven)
         share = np.where(sizes > 0, np.where(is_trusted, 0, _WHEN_SMALL), _WHEN_ZERO)
-        sizes = np.maximum(sizes, share * driven)
+        sizes = trajectory.model.with_ramps(np.maximum(sizes, share * driven))
     sizes = _through_equalities(trajectory, sizes)
     return _declared(trajectory.model.states, np.where(sizes > 0, sizes, 1.0))
 

@@ -140,6 +140,8 @@ def _split_off_atoms(layout: Layout, densities: Array, weights: Array) -> Array:
     timeline, on_states = layout.timeline, ~hamiltonian(layout.model).mixed
     # A limit on held controls alone has one row a segment, which stands for all of it.
     on_states[: layout.path.shape[-1]] &= ~path_kinds(layout.model).steady
+    # In discrete time the states stand still, so a limit binds for a whole step or not at all.
+    on_states &= not layout.model.has_ramps
     atoms = np.zeros((timeline.segments, 2, densities.shape[2]))
     for side, (intervals, stage, inward) in enumerate(_segment_ends(layout)):
         own, beside = densities[intervals, stage], densities[intervals, inward]

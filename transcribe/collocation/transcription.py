@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from transcribe.arrays import Array
+from transcribe.arrays import Array, depends, rows, stack
 from transcribe.collocation.assembly import Assembly, Block, Entries, Term, entries
 from transcribe.collocation.control_basis import control_basis, values_at
 from transcribe.collocation.kernels import (
@@ -18,10 +18,11 @@ from transcribe.collocation.kernels import (
     node_kernel,
     sliding_node_kernel,
 )
-from transcribe.collocation.layout import Layout
+from transcribe.collocation.layout import Layout, path_kinds
 from transcribe.collocation.runge_kutta import MOMENTS, node_beside_steps, step_kernel
 from transcribe.collocation.schemes import Scheme
 from transcribe.modelling.case import Bounds, Case
+from transcribe.modelling.model import Model
 from transcribe.modelling.timeline import Timeline
 from transcribe.trajectory.mesh import Mesh
 from transcribe.trajectory.trajectory import flat
@@ -87,6 +88,10 @@ class Transcription:
             (layout.variables, case.variables),
         ):
             lower[indices], upper[indices] = bounds
+        if case.model.has_ramps:
+            # A measured state may be past its bound by a rounding, and then stays so for a step.
+            indices = layout.states[layout.mesh.segment == 0][..., _still_at_first(case.model)]
+            lower[indices], upper[indices] = -np.inf, np.inf
         for indices, values in (
             (layout.boundary_states[0], case.initial),
             (layout.boundary_states[1], case.final),
@@ -152,9 +157,21 @@ class Transcription:
         spread = entries(
             (rates[:, None], layout.defects[:, :, None], (widths * scheme.rate_defects)[..., None]),
             (integrands, np.append(0, layout.quadratures), widths * scheme.weights[:, None]),
-            (path, layout.path, layout.opens_path),
+            (path, layout.path, self._path_weights()),
         )
         return Block(kernel, select, spread, layout.timeline.lines[mesh.segment[interval]])
+
+    def _path_weights(self) -> Array:
+        """What each node counts for in its path row. In discrete time a step has one row, and the
+        costates take its multiplier to be spread over the step. But a row that the initial values
+        decide stays on them alone, so that it is seen to be fixed."""
+        layout, model = self.layout, self.layout.model
+        if not model.has_ramps:
+            return layout.opens_path
+        unknown = stack([rows(model.x, np.flatnonzero(~_still_at_first(model))), model.u, model.v])
+        is_decided = (layout.mesh.segment > 0)[:, None, None] | depends(model.path, unknown)
+        shares = layout.mesh.widths[:, None, None] * layout.scheme.weights[:, None]
+        return np.where(path_kinds(model).steady & is_decided, shares, layout.opens_path)
 
     def _step_block(self) -> Block:
         layout = self.layout
@@ -254,3 +271,8 @@ def transcribed(
         program = Transcription(case, timeline, mesh, scheme)
     yield program
     cache[transcribed] = key, program
+
+
+def _still_at_first(model: Model) -> Array:
+    """In discrete time, the states that rest on a given initial value through the first step."""
+    return model.boundary.is_fixed[0] & (model.originals == np.arange(model.nx))

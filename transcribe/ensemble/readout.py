@@ -56,7 +56,8 @@ class Readout(NamedTuple):
             if isinstance(item, Constant):
                 columns.append(np.outer((ends - starts) ** is_count, np.ravel(item.value)[part]))
                 continue
-            curve = functools.partial(item.part(part), record.edges, left=self.side == "left")
+            is_left = self.side == "left" and not record.is_discrete
+            curve = functools.partial(item.part(part), record.edges, left=is_left)
             if is_count:
                 edges = record.edges if item.edges is None else item.edges
                 parts = integrals_between(curve, edges, moments)

@@ -52,6 +52,8 @@ class System:
         """Whether explicit steps can follow it. A rate that jumps needs its crossing located, and a
         delay, an algebraic variable or a reading inside the dynamics needs more than one march."""
         model = self.model
+        if model.statement.step is not None:
+            return False
         if not model.nx or model.statement.delays or len(model.equations) or model.auxiliaries:
             return False
         if any(self._moves(each) for each in steps_in(model.rates)):

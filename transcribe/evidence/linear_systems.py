@@ -29,15 +29,17 @@ _BLOCK = 100
 _AT_ONCE = 24
 
 
-def solved(matrix: sparse.csc_array, right: Array, unknowns: int) -> Array:
-    """Pivoting spoils the ordering, which on a network takes five times as long. So it is left to
-    the systems that iterative refinement cannot solve without it."""
+def solved(matrix: sparse.csc_array, right: Array, unknowns: int, pivots: bool = False) -> Array:
+    """Pivoting spoils the ordering, which on a network takes five times as long. So unless it
+    `pivots` at once, that is left to the systems that iterative refinement cannot solve without."""
     counts = np.diff(matrix.indptr)
     is_shared = (counts > _SHARED * np.median(counts)) & (np.arange(len(counts)) < unknowns)
     if is_shared.any():
         inner = matrix[~is_shared][:, ~is_shared]
         if np.sum(np.bincount(connected_components(inner)[1]) >= _BLOCK) >= _MANY_BLOCKS:
             return _by_blocks(matrix, right, is_shared, _pivoted(inner, unknowns - is_shared.sum()))
+    if pivots:
+        return _pivoted(matrix, unknowns).solve(right)
     with contextlib.suppress(RuntimeError):
         factors = splu(matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=0, **_UNPIVOTED)
         solution, residual = np.zeros_like(right), right

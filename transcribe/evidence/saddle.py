@@ -115,7 +115,9 @@ def _full_form(
         return None
     is_held = _held_rows(program, point.w, scaling)
     changes = _smooth_changes(program)
-    directions = _feasible_directions(assembly, point.w, scaling, is_free, is_held, changes)
+    # The many jumps of discrete time make the factors a hundred times slower without pivots.
+    pivots = program.case.model.has_ramps
+    directions = _feasible_directions(assembly, point.w, scaling, is_free, is_held, changes, pivots)
     if not directions.shape[1]:
         return None
     hessian = symmetric(entries, pattern.rows, pattern.columns, assembly.size)
@@ -173,7 +175,13 @@ def _held_rows(program: Transcription, w: Array, scaling: Scales) -> Array:
 
 
 def _feasible_directions(
-    functions: Functions, w: Array, scaling: Scales, is_free: Array, is_held: Array, changes: Array
+    functions: Functions,
+    w: Array,
+    scaling: Scales,
+    is_free: Array,
+    is_held: Array,
+    changes: Array,
+    pivots: bool = False,
 ) -> Array:
     """The `changes`, projected onto the rows that are held, and orthonormal in the decisions."""
     forcing, pattern = changes[is_free], functions.jacobian_pattern
@@ -190,7 +198,7 @@ def _feasible_directions(
     places = np.concatenate([diagonal, down, across]), np.concatenate([diagonal, across, down])
     matrix = sparse.csc_array((values, places), shape=(size, size))
     padded = np.vstack([forcing, np.zeros((size - free, forcing.shape[1]))])
-    projected = solved(matrix, padded, free)[:free]
+    projected = solved(matrix, padded, free, pivots)[:free]
 
     decided = projected[forcing.any(axis=1)]
     squares, mixes = np.linalg.eigh(decided.T @ decided)

@@ -22,6 +22,7 @@ from transcribe.modelling.labels import matched
 from transcribe.modelling.memory import so_far
 from transcribe.modelling.model import Model
 from transcribe.modelling.statement import Control
+from transcribe.modelling.steps import covering, snapped
 from transcribe.modelling.values import as_numbers, as_vector, is_function
 from transcribe.results.past import Past
 from transcribe.results.rules import Rule
@@ -144,7 +145,10 @@ def given_policy(
 
     dynamics = ruling.dynamics if ruling else open_loop(model)
     table, breaks = Curve(np.array(span), constant[None, None]), np.zeros(0)
-    if functions:
+    if functions and case.step_times is not None:
+        steps = covering(case.step_times, *span)
+        table = Curve(steps, np.array([at(time) for time in steps[:-1].tolist()])[:, None])
+    elif functions:
         edges = np.linspace(span[0], span[1], FINE.intervals + 1)
         table, breaks = with_jumps(one_by_one(at), edges, jumps, FINE.tolerance)
     for part, curve in curves:
@@ -211,6 +215,7 @@ def _by_period(
     case: Case, variables: Array, control: Control, value: Any
 ) -> tuple[Array, Callable[[float], Array]]:
     times = case.event_times(variables)
+    times = times if case.step_times is None else snapped(case.step_times, times)
     dates = np.unique(times[case.model.events.changes[control.name]])
     dates = dates[(dates > times[0]) & (dates < times[1])]
     table = as_numbers(value, f"Control {control.name!r}")

@@ -3,7 +3,7 @@
 The stops are the declared times, the policy's breaks, and each crossing of a threshold. At a stop,
 states are read from the left, the impulses act in the order of declaration, and states are read
 from the right. Controls and signals have the values that hold from then on, or at the end their
-last.
+last. In discrete time the stops are the steps.
 """
 
 from __future__ import annotations
@@ -23,6 +23,7 @@ from transcribe.interpreter.dynamics import open_loop
 from transcribe.interpreter.march import FINE, March, Precision
 from transcribe.interpreter.policy import Policy
 from transcribe.interpreter.ruling import Memory
+from transcribe.interpreter.stepping import Stepping
 from transcribe.modelling.boundary import END, FIRST_IMPULSE
 from transcribe.modelling.case import Case
 from transcribe.modelling.components import placed, slices, symbols_of
@@ -39,6 +40,7 @@ from transcribe.modelling.memory import (
 )
 from transcribe.modelling.model import Model
 from transcribe.modelling.statement import Reading
+from transcribe.modelling.steps import covering, refusal
 from transcribe.results.cut import is_to_come
 from transcribe.results.past import Past
 from transcribe.simulation.delay_line import DelayLine, declared_histories
@@ -121,9 +123,11 @@ def _constants(case: Case, policy: Policy, readings: dict[Reading, Array]) -> Ar
 
 def span_of(case: Case, variables: Array, past: Past | None) -> tuple[float, float]:
     start, end = _instants(case.model).times.once(_declared(case, variables), case.p).horizon
-    if past is None:
-        return start, end
-    return past.time, past.values[UNTIL][0] if END in past.cut.later else end
+    if past is not None:
+        start, end = past.time, past.values[UNTIL][0] if END in past.cut.later else end
+    if case.step_times is not None:
+        start, end = covering(case.step_times, start, end)[[0, -1]]
+    return start, end
 
 
 def _declared(case: Case, variables: Array) -> Array:
@@ -182,6 +186,8 @@ class _Run:
         precision: Precision,
         on_arrival: Callable[[float, Array], Array] | None,
     ) -> None:
+        if policy.law and case.step_times is not None:
+            raise refusal("a Feedback", "Give each control's law as an expression of the states.")
         self._loop = ClosedLoop(case, policy, policy.law) if policy.law else None
         policy = self._loop.policy if self._loop else policy
         self._case, self._policy, self._past, self._on_arrival = case, policy, past, on_arrival
@@ -190,15 +196,19 @@ class _Run:
         self._start, self._end = start, end = span_of(case, policy.variables, past)
         self._rounding = SAME_TIME * max(end - start, abs(end))
         self._check_times()
-        self._line = None
-        if model.statement.delays:
-            histories = past.histories if past else []
-            histories = histories or declared_histories(
-                case, policy.variables, *self._times.horizon
-            )
-            self._line = DelayLine(case, histories, start, end)
-        self._constants = _constants(case, policy, assumed)
-        self._march = March(case, policy, self._constants, (start, end), self._line, precision)
+        histories = past.histories if past else []
+        self._constants, self._line = _constants(case, policy, assumed), None
+        self._march: March | Stepping
+        if case.step_times is not None:
+            histories = histories or declared_histories(case, policy.variables, start, np.inf)
+            self._march = Stepping(case, policy, self._constants, (start, end), histories)
+        else:
+            if model.statement.delays:
+                histories = histories or declared_histories(
+                    case, policy.variables, *self._times.horizon
+                )
+                self._line = DelayLine(case, histories, start, end)
+            self._march = March(case, policy, self._constants, (start, end), self._line, precision)
         self._to_act, self._to_read = self._to_come()
         self._memory = None
         if policy.ruling and policy.ruling.laws.remembering:
@@ -210,8 +220,7 @@ class _Run:
         self._impulse_costs = 0.0
 
     def course(self) -> Course:
-        march, declared, line = self._march, self._declared_stops(), self._line
-        stops = np.union1d(declared, self._clear_of(declared, self._policy.breaks)).tolist()
+        march, stops, line = self._march, self._stops().tolist(), self._line
         pauses = [] if line is None else sorted([*line.stops, *line.echoes(np.array(stops))])
         ends, steps = self._at_a_stop(stops[1]), march.dynamics.integrator.steps
         for stop, following in zip(stops[1:], [*stops[2:], None], strict=True):
@@ -236,7 +245,7 @@ class _Run:
             ends=np.array([ends[0], last[1]]),
             stops=np.array(march.stops),
             impulses=self._impulses,
-            delayed=line.delayed() if line else [],
+            delayed=march.delayed(),
             readings=readings,
             points=self._points,
             cost=cost,
@@ -277,7 +286,9 @@ class _Run:
             if not (cut and cut.is_past(model, self._instants.readings[number]))
         }
 
-    def _declared_stops(self) -> Array:
+    def _stops(self) -> Array:
+        if isinstance(self._march, Stepping):
+            return self._march.stops
         signals = [each.times for each in self._case.model.statement.signals]
         stops = np.array([self._start, self._end])
         constants = np.append(_declared(self._case, self._policy.variables), self._case.p)
@@ -289,7 +300,7 @@ class _Run:
             pulse_times(self._case.model, constants, self._start, self._end),
         ):
             stops = np.union1d(stops, self._clear_of(stops, np.unique(times), self._rounding))
-        return stops
+        return np.union1d(stops, self._clear_of(stops, self._policy.breaks))
 
     def _clear_of(self, stops: Array, times: Array, margin: float | None = None) -> Array:
         """Those of the sorted `times` that are within the horizon, and are none of the `stops`."""

@@ -22,6 +22,7 @@ from transcribe.modelling.limits import finite_rows
 from transcribe.modelling.memory import so_far, stepped
 from transcribe.modelling.model import Model
 from transcribe.modelling.statement import Constraint, Reading, Unknown, Window
+from transcribe.modelling.steps import in_force
 from transcribe.simulation.integrator import just_inside
 from transcribe.trajectory.trajectory import flat
 
@@ -104,8 +105,22 @@ class Demands:
         self._on_steps = depends(limits.residual, symbols_of(rate for _, rate in stepped(model)))
 
     def excess(self, course: Course) -> Excess:
-        path, constants = course.path, course.constants()
-        edges, (opens, closes) = path.edges, self._windows.once(constants, np.zeros(0))
+        constants, edges = course.constants(), course.path.edges
+        opens, closes = self._windows.once(constants, np.zeros(0))
+        if course.case.step_times is None:
+            points, times, is_on = self._watched(course, opens, closes)
+        else:
+            points, times = np.vstack([course.path.coefficients[:, 0], course.ends[1]]), edges
+            is_on = in_force(edges, opens, closes, self._on_states)
+        (running,) = self._running(np.column_stack([points, times]), constants)
+        (once,) = self._at_the_end.once(np.append(course.ends[1], edges[-1]), constants)
+        return Excess(
+            times, np.where(is_on, running, -np.inf), np.where(self._is_due(course), once, -np.inf)
+        )
+
+    def _watched(self, course: Course, opens: Array, closes: Array) -> list[Array]:
+        """Points along a course in continuous time, their times, and which limits hold at each."""
+        path, edges = course.path, course.path.edges
         (start, end), sliver = edges[[0, -1]], SLIVER * np.ptp(edges)
         kept, theta = np.diff(edges) > min(sliver, np.diff(edges).max() / 2), np.array(_FRACTIONS)
         first, last = just_inside(edges[:-1][kept], edges[1:][kept])
@@ -136,12 +151,7 @@ class Demands:
                     [self._on_steps & (opens < start) & (start <= closes)],
                 )
             )
-        points, times, is_on = (np.concatenate(each) for each in zip(*groups, strict=True))
-        (running,) = self._running(np.column_stack([points, times]), constants)
-        (once,) = self._at_the_end.once(np.append(course.ends[1], end), constants)
-        return Excess(
-            times, np.where(is_on, running, -np.inf), np.where(self._is_due(course), once, -np.inf)
-        )
+        return [np.concatenate(each) for each in zip(*groups, strict=True)]
 
     def breaches(self, course: Course, yardsticks: Yardsticks) -> Iterator[Breach]:
         """The worst of those that hold at all times, and of the others."""

@@ -6,6 +6,8 @@ the sides as given, so they are smooth, and each side has margins that stay posi
 
 from __future__ import annotations
 
+from functools import cached_property
+
 import casadi as ca
 import numpy as np
 
@@ -50,6 +52,7 @@ class Dynamics:
         memory: ca.SX = _NO_MEMORY,
     ) -> None:
         statement, t = model.statement, model.t
+        self._model, self._memory = model, memory
         self.readings = model.declared_readings
         self.integrals = [each for each in self.readings if each.when == "integral"]
         signals = symbols_of(statement.signals)
@@ -97,6 +100,22 @@ class Dynamics:
         )
         timed = rows(sides.margins, np.flatnonzero(~self.is_steered))
         self.is_linear_in_time = not depends(timed, model.u).any() and is_linear(timed, t)
+
+    @cached_property
+    def one_step(self) -> Batch:
+        """In discrete time, from the states, the other inputs, the laws' memory and the constants:
+        the values in effect, the next states, what the integrals gain, and the delays' sources."""
+        model, statement = self._model, self._model.statement
+        assert statement.step is not None
+        signals = symbols_of(statement.signals)
+        outputs = [
+            stack([model.x, model.u, signals]),
+            stack([statement.step.after[each.name] for each in model.states]),
+            statement.step.every * stack([each.expression for each in self.integrals]),
+            stack([delay.of for _, delay in statement.delays]),
+        ]
+        inputs = [model.x, stack([model.u, signals, model.t]), self._memory]
+        return Batch(inputs, self.constants, ca.substitute(outputs, [model.u], [self.controls]))
 
     def values(self, points: Array, fixed: Array) -> Array:
         """The states, the controls in effect, the signals and the delays' sources. The algebraic

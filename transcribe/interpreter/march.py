@@ -96,6 +96,9 @@ class March:
         values = np.concatenate([values for _, values in self._kept])
         return Curve.through(edges, _FRACTIONS, values[..., : self.dynamics.running.numel() - 1])
 
+    def delayed(self) -> list[Curve]:
+        return self._line.delayed() if self._line else []
+
     def values(self, following: float | None) -> Array:
         """The states here, with the controls and signals that hold until the `following` stop; or
         without one, those that held last."""

@@ -14,7 +14,7 @@ from transcribe.modelling.components import placed
 from transcribe.modelling.memory import so_far, stepped
 from transcribe.results.describe import jumps_in
 from transcribe.results.past import Past
-from transcribe.results.record import UNJUDGED, Constant, Record, Series
+from transcribe.results.record import DISCRETE, UNJUDGED, Constant, Record, Series
 from transcribe.results.rules import Rule
 from transcribe.trajectory.curves import Curve
 
@@ -52,7 +52,7 @@ def recorded(course: Course) -> Record:
         status=UNJUDGED,
         cost=statement.sense * course.cost + 0.0,
         error=ERROR,
-        scheme="LSODA",
+        scheme="LSODA" if case.step_times is None else DISCRETE,
         iterations=course.steps,
         edges=edges,
         jumps=jumps | np.isin(edges, list(course.impulses.values())),

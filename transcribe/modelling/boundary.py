@@ -125,6 +125,8 @@ class Boundary:
         running = stack([model.x, model.u, model.s, model.t])
 
         def at_point(expression: ca.SX, index: int) -> ca.SX:
+            if expression.is_constant():
+                return expression
             time = events.times[self.points[index].event]
             intercept, slope = ca.vertsplit(lines[:, index], [0, model.ns, 2 * model.ns])
             here = stack([at_points[:, index], intercept + slope * time, time])
@@ -138,7 +140,7 @@ class Boundary:
             jump = stack([impulse.jump.get(each.name, each.symbol) for each in model.states])
             self.jumps.append(jump)
             before, after = int(self.before[index]), int(self.after[index])
-            conditions.append(at_point(jump, before) - at_point(model.x, after))
+            conditions.append(at_point(jump, before) - at_points[: model.nx, after])
             self.names += [f"the jump of {label!r} at {impulse.name!r}" for label in state_labels]
             objective = objective + at_point(impulse.cost, before)
 

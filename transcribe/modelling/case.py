@@ -11,7 +11,8 @@ import numpy as np
 
 from transcribe.arrays import Array, Batch, depends, remembered, rows, stack, used
 from transcribe.errors import ModelError, unknown_name
-from transcribe.modelling import consistency
+from transcribe.modelling import consistency, steps
+from transcribe.modelling.boundary import END, START
 from transcribe.modelling.components import labels_of, placed, spread
 from transcribe.modelling.labels import matched
 from transcribe.modelling.limits import KINDS
@@ -65,7 +66,8 @@ class Constants(NamedTuple):
 class Case:
     """`states`, `controls` and `variables` are the bounds that a solve keeps, which include those
     written as constraints; `declared` has them without. `initial` and `final` are NaN where they
-    are not fixed numbers."""
+    are not fixed numbers. In discrete time, `step_times` has the steps from the start to the end,
+    which are `every` apart."""
 
     def __init__(self, model: Model, parameters: Array) -> None:
         self.model, self.p = model, parameters
@@ -83,6 +85,10 @@ class Case:
         self.initial = np.where(model.boundary.is_fixed[0], values.initial, np.nan)
         self.final = np.where(model.boundary.is_fixed[1], values.final, np.nan)
         self._check(values.times)
+        self.step_times: Array | None = None
+        if (step := model.statement.step) is not None:
+            self.every = float(self.values_of([step.every])[0])
+            self.step_times = self._steps(values.times)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Case, (self.model, self.p)
@@ -139,6 +145,21 @@ class Case:
         required = np.flatnonzero(events.required)
         names = [events.names[index] for index in required]
         consistency.check_times(names, earliest[required], latest[required])
+
+    def _steps(self, times: Array) -> Array:
+        events, delays = self.model.events, self.model.statement.delays
+        for event in np.flatnonzero(events.free)[:1]:
+            raise steps.refusal(
+                f"a free time, as that of {events.names[event].lower()} is",
+                "Make it a parameter, and compare its values with tr.sweep.",
+            )
+        found = steps.step_times(times[START], times[END], self.every)
+        # A comparison with p.t may be at any time, as it is read only at the steps.
+        for name, time in zip(events.names, times[: events.switches.start], strict=False):
+            steps.on_a_step(found, time, name)
+        for (control, _), lag in zip(delays, self.lags, strict=True):
+            steps.step_count(lag, self.every, f"The lag of {control.name!r}")
+        return found
 
     def time_slopes(self, variables: Array) -> Array:
         """d(event times)/d(variables)."""

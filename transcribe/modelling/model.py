@@ -13,6 +13,7 @@ import functools
 from typing import Any
 
 import casadi as ca
+import numpy as np
 
 from transcribe.arrays import Array, Batch, rows, stack, used
 from transcribe.modelling.algebraic import defining_rows, with_roots
@@ -49,6 +50,24 @@ class Model(Terms):
         if names not in self.cache:
             self.cache[names] = Model(self.statement, names)
         return self.cache[names]
+
+    @functools.cached_property
+    def has_ramps(self) -> bool:
+        """Whether it is a rewrite of discrete time, whose rates are constant within each step."""
+        return any(each.ramp_of for each in self.states)
+
+    @functools.cached_property
+    def originals(self) -> Array:
+        """For each state's component its own number, or that of the one whose ramp it is."""
+        places, numbers = slices(self.states), np.arange(self.nx)
+        parts = [numbers[places[each.ramp_of or each.name]] for each in self.states]
+        return np.concatenate([numbers[:0], *parts])
+
+    def with_ramps(self, values: Array) -> Array:
+        """One for each state's component, of which a state and its ramp both get the larger."""
+        largest = values.copy()
+        np.maximum.at(largest, self.originals, values)
+        return largest[self.originals]
 
     @functools.cached_property
     def idle_variables(self) -> Array:

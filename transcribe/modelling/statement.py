@@ -102,8 +102,12 @@ class Unknown(Named):
 
 @dataclass(frozen=True, eq=False)
 class State(Unknown):
+    """In the rewrite of discrete time, one that is the `ramp_of` another state runs from that one's
+    value at a step to its value at the next."""
+
     initial: Pinned
     final: Pinned
+    ramp_of: str | None = None
 
     @classmethod
     def of(cls, item: Unknown, initial: Pinned | None) -> Self:
@@ -252,7 +256,8 @@ class Statement:
     that any optimum gives it. `charge` is what they add to the minimised objective.
 
     The `rates` are the noise-free model: the `drifts` and the mean of the `flows`. Those two and
-    the `noise` are only for random runs, so no rewrite keeps them up to date.
+    the `noise` are only for random runs, so no rewrite keeps them up to date. With a `step`, each
+    rate is a state's change over one step, divided by its length.
     """
 
     name: str

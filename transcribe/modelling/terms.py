@@ -15,6 +15,7 @@ from transcribe.modelling.consistency import flatten
 from transcribe.modelling.operations import KINKS, are_rough, rough_operations
 from transcribe.modelling.scope import Scope
 from transcribe.modelling.statement import Constraint, Control, Reading, Statement, Unknown
+from transcribe.modelling.steps import check_steps
 from transcribe.modelling.switches import TimeSwitch, without_time_switches
 from transcribe.modelling.windows import in_force
 
@@ -179,6 +180,8 @@ class Terms:
 
 
 def _check_complete(statement: Statement) -> None:
+    if statement.step is not None:
+        check_steps(statement)
     missing = [state.name for state in statement.states if state.name not in statement.rates]
     if missing:
         raise ModelError(

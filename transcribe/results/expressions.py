@@ -14,6 +14,7 @@ from transcribe.modelling.memory import past_of
 from transcribe.modelling.model import Model
 from transcribe.modelling.operations import rough_operations
 from transcribe.modelling.statement import Reading
+from transcribe.modelling.steps import last_steps, snapped
 from transcribe.modelling.values import as_column
 from transcribe.results.record import Record, integrals_between
 from transcribe.trajectory.following import following
@@ -67,6 +68,9 @@ def evaluator(
 
     def function(times: Array, left: Array | bool, states_left: bool = False) -> Array:
         inputs = np.tile(fixed, (len(times), 1))
+        if record.is_discrete:
+            times = last_steps(record.edges, times, left)
+            left = states_left = False
         inputs[:, clocks] = times[:, None]
         for owner, pairs in running.items():
             indices, components = np.transpose(pairs)
@@ -130,7 +134,7 @@ def _owner(
 def integral(record: Record, model: Model, expression: ca.SX, start: float, end: float) -> Array:
     """Before the record's start, everything but the time has the value that it had then."""
     function, edges = evaluator(record, model, expression)[0], np.union1d(record.edges, start)
-    if rough_operations(expression):
+    if rough_operations(expression) and not record.is_discrete:
         edges = following(function, edges).edges
     span = np.array([start, end])
     return integrals_between(lambda times: function(times, times < record.edges[0]), edges, span)[0]
@@ -143,6 +147,7 @@ def read(record: Record, model: Model, reading: Reading) -> Array:
     time = edges[:1] if reading.when == "initial" else edges[-1:]
     if reading.time is not None:
         time = evaluate(record, model, reading.time, time, False)[0][0]
+        time = snapped(edges, time) if record.is_discrete else time
         if not edges[0] <= time[0] <= edges[-1]:
             raise ModelError(f"p.at asks for t={time[0]:g}, which is outside the horizon.")
     function = evaluator(record, model, reading.expression)[0]

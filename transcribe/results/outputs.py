@@ -18,6 +18,7 @@ from transcribe.host import quiet
 from transcribe.modelling.components import labels_of, symbols_of
 from transcribe.modelling.model import Model
 from transcribe.modelling.statement import Constraint, Window
+from transcribe.modelling.steps import in_force
 from transcribe.modelling.windows import within
 from transcribe.results.expressions import evaluator
 from transcribe.results.record import Constant, Deferred, Limit, Record, Series, mixed
@@ -104,7 +105,7 @@ def _with_outputs(record: Record, model: Model) -> Record:
     for output in model.statement.outputs:
         evaluate = _evaluator(bare, model, output.symbol, output.counts_the_past)
         if model.scope.is_running(output.symbol):
-            series[output.name] = Series.following("output", output.labels, evaluate, record.edges)
+            series[output.name] = record.series_of("output", output.labels, evaluate)
         else:
             value = evaluate(record.edges[:1], False)[0]
             constants[output.name] = Constant("output", list(output.labels), value)
@@ -125,7 +126,10 @@ def _excess(record: Record, model: Model, limits: dict[str, Limit]) -> dict[str,
     for constraint in model.statement.constraints:
         if record.keeps_constraints and constraint.name not in model.soft_constraints:
             continue
-        if (limit := limits.get(constraint.name)) is not None:
+        if record.is_discrete and constraint.sides is not None:
+            sides = _evaluator(record, model, stack(constraint.sides))(record.edges, False)
+            low, high = np.hsplit(sides, 2)
+        elif (limit := limits.get(constraint.name)) is not None:
             sides = [limit.value.coefficients, limit.limit.coefficients][:: 2 * limit.is_upper - 1]
             low, high = (flat(basis(len(_DRAWN) - 1, _SEARCHED) @ each) for each in sides)
         elif constraint.sides is not None:
@@ -134,10 +138,7 @@ def _excess(record: Record, model: Model, limits: dict[str, Limit]) -> dict[str,
         else:
             continue
         excess = np.where(constraint.equal, np.abs(low - high), low - high)
-        is_on = np.repeat(
-            _is_on(record, model, constraint.during), len(low) // (len(record.edges) - 1)
-        )
-        worst = excess[is_on].max(axis=0, initial=-np.inf)
+        worst = np.where(_counts(record, model, constraint, len(low)), excess, -np.inf).max(axis=0)
         size = np.abs(finite(np.vstack([low, high]))).max(axis=0)
         if (column := sizes_beside_zero(model).get(constraint)) is not None:
             evaluate, edges = _evaluator(record, model, column), record.edges
@@ -172,6 +173,16 @@ def excess_over(worst: Array, size: Array) -> Array:
     """From the worst of each row of a constraint, on the last axis. NaN if none is reached."""
     passed = np.where(worst > _PASSED * size, worst, 0.0).max(axis=-1)
     return np.where(np.any(worst >= -_REACHED * size, axis=-1), passed, np.nan)
+
+
+def _counts(record: Record, model: Model, constraint: Constraint, samples: int) -> Array:
+    """For each of the samples along a record, whether each row of the constraint holds there."""
+    if not record.is_discrete:
+        is_on = _is_on(record, model, constraint.during)
+        return np.repeat(is_on, samples // len(is_on))[:, None]
+    window = stack(constraint.during or [ca.SX(-np.inf), ca.SX(np.inf)])
+    opens, closes = _evaluator(record, model, window)(record.edges[:1], False)[0]
+    return in_force(record.edges, opens, closes, ~depends(constraint.residual, model.u))
 
 
 def _is_on(record: Record, model: Model, window: Window | None) -> Array:

@@ -28,6 +28,7 @@ from transcribe.modelling.memory import (
 from transcribe.modelling.model import Model
 from transcribe.modelling.penalties import tight
 from transcribe.modelling.statement import Constraint
+from transcribe.modelling.steps import on_a_step
 from transcribe.modelling.values import as_vector
 from transcribe.modelling.windows import within
 from transcribe.results import expressions
@@ -78,6 +79,8 @@ class Past(NamedTuple):
 
 
 def recall(case: Case, today: Today) -> Past:
+    if case.step_times is not None:
+        today = today._replace(time=on_a_step(case.step_times, today.time, "The plan's start"))
     model, (time, given, record, until, *_) = case.model, today
     record = record if record is not None and covers(record, time) else None
     today = today._replace(record=record)

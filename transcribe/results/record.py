@@ -15,6 +15,7 @@ from transcribe.arrays import Array, gauss_rule
 from transcribe.data.dates import Calendar
 from transcribe.errors import unknown_name
 from transcribe.evidence.verdict import Status
+from transcribe.modelling.steps import snapped
 from transcribe.results.rules import Rule
 from transcribe.trajectory.curves import Curve
 from transcribe.trajectory.following import Evaluate, following
@@ -24,6 +25,8 @@ SCOPES = get_args(Scope)
 STATUSES = get_args(Status)
 # Of a record that is still inside the solver.
 UNJUDGED = "unjudged"
+# The scheme of a record in discrete time, whose edges are its steps.
+DISCRETE = "discrete"
 # Of the records that are built on demand this many are kept, which takes about 100 MB.
 _MOST_BUILT = 1000
 
@@ -75,8 +78,11 @@ class Series:
     edges: Array | None = None
 
     def __call__(self, edges: Array, times: Array, left: Array | bool) -> Array:
-        left = np.broadcast_to(left, times.shape)
-        values = self.curve(edges)(times, left)
+        left, curve = np.broadcast_to(left, times.shape), self.curve(edges)
+        if self.coefficients.shape[1] == 1:
+            # It only steps, so a time that is early by a rounding would read a whole step early.
+            times = snapped(curve.edges, times)
+        values = curve(times, left)
         values[(times <= edges[0]) & left] = self.ends[0]
         values[(times >= edges[-1]) & ~left] = self.ends[1]
         return np.clip(values, *self.bounds) if self.is_clipped else values
@@ -95,6 +101,11 @@ class Series:
     ) -> Series:
         bounds = np.outer([-np.inf, np.inf], np.ones(len(labels)))
         return cls(kind, list(labels), coefficients, ends, bounds)
+
+    @classmethod
+    def stepped(cls, kind: str, labels: Sequence[str], values: Array) -> Series:
+        """With a row of `values` at each edge, which holds until the next."""
+        return cls.unbounded(kind, labels, values[:-1, None], values[[0, -1]])
 
     @classmethod
     def following(
@@ -217,9 +228,21 @@ class Record:
         """Whether a verdict has found the hard ones kept."""
         return self.status in ("optimal", "rounded")
 
+    @property
+    def is_discrete(self) -> bool:
+        """If so, a state's value at a step is the one that holds from then on."""
+        return self.scheme == DISCRETE
+
+    def series_of(self, kind: str, labels: Sequence[str], evaluate: Evaluate) -> Series:
+        """Of a function of this record's quantities."""
+        if self.is_discrete:
+            return Series.stepped(kind, labels, evaluate(self.edges, False))
+        return Series.following(kind, labels, evaluate, self.edges)
+
     def mesh_times(self) -> tuple[Array, Array]:
-        """The edges, twice where something jumps, and whether each is taken from the left."""
-        times = np.repeat(self.edges, 1 + self.jumps)
+        """The edges, twice where something jumps, and whether each is taken from the left. In
+        discrete time each step comes once."""
+        times = np.repeat(self.edges, 1 + self.jumps * (not self.is_discrete))
         return times, np.append(np.diff(times) == 0, False)
 
     def binding(self) -> dict[str, list[int]]:

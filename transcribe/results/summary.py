@@ -38,6 +38,8 @@ def of_record(record: Record) -> tuple[str, Rows]:
             )
         ]
     method = f"{len(record.edges) - 1} intervals, {record.scheme}"
+    if record.is_discrete:
+        method = f"{len(record.edges) - 1} steps"
     if record.iterations:
         method += f", {record.iterations} iterations"
     rows.append(("time", f"{start:.6g} to {end:.6g}  ({method})"))

@@ -55,6 +55,8 @@ def continued(case: Case, record: Record, time: float) -> Today:
 
 def _state_at(record: Record, name: str, time: float) -> Array:
     """A solver leaves rounding where a state is zero, which would pass for that state's size."""
+    if record.is_discrete:
+        return record.series[name](record.edges, np.array([time]), False)[0]
     value, edges = just_before(record, name, time), record.edges
     soon = time + np.diff(edges)[min(int(np.searchsorted(edges, time)), len(edges) - 2)]
     following = just_before(record, name, min(soon, edges[-1]))

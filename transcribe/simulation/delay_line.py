@@ -16,6 +16,7 @@ from transcribe.modelling.case import Case
 from transcribe.modelling.components import slices
 from transcribe.modelling.derived import history_at
 from transcribe.modelling.model import Model
+from transcribe.modelling.steps import just_after
 from transcribe.simulation.integrator import Inputs
 from transcribe.simulation.tables import OnTimes, one_by_one, with_jumps
 from transcribe.trajectory.crossings import SAME_TIME
@@ -108,6 +109,12 @@ def declared_histories(case: Case, variables: Array, start: float, end: float) -
         unused = [Curve(np.array([span[1], start]), table.coefficients[-1:, -1:])]
         histories.append(Curve.joined([table, *unused * bool(span[1] < start)]))
     return histories
+
+
+def before_the_start(case: Case, histories: list[Curve], start: float) -> list[Array]:
+    """In discrete time, each history at the steps of its lag, the earliest first."""
+    spans = (np.linspace(start - x, start, round(x / case.every) + 1) for x in case.lags)
+    return [each(just_after(span)[:-1]) for each, span in zip(histories, spans, strict=True)]
 
 
 def _evaluated(case: Case, number: int, variables: Array, times: Array) -> Array:

@@ -15,7 +15,7 @@ from transcribe.modelling.model import Model
 from transcribe.modelling.operations import steps_in
 from transcribe.modelling.timeline import Timeline
 from transcribe.simulation.delay_line import DelayLine, declared_histories
-from transcribe.simulation.integrator import Inputs, Integrator, just_inside
+from transcribe.simulation.integrator import Inputs, IntegrationFailure, Integrator, just_inside
 from transcribe.simulation.newton import Newton
 from transcribe.simulation.tables import between, one_by_one, tabulated
 from transcribe.trajectory.curves import Curve
@@ -45,6 +45,14 @@ class _Flow(Integrator):
         triggers = [each for each in steps if ca.depends_on(each, model.x)]
         super().__init__(rates, moving, fixed, model.nx, roots, triggers)
         self._controls = Batch([moving], fixed, [controls])
+
+    def straight(self, start: Array, times: Array, inputs: Inputs, fixed: Array) -> Array:
+        """As `advance`, where the rates are constant. That is ten times as quick."""
+        middle = (times[0] + times[-1]) / 2
+        rates = self.rates(inputs, fixed, middle, middle)(start, middle)
+        if not np.isfinite(rates).all():
+            raise IntegrationFailure(times[0], start)
+        return start + (times - times[0])[:, None] * rates
 
     def controls(self, path: Array, times: Array, inputs: Array, fixed: Array) -> Array:
         """For arrays of the shape (intervals, fractions, ...)."""
@@ -98,7 +106,10 @@ def roll_out(
             given = line.inputs(given, edges[0], edges[-1])
             controls[here] = inputs_at(given, times[here], model.nu).reshape(controls[here].shape)
         longest = np.diff(edges).max() / 4 * is_watchful
-        piece = flow.advance(y, times[here].ravel(), given, fixed, accuracy, longest)
+        if model.has_ramps:
+            piece = flow.straight(y, times[here].ravel(), given, fixed)
+        else:
+            piece = flow.advance(y, times[here].ravel(), given, fixed, accuracy, longest)
         path[here], y = piece.reshape(path[here].shape), piece[-1]
         if len(model.equations) or model.tight_controls is not model.u:
             controls[here] = flow.controls(path[here], times[here], controls[here], fixed)

@@ -30,6 +30,8 @@ _KEPT = 3
 def obstacle(case: Case) -> str | None:
     """What keeps its copies from going side by side, if anything does."""
     model = case.model
+    if case.step_times is not None:
+        return "the discrete time of p.step"
     if name := end_parameter(case):
         return f"a horizon without end. Give parameters={{{name!r}: ...}}"
     if algebraic := [each.name for each in model.controls if each.kind == "algebraic"]:

@@ -12,7 +12,7 @@ from collections.abc import Iterator
 import casadi as ca
 import numpy as np
 
-from transcribe.arrays import Array, rows, stack, used
+from transcribe.arrays import Array, depends, rows, stack, used
 from transcribe.interpreter.ruling import Ruling
 from transcribe.modelling.case import Case
 from transcribe.modelling.components import placed, slices, symbols_of
@@ -35,6 +35,9 @@ from transcribe.results.record import Record, Series, mixed
 from transcribe.results.solution import Solution
 from transcribe.simulation.tables import OnTimes, one_by_one
 from transcribe.transforms.transform import Transform, without_sensitivities
+
+# A share of a step that is more than any rounding.
+_EARLY = 1e-6
 
 
 class Ruled(Transform):
@@ -62,8 +65,22 @@ class Ruled(Transform):
             controls=tuple(u for u in model.controls if u not in (*self._values, *self._held)),
             constraints=(*statement.constraints, *bounds),
         )
+        if statement.step is not None:
+            limits = tuple(map(self._only_on_controlled_steps, statement.constraints))
+            statement = dataclasses.replace(statement, constraints=limits)
         symbols, values = symbols_of(self._values), stack(list(self._values.values()))
         return self.rewritten(self._without_unread_delays(statement.substituted(symbols, values)))
+
+    def _only_on_controlled_steps(self, limit: Constraint) -> Constraint:
+        """With a law in it, a limit on a control would pass for one on the states alone, which also
+        holds at the step where its window closes. So the window closes just before."""
+        model = self.original.model
+        assert model.statement.horizon is not None
+        if not depends(limit.residual, symbols_of(self._values)).any():
+            return limit
+        opens, closes = limit.during or (ca.SX(-np.inf), ca.SX(np.inf))
+        closes = ca.fmin(closes, model.statement.horizon[1]) - _EARLY * self.original.every
+        return dataclasses.replace(limit, during=(opens, closes))
 
     def _without_unread_delays(self, statement: Statement) -> Statement:
         """Those that only the laws on dates read."""
@@ -136,12 +153,10 @@ class Ruled(Transform):
                 continue
             if control in self._values:
                 evaluate = evaluator(record, self.case.model, self._values[control])[0]
-                own = Series.following(control.kind, control.labels, evaluate, record.edges)
+                own = record.series_of(control.kind, control.labels, evaluate)
+                own = _ending_on_its_last(own) if record.is_discrete else own
             elif control in self._held:
-                own = series[control.name]
-                own = dataclasses.replace(
-                    own, kind="control", ends=own.coefficients[[0, -1], [0, -1]]
-                )
+                own = _ending_on_its_last(dataclasses.replace(series[control.name], kind="control"))
             else:
                 own = self._delayed(dataclasses.replace(record, series=series), control.name)
             where = places[control.name]
@@ -174,6 +189,10 @@ class Ruled(Transform):
 
         edges = np.union1d([start, end], np.minimum(record.edges + lag, end))
         return Series.following("delayed", control.labels, evaluate, edges)
+
+
+def _ending_on_its_last(control: Series) -> Series:
+    return dataclasses.replace(control, ends=control.coefficients[[0, -1], [0, -1]])
 
 
 def _bounds_of(control: Control) -> Iterator[Constraint]:

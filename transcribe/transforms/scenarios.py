@@ -254,7 +254,9 @@ def _reached(
 
 
 def _refuse_what_cannot_be_shared(model: Model, own: frozenset[str], symbols: ca.SX) -> None:
-    events = model.events
+    events, step = model.events, model.statement.step
+    if step is not None and _uses(step.every, symbols):
+        raise ModelError("every= of p.step is one for all scenarios, so it cannot be uncertain.")
     for event in range(events.switches.start):
         for index in np.flatnonzero(used(symbols, events.times[event]))[:1].tolist():
             raise ModelError(
