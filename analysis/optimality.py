@@ -136,7 +136,7 @@ class Conditions:
         >>> p = tr.problems.two_control_sir()
         >>> c, solution = tr.analysis.conditions(p), tr.solve(p)
         >>> round(c.evaluate(c.controls["u1"], solution, 30), 3), round(solution("u1", 30), 3)
-        (0.029, 0.029)
+        (0.103, 0.103)
         """
         from transcribe.analysis.symbolic.evaluation import Evaluator
 

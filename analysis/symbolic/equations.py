@@ -166,7 +166,8 @@ class _Writer:
         remark = remark_on(self.notation, control.during)
         remark = ("acts", *remark) if remark else ()
         if control.changes_at is not None and not isinstance(control.source, Rate):
-            remark += ("changes at", *self._listed(control.changes_at))
+            dates = self._listed(control.changes_at)
+            remark += ("changes at", *dates) if dates else ("at one level",)
         if control.levels is not None:
             remark += ("is one of", *self._listed(ca.SX(ca.DM(control.levels.choices))))
             if not control.levels.dwell.is_zero():

@@ -20,8 +20,8 @@ from transcribe.modelling.statement import Delay, Named, Statement
 
 # A number that takes more digits than this is shown as a fraction, if it is one, such as 1/70.
 _SHORT_DIGITS = 8
-# The largest denominator that is then tried.
-_LARGEST_DENOMINATOR = 100_000
+# Its numerator times its denominator is at most this.
+_SIMPLE_FRACTION = 100_000
 # Python's arithmetic leaves a number this near to the fraction that was meant.
 _ROUNDING = 4e-16
 # Whole numbers from here on are shown with an exponent.
@@ -261,7 +261,8 @@ def _as_written(value: float) -> sympy.Expr:
     if math.isclose(short, value, rel_tol=_ROUNDING):
         return sympy.Float(short)
     for unit in (sympy.S.One, sympy.pi):
-        fraction = Fraction(value / float(unit)).limit_denominator(_LARGEST_DENOMINATOR)
-        if math.isclose(fraction * float(unit), value, rel_tol=_ROUNDING):
+        fraction = Fraction(value / float(unit)).limit_denominator(_SIMPLE_FRACTION)
+        is_simple = fraction.numerator * fraction.denominator <= _SIMPLE_FRACTION
+        if is_simple and math.isclose(fraction * float(unit), value, rel_tol=_ROUNDING):
             return unit * sympy.Rational(fraction.numerator, fraction.denominator)
     return sympy.Float(value)

@@ -18,7 +18,7 @@ from transcribe.analysis.symbolic.notation import Look, Notation, Rank
 from transcribe.analysis.symbolic.tidying import is_negated, is_total, length
 
 # A sum goes on to a new line once it is this long: about the width of a page.
-_LINE = 42
+_LINE = 34
 # The same for a note, in characters.
 _NOTE_WIDTH = 90
 _VALUES_A_LINE = 5
@@ -30,6 +30,11 @@ _RELATIONS = {"<=": r"\le", ">=": r"\ge", "=": "=", ">": "{>}", "<": "{<}", ",":
 
 # Formulas, with relations such as "=" and words between them.
 Row = tuple[Any, ...]
+
+
+def _is_phrase(factor: sympy.Expr) -> bool:
+    """A name of several words needs brackets, or it would run into its neighbours."""
+    return bool(factor.is_Symbol and re.match(r"[^(\[]*[-+*/ ]", factor.name))
 
 
 class _Arranging:
@@ -82,8 +87,7 @@ class _Text(_Arranging, StrPrinter):
         return sign + above + (f"/({below})" if len(sides[1]) > 1 else below and f"/{below}")
 
     def _print_Symbol(self, symbol: sympy.Symbol) -> str:
-        """A name of several words would else run into its neighbours."""
-        return f"{{{symbol.name}}}" if re.match(r"[^(\[]*[-+*/ ]", symbol.name) else symbol.name
+        return f"{{{symbol.name}}}" if _is_phrase(symbol) else symbol.name
 
     def _print_Float(self, number: sympy.Float) -> str:
         return f"{float(number):.{_DIGITS}g}"
@@ -134,7 +138,7 @@ class _Latex(_Arranging, LatexPrinter):
         is_bare = is_alone and len(factors) == 1
         printed = [
             rf"\left({self.doprint(each)}\right)"
-            if each.is_Add and not is_bare
+            if (each.is_Add or _is_phrase(each)) and not is_bare
             else self.doprint(each)
             for each in factors
         ]
@@ -214,7 +218,7 @@ class Page:
     def latex(self) -> str:
         printer, lines = self._printer(_Latex), []
         for title, rows in (each for each in self.groups.items() if each[1]):
-            lines.append(f"&{tex.words(f'{title}:')}")
+            lines.append(rf"\rule{{0pt}}{{3ex}}&{tex.words(f'{title}:')}")
             for row in rows:
                 if isinstance(row, str):
                     notes = textwrap.wrap(row, _NOTE_WIDTH)

@@ -21,7 +21,7 @@ _HIGHEST_ORDER = 3
 _LONGEST_TIDIED = 500
 # A longer one still is given up.
 _LONGEST = 5000
-_UNDETERMINED = "Lie brackets do not determine it where that is zero."
+_UNDETERMINED = "Lie brackets give it no singular control."
 
 # A linear form: the coefficient of each costate, and under 1 the rest.
 Form = dict[sympy.Expr, sympy.Expr]
