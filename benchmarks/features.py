@@ -77,3 +77,11 @@ def implicit_regulator() -> Problem:
     p.subject_to(z**3 + z == u)
     p.minimize(p.integral(x**2 + z**2))
     return p
+
+
+def weekly_regulator() -> Problem:
+    """In discrete time. Riccati's recursion gives ratios of Fibonacci numbers, as 3/2 and 8/5."""
+    p, x, u = _steered("weekly_regulator", 35, {"initial": 1})
+    p.step(every=7, x=x + u)
+    p.minimize(p.integral(x**2 + u**2) / 7 + p.final(x**2))
+    return p

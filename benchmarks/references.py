@@ -103,6 +103,7 @@ FEATURES = {
         (features.endless_harvest, (4 * 0.45 / 0.55) ** -0.1 * 0.45 * 0.55 / 0.1, 0.0),
         (features.one_pulse, 7.5, 0.0),
         (features.implicit_regulator, math.tanh(1), 0.0),
+        (features.weekly_regulator, 144 / 89, 0.0),
         # The relaxed optimum, which switching can only approach.
         (classics.fishing, 1.34408, 1e-3),
     )

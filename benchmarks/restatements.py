@@ -38,6 +38,10 @@ JITTER = 1e-12
 
 
 def as_problem(statement: Statement) -> tr.Problem:
+    """The restatements change only the rates, so any next values are made from those."""
+    if (step := statement.step) is not None:
+        after = {x.name: x.symbol + step.every * statement.rates[x.name] for x in statement.states}
+        statement = replace(statement, step=replace(step, after=after))
     problem = tr.Problem()
     problem.__setstate__(statement)
     return problem
@@ -107,6 +111,7 @@ def other_clock(
             for v, own in zip(old.variables, new.variables, strict=True)
         ),
         rates={name: rate / unit for name, rate in new.rates.items()},
+        step=new.step and replace(new.step, every=unit * new.step.every),
         impulses=tuple(replace(each, time=moved(each.time)) for each in new.impulses),
         readings=[
             replace(each, expression=each.expression / unit)

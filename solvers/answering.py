@@ -155,10 +155,14 @@ def _solved(
     def searched(case: Case, settings: Settings, guess: Solution | None) -> Outcome:
         guess = from_today(guess, case) if guess and question.pasts else guess
         search = _SEARCHES[settings.search_for(guess is not None)]
-        if not Steps.accepts(case):
+
+        def continuous(case: Case, settings: Settings, guess: Solution | None) -> Outcome:
             return search(case, settings, guess, solve_case)
-        # Before the search, whose rough copies know only continuous time.
-        return through(Steps(case), settings, guess, lambda *inner: search(*inner, solve_case))
+
+        # Steps are rewritten before the search, whose rough copies know only continuous time.
+        if Steps.accepts(case):
+            return through(Steps(case), settings, guess, continuous)
+        return continuous(case, settings, guess)
 
     def solve(
         rest: list[Transform], case: Case, settings: Settings, guess: Solution | None

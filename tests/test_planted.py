@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import transcribe as tr
-from benchmarks import outbreaks
+from benchmarks import features, outbreaks
 from tests.test_declared import doubled
 from tests.test_surfaces import mover
 from transcribe.modelling.case import Case
@@ -28,6 +28,7 @@ from transcribe.transforms.scenarios import Scenarios
 from transcribe.transforms.shares import Shares
 from transcribe.transforms.smoothed_dates import SmoothedDates
 from transcribe.transforms.smoothing import Smoothing
+from transcribe.transforms.steps import Steps
 from transcribe.transforms.timed_jumps import TimedJumps
 from transcribe.transforms.transform import Transform
 
@@ -90,6 +91,14 @@ def limited_speed():
     return p, {}
 
 
+def capped_until_the_end():
+    p, x, u = mover(3, initial=0)
+    p.step(x=x + u)
+    p.subject_to(x <= 1)
+    p.minimize(p.integral((u - 1) ** 2))
+    return p, {}
+
+
 ANSWERING = {
     Remainder: lambda: outbreak("since", "budget"),
     Ruled: half_by_law,
@@ -102,6 +111,7 @@ ANSWERING = {
     Branches: limited_speed,
     ChosenImpulses: lambda: outbreak("trigger", "optional impulse"),
     Pieces: lambda: outbreak("trigger", "kink"),
+    Steps: lambda: (features.weekly_regulator(), {}),
 }
 # Their answers are only starts, or a diagnosis.
 STARTING = Shares, Smoothing, SmoothedDates, Logarithms, Elastic, Lags
@@ -149,6 +159,7 @@ def test_a_fault_in_restoring_an_answer(monkeypatch, kind):
     [
         (Branches, "branch", limited_speed),
         (Remainder, "budget", ANSWERING[Remainder]),
+        (Steps, "last step", capped_until_the_end),
         (Delays, "going on", ANSWERING[Delays]),
         (Rates, "the steps", lambda: outbreak("rate", "dates")),
     ],

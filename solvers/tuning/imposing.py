@@ -67,6 +67,9 @@ def needs_a_search(model: Model, orders: Orders) -> bool:
             continue
         law, is_held = rule.in_symbols_of(model, control), control.changes_at is not None
         steps, watched = stack(steps_in(law)), stack([model.x, model.u])
+        # In discrete time every law is read on dates, so no crossing can be followed.
+        if model.statement.step and depends(steps, stack([watched, model.v])).any():
+            return True
         if is_held:
             rough = stack([steps, *kinks_in(law) * is_alone])
             has_free_dates = depends(

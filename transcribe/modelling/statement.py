@@ -107,7 +107,7 @@ class State(Unknown):
 
     initial: Pinned
     final: Pinned
-    ramp_of: str | None = None
+    ramp_of: str | None = field(default=None, kw_only=True)
 
     @classmethod
     def of(cls, item: Unknown, initial: Pinned | None) -> Self:

@@ -32,6 +32,9 @@ def sampled(members: Members) -> tuple[Array, Array]:
         np.append(np.union1d(np.linspace(ends.min(), ends.max(), _POINTS), jumps), jumps)
     )
     left = np.append(np.diff(times) == 0, True)
+    if members[0][0].is_discrete:
+        # The last step's result shows only at the very end.
+        times, left = np.append(times, times[-1]), np.append(left, False)
     values = np.array([series(record.edges, times, left) for record, series in members])
     values[(times < ends[:, :1]) | (times > ends[:, 1:])] = np.nan
     return times, values

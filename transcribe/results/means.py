@@ -29,13 +29,13 @@ def mean_of(records: Sequence[Record], weights: Array) -> Record:
         common = common[np.isin(common, each.edges)]
     start, end = min(x.edges[0] for x in records), max(x.edges[-1] for x in records)
     edges = np.union1d(common, [start, end])
-    if len(edges) < _INTERVALS / 2:
+    if len(edges) < _INTERVALS / 2 and not first.is_discrete:
         edges = np.union1d(edges, np.linspace(start, end, _INTERVALS + 1))
 
     def mean(name: str) -> Series:
         own = first.series[name]
         count = max(_POINTS[bool(first.runs)], own.coefficients.shape[1] * (own.kind == "control"))
-        fractions = tuple(gauss_rule(count)[0].tolist())
+        fractions = tuple(gauss_rule(1 if first.is_discrete else count)[0].tolist())
         values: Any = sum(
             weight * each.series[name].curve(each.edges).on(edges, fractions)
             for each, weight in zip(records, weights, strict=True)

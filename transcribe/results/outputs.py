@@ -127,8 +127,8 @@ def _excess(record: Record, model: Model, limits: dict[str, Limit]) -> dict[str,
         if record.keeps_constraints and constraint.name not in model.soft_constraints:
             continue
         if record.is_discrete and constraint.sides is not None:
-            sides = _evaluator(record, model, stack(constraint.sides))(record.edges, False)
-            low, high = np.hsplit(sides, 2)
+            evaluate = _evaluator(record, model, stack(constraint.sides))
+            low, high = np.hsplit(evaluate(record.edges, False), 2)
         elif (limit := limits.get(constraint.name)) is not None:
             sides = [limit.value.coefficients, limit.limit.coefficients][:: 2 * limit.is_upper - 1]
             low, high = (flat(basis(len(_DRAWN) - 1, _SEARCHED) @ each) for each in sides)

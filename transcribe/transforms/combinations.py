@@ -4,8 +4,11 @@ from __future__ import annotations
 
 import numpy as np
 
+from transcribe.arrays import depends, stack
 from transcribe.errors import ModelError, listing
+from transcribe.modelling.components import symbols_of
 from transcribe.modelling.endless import end_parameter
+from transcribe.modelling.steps import refusal
 from transcribe.results.question import Question
 
 
@@ -22,6 +25,12 @@ def refuse_combinations(question: Question) -> None:
         raise ModelError(
             f"p.delayed needs fixed times, but {events.names[event].lower()} is free. Make it a "
             "parameter, and compare its values with tr.sweep."
+        )
+    variables = symbols_of(case.model.statement.variables)
+    if case.step_times is not None and depends(stack(case.model.steps), variables).any():
+        raise refusal(
+            "a variable in a threshold, as the cost then moves only in jumps",
+            "Make it a parameter for tr.sweep, or put the threshold into a law in policy=.",
         )
     if question.futures is None or question.futures.outlook.learn_at is None:
         return
