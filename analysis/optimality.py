@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -11,7 +11,7 @@ from transcribe.analysis.size import excess
 from transcribe.errors import ModelError
 from transcribe.hints import Numbers, Times, Values
 from transcribe.host import guest, quiet
-from transcribe.modelling.case import bind
+from transcribe.modelling.case import Case, bind
 from transcribe.modelling.problem import Problem, compiled
 from transcribe.modelling.statement import Side
 from transcribe.results.solution import Solution
@@ -151,7 +151,15 @@ class Conditions:
         values = evaluator(formula, times.ravel(), "right")
         if np.any(is_left):
             values = np.where(is_left, evaluator(formula, times.ravel(), "left"), values)
+        # A solved switching function is never exactly zero, so the arcs say where that case holds.
+        for name in (x for x in self.singular if self.controls[x] == formula):
+            for _, start, end in (arc for arc in solution.arcs(name) if arc.kind == "singular"):
+                on_arc = (start < times.ravel()) & (times.ravel() < end)
+                values[on_arc] = evaluator(self.singular[name], times.ravel()[on_arc])
         return values.reshape(times.shape) if times.ndim else values.item()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _of_case, (self._derived.h.case,)
 
     def __repr__(self) -> str:
         return self._derived.page.text()
@@ -198,6 +206,10 @@ def conditions(problem: Problem, *, parameters: Mapping[str, Numbers] | None = N
     statement = case.model.statement
     if statement.objective is None and all(each.cost.is_zero() for each in statement.impulses):
         raise ModelError("The problem has no objective. Set one with p.minimize or p.maximize.")
+    return _of_case(case)
+
+
+def _of_case(case: Case) -> Conditions:
     from transcribe.analysis.symbolic.pontryagin import Pontryagin
 
     return Conditions(Pontryagin(case))

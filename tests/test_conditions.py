@@ -1,6 +1,7 @@
 """The written conditions are the papers' own, and solved costates and arcs obey them."""
 
 import math
+import pickle
 import re
 
 import casadi as ca
@@ -140,7 +141,9 @@ def test_the_singular_control_is_the_solved_arc(solved):
     )
     assert c.evaluate(c.switching["u"], solution, t) == pytest.approx(0, abs=1e-2)
     assert c.evaluate(c.legendre_clebsch["u"], solution, t).all()
-    assert c.evaluate(c.controls["u"], solution, [3, 50]).tolist() == [0.5, 0]
+    law = c.evaluate(c.controls["u"], solution, [3, 10, 50])
+    assert law == pytest.approx([0.5, 0.1804, 0], abs=3e-4)
+    assert pickle.loads(pickle.dumps(c)).singular == c.singular
     with pytest.raises(tr.ModelError, match="no singular control for 'v'"):
         c.singular["v"]
 
@@ -268,6 +271,26 @@ def test_budgets_and_a_nonlinear_use_of_an_integral():
     assert solution.multiplier("budget") > 0.1 and "w2 = 2*q2" in str(c)
 
 
+def test_an_average_cost_counts_its_free_time_once():
+    p = tr.Problem()
+    x, u, T = p.state("x", initial=0, final=1), p.control("u"), p.variable("T", bounds=(0.1, 9))
+    p.horizon(T)
+    p.dynamics(x=u + 0 * x)
+    p.minimize(p.integral(u**2) / T + T)
+    c, solution = assert_all_hold(p)
+    assert solution["T"] == pytest.approx(2 ** (1 / 3), rel=1e-4)
+    assert c.evaluate(c.slopes["T"], solution) == pytest.approx(0, abs=1e-4)
+
+
+def test_consumption_with_a_power_utility():
+    p, k, theta = declare({"k": 1}, theta=2)
+    c = p.control("c", bounds=(0, None))
+    p.horizon(5)
+    p.dynamics(k=ca.sqrt(k) - c)
+    p.maximize(p.integral(ca.exp(-p.t / 10) * c ** (1 - theta) / (1 - theta)) + p.final(k))
+    assert_all_hold(p)
+
+
 def test_free_and_decided_ends():
     p = tr.Problem()
     a, T = p.variable("a"), p.variable("T", bounds=(0.1, 5))
@@ -362,6 +385,7 @@ def test_a_delay_sends_its_effect_back():
     c, solution = conditions(p), tr.solve(p, search="local")
     assert_adjoints_hold(c, solution)
     assert_laws_hold(c, solution)
+    assert "x(t - 1)" in str(p) and "history:\n  x = 1 for t < 0\n  u = 0 for t < 0" in str(p)
 
 
 def test_a_control_with_a_rate_is_a_state():

@@ -167,6 +167,66 @@ def test_bacteria_are_not_put_back_among_the_people():
     assert reproduction_number(p, ["E", "I", "W"]) == pytest.approx(0.001 * 100 * 0.01 * 4 * 10)
 
 
+@pytest.mark.parametrize("shedding", [0.05, 0.25, 3])
+def test_nor_are_they_when_no_one_is_counted_as_recovered(shedding):
+    p, S, I, B, xi, g = declare({"S": 0.99, "I": 0.01, "B": 5}, xi=shedding, g=0.25)
+    p.dynamics(S=-S * B, I=S * B - g * I, B=xi * I - B)
+    assert reproduction_number(p, ["I", "B"], {"I": S * B}) == pytest.approx(4 * shedding)
+
+
+def test_a_count_of_reported_cases_changes_nothing():
+    p, S, E, I, _ = declare({"S": 700, "E": 100, "I": 200, "reported": 0})
+    p.dynamics(S=I / 5 - S * I / 1000, E=S * I / 1000 - E / 2, I=E / 2 - I / 5, reported=E / 20)
+    assert reproduction_number(p, ["E", "I"], {"E": S * I / 1000}) == pytest.approx(5)
+
+
+def test_a_guard_at_zero_has_the_slope_from_above():
+    p, S, I, beta = declare({"S": 0.99, "I": 0.01}, beta=0.6)
+    new = beta * S * ca.fmax(I, 0)
+    p.dynamics(S=0.1 * (1 - S) - new, I=new - 0.1 * I - ca.if_else(I > 0, 0.3 * I, 0))
+    R0 = reproduction_number(p, "I", {"I": new})
+    assert (R0, R0.formula.subs("beta", 2), R0.elasticities["beta"]) == pytest.approx((1.5, 5, 1))
+    assert equilibria(p)["stable"].tolist() == [False, True]
+
+
+def test_flows_from_the_outside_are_infections_unless_they_are_shedding():
+    p, S, I, J, W = declare({"S": 1, "I": 0, "J": 0, "W": 0})
+    p.flow("S", "I", S * (I + W))
+    p.flow(None, "I", 0.2 * I)
+    p.flow(None, "J", 3 * J * (1 - J))
+    p.flow(None, "W", 0.5 * I)
+    p.dynamics(I=-I, J=-J, W=-W)
+    matrix = reproduction_number(p, ["I", "J", "W"]).matrix
+    assert np.diag(matrix) == pytest.approx([1.7, 3, 0])
+
+
+def test_elasticities_in_a_closed_population():
+    p, S, V, I, e, b, d = declare({"S": 0.5, "V": 0.3, "I": 0.2}, e=0.3, b=0.01, d=0.01)
+    p.flow("S", "I", S * I)
+    p.flow("V", "I", e * V * I)
+    p.dynamics(S=(b - d) * S, I=-I)
+    found = reproduction_number(p, "I").elasticities
+    assert found["e"] == pytest.approx(0.09 / 0.79) and found[["b", "d"]].isna().all()
+    with pytest.raises(tr.ModelError, match="would run out"):
+        reproduction_number(closed_sir_with_deaths(), "I")
+
+
+def closed_sir_with_deaths():
+    p = closed_sir()
+    p.flow("S", None, 0.01 * p["S"])
+    return p
+
+
+def test_a_share_of_the_incidence_on_the_wrong_side_is_noticed():
+    p, S, E, I = declare({"S": 99, "E": 0, "I": 1})
+    new = S * I / (S + E + I)
+    p.dynamics(S=1 - S / 100 - new, E=0.9 * new - E, I=0.1 * new + E - I / 2)
+    with pytest.warns(UserWarning, match="'I' has a gain that rises with 'S'"):
+        reproduction_number(p, ["E", "I"], {"E": 0.9 * new})
+    with pytest.raises(tr.ModelError, match="more infections in 'I'"):
+        reproduction_number(p, ["E", "I"], {"E": 0.9 * new, "I": 0.2 * new})
+
+
 def test_logistic_hosts_and_a_control_that_stays_in_the_formula():
     p, S, I, r, K, beta, cull = declare({"S": 1, "I": 1}, r=0.5, K=1e4, beta=1e-3, cull=0.1)
     u = p.control("u")
@@ -202,6 +262,14 @@ def test_a_centre_and_a_threshold_are_not_stable():
     p, I = declare({"I": 0.1})
     p.dynamics(I=I * (1 - I) - I)
     assert equilibria(p)[["I", "stable", "isolated"]].values.tolist() == [[0, False, True]]
+
+
+@pytest.mark.parametrize("start", [0.2, 0.9, 3])
+def test_the_greatest_sustainable_yield_is_not_stable(start):
+    p, x = declare({"x": start})
+    p.dynamics(x=x * (1 - x) - 0.25)
+    ((_, row),) = equilibria(p).iterrows()
+    assert row["x"] == pytest.approx(0.5) and not row["stable"]
 
 
 def test_discrete_time():

@@ -10,13 +10,13 @@ from scipy.integrate import solve_ivp
 from scipy.linalg import null_space
 
 from transcribe.analysis.steady.equilibria import NEUTRAL, growth_rates
-from transcribe.analysis.steady.split import ROUNDING, Split, places_of
+from transcribe.analysis.steady.origins import returning
+from transcribe.analysis.steady.split import ROUNDING, Split, in_order, places_of
 from transcribe.arrays import Array, Batch, finite, stack
 from transcribe.errors import ModelError, listing
 from transcribe.host import checkpoint
 from transcribe.modelling.case import as_mapping
-from transcribe.modelling.components import slices, symbols_of
-from transcribe.modelling.labels import matched
+from transcribe.modelling.components import symbols_of
 from transcribe.modelling.values import as_vector
 
 # The uninfected are followed for this many of their slowest time constants at a go.
@@ -46,7 +46,7 @@ class DiseaseFree:
         initial = stack(
             [x if known else 0 * x for x, known in zip(declared, is_known, strict=True)]
         )
-        self.start = self._returned() @ initial + np.where(
+        self.start = returning(split) @ initial + np.where(
             is_known | split.infected, 0, field.sizes
         )
         self._start = Batch([symbols_of(model.statement.variables)], model.p, [self.start])
@@ -63,39 +63,12 @@ class DiseaseFree:
         given = np.full(field.model.nx, np.nan)
         for name, value in at.items():
             places = places_of(field, name)
-            value = (
-                matched(field.model.statement, name, value)
-                if name in slices(field.model.states)
-                else value
-            )
-            given[places] = as_vector(value, len(places), f"at[{name!r}]")
+            given[places] = as_vector(in_order(field, name, value), len(places), f"at[{name!r}]")
         if (is_infected := self._split.infected & (finite(given) != 0)).any():
             raise ModelError(
                 f"at= must be free of disease, but has {listing(self._split.named(is_infected))}."
             )
         return given
-
-    def _returned(self) -> Array:
-        """The matrix that moves the infected to the states where they were infected, in proportion
-        to those. What is not people, such as bacteria in water, goes nowhere."""
-        split, field = self._split, self._split.field
-        infected, initial = split.infected, np.abs(np.nan_to_num(field.case.initial))
-        states = field.random_states(1)[0]
-        new, _ = split.slopes(states)
-        new_when_rare, others = map(finite, split.slopes(states * ~infected))
-        origins = np.where(infected[:, None] & ~infected & (new > 0), new * initial, 0).T
-        origins *= (others[:, infected] < 0).any(axis=1, keepdims=True)
-        gains = np.where(np.eye(len(states), dtype=bool), 0, others.clip(0))
-        # A state that counts a flow has the same gain as the one that the flow leads to.
-        losses = [
-            np.unique(each).sum() <= -own * (1 + ROUNDING)
-            for each, own in zip(gains.T, np.diag(others), strict=True)
-        ]
-        moves = gains * infected[:, None] * (infected & losses)
-        for _ in range(infected.sum()):
-            origins = np.where(origins.any(axis=0), origins, origins @ moves.T)
-        totals = origins.sum(axis=0)
-        return np.diag(~infected * 1.0) + origins / np.where(totals > 0, totals, 1)
 
     def _settled(self, states: Array, parameters: Array) -> Array:
         """A simulation comes near, and Newton's method does the rest."""
@@ -136,6 +109,11 @@ class DiseaseFree:
 
     def _check(self, is_known: Array) -> None:
         field, free = self._split.field, self.free
+        if free.any() and not self.states[free].any() and np.isnan(self.given).all():
+            raise ModelError(
+                f"Without the disease, {listing(self._split.named(free))} would run out, as with "
+                f"deaths or vaccination and no births. {_ADVICE}"
+            )
         eigenvalues = np.linalg.eigvals(finite(field(self.states)[1][np.ix_(free, free)]))
         margin = NEUTRAL * np.abs(eigenvalues).max(initial=0)
         if (growth_rates(field, eigenvalues) > margin).any():

@@ -20,6 +20,8 @@ if TYPE_CHECKING:
 
 # Two roots this near, as a share of each state's size, are one. A double root is found no better.
 _SAME = 1e-6
+# Rounding moves a double root by a tenth of this share.
+_DOUBT = 2e-7
 # An eigenvalue under this share of the largest is zero.
 NEUTRAL = 1e-9
 # So many different roots with a zero eigenvalue are no coincidence, but a line or a surface.
@@ -29,6 +31,7 @@ _OF_A_FAMILY = 4
 class _Equilibrium(NamedTuple):
     states: Array
     eigenvalues: Array
+    is_stable: bool
     is_isolated: bool = True
 
     @property
@@ -100,7 +103,7 @@ def equilibria(
     leading = np.array([_leading(field, each.eigenvalues) for each in found], dtype=complex)
     verdicts = {
         "eigenvalue": leading if leading.imag.any() else leading.real,
-        "stable": np.array([attracts(field, x.eigenvalues) and x.is_isolated for x in found], bool),
+        "stable": np.array([each.is_stable for each in found], bool),
         "isolated": np.array([each.is_isolated for each in found], bool),
     }
     return pd.concat([pd.DataFrame(states, columns=field.labels), pd.DataFrame(verdicts)], axis=1)
@@ -144,14 +147,23 @@ def _distinct(roots: Roots) -> list[Array]:
 
 
 def _linearised(roots: Roots, states: Array) -> _Equilibrium:
+    """A root is known only so well. At a fold, that leaves the sign of an eigenvalue in doubt."""
+    field = roots.field
+    eigenvalues, *beside = (_eigenvalues(roots, states * (1 + x * _DOUBT)) for x in (0, 1, -1))
+    is_stable = all(attracts(field, each) for each in (eigenvalues, *beside))
+    return _Equilibrium(states, eigenvalues, is_stable)
+
+
+def _eigenvalues(roots: Roots, states: Array) -> Array:
     """Within the conserved totals, which no disturbance of the model itself can change."""
-    active, sizes = roots.active, roots.field.sizes[roots.active]
-    slopes = roots.field(states)[1][np.ix_(active, active)] * sizes / sizes[:, None]
+    field, active, sizes = roots.field, roots.active, roots.field.sizes[roots.active]
+    slopes = field.from_above(lambda x: field(x)[1], states)
+    slopes = slopes[np.ix_(active, active)] * sizes / sizes[:, None]
     if not np.isfinite(slopes).all():
-        return _Equilibrium(states, np.array([np.nan]))
+        return np.array([np.nan])
     weights = roots.weights[:, active] * sizes
     basis = null_space(weights) if len(weights) else np.eye(len(sizes))
-    return _Equilibrium(states, np.linalg.eigvals(basis.T @ slopes @ basis))
+    return np.linalg.eigvals(basis.T @ slopes @ basis)
 
 
 def _with_families_merged(roots: Roots, found: list[_Equilibrium]) -> list[_Equilibrium]:
@@ -165,10 +177,12 @@ def _with_families_merged(roots: Roots, found: list[_Equilibrium]) -> list[_Equi
     families: list[list[_Equilibrium]] = []
     for each in sorted((x for x in found if x.is_neutral), key=distance):
         own = next((x for x in families if are_joined(x[0].states, each.states)), None)
-        families.append([each]) if own is None else own.append(each)
+        if own is None:
+            families.append(own := [])
+        own.append(each)
     large = [family for family in families if len(family) >= _OF_A_FAMILY]
     members = {id(each) for family in large for each in family}
-    nearest = [family[0]._replace(is_isolated=False) for family in large]
+    nearest = [family[0]._replace(is_stable=False, is_isolated=False) for family in large]
     return nearest + [each for each in found if id(each) not in members]
 
 

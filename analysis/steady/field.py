@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import cached_property
 from typing import Any
 
@@ -16,6 +16,7 @@ from transcribe.errors import ModelError, unknown_name
 from transcribe.modelling.case import as_mapping
 from transcribe.modelling.components import labels_of, symbols_of
 from transcribe.modelling.labels import matched
+from transcribe.modelling.operations import rough_operations
 from transcribe.modelling.problem import Problem
 from transcribe.modelling.values import is_function, repeated
 
@@ -25,6 +26,8 @@ _MOST_STATES = 400
 _ROUNDING = 1e-11
 # Totals are sought at this many more random states than the model has dimensions.
 _SPARE_SAMPLES = 10
+# This share of a state's size is positive, and changes no smooth term.
+_TRACE = 1e-100
 
 
 class Field:
@@ -42,6 +45,7 @@ class Field:
         self.rates = self.with_inputs(change_of(model), "The model")
         self.jacobian = ca.jacobian(self.rates, model.x)
         self._batch = Batch([model.x], model.p, [self.rates, ca.vec(self.jacobian.T)])
+        self._is_rough = bool(rough_operations(self.rates))
         start = np.abs(np.nan_to_num(self.case.initial))
         self.sizes = np.where(start > 0, start, start.max() or 1.0)
 
@@ -51,6 +55,18 @@ class Field:
             np.atleast_2d(states), self.case.p if parameters is None else parameters
         )
         return rates.reshape(states.shape), slopes.reshape(*states.shape, self.model.nx)
+
+    def from_above(self, slopes_at: Callable[[Array], Array], states: Array) -> Array:
+        """A guard such as fmax(I, 0) has its kink just where a compartment is empty. The slope that
+        counts is the one as it fills."""
+        slopes = slopes_at(states)
+        if not self._is_rough:
+            return slopes
+        above = slopes_at(self.just_above(states))
+        return np.where(np.isfinite(slopes), above * (np.abs(above) > _TRACE**0.5), slopes)
+
+    def just_above(self, states: Array) -> Array:
+        return states + _TRACE * self.sizes * ((states == 0) & self._is_rough)
 
     def with_inputs(self, expression: ca.SX, subject: str) -> ca.SX:
         """It must then depend on states and parameters alone."""

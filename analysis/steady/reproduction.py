@@ -18,6 +18,7 @@ from transcribe.analysis.size import is_short
 from transcribe.analysis.steady.disease_free import DiseaseFree
 from transcribe.analysis.steady.equilibria import attracts
 from transcribe.analysis.steady.field import Field
+from transcribe.analysis.steady.omissions import check_transmission
 from transcribe.analysis.steady.split import Split
 from transcribe.arrays import Array, Batch, rows, stack, used
 from transcribe.errors import ModelError, listing
@@ -78,7 +79,8 @@ class ReproductionNumber(float):
     def elasticities(self) -> pd.Series:
         """For each parameter on which it depends, (θ/R0)·∂R0/∂θ: its normalised sensitivity.
 
-        This includes the parameter's effect on the state without disease.
+        This includes the parameter's effect on the state without disease. It is NaN if the least
+        change leaves no such state, as when births no longer balance deaths.
 
         Examples
         --------
@@ -175,7 +177,8 @@ def reproduction_number(
         Every state, or component, from which someone can become infectious without a new infection.
     new : dict, optional
         By infected state, the term of its rate that is new infections. By default, each
-        `Problem.flow` that leads into it from an uninfected state.
+        `Problem.flow` that leads into it from an uninfected state or, unless it is shedding, from
+        the outside.
     controls : dict, optional
         For each control, variable and signal in the rates: a constant, or an expression of states
         and parameters. A parameter keeps the control in the formula.
@@ -218,7 +221,7 @@ def reproduction_number(
     state = DiseaseFree(split, at)
     number = ReproductionNumber(np.abs(np.linalg.eigvals(_next_generation(split, state))).max())
     number._split, number._state = split, state
-    split.warn_of_transmission_left_out()
+    check_transmission(split)
     return number
 
 
@@ -242,13 +245,18 @@ def _elasticities(split: Split, state: DiseaseFree, number: float) -> tuple[Arra
     w, z = np.linalg.solve(V.T, left[:, index].real), right[:, index].real
     change = ca.bilin(split.F - number * split.V, ca.DM(w), ca.DM(z)) / (w @ V @ z)
     outputs = [stack([ca.gradient(change, each)]) for each in (model.p, model.x)]
-    slopes, in_states = Batch([model.x], model.p, outputs).once(state.states, values)
+    slopes, in_states = Batch([model.x], model.p, outputs).once(
+        split.field.just_above(state.states), values
+    )
     found = slopes * values
     free = np.flatnonzero(state.free)
     moves_it = used(model.p, stack([rows(split.field.rates, free), rows(state.start, free)]))
     for place in np.flatnonzero(moves_it & (values != 0)):
         up, down = (values * (1 + x * (np.arange(len(values)) == place)) for x in (_STEP, -_STEP))
-        found[place] += in_states[free] @ (state.at(up) - state.at(down))[free] / (2 * _STEP)
+        try:
+            found[place] += in_states[free] @ (state.at(up) - state.at(down))[free] / (2 * _STEP)
+        except ModelError:
+            found[place] = np.nan
     found[np.abs(found) <= _STEP**2 * number] = 0
     is_relevant = used(model.p, stack([ca.vec(split.F), ca.vec(split.V)])) | (found != 0)
     if np.sum(np.abs(roots - number) <= _REPEATED * number) > 1 or not number:

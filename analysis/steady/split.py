@@ -10,11 +10,11 @@ import numpy as np
 
 from transcribe.analysis.steady.field import Field
 from transcribe.arrays import Array, Batch, depends, finite, rows
-from transcribe.errors import ModelError, listing, unknown_name
-from transcribe.host import warn
+from transcribe.errors import ModelError, listing
 from transcribe.modelling.case import as_mapping
 from transcribe.modelling.components import slices
 from transcribe.modelling.labels import matched
+from transcribe.modelling.lookup import select
 
 # A difference under this share of the terms that make it up is rounding.
 ROUNDING = 1e-10
@@ -51,10 +51,12 @@ class Split:
     def named(self, chosen: Array) -> list[str]:
         return [label for label, is_so in zip(self.field.labels, chosen, strict=True) if is_so]
 
-    def slopes(self, states: Array) -> tuple[Array, Array]:
+    def slopes(self, states: Array, parameters: Array | None = None) -> tuple[Array, Array]:
         """The Jacobians, in all the states, of the new infections and of the other changes."""
-        new = self._batch.once(states, self.field.case.p)[1].reshape(len(states), -1)
-        return new, self.field(states)[1] - new
+        field = self.field
+        values = field.case.p if parameters is None else parameters
+        new = field.from_above(lambda x: self._batch.once(x, values)[1].reshape(len(x), -1), states)
+        return new, field.from_above(lambda x: field(x, values)[1], states) - new
 
     def matrices(self, states: Array) -> tuple[Array, Array]:
         """F and V, once they are known to have the signs that the method needs."""
@@ -90,18 +92,15 @@ class Split:
                     f"new= has infections in {name!r}, which is not among the infected, "
                     f"{listing(self.labels)}."
                 )
-            is_whole = name in slices(model.states)
-            part = model.scope.column(
-                matched(model.statement, name, value) if is_whole else value, what
-            )
+            part = model.scope.column(in_order(self.field, name, value), what)
             if part.numel() != len(places):
                 raise ModelError(f"{what} has {part.numel()} components; expected {len(places)}.")
             column[places] += part
         return column
 
     def _of_flows(self) -> ca.SX:
-        """Those from an uninfected state into an infected one. If there are none, the susceptible
-        are no state, and it is those from the outside."""
+        """Those into an infected state from an uninfected one, or from the outside. But one from
+        the outside in proportion to other infected states is shedding, as of bacteria."""
         field = self.field
         entering = [
             (source, field.labels.index(target), rate)
@@ -117,8 +116,13 @@ class Split:
                 f"new={{{self.labels[0]!r}: beta * S * I}}."
             )
         column = ca.SX.zeros(field.model.nx)
-        for _, target, rate in [each for each in entering if each[0] is not None] or entering:
-            column[target] += rate
+        entries = {target for source, target, _ in entering if source is not None}
+        for source, target, rate in entering:
+            slopes = ca.jacobian(rate, field.model.x)
+            is_shed = (
+                source is None and entries and target not in entries and slopes[target].is_zero()
+            )
+            column[target] += 0 if is_shed and not ca.depends_on(slopes, field.model.x) else rate
         return column
 
     def _check_structure(self) -> None:
@@ -151,30 +155,15 @@ class Split:
     def _is_fed_from_outside(self, row: int) -> bool:
         return bool(finite(self.field(np.zeros(self.field.model.nx))[0])[row] != 0)
 
-    def warn_of_transmission_left_out(self) -> None:
-        """Recovery and progression do not speed up with the number of susceptibles."""
-        block = np.ix_(self.infected, self.infected)
-        states = self.field.random_states(1)[0] * ~self.infected
-        new, before = (each[block] for each in self.slopes(states))
-        for state in np.flatnonzero(~self.infected & self.field.behind(self.infected)):
-            more = states * (1 + (np.arange(len(states)) == state))
-            rises = self.slopes(more)[1][block] - before > ROUNDING * (np.abs(new) + np.abs(before))
-            for row, column in np.argwhere(rises)[:1]:
-                return warn(
-                    f"Beside its new infections, {self.labels[row]!r} gains from "
-                    f"{self.labels[column]!r} at a rate that rises with "
-                    f"{self.field.labels[state]!r}. If that is transmission, add it to new=; the "
-                    "number is otherwise a threshold, but not R0.",
-                    UserWarning,
-                )
-        return None
-
 
 def places_of(field: Field, name: Any) -> list[int]:
-    """Of a state, or of one component."""
-    states = slices(field.model.states)
-    if isinstance(name, str) and name in states:
-        return list(range(states[name].start, states[name].stop))
-    if not isinstance(name, str) or name not in field.labels:
-        raise unknown_name("state", name, field.labels if "[" in str(name) else states)
-    return [field.labels.index(name)]
+    """Of a state, one of its components, or a row or a column of them."""
+    states = {each.name: each for each in field.model.states}
+    state, part = select("state", name, states)
+    return np.arange(field.model.nx)[slices(field.model.states)[state.name]][part].tolist()
+
+
+def in_order(field: Field, name: str, value: Any) -> Any:
+    """A value for a whole state is matched to it by its labels."""
+    model = field.model
+    return matched(model.statement, name, value) if name in slices(model.states) else value

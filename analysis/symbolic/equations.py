@@ -113,10 +113,21 @@ class _Writer:
                 self.page.add("dynamics", left, "=", rate, *("with noise", size) * (size != 0))
         for control in self.statement.controls:
             if isinstance(control.source, Delay):
-                earlier = Instant(notation.t - notation.one(control.source.lag))
-                for pair in zip(notation(control.symbol), notation(control.source.of), strict=True):
-                    if pair[0].name in control.labels:
-                        self.page.add("dynamics", pair[0], "=", self.instants.at(pair[1], earlier))
+                self._delay(control, control.source)
+
+    def _delay(self, control: Control, delay: Delay) -> None:
+        notation, lag = self.notation, self.notation.one(delay.lag)
+        for row, (symbol, of) in enumerate(
+            zip(notation(control.symbol), notation(delay.of), strict=True)
+        ):
+            if symbol.name in control.labels:
+                self.page.add(
+                    "dynamics", symbol, "=", self.instants.at(of, Instant(notation.t - lag))
+                )
+            past = (
+                "a given function" if callable(delay.history) else notation.one(delay.history[row])
+            )
+            self.page.add("history", of, "=", past, "for", notation.t, "<", self.start)
 
     def _ends(self) -> None:
         notation = self.notation

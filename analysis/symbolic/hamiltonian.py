@@ -168,10 +168,12 @@ class Hamiltonian:
         return limits
 
     def _weight(self, total: sympy.Symbol) -> sympy.Expr:
-        """How much an integral counts. If that depends on the path, H has a symbol for it."""
+        """How much an integral counts. If that depends on the decisions, H has a symbol for it."""
         weight = tidy(derivative(self.endpoint, total))
-        of_the_path = {*self.integrands, *self.instants.values.values(), *self.rates}
-        if weight.free_symbols.isdisjoint(of_the_path):
+        variables = self.notation.of(self.statement.variables).values()
+        if weight.free_symbols.isdisjoint(
+            {*self.integrands, *self.instants.values.values(), *variables}
+        ):
             return weight
         name = f"w{total.name[1:]}"
         self.weights[symbol := self.notation.new(name, tex.name(name), Rank.MULTIPLIER)] = weight
@@ -195,7 +197,10 @@ def derivative(expression: sympy.Expr, symbol: sympy.Symbol) -> sympy.Expr:
     steps = expression.atoms(sympy.floor, sympy.ceiling, sympy.sign, sympy.Heaviside)
     held = {each: sympy.Dummy(real=True) for each in steps}
     slope = sympy.diff(expression.xreplace(held), symbol)
-    return slope.xreplace({stand_in: step for step, stand_in in held.items()})
+    slope = slope.xreplace({stand_in: step for step, stand_in in held.items()})
+    # SymPy gives the slope of x**a as a·x**a/x.
+    has_power = any(x.base == symbol and not x.exp.is_Number for x in slope.atoms(sympy.Pow))
+    return sympy.powsimp(slope, combine="exp") if has_power else slope
 
 
 def _refuse_what_has_no_formula(case: Case) -> None:

@@ -70,8 +70,11 @@ class _Writer:
         at_rest = self._disease_free()
 
         def jacobian(terms: list[sympy.Expr]) -> sympy.Matrix:
-            healthy = dict.fromkeys(self._infected, sympy.S.Zero)
-            slopes = [[derivative(y, x).xreplace(healthy) for x in self._infected] for y in terms]
+            # As positive symbols, the infected pass through a guard such as max(I, 0).
+            few = {x: sympy.Dummy(positive=True) for x in self._infected}
+            healthy = dict.fromkeys(few.values(), sympy.S.Zero)
+            terms = [each.xreplace(few) for each in terms]
+            slopes = [[derivative(y, x).xreplace(healthy) for x in healthy] for y in terms]
             return sympy.Matrix(slopes).applyfunc(lambda x: self._short(x.xreplace(at_rest)))
 
         F = jacobian([self._new[x] for x in self._infected])
