@@ -52,8 +52,7 @@ def partial_rank_correlation(inputs: Array, result: Array, seed: int) -> Correla
         checkpoint()
         sample = stats.rankdata(data[generator.integers(count, size=count)], axis=0)
         again.append(z_of(_partial(sample)))
-    again = np.where(np.isnan(again), z, again)
-    low, high = 2 * z - np.quantile(again, [1 - tail, tail], axis=0)
+    low, high = 2 * z - np.quantile(np.where(np.isnan(again), z, again), [1 - tail, tail], axis=0)
     lower, upper = np.tanh([np.minimum(low, z - half), np.maximum(high, z + half)])
     return Correlation(value, np.minimum(lower, value), np.maximum(upper, value), p_value)
 

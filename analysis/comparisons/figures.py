@@ -54,8 +54,8 @@ def values_of(wanted: Sequence[Figure], solution: Solution | None) -> Values:
     for row, figure in zip(found, wanted, strict=True):
         try:
             row[:] = figure.read(solution)
-        except ModelError as error:
-            reason = reason or str(error)
+        except ModelError as fault:
+            reason = reason or str(fault)
         if not np.isfinite(row[0]):
             reason = reason or f"{figure.name!r} is {row[0]}."
     values, sizes = found.T

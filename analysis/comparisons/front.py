@@ -37,6 +37,11 @@ _REACH, _SETTINGS, _LIMIT = "front's reach", "front's settings", "front's limit"
 _ROOMS = (1e-7, 1e-4)
 # Room at a smooth minimum buys twice its price. A gain of over this many times it was no trade.
 _BOUGHT = 3
+# Beside an objective that is minimised alone, the other has a weight that changes no digit. With
+# none, a solve refines without end a control that only the other prices.
+_TRACE = 1e-30
+# The weight to try where that lets such a control run wild.
+_TAMING = 1e-15
 # The weight of an end's own objective, beside one for the other, which then only breaks ties.
 _HEAVY = 1e6
 # That is used if it leaves the objective's margin under this share of the range.
@@ -98,8 +103,7 @@ class Search:
         return [*zip(front, pieces, strict=False), *((x, None) for x in self._points if x.reason)]
 
     def _first_ends(self) -> list[Point]:
-        least = self._solve([self._job(self.weighted, np.eye(2)[each]) for each in (0, 1)])
-        ends = least
+        ends = least = self._least([0, 1])
         # One objective alone may leave the other anywhere, so the first units can be far too large.
         for is_first in (True, False):
             if any(each.solution is None for each in ends) or not self._conflict(ends):
@@ -108,6 +112,21 @@ class Search:
                 self._rescale(ends)
                 ends = self._finished_ends(dict(enumerate(least)))
         return ends
+
+    def _least(self, objectives: list[int], guesses: Sequence[Record] = ()) -> list[Point]:
+        """For each of these, a point at which it is least."""
+
+        def solved(chosen: list[int], trace: float) -> dict[int, Point]:
+            weights = np.where(np.eye(2), 1.0, trace)
+            jobs = [self._job(self.weighted, weights[each], guesses) for each in chosen]
+            return dict(zip(chosen, self._solve(jobs), strict=True))
+
+        found = solved(objectives, _TRACE)
+        doubted = [which for which, point in found.items() if point.reason and point.solution]
+        for which, point in solved(doubted, _TAMING).items():
+            if not point.reason and point.values[1 - which] <= found[which].values[1 - which]:
+                found[which] = point
+        return list(found.values())
 
     def _finished_ends(self, least: dict[int, Point]) -> list[Point]:
         """From the least of an objective, by its number, to the efficient point that has it."""
@@ -137,6 +156,11 @@ class Search:
     def _without_range(self, ends: list[Point]) -> list[tuple[Point, int | None]]:
         """One end is the best for both, or a failure has left no way to know."""
         if any(each.reason for each in ends):
+            if all(each.solution for each in ends):
+                (both,) = self._solve([self._job(self.weighted, np.ones(2))])
+                least = np.diag([each.values for each in ends])
+                if not both.reason and np.all(both.values <= least + both.margins):
+                    return [(both, 1)]
             reason = "The other end was not found, so this one is not known to be efficient."
             return [(each._replace(reason=each.reason or reason), None) for each in ends]
         is_first = _ranges(ends)[1] <= ends[0].margins[1] + ends[1].margins[1]
@@ -162,8 +186,7 @@ class Search:
             best = self._front()[-which:][:1]
             if not best or any(best[0] is each for each in ends) or ends[0].reason:
                 continue
-            job = self._job(self.weighted, np.eye(2)[which], [_record(best[0])])
-            (end,) = self._finished_ends({which: self._solve([job])[0]})
+            (end,) = self._finished_ends({which: self._least([which], [_record(best[0])])[0]})
             ends += [end, *best]
             self._points.append(end)
 
@@ -262,7 +285,7 @@ class Search:
             # An objective that is all but zero at its best has no size of its own.
             weights = job.case.p[-2:] if job.case.model is self.weighted else np.ones(2)
             error = ERRORS * solution.error * solution._cost_size * self._units
-            margins = np.maximum(margins, np.where(weights > 0, error / weights, 0.0))
+            margins = np.maximum(margins, np.where(weights >= 1, error / weights, 0.0))
         return Point(values, margins, None if fault else solution, fault or reason)
 
     def _matches(self, one: Point, other: Point) -> bool:
@@ -287,7 +310,7 @@ def _models(model: Model, objectives: ca.SX) -> list[Model]:
         origin, units, own = ca.vertsplit(p.parameter(_SETTINGS, np.ones(6)), 2)
         scaled = (objectives - origin) / units
         if kind == "weighted":
-            # The product of the weights is zero for one objective alone, which needs no offset.
+            # The product of the weights is nothing for one objective alone, which needs no offset.
             p.minimize(ca.dot(own, scaled) + ca.fmin(own[0] * own[1], 1))
         elif kind == "capped":
             which, cap = own.elements()

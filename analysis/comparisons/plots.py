@@ -24,7 +24,8 @@ _MOST_NAMED = 16
 # Points within this share of the axes share one label.
 _TOO_CLOSE = 0.03
 _NAME: dict[str, Any] = {"textcoords": "offset points", "fontsize": "small", "parse_math": False}
-_BELOW, _LEFT = {"ha": "left", "va": "top"}, {"ha": "right", "va": "center"}
+_BELOW = _NAME | {"xytext": (5, -3), "ha": "left", "va": "top"}
+_LEFT = _NAME | {"xytext": (-6, 0), "ha": "right", "va": "center"}
 # Inches, for each bar of a tornado.
 _BAR = 0.22
 # Inches, for the rest of its figure.
@@ -39,7 +40,7 @@ def draw(
 ) -> Axes:
     if ax is not None and not isinstance(ax, Axes):
         raise ModelError(f"This plot has one panel, so ax= takes one Axes, but got {ax!r}.")
-    panel = new_panels(1)[0] if ax is None else ax
+    panel: Any = new_panels(1)[0] if ax is None else ax
     if ax is None and drawing is tornado:
         panel.figure.set_figheight(_AROUND_BARS + _BAR * max(len(table), 5))
     across, up, entries = drawing(panel, table, titles)
@@ -69,8 +70,7 @@ def plane(panel: Axes, table: pd.DataFrame, titles: Sequence[str]) -> Drawn:
     for first, names in groups.items():
         # Nothing lies below the frontier, so its names go there, and the others' to the left.
         is_below = table["dominance"].iloc[first] in (EFFICIENT, TIED)
-        offset, style = ((5, -3), _BELOW) if is_below else ((-6, 0), _LEFT)
-        panel.annotate(", ".join(names), points[first], offset, **_NAME, **style)
+        panel.annotate(", ".join(names), points[first], **(_BELOW if is_below else _LEFT))
     panel.margins(0.12)
     return prefix + titles[1], prefix + titles[0], entries
 
@@ -89,7 +89,7 @@ def tornado(panel: Axes, table: pd.DataFrame, titles: Sequence[str]) -> Drawn:
     parts = dict(list(table.groupby(level=0, sort=False))) if is_several else {"": table}
     strengths = table["PRCC"].abs().groupby(level=-1, sort=False).max()
     order = strengths.sort_values(ascending=False, kind="stable").index
-    height, entries = 0.8 / max(len(parts), 1), {}
+    height, entries = 0.8 / max(len(parts), 1), dict[str, Any]()
     for number, (name, part) in enumerate(parts.items()):
         places = order.get_indexer(part.index.get_level_values(-1)) - 0.4 + (number + 0.5) * height
         bars = panel.barh(places, part["PRCC"], height)

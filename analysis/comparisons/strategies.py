@@ -192,7 +192,8 @@ def _figures(case: Case | None, wanted: Mapping[str, Any]) -> list[Figure]:
         raise ModelError(
             f"strategies needs {argument}=, as in cost=p.integral(u), effect=-p.integral(I)."
         )
-    return [one_figure(case and case.model, each, name) for name, each in wanted.items()]
+    model = case.model if case else None
+    return [one_figure(model, each, name) for name, each in wanted.items()]
 
 
 def _check_options(case: Case, options: Mapping[str, Any]) -> None:

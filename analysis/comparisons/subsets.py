@@ -83,7 +83,7 @@ def _switches(case: Case, controls: Any) -> list[_Switch]:
 
 
 def _switch(case: Case, name: Any, value: Any) -> _Switch:
-    model, known = case.model, {}
+    model, known = case.model, dict[str, tuple[Unknown, list[int], Array]]()
     for kind in ("controls", "variables"):
         for item, part in placed(getattr(model, kind)):
             if item.name in model.statement.decisions:

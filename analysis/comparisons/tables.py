@@ -32,13 +32,13 @@ class Table(pd.DataFrame):
 
 
 class Strategies(Table):
-    _titles = ("cost", "effect")
+    _titles: Sequence[str] = ("cost", "effect")
     _drawing = "plane"
     _plotted = {"cost", "effect", "extra cost", "extra effect", "dominance", "status"}
 
 
 class Front(Table):
-    _titles = ("first", "second")
+    _titles: Sequence[str] = ("first", "second")
     _drawing = "front"
     _plotted = {"first", "second", "piece", "status"}
 
