@@ -324,7 +324,8 @@ def test_a_threshold_is_searched_for_though_the_cost_is_flat_around_it():
     assert found.status == "searched" and 2 < found["level"] <= 3
     assert_allclose(found["x"], [0, 1.005, 2.01, 3.015, 3.02])
     p.control("free")
-    assert needs_a_search(model := compiled(p), as_orders(model, {"u": x < level}, None, "policy"))
+    model = compiled(p)
+    assert needs_a_search(model, as_orders(model, {"u": x < level}, None, "policy"))
 
 
 def test_dates_scenarios_and_sweeps():
