@@ -436,3 +436,48 @@ def test_nothing_is_transposed_or_spread_in_silence(declare, message):
     p.state("W", labels=(AGES, DOSES))
     with pytest.raises(tr.ModelError, match=message):
         declare(p)
+
+
+def test_a_matrix_parameter_with_flat_labels_counts_by_rows_everywhere():
+    p = tr.Problem()
+    x, C = p.state("x", initial=0), p.parameter("C", [[1, 2, 3], [4, 5, 6]], labels=list("abcdef"))
+    p.horizon(1)
+    p.dynamics(x=C[0, 1] + 0 * x)
+    run = tr.simulate(p, parameters={"C[b]": 9})
+    assert (run["C[b]"], run["C[d]"], run(p["C[b]"])) == (9, 4, 9)
+    assert run("x", 1) == pytest.approx(9)
+
+
+def test_a_matrix_parameter_leaves_the_names_of_a_sweeps_files_as_they_were():
+    from transcribe.modelling.problem import compiled
+    from transcribe.solvers.studies.archive import _fingerprint
+
+    in_order = repr(tuple(f"beta[{index}]" for index in range(9)))
+    assert in_order in _fingerprint(compiled(tr.problems.multigroup_impulse()))
+
+
+def test_a_plan_for_the_transposed_matrix_is_matched_by_its_labels():
+    def declared(labels):
+        p = tr.Problem()
+        x, u = p.state("x", initial=0, labels=labels), p.control("u", labels=labels)
+        p.horizon(1)
+        p.dynamics(x=u + 0 * x)
+        return p
+
+    ages, doses = ["young", "old"], [1, 2, 3]
+    plan = tr.simulate(declared((ages, doses)), {"u": [[1, 2, 3], [4, 5, 6]]})
+    followed = tr.simulate(declared((doses, ages)), plan)
+    assert [followed(f"x[{x}]", 1) for x in ("1,old", "3,young")] == pytest.approx([4, 3])
+
+
+@pytest.mark.parametrize(
+    "is_on", [lambda t: t >= 3, lambda t: 0.1 * t >= 0.3, lambda t: ca.floor(t / 3)]
+)
+def test_a_step_in_time_has_not_come_from_the_left(is_on):
+    p = tr.Problem()
+    x, y = p.state("x", initial=0), p.output("y", is_on(p.t))
+    p.horizon(5)
+    p.dynamics(x=y + 0 * x)
+    run = tr.simulate(p)
+    assert [run(each, 3, side="left") for each in ("y", y)] == pytest.approx([0, 0], abs=1e-9)
+    assert run("y", 3.001) == pytest.approx(1)

@@ -247,7 +247,7 @@ def _fingerprint(model: Model) -> str:
         model.events.changes,
         [each.name for each in statement.constraints],
         [each.name for each in statement.impulses],
-        [(each.labels, getattr(each, "hold", "")) for each in statement.named],
+        [(each.labels_by_rows, getattr(each, "hold", "")) for each in statement.named],
         [np.asarray(each).tolist() for each in arrays],
     )
     return function.serialize() + repr(facts)

@@ -85,7 +85,7 @@ def _constants(course: Course) -> dict[str, Constant]:
             constants[variable.name] = Constant("variable", list(variable.labels), values[part])
     for parameter, part in placed(statement.parameters):
         value = case.p[part].reshape(parameter.value.shape, order="F")
-        constants[parameter.name] = Constant("parameter", list(parameter.labels), value)
+        constants[parameter.name] = Constant("parameter", list(parameter.labels_by_rows), value)
     return constants
 
 

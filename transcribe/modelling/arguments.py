@@ -111,7 +111,7 @@ def parameter(statement: Statement, name: str, value: Any, labels: Any) -> Param
         )
     memory.require(numbers.size * memory.BYTES_A_SYMBOL, f"Parameter {name!r}")
     orders = (None, None) if numbers.squeeze().ndim == 2 and not is_matrix else match.own
-    labels = by_columns(name, values.as_labels(name, labels, numbers.size), numbers.shape)
+    labels = by_columns(values.as_labels(name, labels, numbers.size), numbers.shape)
     return Parameter(name, ca.SX.sym(name, *numbers.shape), labels, numbers, orders=orders)
 
 

@@ -131,25 +131,6 @@ def plain_word(word: str) -> str:
     return word.replace(", ", ",")
 
 
-def by_columns(name: str, labels: Sequence[str], shape: tuple[int, ...]) -> tuple[str, ...]:
-    """A matrix parameter's labels count row by row, but a statement has them in the order of its
-    symbols, which is by columns. Labels that `by_rows` could not put back are left as they are."""
-    turned = tuple(np.array(labels, dtype=object).reshape(shape).ravel(order="F"))
-    return turned if _go_by_columns(name, turned, shape) else tuple(labels)
-
-
-def by_rows(name: str, labels: Sequence[str], shape: tuple[int, ...]) -> list[str]:
-    """Those of a parameter in the order of its `value.ravel()`, whichever order they are in."""
-    if not _go_by_columns(name, labels, shape):
-        return list(labels)
-    return list(np.array(labels, dtype=object).reshape(shape, order="F").ravel())
-
-
-def _go_by_columns(name: str, labels: Sequence[str], shape: tuple[int, ...]) -> bool:
-    if len(shape) != 2 or min(shape) == 1:
-        return False
-    rows, columns = shape
-    if list(labels[:rows]) == [f"{name}[{row * columns}]" for row in range(rows)]:
-        return True
-    endings = [label.rpartition(",")[2] for label in labels[: rows + 1]]
-    return len(set(endings[:rows])) == 1 and endings[rows] != endings[0]
+def by_columns(labels: Sequence[str], shape: tuple[int, ...]) -> tuple[str, ...]:
+    """A matrix parameter's labels, in the order of its symbols."""
+    return tuple(np.array(labels, dtype=object).reshape(shape).ravel(order="F"))

@@ -9,7 +9,7 @@ import casadi as ca
 import numpy as np
 
 from transcribe.errors import ModelError, unknown_name
-from transcribe.modelling.grids import Grid, by_rows, flat, numbers_to, plain_word, symbol_of
+from transcribe.modelling.grids import Grid, flat, numbers_to, plain_word, symbol_of
 from transcribe.modelling.statement import Named
 
 Part = slice | list[int]
@@ -41,7 +41,7 @@ def symbol_named(name: object, items: Sequence[Named]) -> ca.SX:
     for item in items:
         if isinstance(name, str) and name == item.name:
             return symbol_of(item)
-    labels = {each.name: by_rows(each.name, each.labels, each.symbol.shape) for each in items}
+    labels = {each.name: each.labels_by_rows for each in items}
     for item in items if isinstance(name, str) else ():
         grid = _grid_of(item)
         places = _places(str(name), item.name, labels[item.name])

@@ -807,7 +807,7 @@ class Problem:
         ----------
         values : dict, optional
             The next values by state, for names that are not Python identifiers.
-        every : float, default 1
+        every : float or parameter, default 1
             The length of a step. The horizon is a whole number of them.
         **named : expression
             The next values by state.

@@ -38,6 +38,14 @@ class Named:
     def size(self) -> int:
         return int(self.symbol.numel())
 
+    @property
+    def labels_by_rows(self) -> tuple[str, ...]:
+        """As users count them. A matrix parameter's `labels` go by columns, as its symbols do."""
+        rows = self.symbol.shape[0]
+        if self.symbol.is_column():
+            return self.labels
+        return tuple(label for row in range(rows) for label in self.labels[row::rows])
+
 
 @dataclass(frozen=True, eq=False)
 class Parameter(Named):

@@ -151,7 +151,9 @@ def _constants(trajectory: Trajectory) -> dict[str, Constant]:
             slope = np.where(is_unseen, np.nan, statement.sense * duals.sensitivities)[
                 part
             ].reshape(shape, order="F")
-        constants[parameter.name] = Constant("parameter", list(parameter.labels), value, slope)
+        constants[parameter.name] = Constant(
+            "parameter", list(parameter.labels_by_rows), value, slope
+        )
     return constants
 
 

@@ -12,7 +12,7 @@ from transcribe.arrays import Array, Batch, stack
 from transcribe.errors import ModelError, unknown_name
 from transcribe.modelling.memory import past_of
 from transcribe.modelling.model import Model
-from transcribe.modelling.operations import rough_operations
+from transcribe.modelling.operations import rough_operations, steps_in
 from transcribe.modelling.statement import Reading
 from transcribe.modelling.steps import last_steps, snapped
 from transcribe.modelling.values import as_column
@@ -20,6 +20,8 @@ from transcribe.results.record import Record, integrals_between
 from transcribe.trajectory.following import following
 
 _MOST_KEPT = 100
+# A time that is worked out, as from 0.1·t >= 0.3, is within this many roundings of the true one.
+_ROUNDINGS = 4
 
 
 def evaluate(
@@ -38,7 +40,7 @@ def evaluator(
 ) -> tuple[Callable[..., Array], bool]:
     """With the `model` at hand, symbols from elsewhere are refused and readings can be used. The
     integrals of a record that starts late are from then on, unless it `counts_the_past`."""
-    symbols, names, batch, used_readings = _compiled(model, expression)
+    symbols, names, batch, used_readings, has_steps = _compiled(model, expression)
     readings: dict[int, float] = {}
     for reading in used_readings:
         assert model is not None
@@ -66,12 +68,15 @@ def evaluator(
             else:
                 running.setdefault(owner, []).append((index, component))
 
+    # From the left, a comparison with the time has not changed yet.
+    just_before = _ROUNDINGS * np.spacing(np.abs(record.edges).max()) * has_steps
+
     def function(times: Array, left: Array | bool, states_left: bool = False) -> Array:
         inputs = np.tile(fixed, (len(times), 1))
         if record.is_discrete:
             times = last_steps(record.edges, times, left)
             left = states_left = False
-        inputs[:, clocks] = times[:, None]
+        inputs[:, clocks] = (times - (left & (times > record.edges[0])) * just_before)[:, None]
         for owner, pairs in running.items():
             indices, components = np.transpose(pairs)
             series = record.series[owner]
@@ -87,6 +92,7 @@ class _Compiled(NamedTuple):
     names: list[str]
     batch: Batch
     readings: list[Reading]
+    has_steps: bool
 
 
 def _compiled(model: Model | None, expression: Any) -> _Compiled:
@@ -101,7 +107,8 @@ def _compiled(model: Model | None, expression: Any) -> _Compiled:
         batch = Batch([stack(symbols)], ca.SX(0, 1), [column])
         if len(kept) >= _MOST_KEPT:
             kept.clear()
-        found = kept[key] = _Compiled(symbols, [each.name() for each in symbols], batch, readings)
+        names, has_steps = [each.name() for each in symbols], bool(steps_in(column))
+        found = kept[key] = _Compiled(symbols, names, batch, readings, has_steps)
     return found
 
 

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from transcribe.errors import ModelError, listing
+from transcribe.modelling.grids import Grid
 from transcribe.modelling.statement import Statement
 from transcribe.results.record import Record
 
@@ -62,6 +63,10 @@ def places_in(labels: Mapping[str, Sequence[str]], statement: Statement) -> dict
             unlabelled += [item] * (given == numbered)
         elif sorted(given) == sorted(item.labels):
             places[item.name] = [given.index(label) for label in item.labels]
+        elif (grid := Grid.of(item)) and given == [
+            f"{item.name}[{x}]" for x in grid.transposed.words
+        ]:
+            places[item.name] = np.arange(item.size).reshape(grid.shape[::-1]).T.ravel().tolist()
         elif not set(given).isdisjoint(item.labels):
             raise ModelError(
                 f"The given solution has {listing(given)}, but the problem has "

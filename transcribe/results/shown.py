@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import dataclasses
 import re
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
@@ -12,7 +11,7 @@ import numpy as np
 
 from transcribe.arrays import stack
 from transcribe.errors import ModelError
-from transcribe.modelling.grids import Grid, by_rows, flat
+from transcribe.modelling.grids import Grid, flat
 from transcribe.modelling.inheritance import Source, inherited, sources_in
 from transcribe.modelling.lookup import words_of
 from transcribe.modelling.model import Model
@@ -70,17 +69,6 @@ def retitled(asked: Asked, owner: str, labels: Sequence[str]) -> list[str]:
     if len(labels) == 1:
         return [asked.title]
     return [asked.title + each.removeprefix(owner) for each in labels]
-
-
-def with_labels_by_rows(record: Record) -> Record:
-    """A look-up reads a matrix parameter's value row by row, so its labels must go that way."""
-    turned = {
-        name: dataclasses.replace(each, labels=labels)
-        for name, each in record.constants.items()
-        if each.value.ndim == 2
-        and (labels := by_rows(name, each.labels, each.value.shape)) != each.labels
-    }
-    return dataclasses.replace(record, constants=record.constants | turned) if turned else record
 
 
 def _name_of(expression: ca.SX, record: Record, model: Model | None) -> str | None:

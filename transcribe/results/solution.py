@@ -27,7 +27,6 @@ from transcribe.modelling.values import as_numbers
 from transcribe.results import expressions, storage, summary
 from transcribe.results.question import Question
 from transcribe.results.record import Arc, Brief, Deferred, Record, Series
-from transcribe.results.shown import with_labels_by_rows
 from transcribe.results.totals import period_edges, table_of_totals
 
 if TYPE_CHECKING:
@@ -93,15 +92,12 @@ class Solution:
         whole: Callable[[], Solution] | None = None,
     ) -> None:
         # `whole` gives what to check in its place: the plan of a scenario, or a solve made again.
-        record = record if isinstance(record, Pending) else with_labels_by_rows(record)
         self._source, self._origin, self._question, self._whole = record, origin, question, whole
 
     @property
     def _record(self) -> Record:
         source = self._source
-        if isinstance(source, Pending):
-            return with_labels_by_rows(source.records[source.number])
-        return source
+        return source.records[source.number] if isinstance(source, Pending) else source
 
     @property
     def _model(self) -> Model | None:
@@ -159,7 +155,7 @@ class Solution:
 
     @property
     def scheme(self) -> str:
-        """The method that gave it, such as "hermite-simpson", or "radau" for a stiff model.
+        """The method that gave it, such as "hermite-simpson", "radau" if stiff, or "discrete".
 
         Examples
         --------
