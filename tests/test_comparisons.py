@@ -251,8 +251,10 @@ def test_a_concave_front():
 
 
 def test_a_disconnected_front_has_no_dominated_point():
-    p, end, _ = integrator()
-    table = pareto(p, end, 1 - end + 0.15 * ca.sin(5 * np.pi * end), points=7)
+    """At the edge of a gap the first objective has room to spare, which v must not waste."""
+    p, end, _, v = two_integrators((0, 1))
+    first = end + p.integral((v - 0.9) ** 2)
+    table = pareto(p, first, 1 - end + 0.15 * ca.sin(5 * np.pi * end), points=7)
     x = np.linspace(0, 1, 100001)
     best = np.minimum.accumulate(1 - x + 0.15 * np.sin(5 * np.pi * x))
     assert table["second"].tolist() == pytest.approx(np.interp(table["first"], x, best), abs=1e-6)
@@ -272,8 +274,10 @@ def test_the_ends_are_lexicographic(bounds):
 
 
 def test_the_units_are_those_of_the_front_and_not_of_an_idle_control():
-    p, end, u, v = two_integrators((0, 3))
-    table = pareto(p, p.integral(u**2), (1 - end) ** 2 + 1e3 * p.integral((v - 0.3) ** 2), points=3)
+    """The first objective alone leaves v anywhere, which may add hundreds to the second."""
+    p, end, u, v = two_integrators((0, 1))
+    second = (1 - end) ** 2 + 1e3 * p.integral((v - p.t) ** 2)
+    table = pareto(p, p.integral(u**2), second, points=3)
     assert table["first"].tolist() == pytest.approx([0, 0.25, 1], abs=1e-5)
     assert table["second"].tolist() == pytest.approx([1, 0.25, 0], abs=1e-5)
 

@@ -9,8 +9,9 @@ from typing import TYPE_CHECKING, Unpack
 import casadi as ca
 
 from transcribe.analysis.comparisons.figures import expression_of, one_figure
-from transcribe.analysis.comparisons.front import Point, Search
+from transcribe.analysis.comparisons.front import Search
 from transcribe.analysis.comparisons.jobs import Runner
+from transcribe.analysis.comparisons.trades import Point, Trades
 from transcribe.arrays import stack
 from transcribe.errors import ModelError, listing
 from transcribe.hints import Numbers, SolveOptions
@@ -93,9 +94,9 @@ def pareto(
     objectives = stack([expression_of(case.model, x, name)[0] for name, x in given.items()])
     figures = [one_figure(case.model, each, name) for name, each in given.items()]
     with progress_bar(problem.name, "solve", None, progress) as bar:
-        search = Search(case, objectives, figures, Runner(folder, n_jobs, options, bar))
-        quiet_settings(search.weighted, options)
-        found, pieces = zip(*search.run(count), strict=True)
+        trades = Trades(case, objectives, figures, Runner(folder, n_jobs, options, bar))
+        quiet_settings(trades.weighted, options)
+        found, pieces = zip(*Search(trades).run(count), strict=True)
     table = Front(
         {
             "first": [each.values[0] for each in found],
