@@ -55,10 +55,16 @@ def pareto(
     points : int, default 15
         How many to find, with the two ends. There are fewer if the front has no more; objectives
         that do not conflict give one.
-    folder, n_jobs, parameters, progress : optional
-        As for `sweep`.
+    folder : str or path-like, optional
+        Where finished solves are kept, so that the same call resumes after an interruption.
+    n_jobs : int, optional
+        joblib's number of workers, as for `sweep`.
+    parameters : dict, optional
+        Values that replace the declared ones, by name.
+    progress : bool, optional
+        Whether to show progress, as for `sweep`.
     **options
-        As for `sweep`.
+        `tol`, `search`, `time_limit` and the rest, as for `sweep`. They apply to each solve.
 
     Returns
     -------

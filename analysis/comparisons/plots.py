@@ -24,8 +24,8 @@ _MOST_NAMED = 16
 # Points within this share of the axes share one label.
 _TOO_CLOSE = 0.03
 _NAME: dict[str, Any] = {"textcoords": "offset points", "fontsize": "small", "parse_math": False}
-_BELOW = _NAME | {"xytext": (5, -3), "ha": "left", "va": "top"}
-_LEFT = _NAME | {"xytext": (-6, 0), "ha": "right", "va": "center"}
+_BELOW: dict[str, Any] = _NAME | {"xytext": (5, -3), "ha": "left", "va": "top"}
+_LEFT: dict[str, Any] = _NAME | {"xytext": (-6, 0), "ha": "right", "va": "center"}
 # Inches, for each bar of a tornado.
 _BAR = 0.22
 # Inches, for the rest of its figure.

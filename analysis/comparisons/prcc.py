@@ -88,10 +88,18 @@ def prcc(
         The same seed gives the same draws. None gives new ones.
     policy : dict, Solution or Feedback, optional
         What to simulate in each draw, instead of solving.
-    variables, folder, n_jobs, parameters, progress : optional
-        As for `sweep`.
+    variables : dict, optional
+        Under a policy, a value for each variable that it does not have itself.
+    folder : str or path-like, optional
+        Where finished draws are kept, so that the same call resumes after an interruption.
+    n_jobs : int, optional
+        joblib's number of workers, as for `sweep`.
+    parameters : dict, optional
+        Values that replace the declared ones, where they are not drawn.
+    progress : bool, optional
+        Whether to show progress, as for `sweep`.
     **options
-        As for `sweep`.
+        `tol`, `search`, `time_limit` and the rest, as for `sweep`. They apply to each solve.
 
     Returns
     -------

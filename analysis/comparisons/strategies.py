@@ -90,10 +90,16 @@ def strategies(
     baseline : str, optional
         The strategy that "extra cost" and "extra effect" are counted from. By default "none", or
         else the first of the `named`.
-    folder, n_jobs, parameters, progress : optional
-        As for `sweep`.
+    folder : str or path-like, optional
+        Where finished solves are kept, so that the same call resumes after an interruption.
+    n_jobs : int, optional
+        joblib's number of workers, as for `sweep`.
+    parameters : dict, optional
+        Values that replace the declared ones, except in finished solutions.
+    progress : bool, optional
+        Whether to show progress, as for `sweep`.
     **options
-        As for `sweep`.
+        `tol`, `search`, `time_limit` and the rest, as for `sweep`. They apply to each solve.
 
     Returns
     -------

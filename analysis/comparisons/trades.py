@@ -44,8 +44,6 @@ _TAMING = 1e-15
 _HEAVY = 1e6
 # That is used if it leaves the objective's margin under this share of the range.
 _EXACT = 1e-4
-# The ends are found again if their range proves to be under this share of the first estimate.
-_SHRUNK = 1e-2
 # An objective whose limit has less than this share of the multipliers is idle.
 _IDLE = 1e-4
 # Points whose scaled objectives are this close are one point.
@@ -75,19 +73,13 @@ class Trades:
     def ends(self) -> list[Point]:
         """Both; or one, if the objectives do not conflict. If they are no use as the ends of a
         front, `has_range` stays false."""
-        ends = least = self._least([0, 1])
-        # One objective alone may leave the other anywhere, so the first units can be far too large.
-        for attempt in range(3):
-            if any(each.solution is None for each in ends) or not _conflict(ends):
-                return self._without_range(ends)
-            is_shrunk = np.any(_ranges(ends) < _SHRUNK * self._units)
-            self._origin, self._units = np.diag([each.values for each in ends]), _ranges(ends)
-            if attempt == 2 or (attempt and not is_shrunk):
-                break
-            pairs = zip(ends, self._finished_ends(dict(enumerate(least))), strict=True)
-            ends = [old if attempt and new.reason else new for old, new in pairs]
-        self.has_range = True
-        return ends
+        least = self._least([0, 1])
+        if not self._rescale(least):
+            return self._without_range(least)
+        # One objective alone may leave the other anywhere, so those units were only a first guess.
+        ends = self._finished_ends(dict(enumerate(least)))
+        self.has_range = self._rescale(ends)
+        return ends if self.has_range else self._without_range(ends)
 
     def end_from(self, point: Point, which: int) -> Point:
         return self._finished_ends({which: self._least([which], [_record(point)])[0]})[0]
@@ -117,6 +109,14 @@ class Trades:
 
     def reach(self, point: Point, place: float) -> float:
         return float(np.max(self.scaled(point) + 1 - _corner(place)))
+
+    def _rescale(self, ends: list[Point]) -> bool:
+        """Only if each end is surely worse than the other in the other's objective."""
+        margins = sum(each.margins for each in ends if not each.reason)
+        if any(each.solution is None for each in ends) or not np.all(_ranges(ends) > margins):
+            return False
+        self._origin, self._units = np.diag([each.values for each in ends]), _ranges(ends)
+        return True
 
     def _least(self, objectives: list[int], guesses: Sequence[Record] = ()) -> list[Point]:
         """For each of these, a point at which it is least."""
@@ -254,11 +254,6 @@ def _record(point: Point) -> Record:
 def _prices(point: Point) -> Array:
     """The multipliers of its limits. A solution that was rounded to choices may have none."""
     return np.abs(_record(point).point_multipliers.get(_LIMIT, np.zeros(2)))
-
-
-def _conflict(ends: list[Point]) -> bool:
-    """Whether each end is surely worse than the other in the other's objective."""
-    return bool(np.all(_ranges(ends) > sum(each.margins for each in ends if not each.reason)))
 
 
 def _corner(place: float) -> Array:
