@@ -3,8 +3,11 @@ subtrees:
   - caption: Manual
     entries:
       - file: docs/modelling
-      - file: docs/features
       - file: docs/solving
+      - file: docs/analysis
+      - file: docs/comparisons
+      - file: docs/features
+      - file: docs/importing
       - file: docs/feedback
       - file: docs/studies
       - file: docs/fitting
@@ -24,6 +27,7 @@ subtrees:
       - file: docs/reference/solving
       - file: docs/reference/solution
       - file: docs/reference/studies
+      - file: docs/reference/analysis
       - file: docs/reference/errors
       - file: docs/reference/catalogue
   - caption: Background

@@ -243,3 +243,29 @@ def test_a_variable_that_belongs_far_from_its_bound_of_zero(size):
     p.subject_to(size * u <= size * z)
     p.minimize(z + p.integral(x) / 100)
     assert optimal_cost(p) == pytest.approx(0.53, rel=1e-6)
+
+
+@pytest.mark.parametrize("price", [1e5, 1e9])
+def test_a_steep_price_on_one_control_does_not_hide_what_another_gains(price):
+    p = tr.Problem()
+    x, u, v = p.state("x", initial=0), p.control("u", (0, 3)), p.control("v", (0, 3))
+    p.state("y", initial=0)
+    p.horizon(1)
+    p.dynamics(x=u, y=v)
+    p.minimize((1 - p.final(x)) ** 2 + price * p.integral(v))
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", tr.AccuracyWarning)
+        solution = tr.solve(p)
+    assert solution.status == "inaccurate" or solution.cost == pytest.approx(0, abs=1e-9)
+
+
+def test_a_rate_that_is_only_the_rounding_of_a_control_is_replayed():
+    p = tr.Problem()
+    x, u = p.state("x", [0, 0]), p.control("u", ([0, 0], [1, 0]))
+    c, z = p.control("c", (0.3, 1)), p.variable("z", (0, 2))
+    p.horizon(1)
+    p.dynamics(x=u + 1 - c)
+    p.impulse(0.5, {"x": x + z})
+    p.maximize(p.final(ca.sum1(x)) - p.integral(2 * ca.sumsqr(u) + 4 * (1 - c) ** 2) - 3 * z**2)
+    solution = tr.solve(p, policy={"c": 1})
+    assert (solution.status, solution.cost) == ("optimal", pytest.approx(1 / 8 + 1 / 3))

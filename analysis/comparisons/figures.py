@@ -85,6 +85,14 @@ def figures(model: Model | None, given: Any, name: str) -> list[Figure]:
     return list(map(Figure, labels, reads))
 
 
+def title_of(model: Model, given: Any, otherwise: str) -> str:
+    """A name as it is, and an output's expression by that output's name."""
+    for output in model.statement.outputs if isinstance(given, ca.SX) else ():
+        if output.symbol.shape == given.shape and ca.is_equal(output.symbol, given):
+            return output.name
+    return given if isinstance(given, str) else otherwise
+
+
 def one_figure(model: Model | None, given: Any, argument: str) -> Figure:
     found = figures(model, given, given if isinstance(given, str) else argument)
     if len(found) != 1:

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Unpack
 
 import casadi as ca
 
-from transcribe.analysis.comparisons.figures import expression_of, one_figure
+from transcribe.analysis.comparisons.figures import expression_of, one_figure, title_of
 from transcribe.analysis.comparisons.front import Search
 from transcribe.analysis.comparisons.jobs import Runner
 from transcribe.analysis.comparisons.trades import Point, Trades
@@ -113,7 +113,7 @@ def pareto(
             "solution": [each.solution for each in found],
         }
     )
-    table._titles = [each.name for each in figures]
+    table._titles = [title_of(case.model, each, name) for name, each in given.items()]
     return table
 
 

@@ -19,6 +19,7 @@ from transcribe.analysis.comparisons.figures import (
     Quantity,
     figures,
     merged,
+    title_of,
     values_of,
 )
 from transcribe.arrays import Array
@@ -168,9 +169,9 @@ def _results(model: Model, of: Any) -> list[Figure]:
     if isinstance(of, Mapping):
         pairs = [(str(name), each) for name, each in of.items()]
     elif isinstance(of, list | tuple):
-        pairs = [(x if isinstance(x, str) else f"result {n}", x) for n, x in enumerate(of, 1)]
+        pairs = [(title_of(model, x, f"result {n}"), x) for n, x in enumerate(of, 1)]
     else:
-        pairs = [(of if isinstance(of, str) else "result", of)]
+        pairs = [(title_of(model, of, "result"), of)]
     found = [figure for name, each in pairs for figure in figures(model, each, name)]
     names = [each.name for each in found]
     if not names or len(set(names)) < len(names):

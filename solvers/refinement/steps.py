@@ -25,6 +25,8 @@ MESH_FACTOR = 10
 _ASTRAY = 100
 # An error under this is slight.
 _SLIGHT_ERROR = 1e-3
+# A pass that gains this share of the cost has gained more than a coarse mesh could explain.
+_REFUTING = 1e-2
 # A move to distant controls must gain this share of the estimated error.
 _ESCAPE_GAIN = 0.01
 # A slide must gain this share. One that gains less is only exploiting the mesh.
@@ -157,7 +159,13 @@ def _again(found: Pass, mesh: Mesh, settings: Settings) -> Offer:
     mesh = with_degrees(mesh, found.verdict.estimate, scheme)
     ceiling = max(_ASTRAY * error, _SLIGHT_ERROR if settings.adaptive else FIXED_MESH_ERROR)
     starts = warm_starts(found.trajectory, mesh, scheme, error, settings)
-    return Offer(starts, lambda new: new.converged and new.error < ceiling)
+
+    def accepts(new: Pass) -> bool:
+        # One that is surely cheaper refutes the last, however large its own relative error.
+        is_cheaper = new.highest < found.lowest - found.verdict.estimate.cost_size * _REFUTING
+        return new.converged and (new.error < ceiling or is_cheaper)
+
+    return Offer(starts, accepts)
 
 
 def _lower_than(found: Pass, gain: float) -> Callable[[Pass], bool]:

@@ -162,8 +162,8 @@ class Integrator:
         raise IntegrationFailure(times[last], path[last])
 
     def _flicker(self, inputs: Inputs, fixed: Array, start: Array, times: Array) -> Array | float:
-        """What the rounding of varying inputs does to the integrands. One such as (u - 1)² may be
-        little else, and no step would be short enough to follow it."""
+        """What the rounding of varying inputs does to the integrands, and to any rate that is
+        nothing else, as 1 - u is when u is one. No step would be short enough to follow it."""
         if not callable(inputs):
             return 0.0
         middle = (times[0] + times[-1]) / 2
@@ -171,7 +171,8 @@ class Integrator:
             self.rates(inputs(middle) * factor, fixed, middle, middle)(start, middle)
             for factor in (1, 1 + _NUDGE)
         )
-        return finite(np.abs(nudged - here)) * (np.arange(self.size) >= self._states)
+        noise = finite(np.abs(nudged - here))
+        return noise * ((np.arange(self.size) >= self._states) | (np.abs(here) < noise))
 
 
 def absolute_tolerances(
