@@ -25,10 +25,10 @@ def returning(split: Split) -> Array:
     others = finite(split.slopes(states * ~infected, field.case.p * nudges)[1])
     is_susceptible = ~infected & (others[:, infected] < 0).any(axis=1)
     supplies = new.clip(0) * np.nan_to_num(field.case.initial) * is_susceptible
-    origins = {x: int(supplies[x].argmax()) for x in np.flatnonzero(supplies.max(axis=1) > 0)}
+    origins = {x: int(supplies[x].argmax()) for x in np.flatnonzero(supplies.any(axis=1)).tolist()}
     pending = list(origins)
     for stage in pending:
-        for later in np.flatnonzero(infected & _entered_from(split, others, stage)):
+        for later in np.flatnonzero(infected & _entered_from(split, others, stage)).tolist():
             if later not in origins:
                 origins[later] = origins[stage]
                 pending.append(later)

@@ -14,19 +14,18 @@ import sympy
 
 from transcribe.analysis.dynamics import change_of, compartments, kept_positive
 from transcribe.analysis.symbolic import tex
+from transcribe.analysis.symbolic.calculus import Pairs, derivative, slope_of
 from transcribe.analysis.symbolic.equations import span_of
 from transcribe.analysis.symbolic.instants import Instant, Instants
 from transcribe.analysis.symbolic.notation import Notation, Rank
 from transcribe.analysis.symbolic.signs import Signs
-from transcribe.analysis.symbolic.tidying import combination, tidy
+from transcribe.analysis.symbolic.tidying import tidy
 from transcribe.arrays import used
 from transcribe.errors import ModelError
 from transcribe.modelling.case import Case
 from transcribe.modelling.statement import Constraint, Reading, Window
 
 _SIDES = ("lower", "upper")
-
-Pairs = list[tuple[sympy.Expr, sympy.Expr]]
 
 
 class Limit(NamedTuple):
@@ -178,29 +177,6 @@ class Hamiltonian:
         name = f"w{total.name[1:]}"
         self.weights[symbol := self.notation.new(name, tex.name(name), Rank.MULTIPLIER)] = weight
         return symbol
-
-
-def slope_of(pairs: Pairs, symbol: sympy.Symbol) -> sympy.Expr:
-    """Of Σ weight·sum. Term by term, so that a flow between two states is gathered again."""
-    terms = [
-        (weight, *term.as_coeff_Mul())
-        for weight, total in pairs
-        for term in sympy.Add.make_args(total)
-        if term.has(symbol)
-    ]
-    return combination((x * number, tidy(derivative(term, symbol))) for x, number, term in terms)
-
-
-def derivative(expression: sympy.Expr, symbol: sympy.Symbol) -> sympy.Expr:
-    """Between its jumps, a step has no slope."""
-    expression = expression.replace(sympy.Mod, lambda a, b: a - b * sympy.floor(a / b))
-    steps = expression.atoms(sympy.floor, sympy.ceiling, sympy.sign, sympy.Heaviside)
-    held = {each: sympy.Dummy(real=True) for each in steps}
-    slope = sympy.diff(expression.xreplace(held), symbol)
-    slope = slope.xreplace({stand_in: step for step, stand_in in held.items()})
-    # SymPy gives the slope of x**a as a·x**a/x.
-    has_power = any(x.base == symbol and not x.exp.is_Number for x in slope.atoms(sympy.Pow))
-    return sympy.powsimp(slope, combine="exp") if has_power else slope
 
 
 def _refuse_what_has_no_formula(case: Case) -> None:

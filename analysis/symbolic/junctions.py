@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 import sympy
 
-from transcribe.analysis.symbolic.hamiltonian import Hamiltonian, Pairs, derivative, slope_of
+from transcribe.analysis.symbolic.calculus import Pairs, derivative, slope_of
+from transcribe.analysis.symbolic.hamiltonian import Hamiltonian
 from transcribe.analysis.symbolic.instants import Instant
 from transcribe.analysis.symbolic.notation import Rank
 from transcribe.modelling.boundary import END, FIRST_IMPULSE, START

@@ -6,7 +6,8 @@ from typing import NamedTuple
 
 import sympy
 
-from transcribe.analysis.symbolic.hamiltonian import Hamiltonian, Limit, derivative
+from transcribe.analysis.symbolic.calculus import derivative
+from transcribe.analysis.symbolic.hamiltonian import Hamiltonian, Limit
 from transcribe.analysis.symbolic.tidying import product, tidy, turned
 
 _ROUGH = (sympy.Piecewise, sympy.Max, sympy.Min, sympy.Abs, sympy.sign, sympy.floor, sympy.ceiling)

@@ -10,7 +10,7 @@ from scipy.sparse.csgraph import connected_components
 
 from transcribe.analysis.steady.disease_free import DiseaseFree
 from transcribe.analysis.steady.split import Split
-from transcribe.analysis.symbolic.hamiltonian import derivative
+from transcribe.analysis.symbolic.calculus import derivative
 from transcribe.analysis.symbolic.notation import Notation, exact
 from transcribe.analysis.symbolic.page import formula_text
 from transcribe.analysis.symbolic.signs import is_zero

@@ -147,6 +147,8 @@ class Pontryagin:
             law = laws.regular_law(h, u, slope, bounds, is_global=not shared and not h.step)
         else:
             law = self._of_linear(label, u, slope, bounds, inputs, bool(shared))
+            if window := remark_on(h.notation, control.during):
+                self.page.add(f"control {label}", "It acts", *window)
         if law is None:
             return self._only_a_slope(label, u, "It has no closed form.")
         if control.during is not None:

@@ -12,7 +12,8 @@ from typing import NamedTuple
 
 import sympy
 
-from transcribe.analysis.symbolic.hamiltonian import Hamiltonian, derivative
+from transcribe.analysis.symbolic.calculus import derivative
+from transcribe.analysis.symbolic.hamiltonian import Hamiltonian
 from transcribe.analysis.symbolic.tidying import effort, length, product, tidy
 
 # The order of an arc is half the number of derivatives. Fuller's has two.
