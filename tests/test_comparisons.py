@@ -398,3 +398,18 @@ def test_solved_draws_that_fail_are_kept_and_an_idle_control_has_no_prcc():
 def test_faulty_prccs_are_refused(ranges, arguments, words):
     with pytest.raises(tr.ModelError, match=words):
         prcc(decay(), ranges, **{"of": "left"} | arguments)
+
+
+def test_a_strategy_named_none_is_the_baseline_wherever_it_stands():
+    table = strategies(named={"A": (100, 10), "none": (0, 0)})
+    assert table["extra cost"].to_dict() == {"none": 0, "A": 100}
+
+
+def test_a_control_that_starts_on_and_cannot_jump_cannot_be_off():
+    p = tr.Problem()
+    x, u = p.state("x", 1), p.control("u", (0, 1), initial=0.2)
+    p.horizon(1)
+    p.dynamics(x=-u)
+    p.minimize(p.integral(p.rate(u) ** 2) + p.final(x))
+    with pytest.raises(tr.ModelError, match="cannot jump"):
+        strategies(p, cost=p.integral(u), effect=-p.final(x))

@@ -377,3 +377,32 @@ def test_nothing_of_the_users_is_changed_even_meanwhile():
     assert all(seen) and len(seen) == len(CALLS) + 1
     assert all(globals()[name] is each for name, each in before.items())
     assert {each.dtype for each in (*CALLS, BUFFER, MIXING)} == {np.dtype(float)}
+
+
+def test_labelled_values_reach_the_function_in_the_order_that_they_were_given():
+    def f(t, y, birth, death, mixing, u):
+        rates = [birth["young"] - death["young"] * y[0], birth["old"] - death["old"] * y[1]]
+        return [*rates, *(np.asarray(mixing) @ y[2:] + u[0])]
+
+    start = {"X": {"young": 1, "old": 2}, "Y": {"old": 10, "young": 20}}
+    values = {
+        "birth": {"young": 0.3, "old": 0},
+        "death": {"old": 1, "young": 0.1},
+        "mixing": pd.DataFrame([[0, 1], [-2, 0.5]], ["young", "old"], ["old", "young"]),
+    }
+    p = tr.Problem.from_ode(
+        f, start, parameters=values, controls={"u": (0, {"old": 1, "young": 2})}
+    )
+    p.horizon(1)
+    run = tr.simulate(p, {"u": {"old": 1, "young": 0}})
+    arguments = {"args": (*values.values(), [1, 0]), "rtol": 1e-10}
+    expected = solve_ivp(f, (0, 1), [1, 2, 10, 20], **arguments).y[:, -1]
+    # The problem itself keeps every vector in the order young, old.
+    assert [*run("X", 1), *run("Y", 1)[::-1]] == pytest.approx(expected, rel=1e-5)
+
+
+def test_a_matrix_of_states_goes_row_by_row():
+    people = pd.DataFrame([[1, 2, 3], [4, 5, 6]], ["young", "old"], ["a", "b", "c"])
+    p = tr.Problem.from_ode(lambda t, y: -np.arange(6) * y, {"V": people})
+    p.horizon(1)
+    assert tr.simulate(p)("V[old,a]", 1) == pytest.approx(4 * math.exp(-3))

@@ -481,3 +481,34 @@ def test_a_step_in_time_has_not_come_from_the_left(is_on):
     run = tr.simulate(p)
     assert [run(each, 3, side="left") for each in ("y", y)] == pytest.approx([0, 0], abs=1e-9)
     assert run("y", 3.001) == pytest.approx(1)
+
+
+def test_a_count_in_discrete_time_gains_what_each_period_adds():
+    p = tr.Problem()
+    count, u = p.state("count", 0), p.control("u")
+    p.horizon(21)
+    p.step(every=7, count=count + 7 * u)
+    run = tr.simulate(p, {"u": 1 + p.t / 7})
+    for each in ("count", 1 * count + 0.5):
+        assert run.totals(each, every=7, how="change").iloc[:, 0].tolist() == [7, 14, 21]
+
+
+def test_negative_shares_are_stacked_downwards():
+    p = tr.Problem()
+    p.state("x", [-1, 0.5, 1])
+    p.horizon(1)
+    p.dynamics(x=0)
+    (panel,) = tr.simulate(p).plot("x", stacked=True)
+    spans = [
+        each.get_datalim(panel.transData).intervaly.round(9).tolist() for each in panel.collections
+    ]
+    assert [each for each in spans if each[0] < each[1]] == [[0, 0.5], [0.5, 1.5], [-1, 0]]
+
+
+def test_a_table_of_parameters_is_changed_by_its_own_labels():
+    p = tr.Problem()
+    K = p.parameter("K", pd.DataFrame([[1, 2, 3], [4, 5, 6]], ["young", "old"], list("abc")))
+    p.state("x", 0)
+    p.horizon(1)
+    p.dynamics(x=K[0, 1])
+    assert tr.simulate(p, parameters={"K[young,b]": 9})("x", 1) == pytest.approx(9)

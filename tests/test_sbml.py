@@ -437,3 +437,10 @@ def test_without_libsbml(load, monkeypatch):
     monkeypatch.setitem(sys.modules, "libsbml", None)
     with pytest.raises(ImportError, match=r"transcribe-ocp\[sbml\]"):
         load(PLAIN)
+
+
+@pytest.mark.parametrize("trigger", ["time > when", "time >= 10 * when"])
+def test_an_event_after_the_horizon_does_not_happen(load, trigger):
+    p = load(document(parameter("when", 2), parameter("n", 1, False), event(trigger, n="5")))
+    assert tr.simulate(p)("n", 2) == 1
+    assert tr.simulate(p, parameters={"when": 0.1})("n", [0, 2]) == pytest.approx([1, 5])

@@ -51,7 +51,9 @@ def partial_rank_correlation(inputs: Array, result: Array, seed: int) -> Correla
     for _ in range(_RESAMPLES):
         checkpoint()
         sample = stats.rankdata(data[generator.integers(count, size=count)], axis=0)
-        again.append(z_of(_partial(sample)))
+        # With few draws, a sample's repeats may fit perfectly, which says nothing of the spread.
+        found = _partial(sample)
+        again.append(z_of(np.where(np.abs(found) < 1 - _NOTHING_LEFT, found, np.nan)))
     low, high = 2 * z - np.quantile(np.where(np.isnan(again), z, again), [1 - tail, tail], axis=0)
     lower, upper = np.tanh([np.minimum(low, z - half), np.maximum(high, z + half)])
     return Correlation(value, np.minimum(lower, value), np.maximum(upper, value), p_value)

@@ -140,7 +140,8 @@ def strategies(
     for name in given.keys() & own.keys():
         raise ModelError(f"{name!r} in named= is the name of a subset already. Choose another.")
     given |= {name: _read(name, each, case) for name, each in own.items()}
-    baseline = next(iter(given)) if baseline is None else baseline
+    if baseline is None:
+        baseline = "none" if "none" in given else next(iter(given))
     if not isinstance(baseline, str) or baseline not in given:
         raise unknown_name("strategy", baseline, given)
     rows = {name: each for name, each in given.items() if isinstance(each, _Row)}

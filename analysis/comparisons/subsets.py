@@ -105,6 +105,14 @@ def _switch(case: Case, name: Any, value: Any) -> _Switch:
             f"means that it is not used, as in controls={{{name!r}: {upper.min():g}, ...}}; or "
             "leave it out of controls=, so that every strategy has it."
         )
+    is_continuous = any(x is owner and x.changes_at is None for x, _ in model.statement.paced)
+    if is_continuous and (first := getattr(owner, "initial", None)) is not None:
+        given = np.where(first.given, case.values_of([first.value]), np.nan)[components]
+        if np.any(np.abs(given - off) > 0):
+            raise ModelError(
+                f"{name!r} cannot be off at {value} throughout, since it has another initial= "
+                "and cannot jump. Give that as its value in controls=, or leave it out."
+            )
     return _Switch(name, owner, components, off)
 
 

@@ -94,8 +94,10 @@ class ReproductionNumber(float):
         import pandas as pd
 
         found, is_relevant = _elasticities(self._split, self._state, float(self))
-        labels = labels_of(self._split.field.model.statement.parameters)
-        return pd.Series(found, pd.Index(labels, name="parameter"), name="elasticity")[is_relevant]
+        parameters = self._split.field.model.statement.parameters
+        index = pd.Index(labels_of(parameters), name="parameter")
+        table = pd.Series(found, index, name="elasticity")[is_relevant]
+        return table[[x for each in parameters for x in each.labels_by_rows if x in table]]
 
     @property
     def matrix(self) -> pd.DataFrame:

@@ -21,6 +21,8 @@ from transcribe.importing.ode_operations import Untraceable
 from transcribe.importing.ode_symbols import expression_of, symbols_for
 from transcribe.modelling.arguments import pair
 from transcribe.modelling.case import as_mapping
+from transcribe.modelling.grids import flat, matrix_shape, shaped
+from transcribe.modelling.labels import matched
 from transcribe.modelling.operations import nodes_of
 from transcribe.modelling.problem import Problem
 
@@ -53,16 +55,17 @@ def from_ode(f: Any, initial: Any, parameters: Any, controls: Any, name: str | N
             f"{{'S': 990, 'I': 10}}, but got {initial!r}."
         )
     p = Problem(_name_of(f) if name is None else name)
-    states = {key: p.state(key, value) for key, value in initial.items()}
+    states = {key: _as_given(p, key, p.state(key, value), value) for key, value in initial.items()}
     start = [_typical(initial[key], x.numel()).ravel() for key, x in states.items()]
-    y, further, ranges = _Input(stack(list(states.values())), np.concatenate(start)), {}, {}
+    y = _Input(stack([ca.vec(flat(each)) for each in states.values()]), np.concatenate(start))
+    further, ranges = {}, {}
     for key, value in as_mapping(parameters, "parameters").items():
-        symbol = p.parameter(key, value)
+        symbol = _as_given(p, key, p.parameter(key, value), value)
         keys = list(value) if isinstance(value, Mapping) else None
         further[key] = _Input(symbol, _typical(value, symbol.numel()), keys)
     for key, bounds in as_mapping(controls, "controls").items():
-        symbol = p.control(key, bounds)
-        ranges[key] = _range(bounds, symbol.numel())
+        symbol = _as_given(p, key, p.control(key, bounds), *pair(bounds, "bounds"))
+        ranges[key] = _range(bounds, symbol.shape)
         further[key] = _Input(symbol, ranges[key][0])
 
     call = call_for(f, list(further), next(iter(states)) if y.typical.size == 1 else None)
@@ -86,9 +89,29 @@ def from_ode(f: Any, initial: Any, parameters: Any, controls: Any, name: str | N
     rates = _as_rates(result, labels)
     symbols = [p.t, y.symbol, *(each.symbol for each in further.values())]
     _compare(ca.Function("rates", symbols, [rates]), on_numbers, points, labels)
-    offsets = np.cumsum([0, *(each.numel() for each in states.values())]).tolist()
-    p.dynamics(dict(zip(states, ca.vertsplit(rates, offsets), strict=True)))
+    # Each state's symbols, in its own order, pick their rates out of those of y.
+    p.dynamics({key: _picked(p[key], y.symbol, rates) for key in states})
     return p
+
+
+def _as_given(p: Problem, name: str, symbol: ca.SX, *values: Any) -> ca.SX:
+    """A problem puts labelled values in its own order, but `f` expects them in the user's."""
+    import pandas as pd
+
+    value = next((x for x in values if isinstance(x, Mapping | pd.Series | pd.DataFrame)), None)
+    if value is None:
+        return symbol
+    value = pd.Series(dict(value)).rename_axis("label") if isinstance(value, Mapping) else value
+    numbered = type(value)(np.arange(value.size).reshape(value.shape), *value.axes)
+    places = np.asarray(matched(p._statement, name, numbered), dtype=int).ravel()
+    column = ca.vec(flat(symbol))[np.argsort(places).tolist()]
+    return shaped(column, matrix_shape(value))
+
+
+def _picked(symbols: ca.SX, among: ca.SX, values: ca.SX) -> ca.SX:
+    places = {each.element_hash(): place for place, each in enumerate(among.elements())}
+    chosen = values[[places[each.element_hash()] for each in symbols.elements()]]
+    return ca.reshape(chosen, symbols.shape)
 
 
 def _name_of(f: Any) -> str:
@@ -105,12 +128,15 @@ def _typical(value: Any, size: int, otherwise: Any = 1.0) -> Array:
     return np.where(np.isfinite(numbers), numbers, otherwise)
 
 
-def _range(bounds: Any, size: int) -> tuple[Array, Array]:
+def _range(bounds: Any, shape: tuple[int, int]) -> tuple[Array, Array]:
     """Finite limits within a control's bounds."""
-    lower, upper = pair(bounds, "bounds")
-    low = _typical(lower, size, np.minimum(_typical(upper, size) - 1, 0))
-    shape = (size,) if size > 1 or np.ndim(lower) or np.ndim(upper) else ()
-    return low.reshape(shape), _typical(upper, size, low + 1).reshape(shape)
+    (lower, upper), size = pair(bounds, "bounds"), shape[0] * shape[1]
+    high = _typical(upper, size, np.nan).ravel()
+    low = _typical(lower, size, np.nan).ravel()
+    low = np.where(np.isnan(low), np.fmin(high - 1, 0), low)
+    is_array = size > 1 or np.ndim(lower) or np.ndim(upper)
+    own = shape if min(shape) > 1 else (size,) if is_array else ()
+    return low.reshape(own), np.where(np.isnan(high), low + 1, high).reshape(own)
 
 
 _Point = tuple[float, Array, dict[str, Array]]

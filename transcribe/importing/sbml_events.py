@@ -68,8 +68,10 @@ def _jump(equations: Equations, event: Any, name: str) -> Jump:
     clock, time = (read(trigger.getChild(k)) for k in (side, 1 - side))
     if not ca.is_equal(clock, equations.t) or not equations.is_constant(time):
         raise unfixed
-    if not 0 <= (declared := equations.as_number(time)) < math.inf or (is_strict and not declared):
+    if not 0 <= (declared := equations.as_number(time)) < math.inf:
         raise refusal("its trigger does not turn true after the start")
+    if is_strict and not declared:
+        raise refusal("time > 0 has no first instant; an initial assignment does the same")
 
     values = {key: read(node) for key, node in assignments_of(event).items()}
     has_delay = event.isSetDelay() and event.getDelay().isSetMath()

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 from collections.abc import Mapping
 from typing import Any
 
@@ -62,6 +63,7 @@ def problem_of(model: Any, name: str, controls: Mapping[str, Any]) -> Problem:
     for jump in jumps:
         after = {state_names[key]: x for key, x in twins.of(jump.values).items()}
         p.impulse(twins.of({"at": jump.time})["at"], after, name=jump.name)
+    p._edit(impulses=tuple(dataclasses.replace(x, may_lapse=True) for x in p._statement.impulses))
     declared = {*equations.parameters, *bounds, *equations.algebraic}
     declared |= {key for key in initial if not outline.is_diluted(key)}
     for key, value in twins.of({k: x for k, x in values.items() if k not in declared}).items():

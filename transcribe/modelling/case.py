@@ -16,6 +16,7 @@ from transcribe.modelling.boundary import END, START
 from transcribe.modelling.components import labels_of, placed, spread
 from transcribe.modelling.labels import matched
 from transcribe.modelling.limits import KINDS
+from transcribe.modelling.lookup import grid_of
 from transcribe.modelling.model import Model
 from transcribe.modelling.operations import are_rough, steps_in
 from transcribe.modelling.statement import Parameter
@@ -231,8 +232,13 @@ def _parameters_by_name(model: Model) -> dict[str, tuple[Parameter, range, tuple
     wholes, components = {}, {}
     for parameter, part in placed(model.statement.parameters):
         wholes[parameter.name] = parameter, range(part.start, part.stop), parameter.value.shape
-        for place, label in enumerate(parameter.labels, part.start):
-            components[label] = parameter, range(place, place + 1), ()
+        places = {label: place for place, label in enumerate(parameter.labels, part.start)}
+        for label in parameter.labels_by_rows:
+            components[label] = parameter, range(places[label], places[label] + 1), ()
+        # A matrix without labels= also goes by its table's labels, or by row and column.
+        if grid := grid_of(parameter):
+            for word, label in zip(grid.words, parameter.labels_by_rows, strict=True):
+                components.setdefault(f"{parameter.name}[{word}]", components[label])
     return {**wholes, **components, **wholes}
 
 

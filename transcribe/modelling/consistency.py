@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 from collections.abc import Sequence
 
 import casadi as ca
@@ -10,7 +11,7 @@ import numpy as np
 from transcribe.arrays import Array, Batch, depends, stack
 from transcribe.errors import ModelError
 from transcribe.modelling.components import symbols_of
-from transcribe.modelling.statement import Parameter, Statement, Unknown
+from transcribe.modelling.statement import Impulse, Parameter, Statement, Unknown
 
 # A solution may pass a bound by this share at the default tolerance, and must serve as a start.
 _OVERSHOOT = 1e-5
@@ -87,6 +88,17 @@ def check_times(names: Sequence[str], earliest: Array, latest: Array) -> None:
             f"{names[index]} is at {when}, outside the horizon {span}. "
             "Move it or lengthen the horizon."
         )
+
+
+def until(statement: Statement, impulse: Impulse, end: ca.SX) -> Impulse:
+    """One that may lapse, and is after a fixed `end`, moves there and does nothing. It acts if
+    other parameters bring it within the horizon."""
+    time, last = declared_values(statement, stack([impulse.time, end]))
+    if not (impulse.may_lapse and time > last):
+        return impulse
+    states = {each.name: each.symbol for each in statement.states}
+    jump = {k: ca.if_else(impulse.time <= end, x, states[k]) for k, x in impulse.jump.items()}
+    return dataclasses.replace(impulse, time=ca.fmin(impulse.time, end), jump=jump)
 
 
 def check_declared_times(statement: Statement, times: Sequence[tuple[str, ca.SX]]) -> None:

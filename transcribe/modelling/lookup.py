@@ -43,7 +43,7 @@ def symbol_named(name: object, items: Sequence[Named]) -> ca.SX:
             return symbol_of(item)
     labels = {each.name: each.labels_by_rows for each in items}
     for item in items if isinstance(name, str) else ():
-        grid = _grid_of(item)
+        grid = grid_of(item)
         places = _places(str(name), item.name, labels[item.name])
         if grid and not places:
             places = _places(str(name), item.name, [f"{item.name}[{x}]" for x in grid.words])
@@ -58,7 +58,7 @@ def words_of(name: str, labels: Sequence[str]) -> tuple[str, ...]:
     return tuple(label[len(name) + 1 : -1] for label in labels)
 
 
-def _grid_of(item: Named) -> Grid | None:
+def grid_of(item: Named) -> Grid | None:
     """A matrix parameter without labels= has those of its table, or else numbers."""
     if item.symbol.is_vector():
         return Grid.of(item)

@@ -752,9 +752,11 @@ class Problem:
         first = self._scope.scalar(start, "The start of the horizon", DECIDED, TIME_ADVICE)
         end = self._open_end("end of horizon") if is_infinity(end) else end
         span = first, self._scope.scalar(end, "The end of the horizon", DECIDED, TIME_ADVICE)
-        times = [(f"Impulse {each.name!r}", each.time) for each in self._statement.impulses]
-        consistency.check_declared_times(dataclasses.replace(self._statement, horizon=span), times)
-        self._edit(horizon=span)
+        statement = self._statement
+        impulses = tuple(consistency.until(statement, x, span[1]) for x in statement.impulses)
+        times = [(f"Impulse {each.name!r}", each.time) for each in impulses]
+        consistency.check_declared_times(dataclasses.replace(statement, horizon=span), times)
+        self._edit(horizon=span, impulses=impulses)
 
     def dynamics(
         self, rates: Mapping[str, Expression] | None = None, /, **named: Expression

@@ -230,11 +230,14 @@ class Constraint:
 
 @dataclass(frozen=True, eq=False)
 class Impulse:
+    """One that `may_lapse` came with an imported model, and a horizon may end before it."""
+
     name: str
     time: ca.SX
     jump: dict[str, ca.SX]
     cost: ca.SX
     optional: bool
+    may_lapse: bool = False
 
 
 @dataclass(frozen=True, eq=False)

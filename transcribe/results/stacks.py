@@ -42,7 +42,8 @@ def draw_stack(panel: Axes, times: Array, values: Array, labels: list[str]) -> d
         names, colours = [*names, f"{len(labels) - count} others"], [*colours, _OTHERS]
     entries = _draw(panel, times, bands, names, colours)
     # Where colours repeat, a name is clearer in its band. The legend has those that do not fit.
-    middles = np.cumsum(finite(bands), axis=1) - finite(bands) / 2
+    up, down = (np.cumsum(x(finite(bands), 0), axis=1) for x in (np.maximum, np.minimum))
+    middles = np.where(bands < 0, down, up) - finite(bands) / 2
     for index in range(count if count > _MOST_COLOURS else 0):
         ink = "white" if index % _MOST_COLOURS < _FEW else "black"
         if _write(panel, names[index], ink, times, finite(bands[:, index]), middles[:, index]):
@@ -65,7 +66,12 @@ def _are_named(values: Array) -> Array:
 def _draw(
     panel: Axes, times: Array, values: Array, labels: list[str], colours: list[Any]
 ) -> dict[str, Any]:
-    areas = panel.stackplot(times, values.T, colors=colours, linewidth=0, zorder=2)
+    """What is negative is stacked downwards, or it would be painted over."""
+    style = {"colors": colours, "linewidth": 0, "zorder": 2}
+    is_signed = np.min(finite(values)) < -_IDLE * np.abs(finite(values)).max()
+    areas = panel.stackplot(times, (values.clip(0) if is_signed else values).T, **style)  # type: ignore[arg-type]
+    if is_signed:
+        panel.stackplot(times, values.clip(max=0).T, **style)  # type: ignore[arg-type]
     return dict(reversed(list(zip(labels, areas, strict=True))))
 
 

@@ -92,7 +92,7 @@ def _of_name(
             UserWarning,
         )
     owner = next(name for name, each in items.items() if each is item)
-    totals = _totals(evaluate, series.curve(record.edges).edges, edges, how)
+    totals = _totals(record, evaluate, series.curve(record.edges).edges, edges, how)
     return retitled(asked, owner, series.labels), totals
 
 
@@ -108,15 +108,17 @@ def _of_expression(
         own = np.clip(edges, *each.edges[[0, -1]])
         smooth = np.union1d(each.edges, own)
         smooth = smooth if how == "change" else following(evaluate, smooth).edges
-        totals.append(_totals(evaluate, smooth, own, how))
+        totals.append(_totals(each, evaluate, smooth, own, how))
     return labels_for(asked, record, model), np.tensordot(record.weights or [1.0], totals, 1)
 
 
-def _totals(evaluate: Evaluate, smooth: Array, edges: Array, how: str | None) -> Array:
+def _totals(
+    record: Record, evaluate: Evaluate, smooth: Array, edges: Array, how: str | None
+) -> Array:
     """The function is `smooth` between those times. An impulse counts in the period that it opens,
-    and one at the very end in the last."""
+    and one at the very end in the last. A step in discrete time belongs to the period before it."""
     if how == "change":
-        return np.diff(evaluate(edges, edges < smooth[-1]), axis=0)
+        return np.diff(evaluate(edges, (edges < smooth[-1]) & (not record.is_discrete)), axis=0)
     return integrals_between(lambda times: evaluate(times, False), smooth, edges)
 
 
