@@ -482,12 +482,15 @@ def test_each_operation_has_its_value_and_its_slope(name):
     is_binary = OPERATIONS.split().index(name) >= OPERATIONS.split().index("atan2")
     term = getattr(ca, name)(*(x, p.t - 0.3)[: 1 + is_binary])
     p.minimize(p.integral(x * term + u**2))
-    c, exact = conditions(p), ca.Function("f", [x, p.t], [x * term, -ca.gradient(x * term, x)])
-    for values in ((0.77, 0.5), (0.41, 0.1), (-0.6, 0.55)):
-        point = dict(zip(("x", "t", "u", "lambda_x"), (*values, 0, 0), strict=True))
-        if np.isfinite(expected := np.array([float(each) for each in exact(*values)])).all():
-            found = [float(each.subs(point)) for each in (c.hamiltonian, c.adjoints["x"])]
-            assert found == pytest.approx(expected, abs=1e-12)
+    c, exact = conditions(p), ca.Function("f", [x, p.t], [x * term])
+    for state, time in ((0.77, 0.5), (0.41, 0.1), (-0.6, 0.55)):
+        point = {"x": state, "t": time, "u": 0, "lambda_x": 0}
+        # By differences, since CasADi 3.7 has the wrong slope for copysign.
+        below, value, above = (float(exact(state + each, time)) for each in (-1e-6, 0, 1e-6))
+        if np.isfinite(value):
+            assert float(c.hamiltonian.subs(point)) == pytest.approx(value, abs=1e-12)
+            slope = (above - below) / 2e-6
+            assert float(c.adjoints["x"].subs(point)) == pytest.approx(-slope, abs=1e-9)
     assert c.latex() and p._repr_latex_()
 
 
