@@ -404,6 +404,7 @@ def test_discrete_time():
     p.subject_to(x >= 0.2, name="floor")
     p.minimize(p.integral(x**2 + u**2) + p.final(x**2))
     c, solution, t = conditions(p), tr.solve(p, search="local"), np.arange(0, 8, 2)
+    assert "x(t + 2) =" in str(p) and c.adjoints["x"].has(sympy.Symbol("lambda_x(t + 2)"))
     assert c.evaluate(c.adjoints["x"], solution, t) == pytest.approx(
         solution.costate("x", t), abs=1e-4
     )

@@ -49,7 +49,9 @@ class _Arranging:
 
     def terms(self, total: sympy.Expr) -> list[sympy.Expr]:
         terms = sorted(sympy.Add.make_args(total), key=lambda x: (self.place(x), str(x)))
-        first = next((each for each in terms if not is_negated(each)), terms[0])
+        # A time is written t + 7, and no sum starts with a minus sign unless it must.
+        leaders = [x for x in terms if x.is_Symbol and x.name == "t"]
+        first = next((each for each in (*leaders, *terms) if not is_negated(each)), terms[0])
         return [first, *(each for each in terms if each is not first)]
 
     def signed(self, term: sympy.Expr) -> str:
