@@ -11,6 +11,7 @@ import numpy as np
 
 from transcribe.arrays import Array, Batch, stack
 from transcribe.modelling.case import Case, bind
+from transcribe.modelling.components import spread
 from transcribe.modelling.model import Model
 from transcribe.modelling.problem import Problem, compiled
 
@@ -64,9 +65,6 @@ def kept_positive(case: Case, rates: ca.SX, candidates: Array) -> Array:
 def compartments(case: Case, rates: ca.SX) -> Array:
     """The states that cannot be negative: by their bounds, or by their start and their `rates`."""
     lower = case.declared["states"].lower
-    candidates = ~(case.initial < 0) & np.isinf(lower) & _has_start(case)
+    has_start = spread(case.model.states, lambda each: each.initial.given, bool)
+    candidates = ~(case.initial < 0) & np.isinf(lower) & has_start
     return kept_positive(case, rates, candidates) | (lower >= 0)
-
-
-def _has_start(case: Case) -> Array:
-    return np.concatenate([np.zeros(0, bool), *(each.initial.given for each in case.model.states)])

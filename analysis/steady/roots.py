@@ -53,18 +53,15 @@ class Roots:
 
     def are_roots(self, states: Array) -> Array:
         rates, slopes = self.field(states)
-        residuals, sizes = self._residuals(states, rates, slopes)
-        return np.all(np.abs(residuals) <= _BALANCED * sizes, axis=1)
-
-    def _residuals(self, states: Array, rates: Array, slopes: Array) -> tuple[Array, Array]:
-        """The rates and the changes of the totals; and the sizes of the terms in each."""
+        # The sizes of the terms in each residual.
         reach = np.abs(states) + ~self._positive * self.field.sizes
         flows = np.einsum("kij,kj->ki", np.abs(finite(slopes)), reach)
-        totals = (states - self.start) @ self.weights.T
-        return (
-            np.hstack([rates[:, self.active], totals]),
-            np.hstack([flows[:, self.active], reach @ np.abs(self.weights.T)]),
-        )
+        sizes = np.hstack([flows[:, self.active], reach @ np.abs(self.weights.T)])
+        return np.all(np.abs(self._residuals(states, rates)) <= _BALANCED * sizes, axis=1)
+
+    def _residuals(self, states: Array, rates: Array) -> Array:
+        """The rates, and the changes of the totals."""
+        return np.hstack([rates[:, self.active], (states - self.start) @ self.weights.T])
 
     def _faces(self) -> list[Array]:
         faces = [self._filled(self.active & ~self._positive)]
@@ -117,7 +114,7 @@ class Roots:
                 break
             here = states[moving]
             rates, slopes = self.field(here)
-            residuals, sizes = self._residuals(here, rates, slopes)
+            residuals = self._residuals(here, rates)
             units = np.where(is_log, here, np.abs(here) + self.field.sizes)
             slopes = slopes * units[:, None] - (rates * is_log)[:, None] * np.eye(len(face))
             matrix = np.hstack([slopes[:, self.active], self.weights * units[:, None]])

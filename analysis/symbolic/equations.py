@@ -12,8 +12,7 @@ from transcribe.analysis.size import is_short
 from transcribe.analysis.symbolic.instants import Instant, Instants
 from transcribe.analysis.symbolic.notation import Notation, Rank
 from transcribe.analysis.symbolic.page import Page
-from transcribe.arrays import stack
-from transcribe.modelling.components import symbols_of
+from transcribe.modelling.penalties import without_slacks
 from transcribe.modelling.statement import (
     Constraint,
     Control,
@@ -70,14 +69,8 @@ class _Writer:
         self._constants()
         self.page.abbreviate()
 
-    def _without_slacks(self, expression: ca.SX) -> ca.SX:
-        """A solve pays for a soft constraint by a slack. The user declared its excess."""
-        slacks = [each for each in self.statement.named if each.name in self.statement.slacks]
-        excesses = stack([self.statement.slacks[each.name] for each in slacks])
-        return ca.substitute(expression, symbols_of(slacks), excesses) if slacks else expression
-
     def _read(self, reading: Reading) -> list[sympy.Expr]:
-        parts = self.notation(self._without_slacks(reading.expression))
+        parts = self.notation(without_slacks(self.statement, reading.expression))
         if reading.when == "integral":
             return [sympy.Integral(each, (self.notation.t, self.start, self.end)) for each in parts]
         if reading.time is None:
@@ -91,7 +84,7 @@ class _Writer:
         statement = self.statement
         if statement.objective is not None:
             title = "minimise" if statement.sense > 0 else "maximise"
-            objective = self._without_slacks(statement.sense * statement.minimised)
+            objective = without_slacks(self.statement, statement.sense * statement.minimised)
             self.page.add(title, self.notation.one(objective))
 
     def _dynamics(self) -> None:

@@ -8,13 +8,12 @@ import numpy as np
 import sympy
 
 from transcribe.analysis.symbolic.pontryagin import Pontryagin
-from transcribe.arrays import Array, gauss_rule
+from transcribe.arrays import Array
 from transcribe.errors import ModelError, unknown_name
+from transcribe.modelling.penalties import without_slacks
 from transcribe.modelling.statement import Side
+from transcribe.results.record import integrals_between
 from transcribe.results.solution import Solution
-
-# Gauss's points on each interval of the mesh, for an integral. They are exact to degree nine.
-_POINTS = 5
 
 
 class Evaluator:
@@ -27,11 +26,6 @@ class Evaluator:
         self._instants = {symbol: key for key, symbol in h.instants.values.items()}
         self._costates = {h.costates[x]: label for label, x in h.states.items()}
         self._limits = {each.multiplier: each for each in h.limits}
-        # A solution has no slacks, but the excesses that they stand for.
-        self._originals = dict(h.notation.originals)
-        for item in (x for x in h.statement.named if x.name in h.statement.slacks):
-            excesses = h.statement.slacks[item.name].elements()
-            self._originals |= zip(h.notation(item.symbol), excesses, strict=True)
         self._echoes = {echo: (delayed, lag) for delayed, (echo, _, lag) in h.echoes.items()}
 
     def __call__(self, formula: Any, times: Array, side: Side = "right") -> Array:
@@ -65,8 +59,10 @@ class Evaluator:
         h, solution, symbol = self._h, self._solution, self._symbols[name]
         if symbol == h.notation.t:
             return times
-        if symbol in self._originals:
-            return solution(self._originals[symbol], times, side=side)
+        if symbol in h.notation.originals:
+            # A solution has no slacks, but the excesses that they stand for.
+            original = without_slacks(h.statement, h.notation.originals[symbol])
+            return solution(original, times, side=side)
         if symbol in self._instants:
             quantity, instant = self._instants[symbol]
             # An initial value is from before any impulse at the start.
@@ -95,7 +91,6 @@ class Evaluator:
         return np.clip(times, *self._solution.t[[0, -1]])
 
     def _integral(self, integrand: sympy.Expr) -> float:
-        edges, (points, weights) = np.unique(self._solution.t), gauss_rule(_POINTS)
-        lengths = np.diff(edges)[:, None]
-        values = self(integrand, (edges[:-1, None] + lengths * points).ravel())
-        return float(values @ (lengths * weights).ravel())
+        edges = np.unique(self._solution.t)
+        total = integrals_between(lambda t: self(integrand, t)[:, None], edges, edges[[0, -1]])
+        return float(total.item())

@@ -11,7 +11,7 @@ from scipy.sparse.csgraph import connected_components
 from transcribe.analysis.steady.disease_free import DiseaseFree
 from transcribe.analysis.steady.split import Split
 from transcribe.analysis.symbolic.calculus import derivative
-from transcribe.analysis.symbolic.notation import Notation, exact
+from transcribe.analysis.symbolic.notation import Notation
 from transcribe.analysis.symbolic.page import formula_text
 from transcribe.analysis.symbolic.signs import is_zero
 from transcribe.analysis.symbolic.tidying import effort, length, product, tidy
@@ -170,6 +170,4 @@ class _Writer:
         )
 
     def _vanishes(self, expression: sympy.Expr) -> bool:
-        return is_zero(
-            expression.xreplace({x: exact(y) for x, y in self.notation.decimals.items()})
-        )
+        return is_zero(self.notation, expression, {})

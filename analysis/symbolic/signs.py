@@ -62,17 +62,22 @@ class Signs:
 
     def vanishes(self, expression: sympy.Expr, at_values: bool = False) -> bool:
         """Whether it is zero for all values of its symbols, or of all but the parameters."""
-        known = self._constants()
-        given = known if at_values else {key: known[key] for key in self._notation.decimals}
-        return is_zero(sympy.sympify(expression.xreplace(given)))
+        return is_zero(self._notation, expression, self.values if at_values else {})
 
     def _constants(self) -> dict[sympy.Symbol, sympy.Expr]:
-        return {key: exact(value) for key, value in self._notation.decimals.items()} | self.values
+        return _exact_decimals(self._notation) | self.values
 
 
-def is_zero(expression: sympy.Expr) -> bool:
+def _exact_decimals(notation: Notation) -> dict[sympy.Symbol, sympy.Expr]:
+    return {symbol: exact(value) for symbol, value in notation.decimals.items()}
+
+
+def is_zero(
+    notation: Notation, expression: sympy.Expr, given: dict[sympy.Symbol, sympy.Expr]
+) -> bool:
     """An identity holds at a random point, and anything else all but surely does not. A function
     with branches counts as a symbol, since one point would see one branch alone."""
+    expression = sympy.sympify(expression.xreplace(_exact_decimals(notation) | given))
     generator = random.Random(0)
     branching = expression.atoms(sympy.Piecewise, sympy.Max, sympy.Min, sympy.Heaviside, sympy.Abs)
     unknown = branching | expression.free_symbols | expression.atoms(sympy.Derivative, sympy.Subs)

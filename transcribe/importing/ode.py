@@ -22,7 +22,7 @@ from transcribe.importing.ode_symbols import expression_of, symbols_for
 from transcribe.modelling.arguments import pair
 from transcribe.modelling.case import as_mapping
 from transcribe.modelling.grids import flat, matrix_shape, shaped
-from transcribe.modelling.labels import matched
+from transcribe.modelling.labels import as_pandas, matched
 from transcribe.modelling.operations import nodes_of
 from transcribe.modelling.problem import Problem
 
@@ -101,7 +101,7 @@ def _as_given(p: Problem, name: str, symbol: ca.SX, *values: Any) -> ca.SX:
     value = next((x for x in values if isinstance(x, Mapping | pd.Series | pd.DataFrame)), None)
     if value is None:
         return symbol
-    value = pd.Series(dict(value)).rename_axis("label") if isinstance(value, Mapping) else value
+    value = as_pandas(value)
     numbered = type(value)(np.arange(value.size).reshape(value.shape), *value.axes)
     places = np.asarray(matched(p._statement, name, numbered), dtype=int).ravel()
     column = ca.vec(flat(symbol))[np.argsort(places).tolist()]

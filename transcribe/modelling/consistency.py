@@ -93,8 +93,10 @@ def check_times(names: Sequence[str], earliest: Array, latest: Array) -> None:
 def until(statement: Statement, impulse: Impulse, end: ca.SX) -> Impulse:
     """One that may lapse, and is after a fixed `end`, moves there and does nothing. It acts if
     other parameters bring it within the horizon."""
+    if not impulse.may_lapse:
+        return impulse
     time, last = declared_values(statement, stack([impulse.time, end]))
-    if not (impulse.may_lapse and time > last):
+    if not time > last:
         return impulse
     states = {each.name: each.symbol for each in statement.states}
     jump = {k: ca.if_else(impulse.time <= end, x, states[k]) for k, x in impulse.jump.items()}

@@ -12,6 +12,7 @@ import casadi as ca
 import numpy as np
 
 from transcribe.arrays import stack
+from transcribe.modelling.components import symbols_of
 from transcribe.modelling.model import Model
 from transcribe.modelling.statement import Constraint, Control, Output, Statement, Unknown
 from transcribe.modelling.values import as_labels
@@ -60,6 +61,12 @@ def with_soft_constraint(
 
 def tight(model: Model, expression: ca.SX) -> ca.SX:
     """With what each slack stands for in its place."""
-    least = model.statement.slacks
-    values = stack([least[each.name] for each in model.statement.named if each.name in least])
-    return ca.substitute(expression, model.slacks, values) if least else expression
+    return without_slacks(model.statement, expression)
+
+
+def without_slacks(statement: Statement, expression: ca.SX) -> ca.SX:
+    """As `tight`, for a statement that need not be complete."""
+    if not (least := statement.slacks):
+        return expression
+    slacks = [each for each in statement.named if each.name in least]
+    return ca.substitute(expression, symbols_of(slacks), stack([least[x.name] for x in slacks]))

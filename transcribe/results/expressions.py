@@ -40,7 +40,7 @@ def evaluator(
 ) -> tuple[Callable[..., Array], bool]:
     """With the `model` at hand, symbols from elsewhere are refused and readings can be used. The
     integrals of a record that starts late are from then on, unless it `counts_the_past`."""
-    symbols, names, batch, used_readings, has_steps = _compiled(model, expression)
+    symbols, names, batch, used_readings, steps_with_time = _compiled(model, expression)
     readings: dict[int, float] = {}
     for reading in used_readings:
         assert model is not None
@@ -69,7 +69,7 @@ def evaluator(
                 running.setdefault(owner, []).append((index, component))
 
     # From the left, a comparison with the time has not changed yet.
-    just_before = _ROUNDINGS * np.spacing(np.abs(record.edges).max()) * has_steps
+    just_before = _ROUNDINGS * np.spacing(np.abs(record.edges).max()) * steps_with_time
 
     def function(times: Array, left: Array | bool, states_left: bool = False) -> Array:
         inputs = np.tile(fixed, (len(times), 1))
@@ -92,7 +92,7 @@ class _Compiled(NamedTuple):
     names: list[str]
     batch: Batch
     readings: list[Reading]
-    has_steps: bool
+    steps_with_time: bool
 
 
 def _compiled(model: Model | None, expression: Any) -> _Compiled:
@@ -107,8 +107,9 @@ def _compiled(model: Model | None, expression: Any) -> _Compiled:
         batch = Batch([stack(symbols)], ca.SX(0, 1), [column])
         if len(kept) >= _MOST_KEPT:
             kept.clear()
-        names, has_steps = [each.name() for each in symbols], bool(steps_in(column))
-        found = kept[key] = _Compiled(symbols, names, batch, readings, has_steps)
+        names = [each.name() for each in symbols]
+        steps_with_time = "t" in names and bool(steps_in(column))
+        found = kept[key] = _Compiled(symbols, names, batch, readings, steps_with_time)
     return found
 
 
